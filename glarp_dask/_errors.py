@@ -1,0 +1,66 @@
+"""How the package speaks to its user: errors, warnings and one-line remarks."""
+
+import importlib
+import logging
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import ModuleType
+
+log = logging.getLogger("glarp_dask")
+
+_collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
+_quiet: ContextVar[bool] = ContextVar("quiet", default=False)
+
+
+class InputError(ValueError):
+    """The data or an option cannot be used. The message says why and what to do."""
+
+
+class RunError(RuntimeError):
+    """Sound input could not be worked through: a full disk, a lost cluster."""
+
+
+class DataWarning(UserWarning):
+    """The work went on, but something deserves a look."""
+
+
+def warn(message: str) -> None:
+    """Warn the user, and keep the message for the result that is being built."""
+    for notes in _collectors.get():
+        if message not in notes:
+            notes.append(message)
+    if not _quiet.get():
+        warnings.warn(message, DataWarning, stacklevel=2)
+
+
+@contextmanager
+def collect_warnings(*, quiet: bool = False) -> Iterator[list[str]]:
+    """List what `warn` is given inside the block. With `quiet`, nobody else hears of it."""
+    notes: list[str] = []
+    collecting = _collectors.set((notes,) if quiet else (*_collectors.get(), notes))
+    muting = _quiet.set(quiet or _quiet.get())
+    try:
+        yield notes
+    finally:
+        _collectors.reset(collecting)
+        _quiet.reset(muting)
+
+
+def name_some(labels: Iterable[object], most: int = 5) -> str:
+    """Quote the first few labels for a message: `'a', 'b' and 7 more`."""
+    names = [repr(str(label)) for label in labels]
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or name the extra that brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"This needs the package {module}, which is not installed. Install glarp-dask with its "
+            f"'{extra}' extra: run pip install '.[{extra}]' in its folder."
+        ) from error

@@ -1,0 +1,1 @@
+"""Private. Thin commands over the Python interface."""

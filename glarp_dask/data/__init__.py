@@ -1,0 +1,1 @@
+"""Private. Files in, one labelled (time, series) array out."""

@@ -1,0 +1,1 @@
+"""Private. Scores, backtests and comparisons of fits."""

@@ -1,0 +1,1 @@
+"""Private but for the classes that the package exports. One folder per model."""
