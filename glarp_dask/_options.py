@@ -7,6 +7,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from glarp_dask._errors import InputError
 
+FILE = "file"
+"""In an option's annotation: text given for it is a path."""
+
 Seed = Annotated[int, Field(ge=0, description="Seed of the random numbers.")]
 
 

@@ -1,0 +1,41 @@
+"""The sub-command of `glarp fit` for one model."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+import click
+
+from glarp_dask._errors import log
+from glarp_dask.cli.flags import Command, flags, purpose
+from glarp_dask.cli.shared import data_on_workers, inputs_argument, placement_flags, reading_flags
+from glarp_dask.engine.checkpoints import checkpoints_in
+from glarp_dask.models.registry import model_class
+
+
+def fit_command(name: str) -> Command:
+    declared = model_class(name)
+
+    @placement_flags
+    @reading_flags
+    @flags(declared, "options", "Model")
+    @click.command(name, cls=Command, help=purpose(declared))
+    @inputs_argument
+    @click.option("-o", "--output", required=True, metavar="RESULT.zarr", help="Where to store the fit.")
+    def fit(inputs: tuple[str, ...], output: str, options: Any, reading: Any, placement: Any) -> None:
+        model = declared(**options)
+        checkpoints = _checkpoint_folder(output)
+        with data_on_workers(inputs, reading, placement) as data, checkpoints_in(checkpoints):
+            result = model.fit(data)
+            result.save(output)
+        shutil.rmtree(checkpoints, ignore_errors=True)
+        click.echo(result)
+        log.info("Saved to %s.", output)
+
+    return fit
+
+
+def _checkpoint_folder(output: str) -> Path:
+    """Beside the result, or in the current folder if the result is remote."""
+    result = Path(output)
+    return (Path() if "://" in output else result.parent) / f".{result.name}.checkpoints"

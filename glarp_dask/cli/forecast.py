@@ -1,0 +1,45 @@
+"""`glarp forecast RESULT --horizon H`."""
+
+import inspect
+from typing import Any
+
+import click
+
+from glarp_dask._errors import InputError, log
+from glarp_dask.cli.flags import Command, flags
+from glarp_dask.cli.shared import show_table, table_output
+from glarp_dask.data.read import read
+from glarp_dask.models.fit import load
+from glarp_dask.models.forecasts import ForecastOptions
+from glarp_dask.report.tables import forecast_table
+
+
+@flags(ForecastOptions, "options")
+@click.command("forecast", cls=Command)
+@click.argument("result")
+@table_output
+@click.option(
+    "--history", metavar="INPUT", help="Forecast from the end of these data, not of the training data."
+)
+@click.option("--inputs", metavar="FILE", help="The outside inputs over the horizon, if the model has any.")
+@click.option("--exposure", metavar="FILE", help="The exposure over the horizon, if the model has one.")
+@click.option(
+    "--regions", metavar="FILE", help="For scans: forecast the average of each region of this atlas or mask."
+)
+def command(
+    result: str, output: str | None, history: str | None, options: dict[str, Any], **files: str | None
+) -> None:
+    """Forecast the steps that follow the data of a stored fit. Grids can be written as .nc."""
+    fit = load(result)
+    given = {name: path for name, path in files.items() if path}
+    for name in given.keys() - inspect.signature(fit.forecast).parameters:
+        raise InputError(f"{result} holds a {type(fit.model).__name__} fit, which has no use for --{name}.")
+    wanted = dict(ForecastOptions(**{"quantiles": (0.05, 0.95)} | options))
+    past = read(history, **fit._reading_options(history)) if history else None
+    forecast = fit.forecast(history=past, **wanted, **given)
+    if output and output.endswith(".nc"):
+        from glarp_dask.data.grids import write_grid
+
+        write_grid(forecast, fit._dataset.attrs["data"], output)
+        return log.info("Wrote %s.", output)
+    return show_table(forecast_table(forecast), output)

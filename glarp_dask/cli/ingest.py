@@ -1,0 +1,21 @@
+"""`glarp ingest INPUT... -o DATA.zarr`."""
+
+from typing import Any
+
+import click
+
+from glarp_dask._errors import log
+from glarp_dask.cli.flags import Command
+from glarp_dask.cli.shared import inputs_argument, reading_flags
+from glarp_dask.data.read import read
+from glarp_dask.data.store import write_data
+
+
+@reading_flags
+@click.command("ingest", cls=Command)
+@inputs_argument
+@click.option("-o", "--output", required=True, metavar="DATA.zarr", help="Where to store the data.")
+def command(inputs: tuple[str, ...], output: str, reading: dict[str, Any]) -> None:
+    """Convert data once to a chunked, checksummed zarr store, from which workers read their own blocks."""
+    write_data(read(list(inputs), **reading), output)
+    log.info("Saved to %s.", output)

@@ -1,0 +1,59 @@
+"""The arguments that several commands have in common: inputs, outputs and where the work runs."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import click
+import pandas as pd
+import xarray as xr
+
+from glarp_dask._errors import log
+from glarp_dask.cli.flags import Command, flags
+from glarp_dask.data.read import ReadOptions, read
+from glarp_dask.engine.placement import Placement, placed
+from glarp_dask.report.tables import write_csv, write_table
+
+_ROWS_ON_SCREEN = 30
+
+inputs_argument = click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
+table_output = click.option(
+    "-o", "--output", metavar="FILE", help="Write the table here; the ending sets the format."
+)
+
+
+def reading_flags(command: Command) -> Command:
+    """Adds the argument `reading`."""
+    return flags(ReadOptions, "reading", "Reading")(command)
+
+
+def placement_flags(command: Command) -> Command:
+    """Adds the argument `placement`."""
+    return flags(Placement, "placement", "Where it runs")(command)
+
+
+@contextmanager
+def data_on_workers(
+    inputs: Sequence[str], reading: dict[str, Any], placement: dict[str, Any]
+) -> Iterator[xr.DataArray]:
+    """Read the inputs, and run what is inside the block where the user asked."""
+    where = Placement(**placement)
+    data = read(list(inputs), **reading)
+    with placed(where):
+        yield data
+
+
+def show_table(table: pd.DataFrame, output: str | None = None) -> None:
+    """To a file if one is named, as CSV into a pipe, and in columns on a terminal."""
+    if output:
+        write_table(table, output)
+        log.info("Wrote %s rows to %s.", f"{len(table):,}", output)
+    elif not sys.stdout.isatty():
+        write_csv(table, sys.stdout)
+    else:
+        click.echo(table.head(_ROWS_ON_SCREEN).to_string(index=False, float_format="{:.4g}".format))
+        if len(table) > _ROWS_ON_SCREEN:
+            log.info(
+                "... and %s more rows. Use -o FILE, or a pipe, for all.", f"{len(table) - _ROWS_ON_SCREEN:,}"
+            )

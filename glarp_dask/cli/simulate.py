@@ -1,0 +1,45 @@
+"""`glarp simulate MODEL -o DATA.zarr`."""
+
+from typing import Any
+
+import click
+
+from glarp_dask._errors import log
+from glarp_dask.cli.flags import Command, flags, purpose
+from glarp_dask.cli.main import LazyGroup
+from glarp_dask.models.registry import MODELS, simulator_class
+
+
+def _build(name: str) -> Command:
+    from glarp_dask.data.store import write_data
+    from glarp_dask.report.tables import write_table
+
+    declared = simulator_class(name)
+
+    @flags(declared, "options", "Simulation")
+    @click.command(name, cls=Command, help=purpose(declared))
+    @click.option(
+        "-o", "--output", required=True, metavar="DATA.zarr", help="A store, or a table such as .csv."
+    )
+    @click.option("--truth", metavar="TRUTH.zarr", help="Also store the true parameters, as a fit.")
+    def simulate(output: str, truth: str | None, options: dict[str, Any]) -> None:
+        simulation = declared(**options)._draw()
+        if output.rstrip("/").endswith(".zarr"):
+            write_data(simulation.data, output)
+        else:
+            write_table(simulation.data.to_pandas().reset_index(), output)
+        if truth:
+            simulation.truth.save(truth)
+        log.info(
+            "Saved %s steps of %s series to %s.", *(f"{size:,}" for size in simulation.data.shape), output
+        )
+
+    return simulate
+
+
+command = LazyGroup(
+    {name: entry.summary for name, entry in MODELS.items() if entry.simulates},
+    _build,
+    subcommand_metavar="MODEL -o DATA.zarr",
+    help="Make up data with a known truth. `glarp simulate MODEL --help` lists a simulator's options.",
+)

@@ -1,0 +1,61 @@
+"""Cutting a (time, series) array into blocks of series that tasks load for themselves."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from glarp_dask._typing import Array
+from glarp_dask.engine.tasks import hold, share
+
+_BLOCK_CELLS = 8_000_000
+
+
+@dataclass(frozen=True)
+class SeriesBlock:
+    """All times of the series at `columns`: their values, or the recipe to read them."""
+
+    columns: slice
+    source: Any
+
+    def load(self, dtype: DTypeLike | None = None) -> Array:
+        """The (time, series) values. They may be a view of the user's data, so never write to them."""
+        lazy = hasattr(self.source, "compute")
+        return np.asarray(self.source.compute(scheduler="synchronous") if lazy else self.source, dtype=dtype)
+
+
+def cut(size: int, most: int) -> list[slice]:
+    """Nearly equal slices of `range(size)`, none longer than `most`."""
+    count = max(1, -(-size // max(1, most)))
+    return [slice(size * part // count, size * (part + 1) // count) for part in range(count)]
+
+
+def series_slices(shape: tuple[int, ...], width: int | None = None) -> list[slice]:
+    """The columns of each block. They follow from the shape alone, not from chunks or workers."""
+    return cut(shape[1], width or _BLOCK_CELLS // max(1, shape[0]))
+
+
+def series_blocks(values: Any, width: int | None = None, *, keep: bool = False) -> list[Any]:
+    """Blocks of a NumPy or Dask array, as in `series_slices`. A task gets each as a `SeriesBlock`.
+
+    With `keep`, lazy blocks are read once and stay in the workers' memory, for fits of many rounds.
+    """
+    slices = series_slices(values.shape, width)
+    if isinstance(values, np.ndarray):
+        return [share(SeriesBlock(columns, values[:, columns])) for columns in slices]
+    import dask
+
+    blocks = [SeriesBlock(columns, _Recipe(dask.optimize(values[:, columns])[0])) for columns in slices]
+    return [hold(_loaded, block) for block in blocks] if keep else blocks
+
+
+def _loaded(block: SeriesBlock) -> SeriesBlock:
+    return SeriesBlock(block.columns, block.load())
+
+
+class _Recipe:
+    """Hides a Dask array from the scheduler, so that reading and using a block is one task."""
+
+    def __init__(self, array: Any) -> None:
+        self.compute = array.compute

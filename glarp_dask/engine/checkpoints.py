@@ -1,0 +1,88 @@
+"""Work kept on disk as it is done, so that the same fit, run again, resumes."""
+
+import hashlib
+import zipfile
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from glarp_dask import __version__
+from glarp_dask._errors import RunError
+
+State = dict[str, Any]
+"""Named arrays, numbers and strings. After a restore, each value is a NumPy array or scalar."""
+
+
+@dataclass
+class _Scope:
+    folder: Path
+    key: str = __version__
+    uses: Counter[str] = field(default_factory=Counter)
+
+
+_scope: ContextVar[_Scope | None] = ContextVar("checkpoint_scope", default=None)
+
+
+@contextmanager
+def _entered(scope: _Scope | None) -> Iterator[None]:
+    token = _scope.set(scope)
+    try:
+        yield
+    finally:
+        _scope.reset(token)
+
+
+@contextmanager
+def checkpoints_in(folder: Path | None) -> Iterator[None]:
+    """Keep the checkpoints of the fits inside the block in `folder`; with None, keep none."""
+    with _entered(None if folder is None else _Scope(folder)):
+        yield
+
+
+@contextmanager
+def checkpoints_for(identity: Callable[[], str]) -> Iterator[None]:
+    """Tie the checkpoints inside the block to one model and its data, so that no other fit takes them."""
+    outer = _scope.get()
+    with _entered(outer and _Scope(outer.folder, f"{outer.key}/{identity()}")):
+        yield
+
+
+class Checkpoint:
+    """The saved states of one loop. A fit is deterministic, so its n-th loop of a name is always the same."""
+
+    def __init__(self, name: str) -> None:
+        self._prefix: Path | None = None
+        if scope := _scope.get():
+            scope.uses[name] += 1
+            digest = hashlib.sha256(f"{scope.key}/{name}/{scope.uses[name]}".encode()).hexdigest()
+            self._prefix = scope.folder / digest[:24]
+
+    def restore(self, part: int = 0) -> State | None:
+        """The saved state, or None if there is none or it fails its checksum."""
+        if self._prefix is None:
+            return None
+        damaged = suppress(OSError, ValueError, EOFError, zipfile.BadZipFile)
+        with damaged, np.load(f"{self._prefix}-{part}.npz", allow_pickle=False) as saved:
+            return {name: saved[name][()] for name in saved}
+        return None
+
+    def save(self, state: State, part: int = 0) -> None:
+        if self._prefix is None:
+            return
+        unfinished = Path(f"{self._prefix}-{part}.part")
+        try:
+            unfinished.parent.mkdir(parents=True, exist_ok=True)
+            with unfinished.open("wb") as file:
+                np.savez(file, allow_pickle=False, **state)
+            unfinished.replace(unfinished.with_suffix(".npz"))
+        except OSError as error:
+            raise RunError(
+                f"Cannot write a checkpoint in {unfinished.parent}: {error.strerror}. "
+                "Make room there or choose another place, and run the same command again."
+            ) from error

@@ -1,0 +1,43 @@
+"""The user's choice of where work runs."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from glarp_dask._options import Options
+
+
+class Placement(Options):
+    workers: int | None = Field(
+        default=None,
+        ge=1,
+        description="Start this many worker processes here. Without it, threads use every core.",
+    )
+    memory_limit: str | None = Field(
+        default=None,
+        pattern=r"^\d+(\.\d+)? ?[kKMGT]i?B$",
+        description="Memory for each of those workers, such as 2GB.",
+    )
+    cluster: str | None = Field(default=None, description="The address of a Dask scheduler.")
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if self.workers and self.cluster:
+            raise ValueError("Give `workers` or `cluster`, not both.")
+        if self.memory_limit and not self.workers:
+            raise ValueError("`memory_limit` is for worker processes: give `workers` too.")
+        return self
+
+
+@contextmanager
+def placed(placement: Placement) -> Iterator[None]:
+    """Run the fits inside the block there."""
+    if not (placement.workers or placement.cluster):
+        yield
+        return
+    from glarp_dask.engine.clusters import connect
+
+    with connect(placement.workers, placement.cluster, placement.memory_limit):
+        yield

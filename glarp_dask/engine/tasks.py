@@ -1,0 +1,180 @@
+"""Running a function over blocks: on the active Dask cluster, else on this machine's cores.
+
+Both run the same functions and return results in block order, so the numbers do not depend on the workers.
+Inside a task, all of this runs in line, which lets a whole small fit be one task.
+"""
+
+import sys
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, closing
+from contextvars import Context, ContextVar
+from functools import lru_cache, partial
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import dask.config
+import numpy as np
+from dask.system import CPU_COUNT
+from threadpoolctl import ThreadpoolController
+
+from glarp_dask._errors import collect_warnings, warn
+from glarp_dask.engine.checkpoints import Checkpoint
+from glarp_dask.engine.progress import no_progress, progress
+
+if TYPE_CHECKING:
+    from collections.abc import Generator
+
+    from glarp_dask.engine.remote import Remote
+
+Result = TypeVar("Result")
+
+_in_task: ContextVar[bool] = ContextVar("in_task", default=False)
+
+
+def map_blocks(
+    function: Callable[..., Result],
+    blocks: Sequence[Any],
+    *shared: Any,
+    label: str | None = None,
+    resumable: bool = False,
+) -> list[Result]:
+    """`[function(block, *shared) for block in blocks]`, a task each.
+
+    A block or shared argument may be a handle from `hold` or `share`, or a tuple with handles in it.
+    With `resumable`, each result is a checkpoint `State` and finished blocks are not run again.
+    """
+    checkpoint = Checkpoint(label or "blocks") if resumable else None
+    results: list[Any] = [checkpoint and checkpoint.restore(index) for index in range(len(blocks))]
+    wanted = [index for index, result in enumerate(results) if result is None]
+    with closing(
+        _stream(function, [blocks[index] for index in wanted], shared, label, len(wanted))
+    ) as stream:
+        for index, result in zip(wanted, stream, strict=True):
+            results[index] = result
+            if checkpoint:
+                checkpoint.save(result, index)
+    return results
+
+
+def stream_blocks(
+    function: Callable[..., Result], blocks: Sequence[Any], *shared: Any, label: str | None = None
+) -> "Generator[Result, None, None]":
+    """Like `map_blocks`, but only a few results exist at a time."""
+    return _stream(function, blocks, shared, label, ahead=2 * thread_count())
+
+
+def sum_blocks(
+    function: Callable[..., Any], blocks: Sequence[Any], *shared: Any, label: str | None = None
+) -> Any:
+    """Σ function(block, *shared), in block order and float64. Tuples of arrays are summed item by item."""
+    totals: list[Any] = []
+    several = False
+    for result in stream_blocks(function, blocks, *shared, label=label):
+        several = isinstance(result, tuple)
+        parts = result if several else (result,)
+        totals = totals or [np.zeros(np.shape(part)) for part in parts]
+        for total, part in zip(totals, parts, strict=True):
+            total += part
+    return tuple(totals) if several else totals[0]
+
+
+def hold(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A handle on `function(*arguments)`, computed once and left on the workers; a lost one is redone."""
+    if remote := _remote():
+        return remote.submit(_in_worker, function, *arguments)
+    return function(*arguments)
+
+
+def share(value: Any) -> Any:
+    """A handle on a large value that many tasks need, so that it is sent once."""
+    remote = _remote()
+    return remote.share(value) if remote else value
+
+
+def thread_count() -> int:
+    """How many tasks can run at once. Use it for scheduling only, never to cut blocks."""
+    if remote := _remote():
+        return remote.thread_count()
+    return 1 if _in_task.get() else int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+def on_cluster() -> bool:
+    return _remote() is not None
+
+
+def _remote() -> "Remote | None":
+    if _in_task.get() or "distributed" not in sys.modules:
+        return None
+    from glarp_dask.engine.remote import active_remote
+
+    return active_remote()
+
+
+def _stream(
+    function: Callable[..., Result],
+    blocks: Sequence[Any],
+    shared: tuple[Any, ...],
+    label: str | None,
+    ahead: int,
+) -> "Generator[Result, None, None]":
+    with ExitStack() as stack:
+        advance = stack.enter_context(progress(label, len(blocks)))
+        if remote := _remote():
+            start = partial(remote.submit, _in_worker, _as_task, function)
+            outcomes = _in_order(start, remote.result, blocks, shared, ahead)
+        elif len(blocks) > 1 and thread_count() > 1:
+            stack.enter_context(_one_blas_thread())
+            pool = ThreadPoolExecutor(thread_count())
+            stack.callback(pool.shutdown, cancel_futures=True)
+            start = partial(pool.submit, _as_task, function)
+            outcomes = _in_order(start, lambda future: future.result(), blocks, shared, ahead)
+        else:
+            outcomes = (_as_task(function, block, *shared) for block in blocks)
+        for result, notes in outcomes:
+            for note in notes:
+                warn(note)
+            advance()
+            yield result
+
+
+def _in_order(
+    start: Callable[..., Any],
+    wait: Callable[[Any], Any],
+    blocks: Sequence[Any],
+    shared: tuple[Any, ...],
+    ahead: int,
+) -> Iterator[Any]:
+    running: deque[Any] = deque()
+    for block in blocks:
+        if len(running) >= ahead:
+            yield wait(running.popleft())
+        running.append(start(block, *shared))
+    while running:
+        yield wait(running.popleft())
+
+
+def _as_task(function: Callable[..., Result], *arguments: Any) -> tuple[Result, list[str]]:
+    """Run in a context of its own, and hand the warnings back for the coordinator to raise."""
+
+    def run() -> tuple[Result, list[str]]:
+        _in_task.set(True)
+        with no_progress(), collect_warnings(quiet=True) as notes:
+            return function(*arguments), notes
+
+    return Context().run(run)
+
+
+def _in_worker(function: Callable[..., Result], *arguments: Any) -> Result:
+    _one_blas_thread()  # never undone: the worker's other threads share the setting
+    return function(*arguments)
+
+
+def _one_blas_thread() -> AbstractContextManager[Any]:
+    return _libraries(len(sys.modules)).limit(limits=1)
+
+
+@lru_cache(maxsize=1)
+def _libraries(_modules_loaded: int) -> ThreadpoolController:
+    """Finding the thread pools is slow, and only an import can add one."""
+    return ThreadpoolController()

@@ -1,0 +1,105 @@
+"""What a forecast is before it gets labels: a distribution for every (time, series) cell."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from glarp_dask.families.base import Family
+
+from glarp_dask._typing import Array
+
+
+class Predictive(ABC):
+    """Every method gives (time, series) values, NaN where there is no forecast."""
+
+    @property
+    def discrete(self) -> bool:
+        return False
+
+    @property
+    def remarks(self) -> dict[str, float]:
+        """What the user should know of how the forecast was made."""
+        return {}
+
+    @abstractmethod
+    def mean(self) -> Array: ...
+
+    @abstractmethod
+    def quantiles(self, levels: Sequence[float]) -> Array:
+        """(level, time, series)."""
+
+    @abstractmethod
+    def cdf(self, x: Array) -> Array:
+        """P(X ≤ x)."""
+
+    @abstractmethod
+    def log_density(self, x: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Conditional(Predictive):
+    """X ~ family(η, dispersion), with η (time, series) known. `dispersion` broadcasts against it."""
+
+    family: Family
+    eta: Array
+    dispersion: Array
+
+    @property
+    def discrete(self) -> bool:
+        return self.family.discrete
+
+    def mean(self) -> Array:
+        return _where_known(self.family.mean, self.eta, self.dispersion)
+
+    def quantiles(self, levels: Sequence[float]) -> Array:
+        return np.array([_where_known(self.family.quantile, q, self.eta, self.dispersion) for q in levels])
+
+    def cdf(self, x: Array) -> Array:
+        return _where_known(self.family.cdf, x, self.eta, self.dispersion)
+
+    def log_density(self, x: Array) -> Array:
+        return _where_known(self.family.log_density, x, self.eta, self.dispersion)
+
+
+@dataclass(frozen=True)
+class Simulated(Predictive):
+    """An equal mixture over simulated paths.
+
+    `given_path` is each value's distribution given its path so far, and `paths` holds the values that were
+    drawn, both (path, time, series). Means and densities average the former, which removes most of the noise.
+    """
+
+    given_path: Predictive
+    paths: Array
+    capped_share: float = 0.0
+
+    @property
+    def remarks(self) -> dict[str, float]:
+        return {"capped_share": self.capped_share}
+
+    @property
+    def discrete(self) -> bool:
+        return self.given_path.discrete
+
+    def mean(self) -> Array:
+        return self.given_path.mean().mean(axis=0)
+
+    def quantiles(self, levels: Sequence[float]) -> Array:
+        return np.quantile(self.paths, levels, axis=0, method="inverted_cdf")
+
+    def cdf(self, x: Array) -> Array:
+        return self.given_path.cdf(x).mean(axis=0)
+
+    def log_density(self, x: Array) -> Array:
+        with np.errstate(invalid="ignore"):
+            return np.logaddexp.reduce(self.given_path.log_density(x), axis=0) - np.log(len(self.paths))
+
+
+def _where_known(function: Callable[..., Array], *arguments: Any) -> Array:
+    arrays = np.broadcast_arrays(*(np.asarray(argument, dtype=float) for argument in arguments))
+    known = ~np.logical_or.reduce([np.isnan(array) for array in arrays])
+    result = np.full(known.shape, np.nan)
+    result[known] = function(*(array[known] for array in arrays))
+    return result

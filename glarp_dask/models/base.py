@@ -1,0 +1,57 @@
+"""A model: a frozen record of options with one method, `fit`."""
+
+import hashlib
+import json
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from glarp_dask._errors import collect_warnings
+from glarp_dask._options import Options
+from glarp_dask.data.series import as_series, fingerprint
+from glarp_dask.engine.checkpoints import checkpoints_for
+from glarp_dask.models.registry import model_name
+
+if TYPE_CHECKING:
+    from glarp_dask.models.fit import Fit
+
+Result = TypeVar("Result", bound="Fit")
+
+
+class Model(Options, Generic[Result]):
+    """A subclass declares its options, names its `_result` class and implements `_estimate`."""
+
+    _result: ClassVar[type[Any]]
+
+    def fit(self, data: Any) -> Result:
+        """Fit to a (time, series) DataArray, DataFrame or array, or to a list of them as segments.
+
+        The work runs on the active `distributed.Client` if there is one, else on this machine's cores.
+        """
+        with collect_warnings() as notes:
+            series = as_series(data)
+            with checkpoints_for(lambda: self._identity() + fingerprint(series)):
+                dataset = self._estimate(series)
+        return self._result._of(self, dataset, series, notes)
+
+    def _estimate(self, data: xr.DataArray) -> xr.Dataset:
+        """Everything that the fit stores, `status(series)` among it. Series labels are added afterwards."""
+        raise NotImplementedError
+
+    def _record(self) -> tuple[dict[str, Any], dict[str, xr.DataArray]]:
+        """The options, split into plain values and tables."""
+        tables = {name: value for name, value in self if isinstance(value, xr.DataArray)}
+        return {name: value for name, value in self if name not in tables}, tables
+
+    def _identity(self) -> str:
+        """A digest that differs between any two models that could give different fits."""
+        plain, tables = self._record()
+        digest = hashlib.sha256(json.dumps([model_name(self), plain, list(tables)], sort_keys=True).encode())
+        for table in tables.values():
+            for part in (table, *table.coords.values()):
+                values = np.asarray(part)
+                digest.update(
+                    str(values.tolist()).encode() if values.dtype.kind in "OT" else values.tobytes()
+                )
+        return digest.hexdigest()

@@ -1,0 +1,55 @@
+"""What a forecast is asked for, and the labelled form in which every model gives it."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pydantic import Field
+
+from glarp_dask._limits import MAX_HORIZON
+from glarp_dask._options import Options, Seed
+from glarp_dask.families.predictive import Predictive
+
+
+class ForecastOptions(Options):
+    horizon: int = Field(ge=1, le=MAX_HORIZON, description="Number of steps to forecast.")
+    quantiles: tuple[Annotated[float, Field(gt=0, lt=1)], ...] = Field(
+        default=(), description="Levels of the quantiles to give, such as 0.05,0.95."
+    )
+    exceed: tuple[float, ...] = Field(
+        default=(), description="Values for which to give the chance of passing them."
+    )
+    paths: int = Field(
+        default=1000, ge=1, description="Number of paths, where a model forecasts by simulation."
+    )
+    seed: Seed = 0
+
+
+class Future(NamedTuple):
+    """The steps that follow `history`, or the training data if that is None."""
+
+    times: pd.Index
+    history: xr.DataArray | None
+    paths: int
+    seed: int
+
+
+def label_forecast(
+    predictive: Predictive, times: Mapping[Any, Any], series: Mapping[Any, Any], wanted: ForecastOptions
+) -> xr.Dataset:
+    cells = ("time", "series")
+    mean = predictive.mean()
+    quantiles = predictive.quantiles(wanted.quantiles) if wanted.quantiles else np.empty((0, *mean.shape))
+    result = xr.Dataset(
+        {"predicted_mean": (cells, mean), "quantiles": (("quantile", *cells), quantiles)},
+        coords={"quantile": np.array(wanted.quantiles, dtype=float)},
+        attrs=dict(predictive.remarks),
+    )
+    if wanted.exceed:
+        chances = [1 - predictive.cdf(np.full(mean.shape, level)) for level in wanted.exceed]
+        result["exceedance"] = xr.DataArray(
+            chances, dims=("level", *cells), coords={"level": list(wanted.exceed)}
+        )
+    return result.assign_coords(times).assign_coords(series)

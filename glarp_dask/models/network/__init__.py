@@ -1,0 +1,1 @@
+"""What all network models share: the result, its sparse storage and tables of pairs."""

@@ -1,0 +1,1 @@
+"""Private. Tables, figures, maps and pages made from results."""

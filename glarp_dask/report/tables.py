@@ -1,0 +1,53 @@
+"""Writing tables, in which names from the user's data stay text."""
+
+import re
+from os import PathLike, fspath
+from typing import IO, Any
+
+import pandas as pd
+import xarray as xr
+
+from glarp_dask._errors import InputError
+from glarp_dask.data.files import atomic_file
+
+_FORMULA = re.compile(r"\s*(?![-+]?[\d.]+$)[-=+@]|[\t\r]")
+
+
+def write_table(table: pd.DataFrame, path: str | PathLike[str]) -> None:
+    """Write CSV, TSV, Parquet or JSON Lines, by the ending of `path`."""
+    ending = fspath(path).rpartition(".")[2].lower()
+    if ending not in ("csv", "tsv", "parquet", "jsonl"):
+        raise InputError(
+            f"Cannot tell the format of {fspath(path)}. End it in .csv, .tsv, .parquet or .jsonl."
+        )
+    with atomic_file(path) as unfinished:
+        if ending == "parquet":
+            table.rename(columns=str).to_parquet(unfinished, index=False)
+        elif ending == "jsonl":
+            table.to_json(unfinished, orient="records", lines=True, date_format="iso", double_precision=15)
+        else:
+            with unfinished.open("w", encoding="utf-8", newline="") as file:
+                write_csv(table, file, "\t" if ending == "tsv" else ",")
+
+
+def write_csv(table: pd.DataFrame, file: IO[str], separator: str = ",") -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    safe = table.rename(columns=_as_text)
+    for name in safe.select_dtypes(include=["object", "string", "category"]):
+        safe[name] = safe[name].map({value: _as_text(value) for value in safe[name].unique()})
+    safe.to_csv(file, sep=separator, index=False, lineterminator="\n")
+
+
+def forecast_table(forecast: xr.Dataset) -> pd.DataFrame:
+    """A row for each time and series: the mean, then columns such as `q0.05` and `above_30`."""
+    columns = {"mean": forecast["predicted_mean"]}
+    columns |= {f"q{part['quantile'].item():g}": part for part in forecast["quantiles"]}
+    columns |= {f"above_{part['level'].item():g}": part for part in forecast.get("exceedance", ())}
+    rows = pd.MultiIndex.from_product([forecast.indexes["time"], forecast.indexes["series"]])
+    return pd.DataFrame(
+        {name: part.values.ravel() for name, part in columns.items()}, index=rows
+    ).reset_index()
+
+
+def _as_text(value: Any) -> Any:
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
