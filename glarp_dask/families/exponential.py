@@ -1,0 +1,45 @@
+"""Waiting times and other positive amounts."""
+
+import numpy as np
+from scipy import special
+
+from glarp_dask._typing import Array
+from glarp_dask.families.base import Family, Values, exp, floats, log
+
+
+class Exponential(Family):
+    """x is exponential with the mean e^η."""
+
+    name = "exponential"
+    support = "numbers from 0 up"
+    default_transform = "log1p"
+    max_eta = 60.0
+
+    def supports(self, x: Values, dispersion: Values) -> Array:
+        return super().supports(x, dispersion) & np.greater_equal(x, 0)
+
+    def log_density(self, x: Values, eta: Values, dispersion: Values) -> Array:
+        return -self.loss(x, eta, dispersion)
+
+    def deviance(self, x: Values, eta: Values, dispersion: Values) -> Array:
+        """At x = 0 the loss has no least value, so it is measured from η = 0 and may be negative."""
+        x, eta, _ = floats(x, eta, dispersion)
+        return 2 * (self.loss(x, eta, dispersion) - np.where(x == 0, 0, 1 + log(x)))
+
+    def mean(self, eta: Values, dispersion: Values) -> Array:
+        return exp(floats(eta, dispersion)[0])
+
+    def variance(self, eta: Values, dispersion: Values) -> Array:
+        return self.mean(np.multiply(eta, 2), dispersion)
+
+    def link(self, mean: Values, dispersion: Values) -> Array:
+        return log(floats(mean, dispersion)[0])
+
+    def cdf(self, x: Values, eta: Values, dispersion: Values) -> Array:
+        return -np.expm1(-np.maximum(x, 0) * self.mean(np.negative(eta), dispersion))
+
+    def quantile(self, level: Values, eta: Values, dispersion: Values) -> Array:
+        return -special.log1p(np.negative(level)) * self.mean(eta, dispersion)
+
+    def sample(self, rng: np.random.Generator, eta: Values, dispersion: Values) -> Array:
+        return np.asarray(rng.exponential(self.mean(eta, dispersion)))
