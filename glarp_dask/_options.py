@@ -39,7 +39,7 @@ class OptionError(InputError):
         # A union reports one problem for each of its alternatives.
         alike = (problem["msg"] for problem in problems if problem["loc"][:1] == first["loc"][:1])
         wanted = dict.fromkeys(text.removeprefix("Value error, ").removeprefix("Input ") for text in alike)
-        if self.option is None:
+        if self.option is None or isinstance(first.get("ctx", {}).get("error"), InputError):
             message = next(iter(wanted))
         elif first["type"] == "extra_forbidden":
             close = difflib.get_close_matches(self.option, owner.model_fields, n=1)

@@ -29,7 +29,9 @@ COMMANDS = {
 class LazyGroup(click.Group):
     """Lists its commands from their summaries, and builds only the one that is run."""
 
-    def __init__(self, summaries: Mapping[str, str], build: Callable[[str], click.Command], **settings: Any):
+    def __init__(
+        self, summaries: Mapping[str, str], build: Callable[[str], click.Command], **settings: Any
+    ) -> None:
         super().__init__(**settings)
         self._summaries, self._build = summaries, build
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -31,9 +31,14 @@ class Model(Options, Generic[Result]):
         """
         with collect_warnings() as notes:
             series = as_series(data)
-            with checkpoints_for(lambda: self._identity() + fingerprint(series)):
-                dataset = self._estimate(series)
-        return self._result._of(self, dataset, series, notes)
+            model = self._settled(series)
+            with checkpoints_for(lambda: model._identity() + fingerprint(series)):
+                dataset = model._estimate(series)
+        return self._result._of(model, dataset, series, notes)
+
+    def _settled(self, data: xr.DataArray) -> Self:
+        """The model with those defaults filled in that depend on the kind of data."""
+        return self
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
         """Everything that the fit stores, `status(series)` among it. Series labels are added afterwards."""

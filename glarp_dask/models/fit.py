@@ -130,7 +130,9 @@ class Fit:
             last = history.indexes["time"][-1]
             clock = history.attrs if history.sizes["time"] > 1 else self._dataset.attrs["data"]
         times = future_times(last, clock["step"], options.horizon)
-        return self._ahead(Future(times, history, options.paths, options.seed)), times
+        return self._ahead(
+            Future(times, history, options._paths(self._dataset.sizes["series"]), options.seed)
+        ), times
 
     def _conform(self, data: Any) -> xr.DataArray:
         """New data with the fit's series in the fit's order. Unlabelled columns are taken by position."""

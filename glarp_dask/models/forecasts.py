@@ -6,25 +6,38 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pydantic import Field
+from pydantic import Field, field_validator
 
-from glarp_dask._limits import MAX_HORIZON
+from glarp_dask._limits import check_horizon
 from glarp_dask._options import Options, Seed
 from glarp_dask.families.predictive import Predictive
 
+_SIMULATED_CELLS = 20_000_000
+
 
 class ForecastOptions(Options):
-    horizon: int = Field(ge=1, le=MAX_HORIZON, description="Number of steps to forecast.")
+    horizon: int = Field(description="Number of steps to forecast.")
     quantiles: tuple[Annotated[float, Field(gt=0, lt=1)], ...] = Field(
         default=(), description="Levels of the quantiles to give, such as 0.05,0.95."
     )
     exceed: tuple[float, ...] = Field(
         default=(), description="Values for which to give the chance of passing them."
     )
-    paths: int = Field(
-        default=1000, ge=1, description="Number of paths, where a model forecasts by simulation."
+    paths: int | None = Field(
+        default=None,
+        ge=1,
+        description="Simulated paths, where needed. Default: 1,000, or down to 100 if large.",
     )
     seed: Seed = 0
+
+    @field_validator("horizon")
+    @classmethod
+    def _within_limits(cls, horizon: int) -> int:
+        check_horizon(horizon)
+        return horizon
+
+    def _paths(self, n_series: int) -> int:
+        return self.paths or int(np.clip(_SIMULATED_CELLS // (self.horizon * n_series), 100, 1000))
 
 
 class Future(NamedTuple):

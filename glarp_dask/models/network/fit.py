@@ -119,7 +119,7 @@ class NetworkFit(Fit):
         raise NotImplementedError
 
     def _strength(self) -> Any:
-        """Sparse (series, series): Σ_terms |weight|, scaled by `source_scale` and `target_scale` if stored."""
+        """Sparse (series, series): Σ_k |weight|, scaled by `source_scale` and `target_scale` if stored."""
         stored = self._dataset
         target, source = stored["edge_target"].values, stored["edge_source"].values
         size = np.abs(stored["edge_weight"].values)

@@ -1,0 +1,1 @@
+"""The sparse generalised linear autoregression, and the parts that its relatives reuse."""

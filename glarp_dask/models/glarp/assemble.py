@@ -1,0 +1,129 @@
+"""The coordinator's part: join the blocks' results, and tell the user what needs a look."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from glarp_dask._errors import InputError, name_some, warn
+from glarp_dask._typing import Array
+from glarp_dask.data.series import segment_starts
+from glarp_dask.engine.checkpoints import State
+from glarp_dask.models.glarp import tuning
+from glarp_dask.models.glarp.regression import Work, known_intercepts
+from glarp_dask.models.glarp.survey import warn_of_twins
+from glarp_dask.models.network.fit import network_dataset
+
+_DIMENSIONS = {"input_coef": ("input",), "tuning_loss": ("fold", "tuning_penalty")}
+_FLAT = {"silent": "have no events", "constant": "are constant", "missing": "have no usable values"}
+
+
+def check_rows(work: Work) -> None:
+    """Refuse, before any fitting, data that are too short for the lags or the folds."""
+    layout = work.layout
+    if not layout.has_history.any():
+        raise InputError(f"No segment is longer than the {layout.terms.lags:,} lags. Use fewer lags.")
+    if layout.model.penalty == "cv":
+        tuning.fold_ends(layout.has_history, layout.model.folds)
+
+
+def assemble(work: Work, results: Sequence[State], data: xr.DataArray) -> xr.Dataset:
+    """The dataset of a GLARP fit, from one result of `estimate.fit_problem` for each block."""
+    layout, found, n_series = work.layout, work.survey, data.sizes["series"]
+    tops = np.cumsum([0, *(len(result["status"]) for result in results)])
+    rows = np.concatenate([result["edge_row"] + top for result, top in zip(results, tops, strict=False)])
+    joined = {name: np.concatenate([result[name] for result in results]) for name in results[0]}
+    entries = (joined["edge_weight"], (layout.targets[rows], joined["edge_column"]))
+    weights = sparse.csr_array(entries, shape=(n_series, layout.terms.count * n_series))
+
+    def by_series(name: str, blank: object = np.nan) -> Array:
+        values = np.full(
+            (n_series, *joined[name].shape[1:]), blank, dtype=object if name == "status" else float
+        )
+        values[layout.targets] = joined[name]
+        return values
+
+    intercept = by_series("intercept") + known_intercepts(layout.model, n_series)
+    status = by_series("status", "not a target")
+    dataset = network_dataset(
+        weights, intercept, status, kernels=layout.terms.kernels, targets=layout.targets
+    )
+    for name in joined:
+        if name not in dataset and not name.startswith("edge_"):
+            dataset[name] = (("series", *_DIMENSIONS.get(name, ())), by_series(name))
+    dataset = dataset.assign_coords(input=np.array(layout.input_names, dtype=object)).assign(
+        is_source=("series", layout.sources),
+        highest=("series", found.highest),
+        typical=("series", found.mean),
+        recent=(("recent_time", "series"), recent_values(data, layout.terms.lags)),
+    )
+    if "tuning_loss" in dataset:
+        dataset = dataset.assign_coords(tuning_penalty=tuning.GRID)
+    if layout.terms.transform == "identity" and not layout.model._family.discrete:
+        spread = ("series", np.where(found.varies, found.spread, 1.0))
+        dataset = dataset.assign(source_scale=spread, target_scale=spread)
+    _warn_of_data(work, joined, data)
+    _warn_of_fit(dataset, layout.model._bounds, data.indexes["series"])
+    return dataset
+
+
+def recent_values(data: xr.DataArray, lags: int) -> Array:
+    """(lags, series): the last values, oldest first; NaN before the start of the last segment."""
+    start = max(np.flatnonzero(segment_starts(data))[-1], len(data) - lags)
+    values = np.asarray(data.data[start:], dtype=float)
+    return np.pad(values, ((lags - len(values), 0), (0, 0)), constant_values=np.nan)
+
+
+def _warn_of_data(work: Work, joined: State, data: xr.DataArray) -> None:
+    labels, layout, found = data.indexes["series"], work.layout, work.survey
+    with_values = found.n_missing[layout.targets] < len(data)
+    dropped = (layout.has_history.sum() - joined["n_rows"])[with_values]
+    gappy = np.flatnonzero((found.n_missing > 0) & (found.n_missing < len(data)))
+    worst = name_some(labels[gappy[np.argsort(-found.n_missing[gappy], kind="stable")]], 3)
+    where = f"Most are missing from {worst}." if worst else "They are in the inputs or the exposure."
+    if (joined["n_rows"] < 2).all():
+        raise InputError(
+            f"No rows are left once those that need a missing value are dropped. {where} Drop those series or fill their gaps."
+        )
+    if dropped.any():
+        count = (
+            f"{dropped.max():,}"
+            if dropped.min() == dropped.max()
+            else f"{dropped.min():,} to {dropped.max():,}"
+        )
+        warn(
+            f"Dropped {count} of the {layout.has_history.sum():,} rows of each series, which need missing values. {where}"
+        )
+    flat = np.where(found.varies, "", np.where(found.n_missing == len(data), "missing", "constant")).astype(
+        object
+    )
+    flat[layout.targets] = joined["status"]
+    for status, words in _FLAT.items():
+        if (flat == status).any():
+            warn(
+                f"These series {words}, so no edges were fitted for them: {name_some(labels[flat == status])}."
+            )
+    warn_of_twins(found, labels)
+
+
+def _warn_of_fit(dataset: xr.Dataset, bounds: tuple[float, float], labels: object) -> None:
+    names, status = np.asarray(labels), dataset["status"].values
+    target, source, weight = (dataset[f"edge_{name}"].values for name in ("target", "source", "weight"))
+
+    def pairs(edges: Array) -> str:
+        shown = ", ".join(
+            f"{str(names[source[edge]])!r} → {str(names[target[edge]])!r}" for edge in edges[:5]
+        )
+        return shown + (f" and {len(edges) - 5:,} more" if len(edges) > 5 else "")
+
+    for reason in sorted(set(status) - {"converged", "not a target", *_FLAT}):
+        stopped = np.flatnonzero(status == reason)
+        advice = "See `status`."
+        if reason == "separation":
+            into = [np.flatnonzero(target == series) for series in stopped]
+            largest = np.array([edges[np.abs(weight[edges]).argmax()] for edges in into if len(edges)], int)
+            advice = f"The past predicts some values perfectly, so weights grow without end: {pairs(largest)}. Give a penalty above 0, or bounds."
+        warn(f"The fit of {name_some(names[stopped])} did not converge ({reason}). {advice}")
+    if len(at_bound := np.flatnonzero(np.isin(weight, bounds))):
+        warn(f"These weights have reached a bound: {pairs(at_bound)}.")

@@ -1,0 +1,150 @@
+"""A worker's task: tune and fit one block of targets."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from glarp_dask._typing import Array
+from glarp_dask.engine.blocks import SeriesBlock
+from glarp_dask.engine.checkpoints import State
+from glarp_dask.models.glarp import tuning
+from glarp_dask.models.glarp.regression import Layout, Regression, some_targets
+from glarp_dask.solvers.rows import RowProblem, RowSolution, solve_rows
+
+_DISPERSION_ROUNDS = 50
+_DISPERSION_TOLERANCE = 1e-5
+_NEARLY_NEVER = 1e-8
+
+
+def fit_block(block: SeriesBlock, regression: Regression) -> State:
+    return fit_problem(regression.problem(block)[0], regression.layout)
+
+
+def fit_problem(problem: RowProblem, layout: Layout) -> State:
+    """Tune and fit. The result has a row for each target, but for the `edge_*` entries, which list the weights."""
+    fittable = tuning.varies(problem.responses)
+    result = flat_fit(problem)
+    if layout.model.penalty == "cv":
+        result["tuning_loss"] = np.full((len(fittable), layout.model.folds, len(tuning.GRID)), np.nan)
+    if not fittable.any():
+        return result
+    problem, penalties, start, tuned = _choose_penalties(some_targets(problem, fittable), layout)
+    problem, solution = _solve(problem, penalties, start, layout.model)
+    return with_solution(result, fittable, problem, solution, penalty=penalties, **tuned)
+
+
+def flat_fit(problem: RowProblem) -> State:
+    """The result for targets that never change, each marked with why."""
+    x, family, count = problem.responses, problem.family, len(problem.responses)
+    level, n_used = np.fmax.reduce(x, axis=1), np.isfinite(x).sum(axis=1)
+    status = np.select([n_used == 0, family.discrete & (level == 0)], ["missing", "silent"], "constant")
+    # At the edge of the support the best intercept is infinite, so stop just short of it.
+    edges = (np.isinf(family.link(level, problem.dispersion)), level == 0)
+    level = level + edges[0] * np.where(edges[1], _NEARLY_NEVER, -_NEARLY_NEVER)
+    intercept = np.where(n_used > 0, family.link(np.nan_to_num(level, nan=0.5), problem.dispersion), np.nan)
+    if problem.offset is not None and problem.fit_intercept:
+        intercept = intercept - np.atleast_2d(problem.offset).mean(axis=1)
+    spreadless = family.has_dispersion and not family.discrete
+    return {
+        "status": status.astype("U32"),
+        "intercept": intercept if problem.fit_intercept else np.zeros(count),
+        "input_coef": np.zeros((count, 0 if problem.inputs is None else len(problem.inputs))),
+        "dispersion": np.full(count, 1e-12) if spreadless else problem.dispersion.copy(),
+        "n_rows": n_used,
+        "penalty": np.full(count, np.nan),
+        "objective": np.full(count, np.nan),
+        "edge_row": np.zeros(0, int),
+        "edge_column": np.zeros(0, int),
+        "edge_weight": np.zeros(0),
+    }
+
+
+def with_solution(
+    result: State, fitted: Array, problem: RowProblem, solution: RowSolution, **more: Array
+) -> State:
+    """Fill in the targets where `fitted` (target) is true."""
+    found = {name: getattr(solution, name) for name in ("status", "intercept", "input_coef", "objective")}
+    for name, values in (found | {"dispersion": problem.dispersion} | more).items():
+        result[name][fitted] = values
+    entries = sparse.coo_array(solution.coef)
+    return result | {
+        "edge_row": np.flatnonzero(fitted)[entries.row],
+        "edge_column": entries.col,
+        "edge_weight": entries.data,
+    }
+
+
+def _choose_penalties(
+    problem: RowProblem, layout: Layout
+) -> tuple[RowProblem, Array, RowSolution | None, State]:
+    model = layout.model
+    n_used = np.isfinite(problem.responses).sum(axis=1)
+    if model.penalty not in ("cv", "ebic"):
+        return (
+            problem,
+            0.1 / np.sqrt(n_used) if model.penalty == "paper" else np.full(len(n_used), model.penalty),
+            None,
+            {},
+        )
+    in_loss = _fits_dispersion(model) and problem.family.dispersion_in_loss
+    finish = partial(_relaxed, tol=tuning.ROUGH) if model.relax else lambda _, solution: solution
+    scaled, tuned = tuning.scale(problem, in_loss), {}
+    if model.penalty == "cv":
+        ends = tuning.fold_ends(layout.has_history, model.folds)
+        score, tuned["tuning_loss"] = tuning.cross_validate(problem, ends, in_loss, finish)
+    else:
+        score = tuning.by_ebic(scaled, _fits_dispersion(model), finish)
+    return scaled.problem, score * scaled.unit, scaled.start, tuned
+
+
+def _solve(
+    problem: RowProblem, penalties: Array, start: RowSolution | None, model: Any
+) -> tuple[RowProblem, RowSolution]:
+    """Fit at the given penalties, in turns with the dispersion where the loss depends on it."""
+    alternate = _fits_dispersion(model) and problem.family.dispersion_in_loss
+    if alternate and start is None:
+        problem = replace(problem, dispersion=tuning.scale(problem, True).problem.dispersion)
+    solution = solve_rows(problem, penalties, start=start, **model._stopping)
+    moving = np.full(len(penalties), alternate)
+    for _ in range(_DISPERSION_ROUNDS if alternate else 0):
+        better = tuning.with_dispersion(problem, solution).dispersion
+        moving &= np.abs(np.log(better / problem.dispersion)) > _DISPERSION_TOLERANCE
+        if not moving.any():
+            break
+        problem = replace(problem, dispersion=np.where(moving, better, problem.dispersion))
+        solution = solve_rows(problem, penalties, start=solution, **model._stopping)
+    solution = replace(solution, status=np.where(moving, "dispersion unsettled", solution.status))
+    if model.relax:
+        solution = _relaxed(problem, solution, **model._stopping)
+    if _fits_dispersion(model) and (model.relax or not alternate):
+        problem = tuning.with_dispersion(problem, solution)
+    if _fits_dispersion(model) and not alternate:
+        # Residuals are smaller than the errors of forecasts, by the weights that were fitted to them.
+        n_used = np.isfinite(problem.responses).sum(axis=1)
+        spare = (
+            n_used - (solution.coef != 0).sum(axis=1) - solution.input_coef.shape[1] - problem.fit_intercept
+        )
+        problem = replace(problem, dispersion=problem.dispersion * np.sqrt(n_used / np.maximum(spare, 1)))
+    return problem, solution
+
+
+def _relaxed(problem: RowProblem, lasso: RowSolution, **stopping: Any) -> RowSolution:
+    """Refit the chosen columns without a penalty. A target for which that has no answer keeps the lasso's."""
+    support = replace(problem, weights=np.where(lasso.coef.toarray() != 0, 1.0, np.inf), group_size=1)
+    refit = solve_rows(support, 0.0, start=lasso, **stopping)
+    good = refit.status == "converged"
+
+    def choose(name: str) -> Array:
+        return np.where(good, getattr(refit, name).T, getattr(lasso, name).T).T
+
+    coef = sparse.csr_array(refit.coef.multiply(good[:, None]) + lasso.coef.multiply(~good[:, None]))
+    status = np.where(good, lasso.status, np.char.add("not relaxed: ", refit.status.astype(str)))
+    chosen = {name: choose(name) for name in ("intercept", "input_coef", "predictor", "objective")}
+    return replace(refit, coef=coef, status=status, **chosen)
+
+
+def _fits_dispersion(model: Any) -> bool:
+    return model._family.has_dispersion and model.dispersion is None

@@ -1,0 +1,266 @@
+"""The result of a GLARP."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from glarp_dask._errors import InputError, name_some, warn
+from glarp_dask._limits import require_memory
+from glarp_dask._typing import Array
+from glarp_dask.data.clock import decode_time, describe_time, future_times
+from glarp_dask.data.series import as_series
+from glarp_dask.engine.blocks import SeriesBlock
+from glarp_dask.engine.tasks import map_blocks, share
+from glarp_dask.families.predictive import Conditional, Predictive, Simulated
+from glarp_dask.models.forecasts import Future
+from glarp_dask.models.glarp.assemble import recent_values
+from glarp_dask.models.glarp.covariates import Covariates
+from glarp_dask.models.glarp.paths import Drive, Dynamics
+from glarp_dask.models.glarp.regression import Regression, Work, known_intercepts, linear_predictor, set_up
+from glarp_dask.models.glarp.terms import Terms
+from glarp_dask.models.network.fit import NetworkFit
+from glarp_dask.models.network.stability import spectral_radius
+from glarp_dask.solvers.evidence import pair_evidence
+from glarp_dask.solvers.rows import RowProblem
+
+_HEADROOM = 10.0
+_LARGEST_VALUE = 1e100
+
+
+class GLARPFit(NetworkFit):
+    """A model with more in its predictor overrides `_hidden_part` and `_drive`."""
+
+    @property
+    def penalty(self) -> xr.DataArray:
+        """(target): λ. A tuned one acts on each weight times the spread of its column."""
+        return self._by_target("penalty")
+
+    @property
+    def objective(self) -> xr.DataArray:
+        """(target): the mean loss plus the penalty."""
+        return self._by_target("objective")
+
+    @property
+    def dispersion(self) -> xr.DataArray:
+        """(target): the size k, ν, σ or number of trials, by the family."""
+        return self._by_target("dispersion")
+
+    @property
+    def input_coef(self) -> xr.DataArray:
+        """(target, input): the weights of seasonal terms, outside inputs and overall activity."""
+        return self._by_target("input_coef")
+
+    def predict(
+        self,
+        data: Any,
+        quantiles: Sequence[float] = (),
+        *,
+        inputs: Any = None,
+        exposure: Any = None,
+        **options: Any,
+    ) -> xr.Dataset:
+        """As for every fit. `inputs` and `exposure` replace the model's, for times that those do not cover."""
+        return NetworkFit.predict(self._given(inputs, exposure), data, quantiles, **options)
+
+    def forecast(
+        self,
+        horizon: int,
+        quantiles: Sequence[float] = (),
+        history: Any = None,
+        *,
+        inputs: Any = None,
+        exposure: Any = None,
+        **options: Any,
+    ) -> xr.Dataset:
+        """As for every fit, by simulation. `attrs["capped_share"]` is the share of paths that ran away."""
+        return NetworkFit.forecast(self._given(inputs, exposure), horizon, quantiles, history, **options)
+
+    def simulate(self, n_steps: int, *, burn_in: int = 100, seed: int = 0) -> xr.DataArray:
+        """One new (time, series) path, which starts from the end of the training data, or from zeros."""
+        if n_steps < 1 or burn_in < 0:
+            raise InputError("`n_steps` should be at least 1, and `burn_in` at least 0.")
+        clock = self._dataset.attrs["data"]
+        times = future_times(decode_time(self._dataset.attrs["last_time"]), clock["step"], burn_in + n_steps)
+        path = self._run(Future(times, None, 1, seed), np.nan_to_num(self._dataset["recent"].values)).paths[0]
+        coords = {
+            "time": times[:n_steps] if not self.model.seasonal else times[burn_in:],
+            **self._dataset["series"].coords,
+        }
+        kept = {name: clock[name] for name in ("step", "time_unit") if name in clock}
+        return as_series(xr.DataArray(path[burn_in:], coords, ("time", "series"), attrs=kept))
+
+    def _hidden_part(self, work: Work, data: xr.DataArray, *, causal: bool) -> tuple[Array, Array] | None:
+        """Factors (series, r) and (r, row) of an addition to η. If `causal`, a row knows only earlier rows."""
+        return None
+
+    def _drive(self, future: Future, rng: np.random.Generator) -> Drive | None:
+        """The same addition along simulated paths."""
+        return None
+
+    def _one_step(self, data: xr.DataArray) -> Predictive:
+        eta = np.full((len(data), len(self._targets)), np.nan)
+        if len(data) > self._terms.lags:
+            eta[self._terms.shift :] = np.concatenate(
+                self._map_targets(_known_predictor, data, causal=True)
+            ).T
+        return Conditional(
+            self.model._family, np.minimum(eta, self._ceiling[self._targets]), self.dispersion.values
+        )
+
+    def _scores(self, data: Any) -> Array:
+        return np.concatenate(
+            self._map_targets(_evidence, self._training_data(data), self._terms.count, causal=False)
+        )
+
+    def _ahead(self, future: Future) -> Predictive:
+        if future.history is None and not self._dataset.attrs["n_steps"]:
+            raise InputError("This fit was built from coefficients, so it has no past. Give `history`.")
+        recent = self._dataset["recent"].values
+        if future.history is not None:
+            if len(future.history) < self._terms.lags:
+                raise InputError(
+                    f"`history` has {len(future.history)} rows, but the model looks {self._terms.lags} back."
+                )
+            recent = recent_values(future.history, self._terms.lags)
+        run, targets = self._run(future, recent), self._targets
+        given_path = Conditional(self.model._family, run.given_path.eta[..., targets], self.dispersion.values)
+        if len(future.times) == 1 and (given_path.eta == given_path.eta[0]).all():
+            return replace(given_path, eta=given_path.eta[0])
+        return Simulated(given_path, run.paths[..., targets], run.capped_share)
+
+    def _run(self, future: Future, recent: Array) -> Any:
+        stored, terms, labels = self._dataset, self._terms, self._dataset.indexes["series"]
+        require_memory(
+            64 * len(future.times) * len(labels) * future.paths,
+            "Simulating these paths",
+            "Ask for fewer paths or steps.",
+        )
+        sources, input_coef = stored["is_source"].values, np.nan_to_num(stored["input_coef"].values)
+        needed = (
+            sources if self.model.activity else np.isin(np.arange(len(labels)), stored["edge_source"].values)
+        )
+        if len(future.times) > 1 and len(unfitted := np.setdiff1d(np.flatnonzero(needed), self._targets)):
+            raise InputError(
+                f"Going beyond one step needs the future of {name_some(labels[unfitted])}, which were not among "
+                "the `targets`. Forecast one step, or fit all series."
+            )
+        with np.errstate(invalid="ignore", divide="ignore"):
+            past = terms.phi(recent)
+        if (lacking := ~np.isfinite(past).all(axis=0) & needed).any():
+            warn(f"The last values of {name_some(labels[lacking])} are missing, so their averages stand in.")
+        past = np.where(np.isfinite(past), past, stored["typical"].values)
+        covariates = Covariates.at(self.model, future.times, labels, xr.DataArray(attrs=stored.attrs["data"]))
+        if (unknown := np.isnan(covariates.columns).any(axis=0)).any():
+            raise InputError(
+                f"`inputs` has no value for {describe_time(future.times[unknown][0])}. Give them for the whole horizon."
+            )
+        n_known = len(covariates.names)
+        levels = (
+            stored["intercept"].values[:, None]
+            + input_coef[:, :n_known] @ covariates.columns
+            + covariates.offset
+        )
+        activity_coef = input_coef[:, n_known:] if self.model.activity else None
+        dynamics = Dynamics(
+            self.model._family,
+            terms,
+            self._weights,
+            activity_coef,
+            stored["dispersion"].values,
+            sources,
+            self._ceiling,
+        )
+        rng = np.random.default_rng(future.seed)
+        run = dynamics.run(levels.T, past, future.paths, rng, self._drive(future, rng))
+        if run.capped_share > 0.01:
+            warn(
+                f"The model is unstable: {run.capped_share:.0%} of the simulated paths ran away and were capped. Try a larger penalty, bounds, or transform='clip'."
+            )
+        elif (
+            len(future.times) > 1
+            and np.isinf(self.model._family.max_eta)
+            and not self.model._family.discrete
+            and terms.transform == "identity"
+        ):
+            if (radius := spectral_radius(self._weights, terms.kernels)) > 1:
+                warn(
+                    f"The model is unstable (spectral radius {radius:.3g}), so far forecasts grow without end."
+                )
+        return run
+
+    @property
+    def _ceiling(self) -> Array:
+        """(series): the cap on η. Under a log link, that of a mean well above anything that was seen."""
+        family, stored = self.model._family, self._dataset
+        if np.isinf(family.max_eta):
+            return np.full(stored.sizes["series"], _LARGEST_VALUE)
+        seen = np.nan_to_num(stored["highest"].values, nan=np.inf)
+        with np.errstate(all="ignore"):
+            limit = family.link(
+                np.minimum(_HEADROOM * np.where(seen > 0, seen, 1), 1e12),
+                np.nan_to_num(stored["dispersion"].values, nan=1),
+            )
+        return np.fmin(limit, family.max_eta)
+
+    @property
+    def _terms(self) -> Terms:
+        return Terms(self.model.transform, self.model.clip, self._dataset["kernel"].values)
+
+    def _given(self, inputs: Any, exposure: Any) -> Self:
+        changes = {
+            name: table
+            for name, table in {"inputs": inputs, "exposure": exposure}.items()
+            if table is not None
+        }
+        for name in changes:
+            if getattr(self.model, name) is None:
+                raise InputError(f"This model was fitted without `{name}`. Leave it out.")
+        model = self.model._replace(**changes)
+        if inputs is not None and model.inputs.shape[1] != self.model.inputs.shape[1]:
+            raise InputError(
+                f"`inputs` should have the columns {name_some(self.model.inputs['column'].values)}."
+            )
+        return replace(self, model=model) if changes else self
+
+    def _map_targets(self, function: Any, data: xr.DataArray, *shared: Any, causal: bool) -> list[Any]:
+        """`function(problem, known, coef, eta, *shared)` for each block of targets, at the fitted values."""
+        stored = self._dataset
+        work = set_up(self.model, data, stored["is_source"].values)
+        intercept = stored["intercept"].values - known_intercepts(self.model, stored.sizes["series"])
+        fitted = (self._weights, intercept, stored["input_coef"].values, stored["dispersion"].values)
+        hidden = self._hidden_part(work, data, causal=causal)
+        return map_blocks(_at_fit, work.blocks, work.regression, share((fitted, hidden)), function, *shared)
+
+    def _facts(self) -> dict[str, str]:
+        model, terms = self.model, self._terms
+        lags = f"{terms.lags} lag{'s' * (terms.lags > 1)}" + (
+            "" if terms.free else f" through {terms.count} kernels"
+        )
+        facts = {"model": f"{model.family}, {lags}, transform {model.transform}"}
+        if len(penalties := pd.Series(self.penalty.values).dropna()):
+            how = f" (median, by {model.penalty})" if isinstance(model.penalty, str) else ""
+            facts["penalty"] = f"{penalties.median():.3g}{how}"
+        return facts | super()._facts()
+
+
+def _at_fit(block: SeriesBlock, regression: Regression, estimates: Any, function: Any, *shared: Any) -> Any:
+    fitted, hidden = estimates
+    targets = regression.targets(block)
+    coef, intercept, input_coef, dispersion = (values[targets] for values in fitted)
+    problem, known = regression.problem(block)
+    eta = linear_predictor(problem, coef, intercept, input_coef)
+    if hidden is not None:
+        eta += hidden[0][targets] @ hidden[1]
+    return function(replace(problem, dispersion=dispersion), known, coef, eta, *shared)
+
+
+def _known_predictor(_problem: RowProblem, known: Array, _coef: Any, eta: Array) -> Array:
+    return np.where(known, eta, np.nan)
+
+
+def _evidence(problem: RowProblem, _known: Array, coef: Any, eta: Array, n_terms: int) -> Array:
+    return pair_evidence(problem, coef, eta, n_terms)

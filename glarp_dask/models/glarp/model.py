@@ -1,0 +1,74 @@
+"""`GLARP`."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from glarp_dask._errors import InputError
+from glarp_dask.data.series import as_series
+from glarp_dask.engine.tasks import map_blocks
+from glarp_dask.models.glarp.assemble import assemble, check_rows
+from glarp_dask.models.glarp.estimate import fit_block
+from glarp_dask.models.glarp.fit import GLARPFit
+from glarp_dask.models.glarp.options import GLARPOptions
+from glarp_dask.models.glarp.regression import set_up
+from glarp_dask.models.network.fit import network_dataset
+
+
+class GLARP(GLARPOptions[GLARPFit]):
+    """A sparse network: each series, given the recent past of all, follows a generalised linear model.
+
+    η_t = b + Σ_l A_l φ(x_{t−l}) + G u_t + offset_t, and each target i minimises
+    (1/n) Σ_t ℓ(x_ti, η_ti) + λ ‖a_i‖₁ over its n usable rows.
+    """
+
+    _result = GLARPFit
+
+    @classmethod
+    def from_coefficients(
+        cls, coef: Any, intercept: Any = 0.0, *, dispersion: Any = 1.0, series: Any = None, **options: Any
+    ) -> GLARPFit:
+        """A fit with the given weights, to simulate, forecast or plan with.
+
+        `coef` is (lag, target, source), or one (target, source) matrix, dense or sparse. `intercept` and
+        `dispersion` are one number or one for each series. `options` has `family`, and any `transform`.
+        """
+        if series is None and isinstance(coef, xr.DataArray):
+            series = coef.get_index("source")
+        if not sparse.issparse(coef):
+            coef = np.array(coef, dtype=float, ndmin=3)
+        if coef.ndim > 3 or coef.shape[-1] != coef.shape[-2] or not np.isfinite(abs(coef).max()):
+            raise InputError(
+                f"`coef` has the shape {coef.shape}. Give finite weights as (lag, series, series)."
+            )
+        weights = coef if sparse.issparse(coef) else np.hstack(list(coef))
+        n_series, lags = weights.shape[0], weights.shape[1] // weights.shape[0]
+        labels = np.arange(n_series) if series is None else np.asarray(series)
+        given = {"intercept": intercept, "dispersion": options.get("trials", dispersion), "series": labels}
+        for name, values in given.items():
+            if np.shape(values) not in ((), (n_series,)):
+                raise InputError(f"`{name}` should have one value for each of the {n_series:,} series.")
+        blank = as_series(xr.DataArray(np.zeros((2, n_series)), {"time": [-2, -1], "series": labels}))
+        model = cls(lags=lags, **options)._settled(blank)
+        if model.seasonal or model.activity or model.inputs is not None or model.kernels is not None:
+            raise InputError(
+                "A fit from coefficients cannot have inputs, seasonal terms, activity or kernels."
+            )
+        ones = np.ones(n_series)
+        dataset = network_dataset(weights, np.asarray(intercept) * ones, ["given"] * n_series).assign(
+            dispersion=("series", np.asarray(given["dispersion"]) * ones),
+            input_coef=(("series", "input"), np.zeros((n_series, 0))),
+            is_source=("series", ones > 0),
+            typical=("series", 0 * ones),
+            recent=(("recent_time", "series"), np.full((lags, n_series), np.nan)),
+            **dict.fromkeys(("highest", "penalty", "objective"), ("series", np.nan * ones)),
+        )
+        return GLARPFit(model, GLARPFit._of(model, dataset.assign_attrs(n_steps=0), blank)._dataset)
+
+    def _estimate(self, data: xr.DataArray) -> xr.Dataset:
+        work = set_up(self, data)
+        check_rows(work)
+        results = map_blocks(fit_block, work.blocks, work.regression, label="Fitting", resumable=True)
+        return assemble(work, results, data)

@@ -1,0 +1,171 @@
+"""The options that all GLARP models have, and the defaults that depend on the data."""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import xarray as xr
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from glarp_dask._errors import log
+from glarp_dask.data.clock import step_seconds
+from glarp_dask.families import FAMILIES
+from glarp_dask.families.base import Family
+from glarp_dask.models.base import Model, Result
+from glarp_dask.models.glarp.covariates import PERIOD_SECONDS, TimeTable
+from glarp_dask.models.glarp.terms import Kernels
+from glarp_dask.models.network.pairs import PairTable
+
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Strength = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+FamilyName = Literal[
+    "gaussian",
+    "poisson",
+    "bernoulli",
+    "binomial",
+    "negative_binomial",
+    "exponential",
+    "com_poisson",
+    "gumbel",
+]
+Names = Annotated[
+    tuple[str | int, ...],
+    BeforeValidator(lambda given: np.atleast_1d(np.asarray(given, dtype=object)).tolist()),
+]
+
+_LOG_LINKS = ("poisson", "negative_binomial", "exponential", "com_poisson")
+_EVENT_MEMORY = 64
+
+
+class GLARPOptions(Model[Result]):
+    family: FamilyName = Field(description="The distribution of each value, given the past.")
+    lags: int | None = Field(
+        default=None,
+        ge=1,
+        description="How many steps back a series can act. Default: 1; for an event log, 64 through kernels.",
+    )
+    kernels: Kernels = Field(
+        default=None, description="Spread each effect over the lags by a few fixed shapes, instead of freely."
+    )
+    n_kernels: int = Field(default=3, ge=1, description="How many such shapes.")
+    transform: Literal["identity", "log1p", "clip"] | None = Field(
+        default=None,
+        description="Applied to past values. Default: log1p for counts and durations, else identity.",
+    )
+    clip: Positive = Field(default=1.0, description="The cap of the transform 'clip'.")
+    penalty: Literal["cv", "ebic", "paper"] | Strength = Field(
+        default="cv",
+        description="The lasso's λ, or how to choose it: cross-validation in time order, EBIC, or 0.1/√T.",
+    )
+    folds: int = Field(default=3, ge=1, description="Number of folds in cross-validation.")
+    penalty_weights: PairTable = Field(
+        default=None,
+        description="A factor on the penalty of each pair: a matrix or a source,target,weight table.",
+    )
+    allowed_edges: PairTable = Field(
+        default=None,
+        description="The only pairs that may have an edge: a matrix, or a source,target table "
+        "(which leaves a series' own past allowed).",
+    )
+    targets: Names | None = Field(
+        default=None, description="Fit only these series; all still act as sources."
+    )
+    bounds: tuple[float | None, float | None] | None = Field(
+        default=None, description="The lowest and highest weight, such as 0,inf."
+    )
+    group: bool = Field(default=False, description="Keep or drop all the lags of a pair together.")
+    l1_ratio: float = Field(
+        default=1.0, gt=0, le=1, description="Below 1, part of the penalty is ridge (elastic net)."
+    )
+    relax: bool = Field(default=False, description="Refit the chosen edges without the penalty.")
+    intercept: float | tuple[float, ...] | None = Field(
+        default=None, description="A known intercept, or one for each series. Default: fitted."
+    )
+    dispersion: Positive | None = Field(
+        default=None,
+        description="A known size k (negative binomial), ν (COM-Poisson) or σ (Gumbel, Gaussian). Default: fitted.",
+    )
+    trials: int | None = Field(default=None, ge=1, description="The number of trials of the binomial family.")
+    exposure: TimeTable = Field(
+        default=None, description="What rates are proportional to: a value for each series, step or cell."
+    )
+    inputs: TimeTable = Field(default=None, description="Outside inputs: a table with a row for each step.")
+    seasonal: tuple[Literal["day", "week", "year"] | Annotated[float, Field(gt=1)], ...] | None = Field(
+        default=None, description="Periods of seasonal terms: day, week, year or numbers of steps."
+    )
+    harmonics: int = Field(default=2, ge=1, description="Sine and cosine pairs for each period.")
+    activity: bool | None = Field(
+        default=None,
+        description="Let the recent total of all series act on each, so that busy spells make no edges.",
+    )
+    tol: Positive | None = Field(default=None, description="Relative slack in the optimality conditions.")
+    max_iter: int | None = Field(default=None, ge=1, description="Cap on the solver's iterations.")
+
+    @field_validator("seasonal", mode="before")
+    @classmethod
+    def _one_period_or_several(cls, given: Any) -> Any:
+        return (given,) if isinstance(given, str | int | float) else given
+
+    @field_validator("intercept", mode="before")
+    @classmethod
+    def _true_means_fitted(cls, given: Any) -> Any:
+        return None if given is True else given
+
+    @model_validator(mode="after")
+    def _fit_together(self) -> Self:
+        low, high = self._bounds
+        if not low <= 0 <= high:
+            raise ValueError(f"`bounds` is {self.bounds}, but it must include 0, the weight of no edge.")
+        if (self.family == "binomial") != (self.trials is not None):
+            raise ValueError("The binomial family, and no other, needs `trials`.")
+        if self.dispersion is not None and not self._family.has_dispersion:
+            raise ValueError(f"The {self.family} family has no `dispersion`. Leave it out.")
+        if self.exposure is not None and self.family not in _LOG_LINKS:
+            raise ValueError(
+                f"`exposure` scales a rate, so it needs one of the families {', '.join(_LOG_LINKS)}."
+            )
+        if self.activity and not self._family.discrete:
+            raise ValueError("`activity` is a total of counts, so it needs a family for counts.")
+        if isinstance(self.kernels, str) and self.lags is None:
+            raise ValueError("`kernels` needs `lags`, the number of steps that they span.")
+        return self
+
+    @property
+    def _family(self) -> Family:
+        return FAMILIES[self.family]
+
+    @property
+    def _bounds(self) -> tuple[float, float]:
+        low, high = self.bounds or (None, None)
+        return -np.inf if low is None else low, np.inf if high is None else high
+
+    @property
+    def _stopping(self) -> dict[str, Any]:
+        """The arguments for the row solver that the user gave."""
+        return {name: getattr(self, name) for name in ("tol", "max_iter") if getattr(self, name) is not None}
+
+    def _settled(self, data: xr.DataArray) -> Self:
+        defaults: dict[str, Any] = {"lags": 1, "transform": self._family.default_transform}
+        if isinstance(self.kernels, xr.DataArray):
+            defaults["lags"] = self.kernels.shape[1]
+        elif data.attrs.get("events") and self.lags is None and self._family.discrete:
+            chosen = self._left_open(_event_defaults(data))
+            log.info("Settings for an event log: %s.", ", ".join(f"{k}={v}" for k, v in chosen.items()))
+            defaults |= chosen
+        return self._replace(**self._left_open(defaults))
+
+    def _left_open(self, defaults: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in defaults.items() if getattr(self, name) is None}
+
+
+def _event_defaults(data: xr.DataArray) -> dict[str, Any]:
+    """Events are rare and bursty, and their effects fade over many bins."""
+    n_steps, step = data.sizes["time"], step_seconds(data)
+    defaults: dict[str, Any] = {"lags": int(np.clip(n_steps // 100, 1, _EVENT_MEMORY)), "activity": True}
+    if defaults["lags"] > 3:
+        defaults["kernels"] = "exponential"
+    spanned = [
+        name for name in ("day", "week") if step and 4 * step <= PERIOD_SECONDS[name] <= n_steps * step / 2
+    ]
+    if spanned:  # people, who keep hours and do not inhibit each other as neurons do
+        defaults |= {"seasonal": tuple(spanned), "bounds": (0.0, None)}
+    return defaults

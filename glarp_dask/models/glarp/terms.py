@@ -1,0 +1,106 @@
+"""How the past enters the model: a transform φ, and free lags or kernels over them."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import xarray as xr
+from pydantic import BeforeValidator
+from scipy import sparse
+
+from glarp_dask._errors import InputError
+from glarp_dask._typing import Array
+
+_TIME_CONSTANTS_KEPT = 4
+
+
+def _as_kernels(given: Any) -> Any:
+    if given is None or isinstance(given, str):
+        return given
+    shapes = np.atleast_2d(np.asarray(given, dtype=float))
+    if shapes.ndim != 2 or not np.isfinite(shapes).all() or not shapes.any(axis=1).all():
+        raise ValueError("should be a (kernel, lag) array of finite numbers with no empty row")
+    return xr.DataArray(shapes, dims=("term", "lag"))
+
+
+Kernels = Annotated[Literal["exponential", "cosine"] | xr.DataArray | None, BeforeValidator(_as_kernels)]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Term k of a source at time t is Σ_l kernels[k, l − 1] φ(x_{t−l}). Free lags have the identity matrix."""
+
+    transform: str
+    clip: float
+    kernels: Array
+
+    @classmethod
+    def of(cls, model: Any) -> Self:
+        if model.kernels is None:
+            kernels = np.eye(model.lags)
+        elif isinstance(model.kernels, str):
+            shapes = exponential_kernels if model.kernels == "exponential" else cosine_kernels
+            kernels = shapes(model.lags, min(model.n_kernels, model.lags))
+        elif (kernels := model.kernels.values).shape[1] != model.lags:
+            raise InputError(
+                f"`kernels` spans {kernels.shape[1]} lags, but `lags` is {model.lags}. Leave it out."
+            )
+        return cls(model.transform, model.clip, kernels)
+
+    @property
+    def count(self) -> int:
+        return self.kernels.shape[0]
+
+    @property
+    def lags(self) -> int:
+        return self.kernels.shape[1]
+
+    @property
+    def free(self) -> bool:
+        return np.array_equal(self.kernels, np.eye(self.lags))
+
+    @property
+    def shift(self) -> int:
+        """The lags left to the design, and so the time of its first row."""
+        return self.lags if self.free else 1
+
+    def phi(self, values: Array) -> Array:
+        if self.transform == "clip":
+            return np.minimum(values, self.clip)
+        return np.log1p(values) if self.transform == "log1p" else values
+
+    def features(self, past: Any) -> list[Any]:
+        """The design's features from φ(x), (series, time), dense or sparse: itself, or one per kernel."""
+        return [past] if self.free else [_filter(past, np.trim_zeros(kernel, "b")) for kernel in self.kernels]
+
+
+def exponential_kernels(lags: int, count: int) -> Array:
+    """(count, lags) decays e^{−(l−1)/τ}, each summing to 1. The τ are evenly spaced in log; the slowest fills the lags."""
+    slowest = lags / _TIME_CONSTANTS_KEPT
+    constants = np.geomspace(slowest, min(1.0, slowest / 2 ** (count - 1)), count)[::-1, None]
+    age = np.arange(lags) / constants
+    shapes = np.where(age < _TIME_CONSTANTS_KEPT, np.exp(-age), 0.0)
+    return shapes / shapes.sum(axis=1, keepdims=True)
+
+
+def cosine_kernels(lags: int, count: int) -> Array:
+    """(count, lags) raised cosines ½ + ½ cos(π d), d the distance in spacings from peaks even in log(l + 1)."""
+    stretched = np.log1p(np.arange(1, lags + 1))
+    spacing = (np.log1p(lags + 1) - stretched[0]) / count
+    distance = (stretched - stretched[0]) / spacing - np.arange(count)[:, None]
+    shapes = 0.5 + 0.5 * np.cos(np.pi * np.clip(distance, -1, 1))
+    return shapes / shapes.sum(axis=1, keepdims=True)
+
+
+def _filter(past: Any, kernel: Array) -> Any:
+    """y[:, t] = Σ_d kernel[d] · past[:, t − d]."""
+    if not sparse.issparse(past):
+        from scipy.ndimage import convolve1d
+
+        return convolve1d(past, kernel, axis=1, mode="constant", origin=-(len(kernel) // 2))
+    events = past.tocoo()
+    times = events.col[:, None] + np.arange(len(kernel), dtype=events.col.dtype)
+    inside = times < past.shape[1]
+    rows = np.broadcast_to(events.row[:, None], times.shape)
+    values = np.outer(events.data, kernel.astype(past.dtype))
+    return sparse.csr_array((values[inside], (rows[inside], times[inside])), shape=past.shape)

@@ -1,0 +1,200 @@
+"""Choosing each target's penalty.
+
+A tuned penalty is λ · w_j with λ = z · s / √n. Here s is the spread of the loss's gradient before any edge is
+fitted and w_j the spread of column j, so that z is the score, in standard errors, at which an edge enters.
+That puts series of any rate and unit on one grid, which owes nothing to the data. Each fold learns its own s and w.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from glarp_dask._errors import InputError
+from glarp_dask._typing import Array
+from glarp_dask.models.glarp.regression import first_rows, linear_predictor
+from glarp_dask.solvers.rows import RowProblem, RowSolution, solve_rows
+
+GRID = np.geomspace(8, 0.02, 20)
+ROUGH = 1e-3
+"""The solver's tolerance wherever a fit only serves to choose a setting."""
+
+_ROWS_PER_FOLD = 4
+_SHARE_TESTED = 0.6
+_CLEARLY_WORSE_NATS = 5.0
+_PATIENCE = 3
+_EBIC_GAMMA = 0.5
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """A problem with its columns weighted by their spreads. λ = z · `unit`."""
+
+    problem: RowProblem
+    unit: Array
+    start: RowSolution
+
+
+def scale(problem: RowProblem, fit_dispersion: bool) -> Scaled:
+    """Learn w, s and, if asked, a first dispersion from a fit with few edges."""
+    used = np.isfinite(problem.responses)
+    n_used = np.maximum(used.sum(axis=1), 1)
+    problem = replace(problem, weights=_spread_weights(problem, used))
+    empty = solve_rows(replace(problem, weights=np.full(problem.design.n_columns, np.inf)), 1.0, tol=ROUGH)
+
+    def unit(problem: RowProblem) -> Array:
+        gradient = problem.family.derivatives(
+            problem.responses, empty.predictor, problem.dispersion[:, None]
+        )[0]
+        return np.maximum(np.sqrt(np.nansum(gradient**2, axis=1)) / n_used, 1e-300)
+
+    start = empty
+    if fit_dispersion:
+        problem = with_dispersion(problem, empty)
+        start = solve_rows(problem, universal_score(problem) * unit(problem), tol=ROUGH)
+        problem = with_dispersion(problem, start)
+    return Scaled(problem, unit(problem), start)
+
+
+def with_dispersion(problem: RowProblem, solution: RowSolution) -> RowProblem:
+    return replace(
+        problem, dispersion=problem.family.estimate_dispersion(problem.responses, solution.predictor)
+    )
+
+
+def universal_score(problem: RowProblem) -> Array:
+    """(target) √(2 ln P): about the largest z that P columns of pure noise reach."""
+    columns = np.isfinite(_weights(problem)).sum(axis=-1)
+    return np.broadcast_to(np.sqrt(2 * np.log(np.maximum(columns, 2))), len(problem.responses))
+
+
+def fold_ends(has_history: Array, folds: int) -> Array:
+    """(folds + 1) rows. Fold k trains on all before the k-th, and is tested from there to the next."""
+    rows = np.flatnonzero(has_history)
+    needed = _ROWS_PER_FOLD * (folds + 2)
+    if len(rows) < needed:
+        raise InputError(
+            f"Cross-validation with {folds} folds needs {needed} rows, but after the lags {len(rows)} are "
+            "available. Use fewer lags or folds, or set `penalty` to 'ebic' or a number."
+        )
+    shares = np.linspace(1 - _SHARE_TESTED, 1, folds + 1)
+    return rows[np.round(shares * len(rows)).astype(int) - 1] + 1
+
+
+def cross_validate(
+    problem: RowProblem,
+    ends: Array,
+    fit_dispersion: bool,
+    finish: Callable[[RowProblem, RowSolution], RowSolution],
+) -> tuple[Array, Array]:
+    """Each target's z, and its held-out losses (target, fold, grid) in nats; NaN past where it stopped."""
+    search = _Search(problem)
+    folds = [
+        _held_out(first_rows(problem, stop), start, fit_dispersion, finish, search)
+        for start, stop in zip(ends[:-1], ends[1:], strict=True)
+    ]
+    losses = np.full((len(problem.responses), len(folds), len(GRID)), np.nan)
+    for step, fold_losses in enumerate(zip(*folds, strict=True)):
+        losses[search.going, :, step] = np.transpose(fold_losses)[search.going]
+        # A weak prior settles a flat curve, as when a series is silent in every fold.
+        if not search.record(
+            step, losses[:, :, step].sum(axis=1) + np.log(GRID[step] / search.universal) ** 2
+        ):
+            break
+    return search.best_score, losses
+
+
+def by_ebic(
+    scaled: Scaled, fit_dispersion: bool, finish: Callable[[RowProblem, RowSolution], RowSolution]
+) -> Array:
+    """Each target's z with the least −log L + ½ df (ln n + 2γ ln P), among fits with df ≤ n / 2."""
+    problem, search = scaled.problem, _Search(scaled.problem)
+    n_used = np.maximum(np.isfinite(problem.responses).sum(axis=1), 1)
+    price = (np.log(n_used) + _EBIC_GAMMA * search.universal**2) / 2
+    for step, solution in enumerate(_path(scaled, search)):
+        final = finish(problem, solution)
+        dispersion = (with_dispersion(problem, final) if fit_dispersion else problem).dispersion
+        density = problem.family.log_density(problem.responses, final.predictor, dispersion[:, None])
+        df = (final.coef != 0).sum(axis=1)
+        if not search.record(
+            step, np.where(2 * df <= n_used, price * df - np.nansum(density, axis=1), np.inf)
+        ):
+            break
+    return search.best_score
+
+
+class _Search:
+    """Walks down the grid. Each target stops by its own curve, so its neighbours in the block do not matter."""
+
+    def __init__(self, problem: RowProblem) -> None:
+        count = len(problem.responses)
+        self.universal = universal_score(problem)
+        self.going = np.ones(count, bool)
+        self.position = np.zeros(count, int)
+        self._least, self._best = np.full(count, np.inf), np.zeros(count, int)
+
+    @property
+    def best_score(self) -> Array:
+        return GRID[self._best]
+
+    def record(self, step: int, criterion: Array) -> bool:
+        """Take the criterion at a step of the grid, and say whether any target goes on."""
+        # Not strictly less: two fits with the same edges differ only by the solver's slack.
+        better = self.going & (criterion < self._least - 1e-6)
+        self._least[better], self._best[better] = criterion[better], step
+        hopeless = ~(criterion < self._least + _CLEARLY_WORSE_NATS) | (step - self._best >= _PATIENCE)
+        self.going &= ~(hopeless & (GRID[step] < self.universal))
+        self.position[self.going] = step + 1
+        return bool(self.going.any())
+
+
+def _path(scaled: Scaled, search: _Search) -> Iterator[RowSolution]:
+    solution = scaled.start
+    for _ in GRID:
+        solution = solve_rows(scaled.problem, GRID[search.position] * scaled.unit, start=solution, tol=ROUGH)
+        yield solution
+
+
+def _held_out(
+    problem: RowProblem, n_trained: int, fit_dispersion: bool, finish: Any, search: _Search
+) -> Iterator[Array]:
+    """(target) loss of the rows from `n_trained` on, at each step of the grid."""
+    scaled = scale(first_rows(problem, n_trained), fit_dispersion)
+    tested, noise = problem.responses[:, n_trained:], None
+    for solution in _path(scaled, search):
+        final = finish(scaled.problem, solution)
+        noise = _pearson_dispersion(scaled.problem, solution) if noise is None else noise
+        eta = linear_predictor(problem, final.coef, final.intercept, final.input_coef)[:, n_trained:]
+        loss = problem.family.loss(tested, eta, scaled.problem.dispersion[:, None])
+        yield np.where(np.isnan(tested) | np.isinf(noise), 0, loss / np.nan_to_num(noise)).sum(axis=1)
+
+
+def _pearson_dispersion(problem: RowProblem, solution: RowSolution) -> Array:
+    """(target, 1) Σ ℓ′² / Σ ℓ″, which turns a loss into nats. Infinite if there was nothing to learn from."""
+    x = problem.responses
+    gradient, curvature = problem.family.derivatives(x, solution.predictor, problem.dispersion[:, None])
+    squares, total = np.nansum(gradient**2, axis=1), np.where(np.isnan(x), 0, curvature).sum(axis=1)
+    return np.divide(squares, total, out=np.full(len(x), np.inf), where=varies(x) & (squares > 0))[:, None]
+
+
+def varies(responses: Array) -> Array:
+    """(target) whether the used rows hold more than one value."""
+    return np.fmax.reduce(responses, axis=1) > np.fmin.reduce(responses, axis=1)
+
+
+def _weights(problem: RowProblem) -> Array:
+    return np.ones(problem.design.n_columns) if problem.weights is None else problem.weights
+
+
+def _spread_weights(problem: RowProblem, used: Array) -> Array:
+    """The problem's weights times each column's spread over the used rows. A flat column is forbidden."""
+    patterns = used[:1] if (used == used[0]).all() else used
+    total, squares = problem.design.moments(patterns / np.maximum(patterns.sum(axis=1, keepdims=True), 1))
+    variance = squares - total**2
+    spread = np.sqrt(np.where(variance > 1e-14 * squares, variance, 0.0))
+    if problem.group_size > 1:
+        by_term = spread.reshape(len(spread), problem.group_size, -1)
+        spread = np.tile(np.sqrt((by_term**2).sum(axis=1)), problem.group_size)
+    weights = np.where(spread > 0, _weights(problem) * np.where(spread > 0, spread, 1), np.inf)
+    return weights[0] if len(weights) == 1 else weights
