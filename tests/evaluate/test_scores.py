@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+from sklearn import metrics
+
+from glarp_dask import InputError
+from glarp_dask.evaluate import scores
+from glarp_dask.families import FAMILIES
+from glarp_dask.families.predictive import Conditional
+
+
+def drawn(family, level=0.0):
+    rng = np.random.default_rng(0)
+    eta = level + 0.5 * rng.standard_normal((1000, 4))
+    return Conditional(FAMILIES[family], eta, np.ones(4)), FAMILIES[family].sample(rng, eta, 1.0)
+
+
+def test_point_and_quantile_scores_match_scikit_learn_and_skip_nan():
+    forecast, x = drawn("poisson", 1.0)
+    forecast.eta[0], x[5, 2] = np.nan, np.nan
+    used = ~np.isnan(forecast.eta + x)
+    mean, upper = forecast.mean()[used], forecast.quantiles([0.95])[0][used]
+    assert scores.rmse(forecast, x) == pytest.approx(metrics.root_mean_squared_error(x[used], mean))
+    assert scores.poisson_deviance(forecast, x) == pytest.approx(metrics.mean_poisson_deviance(x[used], mean))
+    pinball = metrics.mean_pinball_loss(x[used], upper, alpha=0.95)
+    assert scores.quantile_loss(forecast, x) == pytest.approx(pinball)
+    assert scores.log_score(forecast, x) == pytest.approx(-stats.poisson.logpmf(x[used], mean).mean())
+    explained = metrics.r2_score(x[1:, 0], forecast.mean()[1:, 0])
+    assert scores.normalised_rmse(forecast, x, axis=0)[0] == pytest.approx(np.sqrt(1 - explained))
+    assert np.isnan(scores.rmse(forecast, x, axis=1)[0])
+    assert np.array_equal(np.isnan(scores.coverage(forecast, x, axis=())), ~used)
+
+
+def test_crps_matches_the_gaussian_closed_form_and_the_sum_for_counts():
+    forecast, x = drawn("gaussian")
+    z = x - forecast.eta
+    exact = z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5
+    assert scores.crps(forecast, x, axis=()) == pytest.approx(exact, abs=2e-3)
+    forecast, x = drawn("poisson")
+    counts = np.arange(40)[:, None, None]
+    exact = ((stats.poisson.cdf(counts, forecast.mean()) - (x <= counts)) ** 2).sum(axis=0)
+    assert scores.crps(forecast, x) == pytest.approx(exact.mean(), rel=2e-3)
+
+
+@pytest.mark.parametrize(("family", "level"), [("gaussian", 0), ("poisson", -2), ("bernoulli", 0)])
+def test_true_forecasts_cover_their_band_and_false_ones_do_not(family, level):
+    forecast, x = drawn(family, level)
+    assert scores.coverage(forecast, x) == pytest.approx(0.9, abs=0.015)
+    assert stats.kstest(scores.pit(forecast, x).ravel(), "uniform").pvalue > 0.01
+    assert scores.coverage(Conditional(forecast.family, forecast.eta + 3, np.ones(4)), x) < 0.7
+
+
+def test_graph_scores_match_scikit_learn_with_ties_lags_and_labels():
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(2, 12, 12)) * (rng.random((2, 12, 12)) < 0.15)
+    evidence = np.round(np.abs(truth).sum(axis=0) + rng.normal(size=(12, 12)))
+    apart = ~np.eye(12, dtype=bool)
+    pairs = truth.any(axis=0)[apart], evidence[apart]
+    assert scores.edge_auc(evidence, truth) == pytest.approx(metrics.roc_auc_score(*pairs))
+    curve = scores.precision_recall(evidence, truth)
+    assert curve.average_precision == pytest.approx(metrics.average_precision_score(*pairs))
+    names = {"target": list("abcdefghijkl"), "source": list("abcdefghijkl")}
+    shuffled = xr.DataArray(evidence, names).isel(target=rng.permutation(12)).T
+    labelled = xr.DataArray(truth, names, ("lag", "target", "source"))
+    assert scores.edge_auc(shuffled, labelled) == pytest.approx(metrics.roc_auc_score(*pairs))
+    with pytest.raises(InputError, match="needs both"):
+        scores.edge_auc(evidence, np.eye(12))
