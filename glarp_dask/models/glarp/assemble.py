@@ -84,7 +84,8 @@ def _warn_of_data(work: Work, joined: State, data: xr.DataArray) -> None:
     where = f"Most are missing from {worst}." if worst else "They are in the inputs or the exposure."
     if (joined["n_rows"] < 2).all():
         raise InputError(
-            f"No rows are left once those that need a missing value are dropped. {where} Drop those series or fill their gaps."
+            f"No rows are left once those that need a missing value are dropped. {where} Drop those series "
+            "or fill their gaps."
         )
     if dropped.any():
         count = (
@@ -93,7 +94,8 @@ def _warn_of_data(work: Work, joined: State, data: xr.DataArray) -> None:
             else f"{dropped.min():,} to {dropped.max():,}"
         )
         warn(
-            f"Dropped {count} of the {layout.has_history.sum():,} rows of each series, which need missing values. {where}"
+            f"Dropped {count} of the {layout.has_history.sum():,} rows of each series, which need missing "
+            f"values. {where}"
         )
     flat = np.where(found.varies, "", np.where(found.n_missing == len(data), "missing", "constant")).astype(
         object
@@ -102,7 +104,8 @@ def _warn_of_data(work: Work, joined: State, data: xr.DataArray) -> None:
     for status, words in _FLAT.items():
         if (flat == status).any():
             warn(
-                f"These series {words}, so no edges were fitted for them: {name_some(labels[flat == status])}."
+                f"These series {words}, so no edges were fitted for them: "
+                f"{name_some(labels[flat == status])}."
             )
     warn_of_twins(found, labels)
 
@@ -123,7 +126,10 @@ def _warn_of_fit(dataset: xr.Dataset, bounds: tuple[float, float], labels: objec
         if reason == "separation":
             into = [np.flatnonzero(target == series) for series in stopped]
             largest = np.array([edges[np.abs(weight[edges]).argmax()] for edges in into if len(edges)], int)
-            advice = f"The past predicts some values perfectly, so weights grow without end: {pairs(largest)}. Give a penalty above 0, or bounds."
+            advice = (
+                f"The past predicts some values perfectly, so weights grow without end: {pairs(largest)}. "
+                "Give a penalty above 0, or bounds."
+            )
         warn(f"The fit of {name_some(names[stopped])} did not converge ({reason}). {advice}")
     if len(at_bound := np.flatnonzero(np.isin(weight, bounds))):
         warn(f"These weights have reached a bound: {pairs(at_bound)}.")

@@ -120,7 +120,10 @@ def _for_series(values: Array, names: pd.Index, labels: pd.Index) -> Array:
 
 
 def _at_times(table: xr.DataArray, times: pd.Index, option: str) -> Array:
-    """(column, time). Rows are matched by their times; unlabelled ones by count, or to the steps 0, 1, 2, ..."""
+    """(column, time).
+
+    Rows are matched by their times; unlabelled ones by count, or to the steps 0, 1, 2, ...
+    """
     if "row" not in table.coords and len(table) == len(times):
         return table.values.T
     rows = table.get_index("row")

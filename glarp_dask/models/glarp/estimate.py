@@ -24,7 +24,10 @@ def fit_block(block: SeriesBlock, regression: Regression) -> State:
 
 
 def fit_problem(problem: RowProblem, layout: Layout) -> State:
-    """Tune and fit. The result has a row for each target, but for the `edge_*` entries, which list the weights."""
+    """Tune and fit.
+
+    The result has a row for each target, but for the `edge_*` entries, which list the weights.
+    """
     fittable = tuning.varies(problem.responses)
     result = flat_fit(problem)
     if layout.model.penalty == "cv":

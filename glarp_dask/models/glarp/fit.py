@@ -63,7 +63,10 @@ class GLARPFit(NetworkFit):
         exposure: Any = None,
         **options: Any,
     ) -> xr.Dataset:
-        """As for every fit. `inputs` and `exposure` replace the model's, for times that those do not cover."""
+        """As for every fit.
+
+        `inputs` and `exposure` replace the model's, for times that those do not cover.
+        """
         return NetworkFit.predict(self._given(inputs, exposure), data, quantiles, **options)
 
     def forecast(
@@ -94,7 +97,10 @@ class GLARPFit(NetworkFit):
         return as_series(xr.DataArray(path[burn_in:], coords, ("time", "series"), attrs=kept))
 
     def _hidden_part(self, work: Work, data: xr.DataArray, *, causal: bool) -> tuple[Array, Array] | None:
-        """Factors (series, r) and (r, row) of an addition to η. If `causal`, a row knows only earlier rows."""
+        """Factors (series, r) and (r, row) of an addition to η.
+
+        If `causal`, a row knows only earlier rows.
+        """
         return None
 
     def _drive(self, future: Future, rng: np.random.Generator) -> Drive | None:
@@ -145,7 +151,8 @@ class GLARPFit(NetworkFit):
         )
         if len(future.times) > 1 and len(unfitted := np.setdiff1d(np.flatnonzero(needed), self._targets)):
             raise InputError(
-                f"Going beyond one step needs the future of {name_some(labels[unfitted])}, which were not among "
+                f"Going beyond one step needs the future of {name_some(labels[unfitted])}, which were not "
+                "among "
                 "the `targets`. Forecast one step, or fit all series."
             )
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -156,7 +163,8 @@ class GLARPFit(NetworkFit):
         covariates = Covariates.at(self.model, future.times, labels, xr.DataArray(attrs=stored.attrs["data"]))
         if (unknown := np.isnan(covariates.columns).any(axis=0)).any():
             raise InputError(
-                f"`inputs` has no value for {describe_time(future.times[unknown][0])}. Give them for the whole horizon."
+                f"`inputs` has no value for {describe_time(future.times[unknown][0])}. Give them for the "
+                "whole horizon."
             )
         n_known = len(covariates.names)
         levels = (
@@ -178,18 +186,15 @@ class GLARPFit(NetworkFit):
         run = dynamics.run(levels.T, past, future.paths, rng, self._drive(future, rng))
         if run.capped_share > 0.01:
             warn(
-                f"The model is unstable: {run.capped_share:.0%} of the simulated paths ran away and were capped. Try a larger penalty, bounds, or transform='clip'."
+                f"The model is unstable: {run.capped_share:.0%} of the simulated paths ran away and were "
+                "capped. Try a larger penalty, bounds, or transform='clip'."
             )
         elif (
             len(future.times) > 1
-            and np.isinf(self.model._family.max_eta)
-            and not self.model._family.discrete
-            and terms.transform == "identity"
+            and dynamics.is_linear
+            and (radius := spectral_radius(self._weights, terms.kernels)) > 1
         ):
-            if (radius := spectral_radius(self._weights, terms.kernels)) > 1:
-                warn(
-                    f"The model is unstable (spectral radius {radius:.3g}), so far forecasts grow without end."
-                )
+            warn(f"The model is unstable (spectral radius {radius:.3g}): forecasts grow without end.")
         return run
 
     @property

@@ -82,7 +82,8 @@ class GLARPOptions(Model[Result]):
     )
     dispersion: Positive | None = Field(
         default=None,
-        description="A known size k (negative binomial), ν (COM-Poisson) or σ (Gumbel, Gaussian). Default: fitted.",
+        description="A known size k (negative binomial), ν (COM-Poisson) or σ (Gumbel, Gaussian). "
+        "Default: fitted.",
     )
     trials: int | None = Field(default=None, ge=1, description="The number of trials of the binomial family.")
     exposure: TimeTable = Field(

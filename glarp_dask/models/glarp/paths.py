@@ -65,6 +65,10 @@ class Dynamics:
         return Simulated(given_path, draws.transpose(2, 0, 1), float(capped.mean()))
 
     @property
+    def is_linear(self) -> bool:
+        return self._is_additive and self.terms.transform == "identity"
+
+    @property
     def _is_additive(self) -> bool:
         """Whether x is η plus noise."""
         return self.family.name in ("gaussian", "gumbel")

@@ -105,7 +105,9 @@ class Regression:
         return offset + known_intercepts(self.layout.model, len(self.layout.sources))[targets, None]
 
     def _blind(self, sources: Array) -> Array:
-        """(target or 1, row): whether a value that the target's `sources` (target or 1, series) lack is needed."""
+        """(target or 1, row): whether a value that the target's `sources` (target or 1, series) lack is
+        needed.
+        """
         terms = self.layout.terms
         if not self.missing.nnz:
             return np.zeros((1, self.design.n_rows), bool)
@@ -237,7 +239,10 @@ def _build(layout: Layout, reads: list[SeriesBlock], mostly_zero: bool, dtype: A
 
 
 def _pair_options(model: Any, labels: Any, targets: Array, terms: Terms) -> tuple[Any, Any]:
-    """`allowed` and `factors` of a `Layout`. Sparse factors are kept less 1, so that unlisted pairs have 1."""
+    """`allowed` and `factors` of a `Layout`.
+
+    Sparse factors are kept less 1, so that unlisted pairs have 1.
+    """
     tables = []
     for option in ("allowed_edges", "penalty_weights"):
         given = getattr(model, option)

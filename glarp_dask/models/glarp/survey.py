@@ -65,7 +65,8 @@ def warn_of_twins(found: Survey, labels: Any) -> None:
         names = "; ".join(f"{name_some(pair[:1])} and {name_some(pair[1:])}" for pair in pairs[:5])
         more = f" and {len(pairs) - 5:,} more pairs" if len(pairs) > 5 else ""
         warn(
-            f"These series are duplicates, so their edges cannot be told apart: {names}{more}. Drop one of each."
+            f"These series are duplicates, so their edges cannot be told apart: {names}{more}. Drop one of "
+            "each."
         )
 
 

@@ -28,7 +28,10 @@ Kernels = Annotated[Literal["exponential", "cosine"] | xr.DataArray | None, Befo
 
 @dataclass(frozen=True)
 class Terms:
-    """Term k of a source at time t is Σ_l kernels[k, l − 1] φ(x_{t−l}). Free lags have the identity matrix."""
+    """Term k of a source at time t is Σ_l kernels[k, l − 1] φ(x_{t−l}).
+
+    Free lags have the identity matrix.
+    """
 
     transform: str
     clip: float
@@ -75,7 +78,10 @@ class Terms:
 
 
 def exponential_kernels(lags: int, count: int) -> Array:
-    """(count, lags) decays e^{−(l−1)/τ}, each summing to 1. The τ are evenly spaced in log; the slowest fills the lags."""
+    """(count, lags) decays e^{−(l−1)/τ}, each summing to 1.
+
+    The τ are evenly spaced in log; the slowest fills the lags.
+    """
     slowest = lags / _TIME_CONSTANTS_KEPT
     constants = np.geomspace(slowest, min(1.0, slowest / 2 ** (count - 1)), count)[::-1, None]
     age = np.arange(lags) / constants
@@ -84,7 +90,9 @@ def exponential_kernels(lags: int, count: int) -> Array:
 
 
 def cosine_kernels(lags: int, count: int) -> Array:
-    """(count, lags) raised cosines ½ + ½ cos(π d), d the distance in spacings from peaks even in log(l + 1)."""
+    """(count, lags) raised cosines ½ + ½ cos(π d), d the distance in spacings from peaks even in log(l +
+    1).
+    """
     stretched = np.log1p(np.arange(1, lags + 1))
     spacing = (np.log1p(lags + 1) - stretched[0]) / count
     distance = (stretched - stretched[0]) / spacing - np.arange(count)[:, None]

@@ -2,11 +2,13 @@
 
 A tuned penalty is λ · w_j with λ = z · s / √n. Here s is the spread of the loss's gradient before any edge is
 fitted and w_j the spread of column j, so that z is the score, in standard errors, at which an edge enters.
-That puts series of any rate and unit on one grid, which owes nothing to the data. Each fold learns its own s and w.
+That puts series of any rate and unit on one grid, which owes nothing to the data.
+Each fold learns its own s and w.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -92,7 +94,7 @@ def cross_validate(
     search = _Search(problem)
     folds = [
         _held_out(first_rows(problem, stop), start, fit_dispersion, finish, search)
-        for start, stop in zip(ends[:-1], ends[1:], strict=True)
+        for start, stop in pairwise(ends)
     ]
     losses = np.full((len(problem.responses), len(folds), len(GRID)), np.nan)
     for step, fold_losses in enumerate(zip(*folds, strict=True)):
@@ -125,7 +127,10 @@ def by_ebic(
 
 
 class _Search:
-    """Walks down the grid. Each target stops by its own curve, so its neighbours in the block do not matter."""
+    """Walks down the grid.
+
+    Each target stops by its own curve, so its neighbours in the block do not matter.
+    """
 
     def __init__(self, problem: RowProblem) -> None:
         count = len(problem.responses)
