@@ -1,0 +1,29 @@
+"""Running a job on workers with little memory, and saying how they fared."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from distributed import Client
+
+from glarp_dask.engine.clusters import local_cluster
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held, on Linux."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) * 1024 / 1e6
+
+
+@contextmanager
+def limited_workers(count: int, memory: str) -> Iterator[Client]:
+    """Print the block's time, each worker's peak memory and the number of restarts."""
+    with local_cluster(count, memory_limit=memory) as cluster, Client(cluster) as client:
+        started, began = set(client.nthreads()), time.perf_counter()
+        yield client
+        seconds, peaks = time.perf_counter() - began, client.run(peak_megabytes)
+        print(
+            f"{seconds:.1f} s on {count} workers of {memory}; peaks "
+            f"{', '.join(f'{peak:,.0f} MB' for peak in peaks.values())}; {len(started - set(peaks))} restarts"
+        )

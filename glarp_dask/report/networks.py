@@ -1,0 +1,75 @@
+"""The picture of a network."""
+
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import FancyArrowPatch
+
+RAISES, LOWERS, NODE = "#c0452b", "#2b6cb0", "#f3efe6"
+
+
+def strongest_pairs(edges: pd.DataFrame, most: int) -> pd.DataFrame:
+    """`source, target, weight` for pairs of different series, summed over lags, strongest first."""
+    between = edges[edges["source"] != edges["target"]]
+    pairs = between.groupby(["source", "target"], as_index=False, sort=False)["weight"].sum()
+    return pairs.sort_values("weight", key=np.abs, ascending=False, kind="stable").head(most)
+
+
+def network_figure(edges: pd.DataFrame, most: int = 60) -> Figure:
+    """The strongest edges as arrows between named nodes, whose size grows with their outgoing weight."""
+    pairs = strongest_pairs(edges, most)
+    figure = Figure(figsize=(9, 6.5), layout="constrained")
+    axes = figure.subplots()
+    axes.set_axis_off()
+    if pairs.empty:
+        axes.text(0.5, 0.5, "No edges between series", ha="center")
+        return figure
+    places = _layout(nx.from_pandas_edgelist(pairs))
+    outgoing = pairs["weight"].abs().groupby(pairs["source"]).sum().reindex(list(places), fill_value=0)
+    areas = 170 + 330 * outgoing / outgoing.max()
+    axes.scatter(
+        *np.transpose(list(places.values())), s=areas, c=NODE, edgecolors="0.45", linewidths=0.7, zorder=2
+    )
+    for node, place in places.items():
+        axes.text(*place, str(node)[:20], ha="center", va="center", size=7, parse_math=False, zorder=3)
+    draw_arrows(axes, pairs, places, clearance=10)
+    axes.set_title(f"The {len(pairs)} strongest edges between series", loc="left")
+    return figure
+
+
+def draw_arrows(axes: Axes, pairs: pd.DataFrame, places: Any, clearance: float) -> None:
+    """An arrow for each row, from `places[source]` to `places[target]`, as wide as its weight is large."""
+    largest = pairs["weight"].abs().max()
+    for source, target, weight in pairs[["source", "target", "weight"]].itertuples(index=False):
+        arrow = FancyArrowPatch(
+            places[source],
+            places[target],
+            arrowstyle="-|>",
+            connectionstyle="arc3,rad=0.15",
+            mutation_scale=9,
+            shrinkA=clearance,
+            shrinkB=clearance,
+            linewidth=0.4 + 2 * abs(weight) / largest,
+            color=RAISES if weight > 0 else LOWERS,
+            alpha=0.8,
+        )
+        axes.add_patch(arrow)
+    signs = {"raises": (RAISES, pairs["weight"] > 0), "lowers": (LOWERS, pairs["weight"] < 0)}
+    keys = [Line2D([], [], color=colour, label=name) for name, (colour, used) in signs.items() if used.any()]
+    axes.legend(
+        handles=keys, frameon=False, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0
+    )
+
+
+def _layout(graph: nx.Graph) -> dict[Any, Any]:
+    """Distances on the page follow those in the graph. Separate parts count as a little further than any."""
+    lengths = dict(nx.all_pairs_shortest_path_length(graph))
+    apart = 1.5 + 0.6 * max(max(row.values()) for row in lengths.values())
+    return nx.kamada_kawai_layout(
+        graph, {one: {other: lengths[one].get(other, apart) for other in graph} for one in graph}
+    )
