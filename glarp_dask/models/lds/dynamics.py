@@ -1,0 +1,167 @@
+"""The states' side of EM: their moments given the data, and the transition matrices given the moments."""
+
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from glarp_dask._typing import Array
+from glarp_dask.models.lds.scan import Scan
+from glarp_dask.solvers.gram import gram_lasso
+from glarp_dask.solvers.kalman import Dynamics, Matrices, Smoothed, kalman_smoother
+
+
+class Motion(NamedTuple):
+    """x_{t+1} = A x_t + N(0, I), with A (subject, d, d). Each run starts from N(m, κ I), κ ≥ 1."""
+
+    transitions: Array
+    initial_mean: Array
+    initial_spread: float
+
+    def of(self, subject: int) -> Dynamics:
+        identity = np.eye(len(self.initial_mean))
+        return Dynamics(
+            self.transitions[subject], identity, self.initial_mean, self.initial_spread * identity
+        )
+
+    def turned(self, rotation: Array) -> Self:
+        """The same motion for the states `rotation`′ x."""
+        turned = rotation.T @ self.transitions @ rotation
+        return self._replace(transitions=turned, initial_mean=self.initial_mean @ rotation)
+
+
+class Moments(NamedTuple):
+    """What the M-step needs of the states' distribution."""
+
+    means: Array
+    """(time, d), zero outside the runs."""
+    uncertainty: Array
+    """(pattern, d, d): Σ Cov(x_t) over the frames of each pattern that are used."""
+    before: Array
+    """(subject, d, d): Σ E[x_t x_t′] over pairs of frames. Next come E[x_{t+1} x_t′] and E[x_{t+1} x_{t+1}′]."""
+    across: Array
+    after: Array
+    first_mean: Array
+    """The mean of the runs' first states, and their expected scatter about it."""
+    first_scatter: Array
+
+    def mapped(self, matrix: Array) -> "Moments":
+        """The moments of `matrix` x."""
+        return Moments._make(
+            part @ matrix.T if name in ("means", "first_mean") else matrix @ part @ matrix.T
+            for name, part in self._asdict().items()
+        )
+
+    def innovations(self, transitions: Array) -> Array:
+        """Σ E[e e′] for e = x_{t+1} − A x_t, over all subjects."""
+        explained = transitions @ (self.across.mT - 0.5 * self.before @ transitions.mT)
+        return (self.after - explained - explained.mT).sum(axis=0)
+
+
+def by_subject(scan: Scan) -> Iterator[tuple[int, Array, Array]]:
+    """Each subject, the frames of its runs, and the position of each run's first frame among them."""
+    for subject in np.unique(scan.subjects):
+        runs = [scan.runs[number] for number in np.flatnonzero(scan.subjects == subject)]
+        frames = [np.arange(run.start, run.stop) for run in runs]
+        yield subject, np.concatenate(frames), np.cumsum([0, *map(len, frames[:-1])])
+
+
+def infer(scan: Scan, motion: Motion, information: Array, projected: Array) -> tuple[Moments, float]:
+    """The E-step, given J (pattern, d, d) and H (time, d): the moments and the summed log-evidence."""
+    parts = [
+        kalman_smoother(
+            motion.of(subject), Matrices(information, scan.pattern[frames]), projected[frames], starts
+        )
+        for subject, frames, starts in by_subject(scan)
+    ]
+    return _add_up(scan, parts), sum(float(part.log_evidence.sum()) for part in parts)
+
+
+def moments_of(scan: Scan, states: Array) -> Moments:
+    """The moments of states (time, d) that are taken as known."""
+    nothing, parts = np.zeros((1, states.shape[1], states.shape[1])), []
+    for _, frames, _ in by_subject(scan):
+        none = Matrices(nothing, np.zeros(len(frames), dtype=int))
+        parts.append(Smoothed(states[frames], none, none, np.zeros(len(frames))))
+    return _add_up(scan, parts)
+
+
+def _add_up(scan: Scan, parts: list[Smoothed]) -> Moments:
+    size = parts[0].means.shape[1]
+    means, uncertainty = np.zeros((len(scan.seen), size)), np.zeros((scan.pattern.max() + 1, size, size))
+    sums, first_uncertainty = [], np.zeros((size, size))
+    for (_, frames, starts), (x, covariances, lagged, _) in zip(by_subject(scan), parts, strict=True):
+        means[frames] = x
+        seen = scan.seen[frames]
+        pairs = scan.pattern[frames][seen] * len(covariances.table) + covariances.row[seen]
+        for pair, count in zip(*np.unique(pairs, return_counts=True), strict=True):
+            pattern, row = divmod(pair, len(covariances.table))
+            uncertainty[pattern] += count * covariances.table[row]
+        ends = np.append(starts[1:], len(x)) - 1
+        whole, first = x.T @ x + covariances.total(), covariances.total(starts)
+        before = whole - x[ends].T @ x[ends] - covariances.total(ends)
+        across = x[1:].T @ x[:-1] - x[starts[1:]].T @ x[ends[:-1]] + lagged.total()
+        sums.append((before, across, whole - x[starts].T @ x[starts] - first))
+        first_uncertainty += first
+    firsts = means[[run.start for run in scan.runs]]
+    apart = firsts - firsts.mean(axis=0)
+    before, across, after = map(np.array, zip(*sums, strict=True))
+    return Moments(
+        means, uncertainty, before, across, after, firsts.mean(axis=0), apart.T @ apart + first_uncertainty
+    )
+
+
+def fit_motion(scan: Scan, moments: Moments, penalty: float, start: Array) -> Motion:
+    """Minimise ½ Σ E‖x_{t+1} − A x_t‖² + penalty ‖A‖₁ from `start`, and fit the first states."""
+    size = len(moments.first_mean)
+    if penalty:
+        problems = zip(moments.before, moments.across, start, strict=True)
+        transitions = np.array(
+            [gram_lasso(gram, cross, penalty, start=own).coef for gram, cross, own in problems]
+        )
+    else:
+        # A damped step from `start` descends even when a short run leaves the moments singular.
+        damping = 1e-12 * (1 + np.trace(moments.before.sum(axis=0))) * np.eye(size)
+        slope = moments.across - start @ moments.before
+        transitions = start + np.linalg.solve(moments.before + damping, slope.mT).mT
+    spread = max(1.0, float(np.trace(moments.first_scatter)) / (size * len(scan.runs)))
+    return Motion(transitions, moments.first_mean, spread)
+
+
+def update_motion(
+    scan: Scan, motion: Motion, moments: Moments, penalty: float, shrinkage: Array
+) -> tuple[Motion, Moments, Array]:
+    """The M-step with parameter expansion: estimate Q too, and whiten the states back to Q = I.
+
+    Gives the new motion, the moments of the whitened states, and Q^½, by which the loadings grow. The ridge
+    on the loadings is tr(shrinkage · Q). Whitening changes ‖A‖₁, so it is kept only if EM's bound on the
+    penalised objective falls.
+    """
+    n_steps = sum(run.stop - run.start for run in scan.runs)
+
+    def bound(candidate: Motion, given: Moments) -> float:
+        first = np.trace(given.first_scatter) / candidate.initial_spread
+        first += len(shrinkage) * len(scan.runs) * np.log(candidate.initial_spread)
+        misfit = np.trace(given.innovations(candidate.transitions)) + first
+        return 0.5 * misfit + penalty * np.abs(candidate.transitions).sum()
+
+    scatter = moments.innovations(motion.transitions) + moments.first_scatter / motion.initial_spread
+    variances, axes = np.linalg.eigh(_best_noise(scatter / n_steps, shrinkage / n_steps))
+    root = (axes * np.sqrt(variances)) @ axes.T
+    whitened = moments.mapped((axes / np.sqrt(variances)) @ axes.T)
+    expanded = fit_motion(scan, whitened, penalty, motion.transitions)
+    change = 0.5 * n_steps * np.log(variances).sum() + np.sum(shrinkage * (root @ root)) - np.trace(shrinkage)
+    if bound(expanded, whitened) + change <= bound(motion, moments):
+        return expanded, whitened, root
+    return fit_motion(scan, moments, penalty, motion.transitions), moments, np.eye(len(root))
+
+
+def _best_noise(scatter: Array, shrinkage: Array) -> Array:
+    """Minimise ½ log |Q| + ½ tr(Q⁻¹ scatter) + tr(shrinkage · Q): Q + 2 Q shrinkage Q = scatter."""
+    variances, axes = np.linalg.eigh(scatter)
+    root = axes * np.sqrt(np.maximum(variances, 1e-4 * max(variances[-1], 1e-4)))
+    if not shrinkage.any():
+        return root @ root.T
+    pulls, turn = np.linalg.eigh(root.T @ shrinkage @ root)
+    root = root @ turn * np.sqrt(2 / (1 + np.sqrt(1 + 8 * np.maximum(pulls, 0))))
+    return root @ root.T

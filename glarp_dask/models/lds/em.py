@@ -1,0 +1,165 @@
+"""EM for −log p(Y) + penalty ‖A‖₁ + ridge ‖R^-½ C‖², in the Gram form or by a pass for each step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from glarp_dask._typing import Array
+from glarp_dask.engine.checkpoints import State
+from glarp_dask.engine.rounds import iterate
+from glarp_dask.models.lds.dynamics import Moments, Motion, fit_motion, infer, moments_of, update_motion
+from glarp_dask.models.lds.maps import (
+    Maps,
+    constant_term,
+    fit_maps,
+    fit_maps_by_gram,
+    fit_smooth_maps,
+    precision_of,
+    weighted_gram,
+)
+from glarp_dask.models.lds.scan import Scan
+from glarp_dask.models.lds.smoothness import Neighbours
+from glarp_dask.models.lds.spectrum import LONGEST_GRAM, Spectrum
+from glarp_dask.solvers.rotation import varimax
+
+_NO_GRAM = np.empty((0, 0))
+_MOST_STEPS_ON_ONE_GRAM = 50
+
+
+class Estimate(NamedTuple):
+    """Parameters, with the moments of the states and the objective that follow from them."""
+
+    maps: Maps
+    motion: Motion
+    moments: Moments
+    objective: float
+
+    def packed(self) -> State:
+        return (
+            self.maps._asdict()
+            | self.motion._asdict()
+            | self.moments._asdict()
+            | {"objective": self.objective}
+        )
+
+    @classmethod
+    def unpacked(cls, state: State) -> "Estimate":
+        return cls(
+            Maps._make(state[name] for name in Maps._fields),
+            Motion._make(state[name] for name in Motion._fields),
+            Moments._make(state[name] for name in Moments._fields),
+            float(state["objective"]),
+        )
+
+
+class Descent(NamedTuple):
+    estimate: Estimate
+    trace: Array
+    status: str
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The data and the penalties. A `gram` argument is Y R⁻¹Y′ for the current R, or empty to make a pass."""
+
+    scan: Scan
+    neighbours: Neighbours | None = None
+    penalty: float = 0.0
+    ridge: float = 0.0
+    smoothness: float = 0.0
+
+    def assess(self, maps: Maps, motion: Motion) -> Estimate:
+        """The E-step. Smoothness acts as observations of zero on the differences of C x_t."""
+        seen = self.scan.seen[self.scan.examples]
+        information = maps.information + self.smoothness * maps.roughness * seen[:, None, None]
+        moments, evidence = infer(self.scan, motion, information, maps.projected)
+        penalties = self.penalty * np.abs(motion.transitions).sum() + self.ridge * np.trace(maps.strength)
+        return Estimate(maps, motion, moments, constant_term(self.scan, maps.noise) - evidence + penalties)
+
+    def maximise(self, current: Estimate, gram: Array = _NO_GRAM) -> tuple[Maps, Motion]:
+        """The M-step."""
+        maps, shrinkage = current.maps, self.ridge * current.maps.strength
+        motion, moments, root = update_motion(
+            self.scan, current.motion, current.moments, self.penalty, shrinkage
+        )
+        needed = len(maps.loadings) and (self.smoothness or self.scan.incomplete.any())
+        loadings = maps.loadings @ root.astype(maps.loadings.dtype) if needed else None
+        return self._fit_maps(moments, maps.noise, loadings, gram), motion
+
+    def start(self, spectrum: Spectrum) -> tuple[Estimate, Array]:
+        """An M-step from the singular vectors and their autoregression, and the Gram matrix if it pays."""
+        scan, size = self.scan, len(spectrum.values)
+        moments = moments_of(scan, spectrum.vectors * np.sqrt(scan.seen.sum()))
+        motion = fit_motion(scan, moments, 0.0, np.zeros_like(moments.before))
+        motion, moments, _ = update_motion(scan, motion, moments, self.penalty, np.zeros((size, size)))
+        noise, gram = spectrum.noise, _NO_GRAM
+        if spectrum.gram.size and self.gram_pays(size):
+            left = (np.trace(spectrum.gram) - spectrum.values.sum()) / (scan.seen.sum() * scan.alive.sum())
+            scale = max(left, float(np.max(scan.least_noise / noise, where=scan.alive, initial=0)))
+            noise, gram = scale * noise, spectrum.gram / scale
+        return self.assess(self._fit_maps(moments, noise, None, gram), motion), gram
+
+    def rotated(self, estimate: Estimate) -> Estimate:
+        """Turn the states to the varimax of the loadings, each series in units of its own spread."""
+        units = np.sqrt(precision_of(self.scan, self.scan.variance)).astype(self.scan.dtype)
+        rotation = varimax(estimate.maps.loadings * units[:, None])
+        return self.assess(estimate.maps.turned(rotation), estimate.motion.turned(rotation))
+
+    def gram_pays(self, n_states: int) -> bool:
+        """Whether C = Y′W holds, and a Gram matrix costs no more than a few passes."""
+        n_frames = len(self.scan.seen)
+        possible = not (self.smoothness or self.scan.incomplete.any())
+        return possible and n_frames <= min(LONGEST_GRAM, 30 * n_states, len(self.scan.alive) / 4)
+
+    def descend(
+        self, label: str, start: Callable[[], tuple[Estimate, Array]], max_iter: int, tol: float
+    ) -> Descent:
+        """Take EM steps until one that updates R too gains less than `tol` for each observed value.
+
+        Steps on a Gram matrix hold R. When they stall, or at the end, a pass updates it; and if passes keep
+        gaining, the Gram matrix is made anew.
+        """
+        n_cells = float(self.scan.tally.counts[self.scan.alive].sum())
+        rounding = n_cells * (1e-4 if self.scan.dtype is np.float32 else 1e-8)
+
+        def first() -> State:
+            estimate, gram = start()
+            return estimate.packed() | {"gram": gram, "trace": np.empty(0), "streak": 0}
+
+        def step(state: State) -> State:
+            current, gram, streak = Estimate.unpacked(state), state["gram"], int(state["streak"])
+            left = max_iter - int(state["iteration"])
+            if not gram.size and streak >= 1 and left > 3 and self.gram_pays(len(current.maps.strength)):
+                gram, streak = weighted_gram(self.scan, current.maps.noise), 0
+            if gram.size and left == 1:
+                gram = _NO_GRAM
+            new = self.assess(*self.maximise(current, gram))
+            gain = current.objective - new.objective
+            state = state | {"trace": np.append(state["trace"], new.objective)}
+            if not gain >= -rounding:
+                return state | {"gram": _NO_GRAM, "status": "objective rose"}
+            stalled = tol > 0 and gain < tol * n_cells
+            if stalled and not gram.size:
+                state["status"] = "converged"
+            elif gram.size and (stalled or streak >= _MOST_STEPS_ON_ONE_GRAM):
+                gram, streak = _NO_GRAM, -2
+            return state | new.packed() | {"gram": gram, "streak": streak + 1}
+
+        state = iterate(label, first, step, max_iter)
+        estimate = Estimate.unpacked(state)
+        if not len(estimate.maps.loadings):
+            estimate = self.assess(
+                fit_maps(self.scan, estimate.moments, self.ridge, estimate.maps.noise, None), estimate.motion
+            )
+        return Descent(estimate, state["trace"], state["status"])
+
+    def _fit_maps(self, moments: Moments, noise: Array, loadings: Array | None, gram: Array) -> Maps:
+        if gram.size:
+            return fit_maps_by_gram(self.scan, moments, self.ridge, noise, gram)
+        if self.smoothness and self.neighbours:
+            return fit_smooth_maps(
+                self.scan, moments, self.ridge, noise, loadings, self.smoothness, self.neighbours
+            )
+        return fit_maps(self.scan, moments, self.ridge, noise, loadings)

@@ -1,0 +1,224 @@
+"""The series' side of EM: passes that fit the loadings C and noise R, and sum what the smoother needs."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glarp_dask._typing import Array
+from glarp_dask.engine.tasks import share
+from glarp_dask.models.lds.dynamics import Moments
+from glarp_dask.models.lds.scan import Centred, Scan
+from glarp_dask.models.lds.smoothness import Neighbours
+
+
+class Maps(NamedTuple):
+    """y_t = C x_t + N(0, R), and the sums through which the data speak of the states."""
+
+    loadings: Array
+    """(series, d), or no rows where a step in the Gram form did without."""
+    noise: Array
+    projected: Array
+    """H = Y R⁻¹C, (time, d)."""
+    information: Array
+    """J = C′R⁻¹C over the series that each pattern has, (pattern, d, d)."""
+    strength: Array
+    """C′R⁻¹C over all series."""
+    roughness: Array
+    """C′LC, or zero without smoothness."""
+
+    def turned(self, rotation: Array) -> "Maps":
+        """The same model for the states `rotation`′ x."""
+        loadings = self.loadings @ rotation.astype(self.loadings.dtype)
+        squares = (rotation.T @ part @ rotation for part in (self.information, self.strength, self.roughness))
+        return Maps(loadings, self.noise, self.projected @ rotation, *squares)
+
+
+class _Series(NamedTuple):
+    """What a task knows of each series of its block."""
+
+    alive: Array
+    incomplete: Array
+    squares: Array
+    least_noise: Array
+    noise: Array
+    loadings: Array | None
+
+
+@dataclass(frozen=True)
+class _States:
+    """X̂ in the frames that are used, Σ Cov(x_t) by pattern, and (Σ E[x x′] + 2 ridge I)⁻¹."""
+
+    used: Array
+    means: Array
+    uncertainty: Array
+    inverse: Array
+
+
+@dataclass(frozen=True)
+class _Patterns:
+    examples: Array
+    seen: Array
+
+    @classmethod
+    def of(cls, scan: Scan) -> "_Patterns":
+        return cls(scan.examples, scan.seen[scan.examples])
+
+
+def constant_term(scan: Scan, noise: Array) -> float:
+    """½ Σ (y²/R + log 2πR) over the observed cells: −log p(Y) less the smoother's evidence."""
+    counts, squares = scan.tally
+    return 0.5 * float(np.sum(squares / noise + counts * np.log(2 * np.pi * noise), where=scan.alive))
+
+
+def precision_of(scan: Scan, noise: Array) -> Array:
+    return scan.alive / noise
+
+
+def fit_maps(scan: Scan, moments: Moments, ridge: float, noise: Array, loadings: Array | None) -> Maps:
+    """The M-step for C and R, and the sums for the next E-step, in one pass.
+
+    C = Y′X̂ (S + 2 ridge I)⁻¹. Missing cells take their expectations under `noise` and `loadings`.
+    """
+    series = _Series(scan.alive, scan.incomplete, scan.tally.squares, scan.least_noise, noise, loadings)
+    states, patterns = _states(scan, moments, ridge)[0], _Patterns.of(scan)
+    new_loadings, new_noise = np.empty((len(noise), moments.means.shape[1]), scan.dtype), np.empty(len(noise))
+
+    def sums() -> Iterable[tuple[Array, ...]]:
+        results = scan.each(_fit_block, series, share(states), patterns)
+        for part, (rows, variances, *parts) in zip(scan.columns, results, strict=True):
+            new_loadings[part], new_noise[part] = rows, variances
+            yield tuple(parts)
+
+    return _gathered(new_loadings, new_noise, sums())
+
+
+def fit_smooth_maps(
+    scan: Scan,
+    moments: Moments,
+    ridge: float,
+    noise: Array,
+    loadings: Array | None,
+    smoothness: float,
+    neighbours: Neighbours,
+) -> Maps:
+    """Like `fit_maps` with ½ smoothness tr(C′LC S) added, which couples the blocks and so takes two passes."""
+    series = _Series(scan.alive, scan.incomplete, scan.tally.squares, scan.least_noise, noise, loadings)
+    states, second = _states(scan, moments, ridge)
+    results = scan.each(_cross_block, series, share(states), _Patterns.of(scan))
+    cross, squares = map(np.concatenate, zip(*results, strict=True))
+    # Along the axes of S the columns of C are separate problems.
+    sizes, axes = np.linalg.eigh(second)
+    sizes, axes = np.maximum(sizes, 1e-12 * sizes[-1]), axes.astype(scan.dtype)
+    targets = cross @ (axes / sizes).astype(scan.dtype)
+    turned = targets.copy() if loadings is None else loadings @ axes
+    neighbours.smooth(targets, noise, 1 + 2 * ridge / sizes, smoothness, turned)
+    explained = np.einsum("ik,ik,k->i", turned, targets, 2 * sizes)
+    explained -= np.einsum("ik,ik,k->i", turned, turned, sizes + 2 * ridge)
+    loadings = np.matmul(turned, axes.T, out=cross)
+    maps = project(scan, loadings, np.maximum((squares - explained) / states.used.sum(), scan.least_noise))
+    return maps._replace(roughness=neighbours.roughness(loadings))
+
+
+def project(scan: Scan, loadings: Array, noise: Array) -> Maps:
+    """The sums for the E-step, under given C and R."""
+    by_series = [loadings, precision_of(scan, noise), scan.incomplete]
+    return _gathered(loadings, noise, scan.each(_project_block, by_series, _Patterns.of(scan)))
+
+
+def weighted_gram(scan: Scan, noise: Array) -> Array:
+    """K = Y R⁻¹Y′, (time, time)."""
+    total = np.zeros((len(scan.seen),) * 2)
+    for part in scan.each(_gram_block, [precision_of(scan, noise)]):
+        total += part
+    return total
+
+
+def fit_maps_by_gram(scan: Scan, moments: Moments, ridge: float, noise: Array, gram: Array) -> Maps:
+    """The M-step for C without a pass, with R held. C = Y′W is never formed: H = K W and J = W′K W."""
+    states = _states(scan, moments, ridge)[0]
+    weights = states.means @ states.inverse
+    projected = gram @ weights
+    strength = weights.T @ projected
+    strength = 0.5 * (strength + strength.T)
+    information = strength * _Patterns.of(scan).seen[:, None, None]
+    no_loadings = np.empty((0, len(strength)), scan.dtype)
+    return Maps(no_loadings, noise, projected, information, strength, np.zeros_like(strength))
+
+
+def _states(scan: Scan, moments: Moments, ridge: float) -> tuple[_States, Array]:
+    used = scan.used
+    means = moments.means * used[:, None]
+    second = means.T @ means + moments.uncertainty.sum(axis=0)
+    damping = 2 * ridge + 1e-15 * np.trace(second)
+    return _States(
+        used, means, moments.uncertainty, np.linalg.inv(second + damping * np.eye(len(second)))
+    ), second
+
+
+def _gathered(loadings: Array, noise: Array, results: Iterable[tuple[Array, ...]]) -> Maps:
+    projected: Any = 0.0
+    information: Any = 0.0
+    strength: Any = 0.0
+    for block_projected, block_information, block_strength in results:
+        projected += block_projected.astype(float, copy=False)
+        information += block_information
+        strength += block_strength
+    return Maps(loadings, noise, projected, information, strength, np.zeros_like(strength))
+
+
+def _cross_block(block: Centred, *arguments: Any) -> tuple[Array, Array]:
+    """Σ_t E[y_ti x_t] and Σ_t E[y_ti²] over the frames that are used, missing cells included."""
+    *by_series, states, patterns = arguments
+    series = _Series(*by_series)
+    cross = (states.means.astype(block.values.dtype).T @ block.values).T.copy()
+    cross[~series.alive] = 0
+    squares = series.squares * series.alive
+    if block.missing is not None and (lacking := np.flatnonzero(series.incomplete)).size:
+        holes = block.missing[:, lacking] & states.used[:, None]
+        squares[lacking] += holes.sum(axis=0) * series.noise[lacking]
+        if series.loadings is not None:
+            rows = series.loadings[lacking].astype(float)
+            expected = (holes.T * (rows @ states.means.T)) @ states.means
+            for pattern in np.flatnonzero(patterns.seen):
+                absent = np.flatnonzero(block.missing[patterns.examples[pattern], lacking])
+                expected[absent] += rows[absent] @ states.uncertainty[pattern]
+            cross[lacking] += expected
+            squares[lacking] += np.einsum("ik,ik->i", expected, rows)
+    return cross, squares
+
+
+def _fit_block(block: Centred, *arguments: Any) -> tuple[Array, ...]:
+    *by_series, states, patterns = arguments
+    series = _Series(*by_series)
+    cross, squares = _cross_block(block, *arguments)
+    loadings = cross @ states.inverse
+    residual = (squares - np.einsum("ik,ik->i", cross, loadings)) / states.used.sum()
+    noise = np.maximum(residual, series.least_noise)
+    sums = _project_block(block, loadings, series.alive / noise, series.incomplete, patterns)
+    return loadings.astype(cross.dtype, copy=False), noise, *sums
+
+
+def _project_block(
+    block: Centred, loadings: Array, precision: Array, incomplete: Array, patterns: _Patterns
+) -> tuple[Array, Array, Array]:
+    root = np.sqrt(precision)[:, None]
+    whitened = loadings * root
+    strength = whitened.T @ whitened
+    information = strength * patterns.seen[:, None, None]
+    if block.missing is not None and incomplete.any():
+        for pattern in np.flatnonzero(patterns.seen):
+            absent = whitened[block.missing[patterns.examples[pattern]] & incomplete]
+            information[pattern] -= absent.T @ absent
+    return block.values @ (whitened * root).astype(block.values.dtype, copy=False), information, strength
+
+
+def whiten(block: Centred, precision: Array) -> Array:
+    """Y R^-½ for one block."""
+    return block.values * np.sqrt(precision).astype(block.values.dtype)
+
+
+def _gram_block(block: Centred, precision: Array) -> Array:
+    whitened = whiten(block, precision)
+    return whitened @ whitened.T

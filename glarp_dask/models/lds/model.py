@@ -1,0 +1,184 @@
+"""MR. SID: a linear dynamical system with sparse dynamics and localised, smooth maps."""
+
+from dataclasses import replace
+from typing import Annotated, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pydantic import Field, field_validator
+
+from glarp_dask._errors import InputError, name_some, warn
+from glarp_dask._limits import require_memory
+from glarp_dask._typing import Array
+from glarp_dask.data.series import segment_slices
+from glarp_dask.models.base import Model
+from glarp_dask.models.lds.em import Descent, Problem
+from glarp_dask.models.lds.fit import LDSFit
+from glarp_dask.models.lds.scan import Scan, survey
+from glarp_dask.models.lds.smoothness import Neighbours
+from glarp_dask.models.lds.spectrum import Spectrum, find_spectrum
+from glarp_dask.models.lds.summary import in_standard_order, labelled, run_names, summarise
+from glarp_dask.models.lds.tuning import Tuned, tune
+
+Strength = Literal["auto"] | Annotated[float, Field(ge=0, allow_inf_nan=False)]
+
+_PENALTIES = ("smoothness", "ridge", "penalty")
+
+
+class LDS(Model[LDSFit]):
+    """Spatial maps, and the sparse directed graph between them.
+
+    Each series is its mean in the run plus C x_t + N(0, R), with R diagonal, and x_{t+1} = A x_t + N(0, I).
+    The fit minimises −log p(Y) + penalty ‖A‖₁ + ridge ‖R^-½ C‖², and can keep C x_t smooth in space.
+    """
+
+    n_states: Literal["auto", "profile"] | Annotated[int, Field(ge=1)] = Field(
+        default="auto",
+        description="Number of states. auto counts the components above the noise; profile takes the "
+        "first elbow of the singular values.",
+    )
+    penalty: Strength = Field(
+        default="auto", description="Weight of ‖A‖₁, which makes the graph sparse. auto uses held-out frames."
+    )
+    ridge: Strength = Field(
+        default="auto", description="Weight of ‖R^-½ C‖², which shrinks the maps. auto uses held-out frames."
+    )
+    smoothness: Strength = Field(
+        default="auto",
+        description="Weight of the differences between neighbouring voxels or vertices; 1 smooths over about "
+        "one of them. auto uses held-out frames, and is 0 for data without neighbours.",
+    )
+    rotation: Literal["varimax", "none"] = Field(
+        default="varimax", description="varimax turns the states so that each map is localised."
+    )
+    subjects: Literal["segments"] | tuple[str, ...] | None = Field(
+        default=None,
+        description="Share the maps but give each subject a transition matrix: the subject of each run in "
+        "order, or segments if each run is another subject.",
+    )
+    max_iter: int = Field(
+        default=200, ge=1, description="Most EM steps, before and after the rotation together."
+    )
+    tol: float = Field(
+        default=1e-6, ge=0, description="Stop when a step gains less than this for each observed value."
+    )
+
+    _result = LDSFit
+
+    @field_validator("subjects", mode="before")
+    @classmethod
+    def _as_names(cls, subjects: object) -> object:
+        listed = isinstance(subjects, list | tuple | np.ndarray | pd.Index | pd.Series)
+        return tuple(map(str, subjects)) if listed else subjects  # type: ignore[call-overload]
+
+    def _estimate(self, data: xr.DataArray) -> xr.Dataset:
+        subjects, names = self._subjects_of(data)
+        pairs = self._neighbour_pairs(data)
+        scan = survey(data, subjects)
+        self._check(scan, data)
+        spectrum = find_spectrum(scan, self.n_states)
+        size = len(spectrum.values)
+        if scan.incomplete.any():
+            what = f"smoothing {size} states through {len(scan.examples):,} patterns of missing cells"
+            require_memory(
+                100 * len(scan.examples) * size**2, what, "Use fewer states, or drop patchy series."
+            )
+        tuned = self._tuned(scan, spectrum, None if pairs is None else Neighbours.of(scan, pairs))
+        plain, final = self._descend(tuned.problem, spectrum)
+        self._report(final)
+
+        dataset = summarise(
+            scan, *in_standard_order(final.estimate.maps, final.estimate.motion), final.status
+        )
+        trace = np.concatenate([plain, final.trace])
+        steps = np.arange(1, len(trace) + 1)
+        rotated = (steps > len(plain)) & (self.rotation != "none")
+        dataset["objective"] = xr.DataArray(
+            trace, {"iteration": steps, "rotated": ("iteration", rotated)}, "iteration"
+        )
+        dataset = dataset.assign({name: getattr(tuned.problem, name) for name in _PENALTIES})
+        if tuned.penalties.size:
+            dataset["tuning_loss"] = xr.DataArray(tuned.losses, {"tuning_penalty": tuned.penalties})
+        return labelled(dataset, data, scan.runs, list(names))
+
+    def _tuned(self, scan: Scan, spectrum: Spectrum, neighbours: Neighbours | None) -> Tuned:
+        given = {name: value for name in _PENALTIES if (value := getattr(self, name)) != "auto"}
+        wanted = [name for name in _PENALTIES if name not in given and (neighbours or name != "smoothness")]
+        problem = Problem(scan, neighbours, **given)
+        if not wanted:
+            return Tuned(problem, np.empty(0), np.empty(0))
+        return tune(problem, spectrum, wanted, rotate=self.rotation != "none")
+
+    def _descend(self, problem: Problem, spectrum: Spectrum) -> tuple[Array, Descent]:
+        """The objective's trace before any rotation, and the descent that ends the fit."""
+        if self.rotation == "none":
+            return np.empty(0), problem.descend(
+                "EM", lambda: problem.start(spectrum), self.max_iter, self.tol
+            )
+        # Until the states are turned their axes are arbitrary, and sparsity along them would mean nothing.
+        dense = replace(problem, penalty=0.0)
+        first = dense.descend("EM", lambda: dense.start(spectrum), self.max_iter // 2, self.tol)
+        if first.status == "objective rose":
+            return np.empty(0), first
+        left = self.max_iter - len(first.trace)
+        return first.trace, problem.descend(
+            "EM, rotated", lambda: (problem.rotated(first.estimate), np.empty((0, 0))), left, self.tol
+        )
+
+    def _subjects_of(self, data: xr.DataArray) -> tuple[Array, list[str]]:
+        """The number of each run's subject, and the subjects' names."""
+        runs = run_names(data, segment_slices(data))
+        labels = runs if self.subjects == "segments" else self.subjects or [""] * len(runs)
+        if len(labels) != len(runs):
+            raise InputError(
+                f"The option 'subjects' has {len(labels):,} names, but the data have {len(runs):,} runs. "
+                "Name the subject of each run, in order."
+            )
+        numbers, names = pd.factorize(pd.Index(labels))
+        return numbers, list(names)
+
+    def _neighbour_pairs(self, data: xr.DataArray) -> Array | None:
+        if self.smoothness == 0 or (self.smoothness == "auto" and "geometry" not in data.attrs):
+            return None
+        from glarp_dask.data.images.geometry import neighbour_pairs
+
+        try:
+            pairs = neighbour_pairs(data["series"], data.attrs)
+        except InputError:
+            if self.smoothness == "auto":
+                return None
+            raise
+        return pairs if len(pairs) else None
+
+    def _check(self, scan: Scan, data: xr.DataArray) -> None:
+        labels, observed = data.indexes["series"], scan.tally.counts > 0
+        least = self.n_states if isinstance(self.n_states, int) else 1
+        n_alive, n_frames = int(scan.alive.sum()), int(scan.seen.sum())
+        if not n_alive:
+            raise InputError(
+                "Every series is constant or missing, so there is nothing to fit. Check the input and any mask."
+            )
+        if n_alive < least:
+            raise InputError(
+                f"There are {least:,} states but only {n_alive:,} series that vary. Lower `n_states`."
+            )
+        if n_frames < (needed := max(2 * least, least + 2 * len(scan.runs) + 2)):
+            raise InputError(
+                f"The data are too short: {n_frames:,} observed steps, where {least:,} "
+                f"{'states need' if least > 1 else 'state needs'} at least {needed:,}. "
+                f"Give {'fewer states or ' if least > 1 else ''}longer runs."
+            )
+        for kind, which in (("constant", observed & ~scan.alive), ("missing throughout", ~observed)):
+            if count := int(which.sum()):
+                subject = f"{count:,} series are" if count > 1 else "1 series is"
+                warn(f"{subject} {kind}, and left out of the maps: {name_some(labels[which])}.")
+
+    def _report(self, descent: Descent) -> None:
+        if descent.status == "objective rose":
+            warn(
+                "An EM step made the penalised objective worse, so the fit stopped at the step before. "
+                "Look for duplicated or noiseless series, or use fewer states."
+            )
+        elif descent.status == "iteration cap" and self.tol:
+            warn(f"EM had not converged after {self.max_iter:,} steps. Raise `max_iter` or `tol`.")

@@ -1,0 +1,196 @@
+"""The data as the fit sees them: centred blocks of series, and what one pass over them finds."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import xarray as xr
+
+from glarp_dask._typing import Array
+from glarp_dask.data.series import segment_slices
+from glarp_dask.engine.blocks import SeriesBlock, series_blocks, series_slices
+from glarp_dask.engine.tasks import hold, map_blocks, stream_blocks
+
+_MOST_DOUBLE_CELLS = 2**24
+_MOST_KEPT_BYTES = 2**29
+
+
+@dataclass(frozen=True)
+class Centred:
+    """(time, series) values less their `baseline` (run, series), and zero where they are `missing`."""
+
+    values: Array
+    missing: Array | None
+    baseline: Array
+
+
+class Tally(NamedTuple):
+    """(series): the number of observed values, and the sum of their squares."""
+
+    counts: Array
+    squares: Array
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Frames that lack the same series share a `pattern`. A frame that lacks them all is not `seen`."""
+
+    blocks: list[Any]
+    columns: list[slice]
+    dtype: type
+    all_runs: list[slice]
+    runs: list[slice]
+    """The part of each run that the fit may use."""
+    subjects: Array
+    """(run): which transition matrix applies."""
+    baseline: Array
+    tally: Tally
+    alive: Array
+    """(series): false for those that say nothing about the states."""
+    incomplete: Array
+    """(series): true for those that are missing from some frame that is seen."""
+    seen: Array
+    pattern: Array
+
+    @property
+    def used(self) -> Array:
+        """(time): the frames that are seen and may be used."""
+        used = np.zeros_like(self.seen)
+        for run in self.runs:
+            used[run] = self.seen[run]
+        return used
+
+    @property
+    def examples(self) -> Array:
+        """(pattern): one frame of each."""
+        return np.unique(self.pattern, return_index=True)[1]
+
+    @property
+    def variance(self) -> Array:
+        """(series), and 1 for those that are not alive."""
+        return np.where(self.alive, self.tally.squares / np.maximum(self.tally.counts, 1), 1.0)
+
+    @property
+    def least_noise(self) -> Array:
+        """(series): below this share of the variance, a residual is rounding error."""
+        return self.variance * (1e-4 if self.dtype is np.float32 else 1e-6)
+
+    def each(
+        self, function: Callable[..., Any], by_series: Sequence[Array | None], *shared: Any
+    ) -> Iterator[Any]:
+        """`function(centred block, its rows of each array in by_series, *shared)`, in block order."""
+        items, task = self.tasks(function, by_series)
+        return stream_blocks(task, items, *shared)
+
+    def tasks(
+        self, function: Callable[..., Any], by_series: Sequence[Array | None]
+    ) -> tuple[list[Any], Callable[..., Any]]:
+        """What `each` hands to the engine: an item for each block, and the function to call on it."""
+        items = [
+            (block, self.baseline[:, part], *(None if rows is None else rows[part] for rows in by_series))
+            for block, part in zip(self.blocks, self.columns, strict=True)
+        ]
+        return items, partial(_on_block, function, self.all_runs, self.dtype)
+
+    def head(self, share: float) -> Self:
+        """The same data, of which only the first `share` of each run may be used."""
+        runs = [
+            slice(run.start, run.start + int(np.ceil(share * (run.stop - run.start)))) for run in self.runs
+        ]
+        head = replace(self, runs=runs)
+        counts, squares = map(np.concatenate, zip(*self.each(_tally, [], head.used), strict=True))
+        return replace(head, tally=Tally(counts, squares))
+
+
+def survey(
+    data: xr.DataArray, subjects: Array, baseline: Array | None = None, alive: Array | None = None
+) -> Scan:
+    """Centre each run of each series on its mean, or on the `baseline` of a fit whose series are `alive`."""
+    runs, columns = segment_slices(data), series_slices(data.shape)
+    dtype = np.float64 if data.size <= _MOST_DOUBLE_CELLS else np.float32
+    given = [None if baseline is None else baseline[:, part] for part in columns]
+    blocks = series_blocks(data.data)
+    if data.size * np.dtype(dtype).itemsize <= _MOST_KEPT_BYTES:
+        blocks = [hold(_centre, block, own, runs, dtype) for block, own in zip(blocks, given, strict=True)]
+    items = [
+        (block, own, None if alive is None else alive[part])
+        for block, own, part in zip(blocks, given, columns, strict=True)
+    ]
+    found = map_blocks(partial(_on_block, _survey, runs, dtype), items, label="Reading")
+    means, counts, squares, living, seen_in, pattern_in = zip(*found, strict=True)
+    tally = Tally(np.concatenate(counts), np.concatenate(squares))
+    alive, seen = np.concatenate(living), np.any(seen_in, axis=0)
+    return Scan(
+        blocks=blocks,
+        columns=columns,
+        dtype=dtype,
+        all_runs=runs,
+        runs=runs,
+        subjects=subjects,
+        baseline=np.hstack(means),
+        tally=tally,
+        alive=alive,
+        incomplete=alive & (tally.counts < seen.sum()),
+        seen=seen,
+        pattern=_number_rows(np.column_stack(pattern_in)),
+    )
+
+
+def _on_block(
+    function: Callable[..., Any], runs: list[slice], dtype: type, item: tuple[Any, ...], *shared: Any
+) -> Any:
+    block, baseline, *by_series = item
+    centred = block if isinstance(block, Centred) else _centre(block, baseline, runs, dtype)
+    return function(centred, *by_series, *shared)
+
+
+def _centre(block: SeriesBlock, baseline: Array | None, runs: list[slice], dtype: type) -> Centred:
+    raw = block.load()
+    raw = raw if raw.dtype.kind == "f" and raw.itemsize >= 4 else raw.astype(dtype)
+    finite = np.isfinite(raw)
+    missing = None if finite.all() else ~finite
+    if baseline is None:
+        baseline = np.array([_mean(raw[run], None if missing is None else finite[run]) for run in runs])
+    values = np.empty(raw.shape, dtype)
+    for run, level in zip(runs, np.nan_to_num(baseline), strict=True):
+        np.subtract(raw[run], level.astype(np.result_type(raw, dtype)), out=values[run], casting="same_kind")
+    if missing is not None:
+        np.copyto(values, 0, where=missing)
+    return Centred(values, missing, baseline)
+
+
+def _mean(values: Array, finite: Array | None) -> Array:
+    if finite is None:
+        return values.mean(axis=0, dtype=float)
+    counts = finite.sum(axis=0)
+    return values.sum(axis=0, dtype=float, where=finite) / np.where(counts, counts, np.nan)
+
+
+def _tally(block: Centred, frames: Array | slice = slice(None)) -> Tally:
+    values = block.values[frames]
+    counts = np.full(values.shape[1], len(values))
+    if block.missing is not None:
+        counts -= block.missing[frames].sum(axis=0)
+    return Tally(counts, np.einsum("ti,ti->i", values, values, dtype=float))
+
+
+def _survey(block: Centred, alive: Array | None) -> tuple[Array, ...]:
+    counts, squares = _tally(block)
+    if alive is None:
+        alive = np.sqrt(squares / np.maximum(counts, 1)) > 1e-12 * np.abs(np.nan_to_num(block.baseline)).max(
+            0
+        )
+    if block.missing is None:
+        seen, pattern = np.full(len(block.values), alive.any()), np.zeros(len(block.values), dtype=int)
+    else:
+        holes = block.missing[:, alive]
+        seen, pattern = ~holes.all(axis=1), _number_rows(np.packbits(holes, axis=1))
+    return block.baseline, counts, squares, alive, seen, pattern
+
+
+def _number_rows(rows: Array) -> Array:
+    """0, 1, ... for the distinct rows, in order of appearance."""
+    numbers: dict[bytes, int] = {}
+    return np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in rows])

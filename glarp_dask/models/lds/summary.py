@@ -1,0 +1,97 @@
+"""What a fit stores of the last estimate."""
+
+import numpy as np
+import xarray as xr
+
+from glarp_dask._typing import Array
+from glarp_dask.models.lds.dynamics import Motion, infer
+from glarp_dask.models.lds.maps import Maps, constant_term
+from glarp_dask.models.lds.scan import Scan
+from glarp_dask.solvers.kalman import Dynamics, Matrices, kalman_filter
+
+
+def summarise(scan: Scan, maps: Maps, motion: Motion, status: str, *, estimated: bool = True) -> xr.Dataset:
+    """The parameters, the states smoothed under them, and what forecasts and edge scores need.
+
+    If the parameters were `estimated`, the forecast variances allow for their error and for any shrinkage.
+    """
+    moments, evidence = infer(scan, motion, maps.information, maps.projected)
+    size, used = len(maps.strength), scan.used
+    everyone = len(scan.seen) - len(scan.runs)
+    spread = np.eye(size) + (moments.before.sum(axis=0) / max(everyone, 1))
+    innovation, widening = np.eye(size), np.ones(len(maps.noise))
+    if estimated:
+        innovation = moments.innovations(motion.transitions) / everyone
+        innovation *= _widening(used.sum(), np.count_nonzero(motion.transitions) / size + len(scan.runs))
+        widening = _widening(scan.tally.counts, size + len(scan.runs))
+
+    last = scan.runs[-1]
+    dynamics = Dynamics(motion.transitions[scan.subjects[-1]], np.eye(size), np.zeros(size), spread)
+    filtered = kalman_filter(dynamics, Matrices(maps.information, scan.pattern[last]), maps.projected[last])
+
+    # The z statistic of each weight in a regression on all states, under a unit normal prior.
+    inverse = np.linalg.inv(moments.before + np.eye(size))
+    z = (
+        moments.across
+        @ inverse
+        / np.sqrt(np.einsum("sjj->sj", inverse)[:, None] * innovation.diagonal()[:, None])
+    )
+
+    observed = scan.tally.counts > 0
+    noise = np.where(scan.alive, maps.noise, np.where(observed, 0.0, np.nan))
+    pair = ("target", "source")
+    return xr.Dataset(
+        {
+            "transition": (("subject", *pair), motion.transitions),
+            "loadings": (("series", "state"), maps.loadings),
+            "noise_variance": ("series", noise),
+            "states": (("time", "state"), moments.means),
+            "baseline": (("run", "series"), scan.baseline),
+            "series_variance": ("series", scan.variance * scan.alive),
+            "run_subject": ("run", scan.subjects),
+            "initial_mean": ("state", motion.initial_mean),
+            "initial_variance": float(motion.initial_spread),
+            "log_likelihood": evidence - constant_term(scan, maps.noise),
+            "score": (pair, np.sqrt(np.mean(z**2, axis=0))),
+            "forecast_noise": ("series", noise * widening),
+            "forecast_innovation": (pair, innovation),
+            "state_covariance": (pair, spread),
+            "last_state": ("state", filtered.means[-1]),
+            "last_covariance": (pair, filtered.covariances.at(-1)),
+            "status": ("series", np.where(scan.alive, status, np.where(observed, "constant", "missing"))),
+        },
+        coords={name: np.arange(size) for name in ("state", *pair)},
+    )
+
+
+def labelled(dataset: xr.Dataset, data: xr.DataArray, runs: list[slice], subjects: list[str]) -> xr.Dataset:
+    """Add the data's clock, and the names of its runs and subjects."""
+    clock = {name: coord.variable for name, coord in data.coords.items() if coord.dims == ("time",)}
+    names = {
+        "run": np.array(run_names(data, runs), dtype=object),
+        "subject": np.array(subjects, dtype=object),
+    }
+    return dataset.assign_coords(
+        {name: value for name, value in clock.items() if name not in dataset.dims or name == "time"} | names
+    )
+
+
+def run_names(data: xr.DataArray, runs: list[slice]) -> list[str]:
+    """The label of each segment as text, or "" for data without segments."""
+    if "segment" not in data.coords:
+        return [""]
+    return [str(label) for label in data["segment"].values[[run.start for run in runs]]]
+
+
+def in_standard_order(maps: Maps, motion: Motion) -> tuple[Maps, Motion]:
+    """Order the states by falling norm of their maps, and make each map's longer tail the positive one."""
+    loadings = maps.loadings
+    norms = np.einsum("ik,ik->k", loadings, loadings, dtype=float)
+    tails = np.einsum("ik,ik->k", loadings, np.abs(loadings), dtype=float)
+    shuffle = np.diag(np.where(tails < 0, -1.0, 1.0))[:, np.argsort(-norms, kind="stable")]
+    return maps.turned(shuffle), motion.turned(shuffle)
+
+
+def _widening(n_values: Array, n_parameters: float) -> Array:
+    """The ratio of a regression's error on new data to that on its own (Akaike's final prediction error)."""
+    return (n_values + n_parameters) / np.maximum(n_values - n_parameters, np.maximum(n_values / 4, 1))
