@@ -16,6 +16,7 @@ from glarp_dask.solvers import quadratic
 VECTOR = types.float64[::1]
 MATRIX = types.float64[:, ::1]
 INDICES = types.int64[::1]
+PENALTY = types.NamedTuple((INDICES, VECTOR, VECTOR, VECTOR), quadratic.Penalty)
 
 
 def writable(values: Any) -> Array:
@@ -38,9 +39,8 @@ class QuadraticRoutines(NamedTuple):
 
 @cache
 def quadratic_routines() -> QuadraticRoutines:
-    penalty = types.NamedTuple((INDICES, VECTOR, VECTOR, VECTOR), quadratic.Penalty)
     return QuadraticRoutines(
-        pointer(quadratic.violations, VECTOR, VECTOR, penalty, VECTOR, VECTOR),
+        pointer(quadratic.violations, VECTOR, VECTOR, PENALTY, VECTOR, VECTOR),
         pointer(quadratic.strongest, VECTOR, types.float64, types.int64),
-        pointer(quadratic.minimise, MATRIX, VECTOR, VECTOR, penalty, VECTOR, types.int64),
+        pointer(quadratic.minimise, MATRIX, VECTOR, VECTOR, PENALTY, VECTOR, types.int64),
     )
