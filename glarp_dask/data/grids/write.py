@@ -61,11 +61,11 @@ def write_grid(dataset: xr.Dataset, attrs: Mapping[Any, Any], path: PathLike) ->
                 out[mapped].attrs["grid_mapping"] = name
     else:
         out = _at_stations(xr.Dataset(arrays, attrs=about))
-    for name, coord in out.coords.items():
+    for label, coord in out.coords.items():
         if isinstance(coord.dtype, pd.DatetimeTZDtype):  # CF times are in UTC
-            out = out.assign_coords({name: (coord.dims, coord.to_index().tz_convert(None))})
+            out = out.assign_coords({label: (coord.dims, coord.to_index().tz_convert(None))})
         elif coord.dtype.kind == "T":
-            out = out.assign_coords({name: coord.astype(object)})
+            out = out.assign_coords({label: coord.astype(object)})
     encoding: dict[Any, Any] = {name: {"zlib": True, "complevel": 1} for name in arrays}
     encoding |= {name: {"_FillValue": None} for name in out.indexes if out[name].dtype.kind == "f"}
     with atomic_file(path) as unfinished:

@@ -21,6 +21,7 @@ from glarp_dask.data.images.loading import load_image
 from glarp_dask.data.images.nifti import NiftiScan, Volume
 from glarp_dask.data.images.packing import pack
 from glarp_dask.data.images.regions import read_atlas, read_mask, region_means
+from glarp_dask.data.images.smoothing import Smoother, VolumeSmoother
 from glarp_dask.data.images.space import Scan
 from glarp_dask.data.images.timing import repetition_time
 from glarp_dask.engine.blocks import series_slices
@@ -36,16 +37,23 @@ def read_images(paths: Sequence[Any], options: ImageOptions) -> xr.DataArray:
     files = listed(list(paths))
     scans = _open(files, side_by_side=getattr(options, "stack", None) == "series")
     tr = options.tr or repetition_time(scans)
+    attrs: dict[str, Any] = {"step": tr, "time_unit": "s"} if tr else {"step": 1}
     masks = _given_masks(scans, files, listed(options.mask))
     if options.atlas:
         values, coords, geometry = _by_region(scans, masks, listed(options.atlas))
     else:
         masks = masks or [_automatic_mask(scans)] * len(scans)
         where = np.flatnonzero(np.logical_or.reduce(masks))
-        values = _values(scans, where, _absent(scans, masks, where))
         coords, geometry = scans[0].space.coords(where), scans[0].space.record()
+        smoother = None
+        if options.smoothing_fwhm and isinstance(scans[0], NiftiScan):
+            # Whole volumes pass by only now. Later, every block would have to read its neighbours too.
+            voxels = np.column_stack([coords[name] for name in "ijk"])
+            smoother = VolumeSmoother(voxels, geometry["affine"], options.smoothing_fwhm)
+            attrs["smoothing_fwhm"] = options.smoothing_fwhm
+        values = _values(scans, where, _absent(scans, masks, where), smoother)
     labels = {name: ("series", coord) for name, coord in coords.items()}
-    attrs = {"geometry": geometry} | ({"step": tr, "time_unit": "s"} if tr else {"step": 1})
+    attrs["geometry"] = geometry
     return xr.DataArray(values, _clock(scans, tr or 1) | labels, ("time", "series"), attrs=attrs)
 
 
@@ -137,7 +145,7 @@ def _absent(scans: list[Scan], masks: list[Array], where: Array) -> list[Array]:
     return absent
 
 
-def _values(scans: list[Scan], where: Array, absent: list[Array]) -> Any:
+def _values(scans: list[Scan], where: Array, absent: list[Array], smoother: Smoother | None) -> Any:
     shape = sum(scan.n_frames for scan in scans), len(where)
     if files := [scan.file for scan in scans if isinstance(scan, CiftiScan)]:
 
@@ -157,7 +165,9 @@ def _values(scans: list[Scan], where: Array, absent: list[Array]) -> Any:
     def copy(scan: Scan, first: int, lacking: Array) -> None:
         for rows, columns, values in scan.pieces(where):
             values[:, lacking[columns]] = np.nan
-            out[slice(first + rows.start, first + rows.stop), columns] = values
+            out[slice(first + rows.start, first + rows.stop), columns] = (
+                smoother(values) if smoother else values
+            )
 
     _each(copy, scans, np.cumsum([0, *(scan.n_frames for scan in scans[:-1])]).tolist(), absent)
     return out.lazy() if isinstance(out, Scratch) else out
