@@ -33,6 +33,14 @@ def labelled(data: Any) -> xr.DataArray:
     return _with_times(_with_labels(data))
 
 
+def from_values(values: Any, times: Any, labels: Any, **attrs: Any) -> xr.DataArray:
+    """A (time, series) array. Built from a Variable and indexes, xarray has no need to import dask.array."""
+    is_text = len(labels) and isinstance(labels[0], str)
+    coords = {"time": pd.Index(times), "series": pd.Index(labels, dtype=object if is_text else None)}
+    variable = xr.Variable(DIMS, values, fastpath=True)
+    return xr.DataArray(variable, {dim: index.rename(dim) for dim, index in coords.items()}, attrs=attrs)
+
+
 def _from_array(data: Any) -> xr.DataArray:
     if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "biuf":
         data = data.astype(np.result_type(data.dtype, np.float32)).filled(np.nan)
@@ -132,7 +140,7 @@ def _with_times(data: xr.DataArray) -> xr.DataArray:
     elif not is_dated(times):
         from glarp_dask.data.dates import parse_times
 
-        times = parse_times(pd.Series(times.to_numpy(object)).infer_objects(), "The time index")
+        times = parse_times(times, "The time index")
     absent = ~np.isfinite(times) if times.dtype.kind == "f" else times.isna()
     if absent.any():
         raise InputError(f"Row {int(np.argmax(absent)) + 1:,} has no time. Give it one, or drop that row.")
@@ -143,9 +151,9 @@ def _with_times(data: xr.DataArray) -> xr.DataArray:
     )
 
 
-def repeated_time_advice(times: pd.Index) -> str:
+def repeated_time_advice(times: pd.Index, series: str = "name the column that tells series apart") -> str:
     """What to do about times that occur twice."""
-    advice = "Remove the extra rows, or read them with 'every' and 'agg' to combine them."
+    advice = f"Remove the extra rows, or read with 'agg' to combine them, or {series} with 'series'."
     if isinstance(times, pd.DatetimeIndex) and times.tz is None:
         twice = wall_clock(times[times.duplicated()])
         if (twice.hour <= 3).all() and (twice != twice.normalize()).any():

@@ -1,0 +1,245 @@
+"""Files of named arrays: NumPy, MATLAB and NWB. Pickled objects are never loaded."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from glarp_dask._errors import InputError, name_some
+from glarp_dask._limits import require_memory
+from glarp_dask._typing import Array
+from glarp_dask.data.doubts import warn_if_on_its_side
+from glarp_dask.data.events.binning import from_logs
+from glarp_dask.data.events.log import EventLog
+from glarp_dask.data.inputs import damage_named, format_of, open_binary
+from glarp_dask.data.labelled import from_values
+from glarp_dask.data.names import distinct, find, suggest, tidy
+from glarp_dask.data.read_options import Reading, listed
+from glarp_dask.data.series import as_series
+from glarp_dask.data.stacking import stack_files
+from glarp_dask.data.store_places import is_url
+
+LAZY_BYTES = 2**28
+_SPIKES_AT_ONCE = 2**20
+_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint", "sparse")
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array of a file, not yet loaded."""
+
+    shape: tuple[int, ...]
+    is_numeric: bool
+    load: Callable[[], Any]
+
+
+def read_arrays(paths: list[str], reading: Reading) -> xr.DataArray:
+    parts = []
+    for path in paths:
+        is_matlab = format_of(path) == "matlab"
+        with damage_named(path, "a MATLAB file" if is_matlab else "a NumPy file"):
+            with (_matlab if is_matlab else _numpy)(path) as arrays:
+                parts.append(from_named_arrays(arrays, path, reading))
+    return stack_files(parts, paths, reading)
+
+
+def _named(arrays: Mapping[str, Stored], wanted: object, path: str) -> str:
+    names = list(arrays)
+    if not (found := find(wanted, names)):
+        raise InputError(f"{path} has no array {wanted!r}. {suggest(wanted, names)}")
+    return names[found[0]]
+
+
+def choose_array(arrays: Mapping[str, Stored], path: str, reading: Reading) -> str:
+    """The array named by `value`, or the only one that can be a table of time series."""
+    if reading.options.value is not None:
+        return _named(arrays, reading.options.value, path)
+    shapes = {
+        name: [size for size in each.shape if size != 1] for name, each in arrays.items() if each.is_numeric
+    }
+    tables = [name for name, shape in shapes.items() if len(shape) == 2]
+    oblong = [name for name in tables if len(set(shapes[name])) == 2]
+    others = [name for name, shape in shapes.items() if shape and name not in listed(reading.options.time)]
+    candidates = oblong or tables or others or list(shapes)
+    if len(candidates) != 1:
+        held = name_some((f"{name} {each.shape}" for name, each in arrays.items()), 12) or "nothing"
+        raise InputError(f"Say with 'value' which array of numbers to read from {path}. It holds {held}.")
+    return candidates[0]
+
+
+def from_named_arrays(arrays: Mapping[str, Stored], path: str, reading: Reading) -> xr.DataArray:
+    """`value`, `time` and `series` name arrays of the file. Three dimensions are (segment, time, series)."""
+    options = reading.options
+    name = choose_array(arrays, path, reading)
+    if len(arrays) > 1:
+        reading.remark(f"the array {name!r}")
+    values = arrays[name].load()
+    values = values.toarray() if hasattr(values, "toarray") else values
+    if values.ndim not in (1, 2, 3) or values.dtype.kind not in "biuf" or not values.size:
+        raise InputError(
+            f"{path} holds an array of shape {values.shape} and type {values.dtype}, but real numbers of shape "
+            "(time, series) or (segment, time, series) are needed."
+        )
+    if values.ndim == 1 or (values.shape[:-1] == (1,) and options.transpose is None):
+        values = values.reshape(-1, 1)
+    elif options.transpose:
+        values = values.swapaxes(-1, -2)
+        reading.remark("rows are series")
+    elif options.transpose is None and options.time is None:
+        warn_if_on_its_side(values.shape[-2:], PurePath(path).name)
+    axes: list[Any] = []
+    for option, size in zip(("time", "series"), values.shape[-2:], strict=True):
+        wanted = listed(getattr(options, option))
+        labels = np.ravel(arrays[_named(arrays, wanted[0], path)].load()) if wanted else np.arange(size)
+        if len(labels) != size:
+            raise InputError(
+                f"{path}: {wanted[0]!r} has {len(labels):,} entries, but {name!r} has {size:,} along {option}. "
+                "Is 'transpose' right?"
+            )
+        is_text = labels.dtype.kind in "OSU"
+        axes.append(
+            distinct([tidy(str(np.ravel(each).astype(str)[0])) for each in labels]) if is_text else labels
+        )
+    if values.ndim == 2:
+        return from_values(values, *axes)
+    reading.remark("the first axis as segments")
+    return as_series([from_values(segment, *axes) for segment in values])
+
+
+@dataclass(frozen=True)
+class _NpyFile:
+    """A large .npy file that each task maps for itself."""
+
+    path: str
+    shape: tuple[int, ...]
+    dtype: Any
+    ndim: int
+
+    def __getitem__(self, region: Any) -> Array:
+        with damage_named(self.path, "a NumPy file"):
+            return np.array(np.load(self.path, mmap_mode="r")[region])
+
+
+def _header(stream: Any) -> tuple[tuple[int, ...], bool, Any]:
+    old = np.lib.format.read_magic(stream) == (1, 0)
+    return (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(stream)
+
+
+def _npy(path: str, open_stream: Callable[[], Any], *, on_disk: bool) -> Stored:
+    with open_stream() as stream:
+        shape, by_column, dtype = _header(stream)
+    n_bytes = np.prod(shape, dtype=float) * dtype.itemsize
+
+    def load() -> Any:
+        if dtype.hasobject:
+            raise InputError(
+                f"{path} holds pickled Python objects, which are never loaded. Save plain numbers."
+            )
+        if on_disk and n_bytes > LAZY_BYTES and len(shape) == 2:
+            import dask.array as da
+
+            np.load(path, mmap_mode="r")  # fails now if the file is cut short
+            chunks = (-1, "auto") if by_column else ("auto", -1)
+            file, meta = _NpyFile(path, shape, dtype, 2), np.empty((0, 0), dtype)
+            return da.from_array(file, chunks, name=False, fancy=False, meta=meta, inline_array=True)
+        require_memory(n_bytes, f"loading {path}", "Save it as one plain .npy file, which is read in blocks.")
+        with open_stream() as stream:
+            return np.lib.format.read_array(stream, allow_pickle=False)
+
+    return Stored(shape, dtype.kind in "biufO", load)
+
+
+@contextmanager
+def _numpy(path: str) -> Iterator[dict[str, Stored]]:
+    import functools
+    import zipfile
+
+    with open_binary(path) as stream:
+        start = stream.read(2)
+        if start != b"PK":
+            on_disk = start == b"\x93N" and not is_url(path)
+            yield {"array": _npy(path, lambda: open_binary(path, unpack=True), on_disk=on_disk)}
+            return
+        archive = zipfile.ZipFile(stream)
+        yield {
+            name.removesuffix(".npy"): _npy(path, functools.partial(archive.open, name), on_disk=False)
+            for name in archive.namelist()
+            if name.endswith(".npy")
+        }
+
+
+@contextmanager
+def _matlab(path: str) -> Iterator[dict[str, Stored]]:
+    with open_binary(path) as stream:
+        if not stream.read(10).startswith(b"MATLAB 7.3") and not _is_hdf5(stream):
+            from scipy.io import loadmat
+
+            stream.seek(0)
+            yield dict(_fields(loadmat(stream, simplify_cells=True)))
+            return
+        import h5py
+
+        arrays = {}
+
+        def note(name: str, node: Any) -> None:
+            if isinstance(node, h5py.Dataset) and not name.startswith("#"):
+                kind = np.ravel(node.attrs.get("MATLAB_class", "double")).astype(str)[0]
+                is_numeric = node.dtype.kind in "biuf" and kind.startswith(_MATLAB_NUMBERS)
+                arrays[name.replace("/", ".")] = Stored(
+                    node.shape[::-1], is_numeric, lambda: _loaded(node, path).T
+                )
+
+        with h5py.File(stream) as file:
+            file.visititems(note)
+            yield arrays
+
+
+def _is_hdf5(stream: Any) -> bool:
+    marks = [(stream.seek(offset), stream.read(4))[1] for offset in (0, 512)]
+    return b"\x89HDF" in marks
+
+
+def _loaded(node: Any, path: str) -> Array:
+    require_memory(node.nbytes, f"loading {path}", "Save it in parts, and read them as segments.")
+    return np.asarray(node[()])
+
+
+def _fields(struct: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Stored]]:
+    for name, value in struct.items():
+        if isinstance(value, dict):
+            yield from _fields(value, f"{prefix}{name}.")
+        elif hasattr(value, "shape"):
+            yield prefix + name, Stored(value.shape, value.dtype.kind in "biuf", lambda value=value: value)  # type: ignore[misc]
+
+
+def read_spikes(paths: list[str], reading: Reading) -> xr.DataArray:
+    """The spike times in the table of units of NWB files, as an event log in seconds."""
+    import h5py
+
+    logs = []
+    for path in paths:
+        log = EventLog(PurePath(path).name)
+        log.unit = "s"
+        with open_binary(path) as stream, damage_named(path, "an NWB file"), h5py.File(stream) as file:
+            if "units/spike_times" not in file:
+                raise InputError(
+                    f"{path} has no spike times (units/spike_times), the part of NWB that is read."
+                )
+            times, ends = file["units/spike_times"], file["units/spike_times_index"][()].astype(np.int64)
+            codes = np.array(
+                [log.code(name) for name in distinct([str(unit) for unit in file["units/id"][()]])]
+            )
+            for start in range(0, len(times), _SPIKES_AT_ONCE):
+                block = times[start : start + _SPIKES_AT_ONCE]
+                units = codes[np.searchsorted(ends, start + np.arange(len(block)), "right")]
+                log.add(pd.Index(block[np.isfinite(block)]), units[np.isfinite(block)])
+        if not log.size:
+            raise InputError(f"The units of {path} have no spikes.")
+        logs.append(log)
+    reading.remark("spike times of the units")
+    return from_logs(logs, reading)
