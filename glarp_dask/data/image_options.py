@@ -5,7 +5,9 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
+from glarp_dask._errors import InputError
 from glarp_dask._options import FILE, Options
+from glarp_dask.data.inputs import expand
 
 Files = Annotated[list[Path] | Path | None, FILE]
 
@@ -64,7 +66,10 @@ class ImageOptions(Options):
         return any(getattr(self, name) for name in ImageOptions.model_fields if name != "mask")
 
 
-def listed(files: Any) -> list[Path]:
-    """An option that takes one file or several, as a list."""
-    several = files if isinstance(files, list | tuple) else [] if files is None else [files]
-    return [Path(file).expanduser() for file in several]
+def file_list(files: Any) -> list[Path]:
+    """An option that takes one file or several, as a list of local files. Patterns are expanded."""
+    given = files if isinstance(files, list | tuple) else [] if files is None else [files]
+    found = [path for item in given for path in expand(item)]
+    if remote := [path for path in found if "://" in path]:
+        raise InputError(f"Images are read from a file system, not from {remote[0]}. Download it first.")
+    return [Path(path) for path in found]

@@ -21,7 +21,7 @@ from glarp_dask._typing import Array
 from glarp_dask.data.files import PathLike, writing
 from glarp_dask.data.grids.layout import grid_of
 from glarp_dask.data.grids.write import write_grid
-from glarp_dask.data.image_options import Files, listed
+from glarp_dask.data.image_options import Files, file_list
 from glarp_dask.data.images.geometry import geometry_kind, image_layout, is_image, region_sizes
 from glarp_dask.models.network.fit import NetworkFit
 from glarp_dask.report.geojson import has_places, write_geojson
@@ -54,7 +54,7 @@ def export(fit: Any, folder: PathLike, **options: Any) -> list[Path]:
             raise InputError(
                 f"'atlas' names the maps of loadings, which a {type(fit.model).__name__} fit lacks."
             )
-        tables["overlap"] = overlap(variables["loadings_thresholded"], attrs, listed(wanted.atlas))
+        tables["overlap"] = overlap(variables["loadings_thresholded"], attrs, file_list(wanted.atlas))
     with _atomic_folder(folder) as unfinished:
         for name, table in tables.items():
             write_table(table, unfinished / f"{_file_name(name)}.csv")

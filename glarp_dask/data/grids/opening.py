@@ -10,9 +10,9 @@ import xarray as xr
 
 from glarp_dask._errors import InputError, warn
 from glarp_dask._typing import Array
-from glarp_dask.data.images.loading import decoding, require_content
+from glarp_dask.data.images.loading import require_content
+from glarp_dask.data.inputs import damage_named
 
-_KIND = "a NetCDF file or zarr store"
 # NetCDF fills the cells of a float variable that nobody wrote with 9.97e36.
 _NEVER_WRITTEN = 9.9e36
 
@@ -26,7 +26,7 @@ def opened(path: str) -> Iterator[xr.Dataset]:
     """The variables as they are stored, unread. Whatever goes wrong inside the block is laid to the file."""
     if "://" not in path:
         require_content(Path(path))
-    with decoding(path, _KIND):
+    with damage_named(path, "a NetCDF file or zarr store"):
         settings: dict[str, Any] = (
             {"engine": "zarr", "consolidated": False} if is_store(path) else _engine(path)
         )

@@ -4,24 +4,25 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
-from os import fspath
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._errors import InputError, log, name_some
+from glarp_dask._errors import InputError, name_some
 from glarp_dask._limits import require_memory
 from glarp_dask._typing import Array
 from glarp_dask.data.clock import describe_time
 from glarp_dask.data.grids.field import Field, Source, cell_coords, measured, open_field
 from glarp_dask.data.grids.layout import CF_PLACES
 from glarp_dask.data.grids.opening import opened, unpack
-from glarp_dask.data.image_options import listed
+from glarp_dask.data.image_options import file_list
 from glarp_dask.data.images.blockwise import Scratch, lazy_blocks
+from glarp_dask.data.images.timing import run_labels
+from glarp_dask.data.inputs import expand
 from glarp_dask.data.plain import plain
+from glarp_dask.data.read_options import ReadOptions
 from glarp_dask.data.series import clock_kind
 from glarp_dask.engine.blocks import series_slices
 
@@ -29,39 +30,33 @@ _BATCH_CELLS = 8_000_000
 _MOST_REREADS = 4
 
 
-def read_grids(paths: Sequence[Any], options: Any) -> xr.DataArray:
+def read_grids(paths: Sequence[Any], options: ReadOptions) -> xr.DataArray:
     """Read one variable of NetCDF files or zarr stores. Files that follow one another are joined in time."""
-    places = [
-        fspath(path) if "://" in str(path) else str(Path(path).expanduser().absolute()) for path in paths
-    ]
-    fields = [
-        open_field(path, getattr(options, "value", None), getattr(options, "time", None)) for path in places
-    ]
+    places = expand(paths)
+    value, time = (None if name is None else str(name) for name in (options.value, options.time))
+    fields = [open_field(path, value, time) for path in places]
     for field in fields[1:]:
         _require_alike(fields[0], field)
-    stack = options.stack if "stack" in options.model_fields_set else None
-    if stack == "series" and len(fields) > 1:
+    if options.stack == "series" and len(fields) > 1:
         raise InputError("Grids cannot be stacked as series. Merge them into one file, or leave 'stack' out.")
-    as_segments = stack == "segments" and len(fields) > 1
+    as_segments = options.stack == "segments" and len(fields) > 1
     fields = fields if as_segments else _in_time_order(fields)
     first = fields[0]
     size = math.prod(first.source.sizes.values())
     require_memory(40 * size, f"one time step of {first.source.path}", "Cut the grid down to a region.")
     wanted = np.ones(size, bool)
-    for mask in listed(options.mask):
-        wanted &= _read_mask(str(mask), first)
+    for mask in file_list(options.mask):
+        wanted &= _read_mask(str(mask), first, options.invert_mask)
     cells = _cells_with_data(fields, np.flatnonzero(wanted))
-    if len(cells) < size:
-        log.info(
-            "Left out %s of %s cells, as masked or always missing.", f"{size - len(cells):,}", f"{size:,}"
-        )
     coords: dict[str, Any] = {
         name: ("series", values) for name, values in _series_coords(first, cells).items()
     }
     coords["time"] = first.times.append([field.times for field in fields[1:]]).rename("time")
     if as_segments:
-        coords["segment"] = "time", np.repeat(np.arange(len(fields)), [len(field.times) for field in fields])
+        coords["segment"] = "time", run_labels(places, [len(field.times) for field in fields])
     attrs = {key: first.source.attrs[key] for key in ("units", "long_name") if key in first.source.attrs}
+    left_out = f", less {size - len(cells):,} cells that are masked or always missing" * (len(cells) < size)
+    attrs["reading"] = f"{first.source.name!r} along {' × '.join(first.source.sizes) or 'time'}{left_out}"
     if "cell" in coords:
         attrs["geometry"] = _geometry(first)
     return xr.DataArray(_values(fields, cells), coords, ("time", "series"), first.source.name, plain(attrs))
@@ -111,7 +106,7 @@ def _in_time_order(fields: list[Field]) -> list[Field]:
     return fields
 
 
-def _read_mask(path: str, field: Field) -> Array:
+def _read_mask(path: str, field: Field, inverted: bool) -> Array:
     """Booleans (cell,): where the file's one map is at least a half, which also suits a land fraction."""
     with opened(path) as dataset:
         shapes = {
@@ -126,9 +121,9 @@ def _read_mask(path: str, field: Field) -> Array:
             mask = mask.transpose(*field.source.sizes)
         sizes = {str(dim): size for dim, size in mask.sizes.items()}
         _require_same_grid(field, path, sizes, cell_coords(dataset, sizes))
-        keep = unpack(mask.values.ravel(), mask.attrs) >= 0.5
+        keep = (unpack(mask.values.ravel(), mask.attrs) >= 0.5) != inverted
     if not keep.any():
-        raise InputError(f"The mask {path} keeps no cell. It should be 1 where cells are wanted.")
+        raise InputError(f"The mask {path} keeps no cell. If it marks those to drop, give 'invert_mask'.")
     return keep
 
 

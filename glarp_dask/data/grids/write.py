@@ -12,7 +12,7 @@ from glarp_dask import __version__
 from glarp_dask._errors import InputError
 from glarp_dask._limits import require_memory
 from glarp_dask.data.files import PathLike, atomic_file
-from glarp_dask.data.grids.layout import CF_PLACES, Grid, grid_of
+from glarp_dask.data.grids.layout import CF_PLACES, Grid, grid_of, place_name
 
 
 def on_grid(array: xr.DataArray, attrs: Mapping[Any, Any]) -> xr.DataArray:
@@ -38,9 +38,9 @@ def _unflatten(array: xr.DataArray, grid: Grid) -> xr.DataArray:
 
     coords = {name: coord.variable for name, coord in array.coords.items() if "series" not in coord.dims}
     # On a projected or curved grid, longitude and latitude are fields of their own.
-    known = {coord.attrs.get("standard_name") for coord in grid.coords.values()}
+    axes = {place_name(name, coord.attrs) for name, coord in grid.coords.items()}
     for name, about in CF_PLACES.items():
-        if name in array.coords and name not in grid.sizes and about["standard_name"] not in known:
+        if name in array.coords and name not in axes:
             coords[name] = spread(xr.Variable("series", array[name].values, about))
     return xr.DataArray(spread(array.variable), coords | grid.coords, name=array.name)
 

@@ -19,16 +19,12 @@ _WINDOW_CELLS = 250_000
 class CiftiScan(Scan):
     def __init__(self, path: Path, image: Any) -> None:
         with decoding(path):
-            clock, space = image.header.matrix.get_index_map(0), cifti_space(image)
-            if space is None or not clock.indices_map_to_data_type.endswith("SERIES"):
+            if (space := cifti_space(image)) is None or image.kind(0) != "SERIES":
                 raise InputError(
                     f"{path} is a CIFTI file, but no time series. Give a .dtseries.nii or .ptseries.nii file."
                 )
-            if space.size != image.shape[1]:
-                raise ValueError(f"its header lists {space.size:,} of {image.shape[1]:,} {space.noun}")
-            step = clock.series_step * 10.0**clock.series_exponent
+            self.tr = image.seconds_per_row()
         self.paths, self.space, self.n_frames = [path], space, image.shape[0]
-        self.tr = step if step > 0 and clock.series_unit.upper() == "SECOND" else None
         self.file = CiftiFile(path, image.dataobj)
 
     def pieces(self, where: Array) -> Iterator[Piece]:
@@ -55,7 +51,7 @@ class CiftiFile:
         return found.st_size, found.st_mtime_ns
 
     def read_into(self, out: Array, where: Array) -> None:
-        """Fill (location, frame) `out` from the increasing locations `where`, in cache-sized windows."""
+        """Fill (frame, location) `out` from the increasing locations `where`, in cache-sized windows."""
         if self._version() != self.version:
             raise InputError(f"{self.path} has changed since it was opened. Read it again.")
         width = max(1, _WINDOW_CELLS // self.n_frames)
@@ -69,20 +65,20 @@ class CiftiFile:
                 file.seek(self.offset + int(where[start]) * buffer[0].nbytes)
                 if file.readinto(window.view(np.uint8).data) != window.nbytes:
                     raise EOFError("it ends early")
-                out[start:stop] = as_float32(
+                out[:, start:stop] = as_float32(
                     window if len(wanted) == len(window) else window[wanted], *self.scaling
-                )
+                ).T
                 start = stop
 
 
 def read_runs(files: list[CiftiFile], where: Array, absent: list[Array | None]) -> Array:
     """(time, location) of the runs end to end. `absent` marks for each run the locations that it lacks."""
-    values = np.empty((len(where), sum(file.n_frames for file in files)), np.float32)
+    values = np.empty((sum(file.n_frames for file in files), len(where)), np.float32)
     start = 0
     for file, lacking in zip(files, absent, strict=True):
-        run = values[:, start : start + file.n_frames]
+        run = values[start : start + file.n_frames]
         file.read_into(run, where)
         if lacking is not None:
-            run[lacking] = np.nan
+            run[:, lacking] = np.nan
         start += file.n_frames
-    return values.T
+    return values

@@ -10,7 +10,7 @@ import xarray as xr
 from glarp_dask._errors import InputError, log, name_some, warn
 from glarp_dask._typing import Array
 from glarp_dask.data.clock import step_seconds
-from glarp_dask.data.image_options import ImageOptions, listed
+from glarp_dask.data.image_options import ImageOptions, file_list
 from glarp_dask.data.images.blockwise import change_blocks
 from glarp_dask.data.images.confounds import read_censor, read_confounds
 from glarp_dask.data.images.geometry import geometry_kind
@@ -39,7 +39,7 @@ def clean(data: xr.DataArray, options: ImageOptions) -> xr.DataArray:
     if options.tr and step_seconds(data) != options.tr:
         data = _in_seconds(data, options.tr)
     if options.surface:
-        data = with_mesh(data, listed(options.surface))
+        data = with_mesh(data, file_list(options.surface))
     if options.smoothing_fwhm and data.attrs.get("smoothing_fwhm") != options.smoothing_fwhm:
         data = data.copy(deep=False, data=smooth(data, options.smoothing_fwhm))
         data = data.assign_attrs(smoothing_fwhm=options.smoothing_fwhm)
@@ -74,8 +74,8 @@ def _plan_runs(data: xr.DataArray, options: ImageOptions) -> list[Run]:
         if getattr(options, option) and not options.confounds:
             raise InputError(f"{option!r} needs the tables that it refers to. Give them as 'confounds'.")
     segments = segment_slices(data)
-    tables = _one_for_each(listed(options.confounds), len(segments), "confounds")
-    censors = _one_for_each(listed(options.censor), len(segments), "censor")
+    tables = _one_for_each(file_list(options.confounds), len(segments), "confounds")
+    censors = _one_for_each(file_list(options.censor), len(segments), "censor")
     runs = []
     used: dict[str, None] = {}
     for number, (rows, table, censor) in enumerate(zip(segments, tables, censors, strict=True), 1):

@@ -11,7 +11,7 @@ import xarray as xr
 
 from glarp_dask._errors import InputError, name_some, warn
 from glarp_dask._typing import Array
-from glarp_dask.data.image_options import listed
+from glarp_dask.data.image_options import file_list
 from glarp_dask.data.images.gifti import Surface
 from glarp_dask.data.images.grayordinates import Grayordinates, Parcels
 from glarp_dask.data.images.lattice import lattice_pairs
@@ -103,7 +103,7 @@ def region_sizes(series: xr.DataArray, attrs: Mapping[Any, Any], regions: Any) -
     if isinstance(regions, Mapping):
         names, rows, columns = _listed_regions(series, regions)
     else:
-        names, rows, columns = _atlas_regions(series, attrs, listed(regions))
+        names, rows, columns = _atlas_regions(series, attrs, file_list(regions))
     sizes = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(names), series.size))
     filled = np.flatnonzero(sizes.sum(axis=1))
     if not len(filled):

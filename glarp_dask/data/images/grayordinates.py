@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Self
+from xml.etree.ElementTree import Element
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import xarray as xr
 
 from glarp_dask._errors import InputError, name_some
 from glarp_dask._typing import Array
+from glarp_dask.data.images.cifti_header import CiftiImage, integers
 from glarp_dask.data.images.loading import decoding, load_image
 from glarp_dask.data.images.nifti import Volume
 from glarp_dask.data.images.packing import pack, unpack
@@ -32,21 +34,16 @@ class Grayordinates(Space):
         self.size = sum(len(indices) for _, indices in stretches)
 
     @classmethod
-    def of_header(cls, mapping: Any) -> Self:
-        """From the header itself: nibabel's axis object takes longer to build than the values do to read."""
-        volume = None
-        if (box := mapping.volume) is not None:
-            volume = Volume(box.volume_dimensions, box.transformation_matrix_voxel_indices_ijk_to_xyz.matrix)
-        stretches, n_vertices = [], {}
-        for model in sorted(mapping.brain_models, key=lambda model: model.index_offset):
-            name = model.brain_structure.removeprefix(_PREFIX)
-            if model.model_type.endswith("SURFACE"):
-                n_vertices[name] = int(model.surface_number_of_vertices)
-                listed = model.vertex_indices
-                indices = np.arange(model.index_count) if listed is None else np.array(listed[:], int)
+    def of_xml(cls, axis: Element) -> Self:
+        volume, stretches, n_vertices = _volume(axis), [], {}
+        for model in sorted(axis.iter("BrainModel"), key=lambda model: int(model.attrib["IndexOffset"])):
+            if model.attrib["ModelType"].endswith("SURFACE"):
+                n_vertices[_structure(model)] = int(model.attrib["SurfaceNumberOfVertices"])
+                listed = model.findtext("VertexIndices")
+                indices = np.arange(int(model.attrib["IndexCount"])) if listed is None else integers(listed)
             else:
-                indices = _voxel_numbers(np.array(model.voxel_indices_ijk._indices), volume)
-            stretches.append((name, indices))
+                indices = _voxel_numbers(model, volume)
+            stretches.append((_structure(model), indices))
         return cls(stretches, n_vertices, volume)
 
     @classmethod
@@ -122,9 +119,7 @@ class Grayordinates(Space):
                 side = side_of(path, image) or self._only_surface(path)
                 other = Grayordinates([(side, np.arange(len(values)))], {side: len(values)}, None)
                 names = {label.key: getattr(label, "label", None) or "" for label in names.labels}
-            elif isinstance(image, nibabel.Cifti2Image) and isinstance(
-                space := cifti_space(image), Grayordinates
-            ):
+            elif isinstance(space := cifti_space(image), Grayordinates):
                 other, (values, names) = space, _cifti_map(path, image)
             else:
                 raise InputError(f"{path} is no dense CIFTI or GIFTI map, as is needed for {ours}.")
@@ -166,16 +161,18 @@ class Parcels(Space):
         self.names, self.members, self.parcel_of, self.size = names, members, parcel_of, len(names)
 
     @classmethod
-    def of_axis(cls, axis: Any) -> Self:
-        volume = None if axis.affine is None else Volume(axis.volume_shape, axis.affine)
-        stretches, parcel_of = [], []
-        for number, (voxels, vertices) in enumerate(zip(axis.voxels, axis.vertices, strict=True)):
-            own = [(name.removeprefix(_PREFIX), np.asarray(found, int)) for name, found in vertices.items()]
-            own.append(("VOXELS", _voxel_numbers(np.asarray(voxels), volume)))
+    def of_xml(cls, axis: Element) -> Self:
+        volume, names, stretches, parcel_of = _volume(axis), [], [], []
+        for number, parcel in enumerate(axis.iter("Parcel")):
+            own = [(_structure(part), integers(part.text)) for part in parcel.iter("Vertices")]
+            own.append(("VOXELS", _voxel_numbers(parcel, volume)))
+            names.append(parcel.attrib["Name"])
             stretches += own
             parcel_of += [number] * len(own)
-        n_vertices = {name.removeprefix(_PREFIX): int(count) for name, count in axis.nvertices.items()}
-        return cls(axis.name.tolist(), Grayordinates(stretches, n_vertices, volume), parcel_of)
+        n_vertices = {
+            _structure(part): int(part.attrib["SurfaceNumberOfVertices"]) for part in axis.iter("Surface")
+        }
+        return cls(names, Grayordinates(stretches, n_vertices, volume), parcel_of)
 
     @classmethod
     def of_record(cls, record: dict[str, Any]) -> Self:
@@ -202,13 +199,9 @@ class Parcels(Space):
             )
 
     def read_map(self, path: Path, ours: object) -> tuple[Array, dict[int, str]]:
-        import nibabel
-
         image = load_image(path)
         with decoding(path):
-            if not (
-                isinstance(image, nibabel.Cifti2Image) and isinstance(other := cifti_space(image), Parcels)
-            ):
+            if not (isinstance(other := cifti_space(image), Parcels)):
                 raise InputError(
                     f"{path} is no parcellated CIFTI map (.pscalar.nii), as is needed for {ours}."
                 )
@@ -230,29 +223,42 @@ class Parcels(Space):
 
 
 def cifti_space(image: Any) -> Grayordinates | Parcels | None:
-    """The space along the second axis of a CIFTI image, if that is a brain axis."""
-    mapping = image.header.matrix.get_index_map(1) if image.ndim == 2 else None
-    kind = mapping.indices_map_to_data_type if mapping is not None else ""
-    if kind.endswith("BRAIN_MODELS"):
-        return Grayordinates.of_header(mapping)
-    return Parcels.of_axis(image.header.get_axis(1)) if kind.endswith("PARCELS") else None
+    """The space along the second axis of a CIFTI image, if it is one and that is a brain axis."""
+    kind = image.kind(1) if isinstance(image, CiftiImage) else None
+    if kind not in ("BRAIN_MODELS", "PARCELS"):
+        return None
+    space = Parcels.of_xml(image.axes[1]) if kind == "PARCELS" else Grayordinates.of_xml(image.axes[1])
+    if space.size != image.shape[1]:
+        raise ValueError(f"its header lists {space.size:,} of {image.shape[1]:,} {space.noun}")
+    return space
 
 
-def _voxel_numbers(voxels: Array, volume: Volume | None) -> Array:
-    indices = voxels.reshape(-1, 3).astype(int)
+def _structure(element: Element) -> str:
+    return element.attrib["BrainStructure"].removeprefix(_PREFIX)
+
+
+def _volume(axis: Element) -> Volume | None:
+    if (box := axis.find("Volume")) is None:
+        return None
+    affine = np.array(box.findtext("TransformationMatrixVoxelIndicesIJKtoXYZ", "").split(), float).reshape(
+        4, 4
+    )
+    return Volume([int(size) for size in box.attrib["VolumeDimensions"].split(",")], affine)
+
+
+def _voxel_numbers(element: Element, volume: Volume | None) -> Array:
+    indices = integers(element.findtext("VoxelIndicesIJK")).reshape(-1, 3)
     return np.ravel_multi_index(tuple(indices.T), volume.shape if volume else (1, 1, 1))
 
 
 def _only_map(path: Path, maps: Any) -> Array:
-    if len(maps) != 1:
-        raise InputError(f"{path} holds {len(maps):,} maps, but a mask or atlas is a single one.")
-    return np.asarray(maps[0], np.float32).ravel()
+    if (count := np.shape(maps)[0]) != 1:
+        raise InputError(f"{path} holds {count:,} maps, but a mask or atlas is a single one.")
+    return np.asarray(maps, np.float32).ravel()
 
 
-def _cifti_map(path: Path, image: Any) -> tuple[Array, dict[int, str]]:
-    values = _only_map(path, np.asarray(image.dataobj))
-    tables = getattr(image.header.get_axis(0), "label", [{}])
-    return values, {int(key): name for key, (name, _colour) in tables[0].items()}
+def _cifti_map(path: Path, image: CiftiImage) -> tuple[Array, dict[int, str]]:
+    return _only_map(path, image.dataobj), image.label_names()
 
 
 def _write_cifti(maps: Iterable[Array], names: Sequence[str], axis: Any, path: str, intent: str) -> None:

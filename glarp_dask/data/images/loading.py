@@ -1,49 +1,39 @@
 """Opening image files, with one clear message for whatever is wrong with one."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 from glarp_dask._errors import InputError
 from glarp_dask._limits import describe_bytes
+from glarp_dask.data.images.cifti_header import CiftiImage
+from glarp_dask.data.inputs import damage_named
 
 _COPY_AGAIN = "Copy or download it again."
 
 
-@contextmanager
-def decoding(path: object, kind: str = "a NIfTI, CIFTI or GIFTI image") -> Iterator[None]:
-    """Decoders fail on a damaged file with exceptions of any type."""
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except PermissionError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    except Exception as error:
-        reason = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
-        raise InputError(f"{path} is truncated, damaged or not {kind} ({reason}). {_COPY_AGAIN}") from error
+def decoding(path: object) -> AbstractContextManager[None]:
+    return damage_named(path, "a NIfTI, CIFTI or GIFTI image")
 
 
 def require_content(path: Path) -> None:
     if not path.exists():
-        link = " It is a link whose target has not been fetched." * path.is_symlink()
-        raise InputError(f"There is no file {path}.{link}")
+        raise InputError(f"There is no file {path}.")
     if path.is_file() and not path.stat().st_size:
         raise InputError(f"{path} is empty (0 bytes): a placeholder, or a copy that failed. {_COPY_AGAIN}")
 
 
 def load_image(path: Path) -> Any:
-    """A nibabel image. The values of NIfTI and CIFTI files are not read yet."""
+    """A nibabel image or a `CiftiImage`. The values of NIfTI and CIFTI files are not read yet."""
     import nibabel
 
     require_content(path)
     # nibabel prints a line for every header field that it repairs, as it does in most CIFTI files.
     logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)
     with decoding(path):
-        image = nibabel.load(path)
-    if not isinstance(image, nibabel.Nifti1Pair | nibabel.Cifti2Image | nibabel.GiftiImage):
+        image: Any = CiftiImage(path) if nibabel.Cifti2Image.path_maybe_image(path)[0] else nibabel.load(path)
+    if not isinstance(image, nibabel.Nifti1Pair | CiftiImage | nibabel.GiftiImage):
         raise InputError(f"{path} is a {type(image).__name__}. Convert it to NIfTI, CIFTI or GIFTI.")
     if not isinstance(image, nibabel.GiftiImage):
         _check_values(path, image.dataobj)
@@ -65,6 +55,6 @@ def _check_values(path: Path, stored: Any) -> None:
     room = {".nii": found - stored.offset, ".img": found - stored.offset, ".gz": found * 1032}
     if room.get(file.suffix.lower(), needed) < needed:
         raise InputError(
-            f"{path} is truncated: its header promises {describe_bytes(needed)} of values, but the file "
+            f"{path} is cut short: its header promises {describe_bytes(needed)} of values, but the file "
             f"has {describe_bytes(found)}. {_COPY_AGAIN}"
         )

@@ -10,9 +10,10 @@ import xarray as xr
 from glarp_dask._errors import InputError, name_some
 from glarp_dask._typing import Array
 from glarp_dask.data.images.lattice import lattice_pairs
-from glarp_dask.data.images.loading import decoding, load_image, require_content
+from glarp_dask.data.images.loading import load_image, require_content
 from glarp_dask.data.images.nifti import Volume
 from glarp_dask.data.images.sides import side_of
+from glarp_dask.data.inputs import damage_named
 
 
 def with_mesh(data: xr.DataArray, paths: Sequence[Path]) -> xr.DataArray:
@@ -60,7 +61,7 @@ def _read_mesh(path: Path) -> tuple[str | None, Array, Array]:
 
     require_content(path)
     image = load_image(path) if ".gii" in path.suffixes else None
-    with decoding(path, "a GIFTI or FreeSurfer mesh"):
+    with damage_named(path, "a GIFTI or FreeSurfer mesh"):
         if image is None:
             points, faces = read_geometry(path)[:2]
         else:

@@ -10,12 +10,13 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from glarp_dask._errors import InputError, log, name_some, warn
+from glarp_dask._errors import InputError, name_some, warn
 from glarp_dask._limits import available_memory
 from glarp_dask._typing import Array
-from glarp_dask.data.image_options import ImageOptions, listed
+from glarp_dask.data.image_options import file_list
 from glarp_dask.data.images.blockwise import Scratch, lazy_blocks
 from glarp_dask.data.images.cifti import CiftiScan, read_runs
+from glarp_dask.data.images.cifti_header import CiftiImage
 from glarp_dask.data.images.gifti import Hemisphere, pair_hemispheres
 from glarp_dask.data.images.loading import load_image
 from glarp_dask.data.images.nifti import NiftiScan, Volume
@@ -23,7 +24,8 @@ from glarp_dask.data.images.packing import pack
 from glarp_dask.data.images.regions import read_atlas, read_mask, region_means
 from glarp_dask.data.images.smoothing import Smoother, VolumeSmoother
 from glarp_dask.data.images.space import Scan
-from glarp_dask.data.images.timing import repetition_time
+from glarp_dask.data.images.timing import repetition_time, run_labels
+from glarp_dask.data.read_options import ReadOptions
 from glarp_dask.engine.blocks import series_slices
 
 Result = TypeVar("Result")
@@ -32,19 +34,25 @@ _LARGEST_IN_MEMORY = 500_000_000
 _MOST_THREADS = 4
 
 
-def read_images(paths: Sequence[Any], options: ImageOptions) -> xr.DataArray:
+def read_images(paths: Sequence[Any], options: ReadOptions) -> xr.DataArray:
     """Read NIfTI, CIFTI or GIFTI runs as float32. Large ones are left on disk, behind a Dask array."""
-    files = listed(list(paths))
-    scans = _open(files, side_by_side=getattr(options, "stack", None) == "series")
+    files = file_list(list(paths))
+    scans = _open(files, side_by_side=options.stack == "series")
     tr = options.tr or repetition_time(scans)
     attrs: dict[str, Any] = {"step": tr, "time_unit": "s"} if tr else {"step": 1}
-    masks = _given_masks(scans, files, listed(options.mask))
+    masks = _given_masks(scans, files, file_list(options.mask))
+    if options.invert_mask:
+        raise InputError("'invert_mask' is for tables and grids. A mask image marks what to keep.")
     if options.atlas:
-        values, coords, geometry = _by_region(scans, masks, listed(options.atlas))
+        values, coords, geometry = _by_region(scans, masks, file_list(options.atlas))
+        remark = "the means of the atlas's regions"
     else:
         masks = masks or [_automatic_mask(scans)] * len(scans)
         where = np.flatnonzero(np.logical_or.reduce(masks))
         coords, geometry = scans[0].space.coords(where), scans[0].space.record()
+        how = " kept by the mask" if options.mask else " have a signal (no mask was given)"
+        size, noun = scans[0].space.size, scans[0].space.noun
+        remark = f"all {noun}" if len(where) == size else f"{len(where):,} of {size:,} {noun}{how}"
         smoother = None
         if options.smoothing_fwhm and isinstance(scans[0], NiftiScan):
             # Whole volumes pass by only now. Later, every block would have to read its neighbours too.
@@ -53,7 +61,7 @@ def read_images(paths: Sequence[Any], options: ImageOptions) -> xr.DataArray:
             attrs["smoothing_fwhm"] = options.smoothing_fwhm
         values = _values(scans, where, _absent(scans, masks, where), smoother)
     labels = {name: ("series", coord) for name, coord in coords.items()}
-    attrs["geometry"] = geometry
+    attrs |= {"geometry": geometry, "reading": remark + "; no TR is stated, so time counts frames" * (not tr)}
     return xr.DataArray(values, _clock(scans, tr or 1) | labels, ("time", "series"), attrs=attrs)
 
 
@@ -62,7 +70,7 @@ def _open(paths: list[Path], side_by_side: bool) -> list[Scan]:
 
     def opened(path: Path) -> Any:
         image = load_image(path)
-        kinds: dict[type, Any] = {nibabel.Cifti2Image: CiftiScan, nibabel.GiftiImage: Hemisphere}
+        kinds: dict[type, Any] = {CiftiImage: CiftiScan, nibabel.GiftiImage: Hemisphere}
         return kinds.get(type(image), NiftiScan)(path, image)
 
     files = [opened(path) for path in paths]
@@ -96,7 +104,7 @@ def _clock(scans: list[Scan], step: float) -> dict[str, Any]:
     lengths = [scan.n_frames for scan in scans]
     coords: dict[str, Any] = {"time": np.arange(sum(lengths)) * step}
     if len(scans) > 1:
-        coords["segment"] = "time", np.repeat(np.arange(len(scans)), lengths)
+        coords["segment"] = "time", run_labels([str(scan.paths[0]) for scan in scans], lengths)
         coords["segment_time"] = "time", np.concatenate([np.arange(length) * step for length in lengths])
     return coords
 
@@ -125,12 +133,6 @@ def _automatic_mask(scans: list[Scan]) -> Array:
         if not mask.any():
             others = " that also does in the runs before it" * bool(own.any())
             raise InputError(f"{scan.paths[0]} has no voxel that varies over time{others}. Check the image.")
-    if not mask.all():
-        log.info(
-            "No mask was given, so the %s of %s voxels that have a signal are read.",
-            f"{mask.sum():,}",
-            f"{mask.size:,}",
-        )
     return mask
 
 

@@ -1,13 +1,17 @@
-"""The repetition time of a scan: as given, else from its BIDS sidecar, else from its header."""
+"""The runs of a scan: their names, and their repetition time from a BIDS sidecar or the header."""
 
 import json
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from glarp_dask._errors import InputError, warn
+from glarp_dask._typing import Array
 from glarp_dask.data.images.regions import bare_name
 from glarp_dask.data.images.space import Scan
+from glarp_dask.data.inputs import short_names
 
 _ALIKE = 1e-3
 _LONGEST_USUAL_TR = 60
@@ -28,6 +32,12 @@ def repetition_time(scans: Sequence[Scan]) -> float | None:
     if tr > _LONGEST_USUAL_TR:
         warn(f"{first} gives a TR of {tr:g} s. If that is in milliseconds, give 'tr' in seconds.")
     return tr
+
+
+def run_labels(paths: list[str], lengths: list[int]) -> Array:
+    """The segment of each row: its file's name, or the file's number if one is given twice."""
+    names = short_names(paths)
+    return np.repeat(np.array(names, object) if len(set(names)) == len(names) else range(len(names)), lengths)
 
 
 def _of_scan(scan: Scan) -> float | None:
