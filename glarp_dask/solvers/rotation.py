@@ -6,7 +6,7 @@ from glarp_dask._typing import Array
 
 _SAMPLE_WORK = 50_000_000
 _ROWS_PER_COLUMN = 50
-_FULL_STEPS = 4
+_FULL_STEPS = 3
 _ROWS_AT_ONCE = 2048
 
 
@@ -22,7 +22,7 @@ def varimax(loadings: Array, *, tol: float = 1e-9) -> Array:
     if n_rows <= most:
         steps = int(np.clip(20 * _SAMPLE_WORK // (n_rows * size**2), 100, 1000))
         return _ascend(loadings, gram, np.eye(size), steps, tol)
-    rough = _ascend(_sample(loadings, most), gram, np.eye(size), 80, max(tol, 1e-5))
+    rough = _ascend(_sample(loadings, most), gram, np.eye(size), 60, max(tol, 1e-5))
     return _ascend(loadings, gram, rough, _FULL_STEPS, tol)
 
 
@@ -49,7 +49,7 @@ def _ascend(rows: Array, gram: Array, rotation: Array, most_steps: int, tol: flo
 
 
 def _sample(loadings: Array, size: int) -> Array:
-    """About `size` rows, long ones more often, scaled so that sums of fourth powers keep their expectation."""
+    """About `size` rows, long ones more often, scaled so that sums of fourth powers are unbiased."""
     lengths = np.einsum("ik,ik->i", loadings, loadings, dtype=float)
     order = np.argsort(lengths)
     chances = np.minimum(1, size * lengths[order] / lengths.sum())

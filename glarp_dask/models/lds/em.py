@@ -1,6 +1,5 @@
 """EM for −log p(Y) + penalty ‖A‖₁ + ridge ‖R^-½ C‖², in the Gram form or by a pass for each step."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -101,11 +100,10 @@ class Problem:
             noise, gram = scale * noise, spectrum.gram / scale
         return self.assess(self._fit_maps(moments, noise, None, gram), motion), gram
 
-    def rotated(self, estimate: Estimate) -> Estimate:
-        """Turn the states to the varimax of the loadings, each series in units of its own spread."""
+    def rotation(self, maps: Maps) -> Array:
+        """The varimax rotation of the loadings, each series in units of its own spread."""
         units = np.sqrt(precision_of(self.scan, self.scan.variance)).astype(self.scan.dtype)
-        rotation = varimax(estimate.maps.loadings * units[:, None])
-        return self.assess(estimate.maps.turned(rotation), estimate.motion.turned(rotation))
+        return varimax(maps.loadings * units[:, None])
 
     def gram_pays(self, n_states: int) -> bool:
         """Whether C = Y′W holds, and a Gram matrix costs no more than a few passes."""
@@ -113,47 +111,71 @@ class Problem:
         possible = not (self.smoothness or self.scan.incomplete.any())
         return possible and n_frames <= min(LONGEST_GRAM, 30 * n_states, len(self.scan.alive) / 4)
 
-    def descend(
-        self, label: str, start: Callable[[], tuple[Estimate, Array]], max_iter: int, tol: float
-    ) -> Descent:
+    def descend(self, label: str, spectrum: Spectrum, max_iter: int, tol: float) -> Descent:
         """Take EM steps until one that updates R too gains less than `tol` for each observed value.
 
-        Steps on a Gram matrix hold R. When they stall, or at the end, a pass updates it; and if passes keep
+        Steps on a Gram matrix hold R. When they stall, and at the end, a pass updates it; and if passes keep
         gaining, the Gram matrix is made anew.
         """
-        n_cells = float(self.scan.tally.counts[self.scan.alive].sum())
-        rounding = n_cells * (1e-4 if self.scan.dtype is np.float32 else 1e-8)
 
-        def first() -> State:
-            estimate, gram = start()
+        def start() -> State:
+            estimate, gram = self.start(spectrum)
             return estimate.packed() | {"gram": gram, "trace": np.empty(0), "streak": 0}
 
         def step(state: State) -> State:
             current, gram, streak = Estimate.unpacked(state), state["gram"], int(state["streak"])
             left = max_iter - int(state["iteration"])
-            if not gram.size and streak >= 1 and left > 3 and self.gram_pays(len(current.maps.strength)):
+            if not gram.size and streak >= 1 and left > 3 and self.gram_pays(len(spectrum.values)):
                 gram, streak = weighted_gram(self.scan, current.maps.noise), 0
-            if gram.size and left == 1:
-                gram = _NO_GRAM
-            new = self.assess(*self.maximise(current, gram))
-            gain = current.objective - new.objective
-            state = state | {"trace": np.append(state["trace"], new.objective)}
-            if not gain >= -rounding:
-                return state | {"gram": _NO_GRAM, "status": "objective rose"}
-            stalled = tol > 0 and gain < tol * n_cells
-            if stalled and not gram.size:
-                state["status"] = "converged"
-            elif gram.size and (stalled or streak >= _MOST_STEPS_ON_ONE_GRAM):
+            gram = gram if left > 1 else _NO_GRAM
+            state = self._advanced(state, self.assess(*self.maximise(current, gram)), tol)
+            if gram.size and state.get("status") == "converged":
+                del state["status"]
                 gram, streak = _NO_GRAM, -2
-            return state | new.packed() | {"gram": gram, "streak": streak + 1}
+            elif streak >= _MOST_STEPS_ON_ONE_GRAM:
+                gram, streak = _NO_GRAM, -2
+            return state | {"gram": gram, "streak": streak + 1}
 
-        state = iterate(label, first, step, max_iter)
+        state = iterate(label, start, step, max_iter)
         estimate = Estimate.unpacked(state)
         if not len(estimate.maps.loadings):
-            estimate = self.assess(
-                fit_maps(self.scan, estimate.moments, self.ridge, estimate.maps.noise, None), estimate.motion
-            )
+            maps = fit_maps(self.scan, estimate.moments, self.ridge, estimate.maps.noise, None)
+            estimate = self.assess(maps, estimate.motion)
         return Descent(estimate, state["trace"], state["status"])
+
+    def descend_rotated(self, unrotated: Estimate, max_iter: int, tol: float) -> Descent:
+        """Rotate, then run EM on A and on the scale of each map.
+
+        The maps keep their shape. Left free, they would creep away from the rotation to lessen ‖A‖₁.
+        """
+
+        def start() -> State:
+            # The identity stands in for C, and so gathers all that is to be done to it.
+            maps = unrotated.maps._replace(loadings=np.eye(len(unrotated.maps.strength)))
+            rotation = self.rotation(unrotated.maps)
+            estimate = self.assess(maps.turned(rotation), unrotated.motion.turned(rotation))
+            return estimate.packed() | {"trace": np.empty(0)}
+
+        def step(state: State) -> State:
+            maps, motion, moments, _ = Estimate.unpacked(state)
+            shrinkage = self.ridge * maps.strength
+            motion, _, root = update_motion(
+                self.scan, motion, moments, self.penalty, shrinkage, diagonal=True
+            )
+            return self._advanced(state, self.assess(maps.turned(root), motion), tol)
+
+        state = iterate("EM, rotated", start, step, max_iter)
+        estimate, loadings = Estimate.unpacked(state), unrotated.maps.loadings
+        maps = estimate.maps._replace(loadings=loadings @ estimate.maps.loadings.astype(loadings.dtype))
+        return Descent(estimate._replace(maps=maps), state["trace"], state["status"])
+
+    def _advanced(self, state: State, new: Estimate, tol: float) -> State:
+        """The state after a step to `new`. A step that is worse by more than rounding is not taken."""
+        gain = (state["objective"] - new.objective) / self.scan.tally.counts[self.scan.alive].sum()
+        state = state | {"trace": np.append(state["trace"], new.objective)}
+        if not gain >= -(1e-4 if self.scan.dtype is np.float32 else 1e-8):
+            return state | {"status": "objective rose"}
+        return state | new.packed() | ({"status": "converged"} if tol > 0 and gain < tol else {})
 
     def _fit_maps(self, moments: Moments, noise: Array, loadings: Array | None, gram: Array) -> Maps:
         if gram.size:

@@ -17,6 +17,7 @@ from glarp_dask.families import FAMILIES
 from glarp_dask.families.predictive import Conditional, Predictive, Simulated
 from glarp_dask.models.fit import Fit
 from glarp_dask.models.forecasts import ForecastOptions, Future, label_forecast
+from glarp_dask.models.lds.baselines import Level, across_runs, follow_level
 from glarp_dask.models.lds.maps import project
 from glarp_dask.models.lds.scan import survey
 from glarp_dask.models.lds.summary import run_names
@@ -49,7 +50,7 @@ class LDSFit(Fit):
 
     @property
     def objective(self) -> xr.DataArray:
-        """(iteration): the penalised negative log-likelihood after each EM step, before and when `rotated`."""
+        """(iteration): the penalised negative log-likelihood after each EM step, `rotated` or not."""
         return self._dataset["objective"]
 
     @property
@@ -110,12 +111,12 @@ class LDSFit(Fit):
     def _one_step(self, data: xr.DataArray) -> Predictive:
         self._require_room(data.sizes["time"], data.sizes["series"])
         mean, variance = np.empty(data.shape), np.empty(data.shape)
-        for run, baseline, _, filtered in self._filter(data):
-            mean[run] = baseline + filtered.predicted_means @ self.loadings.values.T
+        for run, level, _, filtered in self._filter(data):
+            mean[run] = level.mean[:-1] + filtered.predicted_means @ self.loadings.values.T
             mean[run.start] = np.nan
             table, row = filtered.predicted_covariances
             table = table + self._dataset["forecast_innovation"].values - np.eye(table.shape[1])
-            variance[run] = _variances(self.loadings.values, table)[row]
+            variance[run] = _variances(self.loadings.values, table)[row] + level.variance[:-1]
         return _gaussian(mean, variance + self._dataset["forecast_noise"].values)
 
     def _ahead(self, future: Future) -> Predictive:
@@ -128,7 +129,7 @@ class LDSFit(Fit):
             state, covariance = transition @ state, transition @ covariance @ transition.T + innovation
             if not np.trace(covariance) < 1e150:
                 raise InputError(
-                    f"The fitted dynamics grow without bound, and the forecast overflows at step {step + 1:,}. "
+                    f"The fitted dynamics are unstable, and the forecast overflows at step {step + 1:,}. "
                     "Use a shorter horizon, or remove the trend from the data."
                 )
             mean[step], variance[step] = loadings @ state, _variances(loadings, covariance[None])[0]
@@ -148,40 +149,58 @@ class LDSFit(Fit):
         return Simulated(_gaussian(mean, noise), mean + np.sqrt(noise) * rng.standard_normal(mean.shape))
 
     def _origin(self, history: xr.DataArray | None) -> tuple[Array, Array, Array, Array]:
-        """The baseline and transition matrix of the last run, and the mean and covariance of its last state."""
+        """The last run's baseline and transition matrix, and the mean and covariance of its last state."""
         if history is None:
             last = (self._dataset[name].values for name in ("last_state", "last_covariance"))
             return (*self._for_run(str(self._dataset["run"].values[-1])), next(last), next(last))
-        ((_, baseline, transition, filtered),) = self._filter(history.isel(time=segment_slices(history)[-1]))
-        return baseline, transition, filtered.means[-1], filtered.covariances.at(-1)
+        ((_, level, transition, filtered),) = self._filter(history.isel(time=segment_slices(history)[-1]))
+        return level.mean[-1], transition, filtered.means[-1], filtered.covariances.at(-1)
 
     def _observed(self, baseline: Array) -> tuple[Array, Array, Array]:
         """The baseline, loadings and noise variance of what is to be forecast."""
         return baseline, self.loadings.values, self._dataset["forecast_noise"].values
 
-    def _filter(self, data: xr.DataArray) -> list[tuple[slice, Array, Array, Filtered]]:
-        """Each run of new data, with its baseline, transition matrix and filtered states."""
+    def _filter(self, data: xr.DataArray) -> list[tuple[slice, Level, Array, Filtered]]:
+        """Each run of new data, with its level, transition matrix and filtered states."""
         runs = segment_slices(data)
-        baselines, transitions = zip(*map(self._for_run, run_names(data, runs)), strict=True)
+        priors, transitions = zip(*map(self._for_run, run_names(data, runs)), strict=True)
+        between, within = (
+            across_runs(self._dataset["baseline"].values)[1],
+            self._dataset["series_variance"].values,
+        )
+        if (between > 1e-8 * within).any():
+            self._require_room(*data.shape)
+            values = np.array(data.values, dtype=float)
+            levels = [
+                follow_level(values[run], prior, between, within)
+                for run, prior in zip(runs, priors, strict=True)
+            ]
+            for run, level in zip(runs, levels, strict=True):
+                values[run] -= level.mean[1:]
+            data, baselines = data.copy(data=values), np.zeros(np.shape(priors))
+        else:
+            levels, baselines = (
+                [Level(np.array([prior] * 2), np.zeros((2, 1))) for prior in priors],
+                np.array(priors),
+            )
         noise = self.noise_variance.values
-        scan = survey(data, np.zeros(len(runs), dtype=int), np.array(baselines), noise > 0)
+        scan = survey(data, np.zeros(len(runs), dtype=int), baselines, noise > 0)
         maps = project(scan, self.loadings.values, np.where(scan.alive, noise, 1.0))
         size, spread = len(maps.strength), self._dataset["state_covariance"].values
         results = []
-        for run, baseline, transition in zip(runs, baselines, transitions, strict=True):
+        for run, level, transition in zip(runs, levels, transitions, strict=True):
             dynamics = Dynamics(transition, np.eye(size), np.zeros(size), spread)
             filtered = kalman_filter(
                 dynamics, Matrices(maps.information, scan.pattern[run]), maps.projected[run]
             )
-            results.append((run, baseline, transition, filtered))
+            results.append((run, level, transition, filtered))
         return results
 
     def _for_run(self, name: str) -> tuple[Array, Array]:
         """The baseline and transition matrix of the training run of that name; for any other, the average."""
         stored = self._dataset
         baselines, transitions = stored["baseline"].values, stored["transition"].values
-        counts = np.count_nonzero(~np.isnan(baselines), axis=0)
-        average = np.nansum(baselines, axis=0) / np.where(counts, counts, np.nan)
+        average = across_runs(baselines)[0]
         if not (found := np.flatnonzero(stored["run"].values == name)).size:
             return average, transitions.mean(axis=0)
         own = baselines[found[-1]]
@@ -202,7 +221,7 @@ class LDSFit(Fit):
         between = np.count_nonzero(weights) - np.count_nonzero(np.einsum("sjj->sj", weights))
         left = np.mean(self.noise_variance.values[alive] / stored["series_variance"].values[alive])
         facts = {
-            "states": f"{weights.shape[1]:,}, which explain {max(0, 1 - left):.0%} of a series' variance on average",
+            "states": f"{weights.shape[1]:,}, explaining {max(0, 1 - left):.0%} of the average series",
             "edges": f"{between:,} between states"
             + (f" in {len(weights):,} subjects" if self._is_group else ""),
         }

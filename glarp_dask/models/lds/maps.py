@@ -29,7 +29,7 @@ class Maps(NamedTuple):
     """C′LC, or zero without smoothness."""
 
     def turned(self, rotation: Array) -> "Maps":
-        """The same model for the states `rotation`′ x."""
+        """The maps C · `rotation`, which for an orthogonal matrix belong to the states `rotation`′ x."""
         loadings = self.loadings @ rotation.astype(self.loadings.dtype)
         squares = (rotation.T @ part @ rotation for part in (self.information, self.strength, self.roughness))
         return Maps(loadings, self.noise, self.projected @ rotation, *squares)
@@ -103,7 +103,7 @@ def fit_smooth_maps(
     smoothness: float,
     neighbours: Neighbours,
 ) -> Maps:
-    """Like `fit_maps` with ½ smoothness tr(C′LC S) added, which couples the blocks and so takes two passes."""
+    """Like `fit_maps` with ½ smoothness tr(C′LC S) added, which ties the blocks together: two passes."""
     series = _Series(scan.alive, scan.incomplete, scan.tally.squares, scan.least_noise, noise, loadings)
     states, second = _states(scan, moments, ridge)
     results = scan.each(_cross_block, series, share(states), _Patterns.of(scan))
@@ -172,8 +172,8 @@ def _cross_block(block: Centred, *arguments: Any) -> tuple[Array, Array]:
     """Σ_t E[y_ti x_t] and Σ_t E[y_ti²] over the frames that are used, missing cells included."""
     *by_series, states, patterns = arguments
     series = _Series(*by_series)
-    cross = (states.means.astype(block.values.dtype).T @ block.values).T.copy()
-    cross[~series.alive] = 0
+    product = states.means.astype(block.values.dtype).T @ block.values
+    cross = np.multiply(product.T, series.alive[:, None], order="C")
     squares = series.squares * series.alive
     if block.missing is not None and (lacking := np.flatnonzero(series.incomplete)).size:
         holes = block.missing[:, lacking] & states.used[:, None]

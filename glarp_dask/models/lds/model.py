@@ -61,7 +61,7 @@ class LDS(Model[LDSFit]):
         default=200, ge=1, description="Most EM steps, before and after the rotation together."
     )
     tol: float = Field(
-        default=1e-6, ge=0, description="Stop when a step gains less than this for each observed value."
+        default=1e-5, ge=0, description="Stop when a step gains less than this for each observed value."
     )
 
     _result = LDSFit
@@ -113,18 +113,13 @@ class LDS(Model[LDSFit]):
     def _descend(self, problem: Problem, spectrum: Spectrum) -> tuple[Array, Descent]:
         """The objective's trace before any rotation, and the descent that ends the fit."""
         if self.rotation == "none":
-            return np.empty(0), problem.descend(
-                "EM", lambda: problem.start(spectrum), self.max_iter, self.tol
-            )
+            return np.empty(0), problem.descend("EM", spectrum, self.max_iter, self.tol)
         # Until the states are turned their axes are arbitrary, and sparsity along them would mean nothing.
-        dense = replace(problem, penalty=0.0)
-        first = dense.descend("EM", lambda: dense.start(spectrum), self.max_iter // 2, self.tol)
-        if first.status == "objective rose":
-            return np.empty(0), first
-        left = self.max_iter - len(first.trace)
-        return first.trace, problem.descend(
-            "EM, rotated", lambda: (problem.rotated(first.estimate), np.empty((0, 0))), left, self.tol
-        )
+        most = self.max_iter - max(1, self.max_iter // 6)
+        first = replace(problem, penalty=0.0).descend("EM", spectrum, most, self.tol)
+        second = problem.descend_rotated(first.estimate, self.max_iter - len(first.trace), self.tol)
+        stopped_early = first.status != "converged" and second.status != "objective rose"
+        return first.trace, second._replace(status=first.status) if stopped_early else second
 
     def _subjects_of(self, data: xr.DataArray) -> tuple[Array, list[str]]:
         """The number of each run's subject, and the subjects' names."""
@@ -157,7 +152,7 @@ class LDS(Model[LDSFit]):
         n_alive, n_frames = int(scan.alive.sum()), int(scan.seen.sum())
         if not n_alive:
             raise InputError(
-                "Every series is constant or missing, so there is nothing to fit. Check the input and any mask."
+                "Every series is constant or missing, so there is nothing to fit. Check the input and mask."
             )
         if n_alive < least:
             raise InputError(

@@ -13,7 +13,7 @@ from glarp_dask.models.lds.maps import precision_of, weighted_gram, whiten
 from glarp_dask.models.lds.scan import Centred, Scan
 
 LONGEST_GRAM = 2000
-_MOST_STATES = 200
+_MOST_STATES = 150
 _MOST_ROUNDS = 4
 
 
@@ -27,10 +27,17 @@ class Spectrum(NamedTuple):
 
 
 def find_spectrum(scan: Scan, n_states: int | Literal["auto", "profile"]) -> Spectrum:
-    """A spectrum with one eigenpair for each state."""
+    """A spectrum with one eigenpair for each state.
+
+    The series are scaled by their spread at first, and then by what the components leave of it.
+    """
     n_series, n_frames = int(scan.alive.sum()), int(scan.seen.sum()) - len(scan.runs)
-    most = max(1, min(n_series // 2, n_frames // 4, _MOST_STATES))
-    rank = n_states if isinstance(n_states, int) else min(n_series, n_frames, _MOST_STATES)
+    # Real noise is correlated, so much of it passes the edge. Take no more states than the data can pin down.
+    ample = int(np.clip(min(n_series // 8, n_frames // 10), 30, _MOST_STATES))
+    most = max(1, min(n_series // 2, n_frames // 4, ample))
+    rank = {"auto": most, "profile": min(n_series, n_frames, _MOST_STATES)}.get(str(n_states)) or int(
+        n_states
+    )
 
     def step(state: State) -> State:
         noise = scan.variance
@@ -46,7 +53,8 @@ def find_spectrum(scan: Scan, n_states: int | Literal["auto", "profile"]) -> Spe
         else:
             total = float(scan.tally.squares @ precision_of(scan, noise))
             count = above_noise(spectrum.values[:most], total, n_frames, n_series, equal_noise=known > 0)
-        done = n_states != "auto" or abs(count - known) <= 0.05 * known
+        done = abs(count - known) <= 0.05 * known
+        done |= n_states == "profile" or (n_states != "auto" and not spectrum.gram.size)
         return spectrum._asdict() | {"count": count} | ({"status": "converged"} if done else {})
 
     state = iterate("Singular vectors", lambda: {"count": 0}, step, _MOST_ROUNDS)

@@ -53,7 +53,7 @@ def tune(problem: Problem, spectrum: Spectrum, wanted: list[str], *, rotate: boo
         return (constant - _evidence(whole, maps, motion)[held_out].sum()) / n_cells
 
     def start() -> State:
-        warm = plain.descend("Warming up", lambda: plain.start(spectrum), _WARM_UP_STEPS, 0.0).estimate
+        warm = plain.descend("Warming up", spectrum, _WARM_UP_STEPS, 0.0).estimate
         chosen = {"ridge": problem.ridge, "smoothness": problem.smoothness, "penalty": problem.penalty}
         return warm.packed() | chosen | {"penalties": np.empty(0), "losses": np.empty(0)}
 
@@ -61,7 +61,9 @@ def tune(problem: Problem, spectrum: Spectrum, wanted: list[str], *, rotate: boo
         name, current = wanted[int(state["iteration"])], Estimate.unpacked(state)
         so_far = replace(plain, ridge=float(state["ridge"]), smoothness=float(state["smoothness"]))
         if name == "penalty":
-            current = so_far.rotated(current) if rotate else current
+            if rotate:
+                turn = so_far.rotation(current.maps)
+                current = so_far.assess(current.maps.turned(turn), current.motion.turned(turn))
             # The noise in a sum of n products grows as √n, and so does the best penalty.
             penalties = _PENALTY_PER_ROOT_FRAME * np.sqrt(frames_each)
             motion, losses = current.motion._replace(transitions=0 * current.motion.transitions), []
