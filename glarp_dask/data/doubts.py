@@ -32,7 +32,7 @@ def warn_if_on_its_side(shape: tuple[int, ...], name: str) -> None:
         )
 
 
-def checked_values(data: xr.DataArray, options: TableOptions) -> xr.DataArray:
+def checked_values(data: xr.DataArray, options: TableOptions, name: str) -> xr.DataArray:
     """Blank out `missing` and infinities, and warn of likely codes for missing. Lazy data are not scanned."""
     codes = np.array(missing_codes(options))
     if len(codes):
@@ -43,10 +43,10 @@ def checked_values(data: xr.DataArray, options: TableOptions) -> xr.DataArray:
     values, labels = data.data, data.indexes["series"]
     ends = np.stack([np.fmin.reduce(values), np.fmax.reduce(values)])
     if (endless := np.isinf(ends).any(axis=0)).any():
-        warn(f"Infinite values count as missing, in {name_some(labels[endless])}.")
-        return checked_values(data.where(np.isfinite(data)), options)
+        warn(f"{name}: infinite values count as missing, in {name_some(labels[endless])}.")
+        return checked_values(data.where(np.isfinite(data)), options, name)
     if (empty := np.isnan(ends[0])).any() and "segment" not in data.coords:
-        warn(f"These series have no values at all: {name_some(labels[empty])}.")
+        warn(f"{name}: these series have no values at all: {name_some(labels[empty])}.")
     suspects: dict[float, list[object]] = {}
     is_code = np.isclose(ends[..., None].astype(float), _SENTINELS, rtol=1e-6, atol=0).any(axis=2)
     for side, column in zip(*np.nonzero(is_code), strict=True):
@@ -56,7 +56,7 @@ def checked_values(data: xr.DataArray, options: TableOptions) -> xr.DataArray:
             suspects.setdefault(float(f"{code:.7g}"), []).append(labels[column])
     for code, names in suspects.items():
         warn(
-            f"{code:g} lies far from the other values of {name_some(names)}. If it stands for no value, give "
-            f"missing={code:g}."
+            f"{name}: {code:g} lies far from the other values of {name_some(names)}. If it stands for no "
+            f"value, give missing={code:g}."
         )
     return data

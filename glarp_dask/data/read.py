@@ -1,6 +1,7 @@
 """`read`: files of any known format in, one (time, series) array out."""
 
 import importlib
+import re
 from collections.abc import Sequence
 from pathlib import Path, PurePath
 from typing import Any
@@ -47,12 +48,15 @@ def read(paths: PathLike | Sequence[PathLike], **options: Any) -> xr.DataArray:
     reading = Reading(ReadOptions(**options))
     if reading.options.every is not None:
         parse_every(reading.options.every)
-    with collect_warnings() as notes:
+    with collect_warnings(quiet=True) as notes:
         files = expand(paths)
         kind = _format(files, reading)
         data = _finish(_read_as(kind, files, reading), kind, reading)
     line = _summary(data, files, reading)
     log.info(line)
+    notes = _condensed(notes) if len(files) > 1 else notes
+    for note in notes:
+        warn(note)
     source = {"paths": files, "options": _given(reading.options)}
     return data.assign_attrs(
         reading=line, notes=list(dict.fromkeys([*data.attrs.get("notes", []), *notes])), source=source
@@ -103,6 +107,21 @@ def _finish(data: xr.DataArray, kind: str, reading: Reading) -> xr.DataArray:
     if (options.drop_robots or options.drop_duplicates) and not reading.screened:
         warn("'drop_robots' and 'drop_duplicates' work on event logs, and did nothing to these data.")
     return as_series(data)
+
+
+def _condensed(notes: list[str]) -> list[str]:
+    """One warning of each kind, since a hundred files may each give the same one."""
+    kinds: dict[str, list[str]] = {}
+    for note in notes:
+        words = [word for word in re.sub(r"'.*?'(?!\w)", "", note).split() if word.isalpha()]
+        kinds.setdefault(" ".join(words[:4]), []).append(note)
+    return [
+        note
+        for alike in kinds.values()
+        for note in (
+            alike if len(alike) < 4 else [f"{alike[0]} ({len(alike) - 1:,} more warnings like this.)"]
+        )
+    ]
 
 
 def _given(options: ReadOptions) -> dict[str, Any]:

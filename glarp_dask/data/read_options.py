@@ -22,7 +22,9 @@ class TableOptions(PeakOptions, ImageOptions):
     separator: str | None = Field(None, description="What separates cells: a character, 'tab' or 'space'.")
     decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
     encoding: str | None = Field(None, description="The text encoding, such as cp1250 or shift_jis.")
-    sheet: str | None = Field(None, description="The sheet of an Excel workbook; by default the first.")
+    sheet: str | None = Field(
+        None, description="The sheet of an Excel workbook; by default the first with data."
+    )
     missing: list[str | float] | str | float | None = Field(
         None, description="Further spellings of a missing value, such as -9999."
     )

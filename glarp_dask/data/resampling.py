@@ -158,7 +158,7 @@ def _combine(values: Any, bins: Array, needed: Array, agg: Aggregate) -> Any:
 def _combine_block(values: Array, bins: Array, needed: Array, agg: Aggregate) -> Array:
     used, starts = np.unique(bins, return_index=True)
     counts = np.zeros((len(needed), values.shape[1]), np.int64)
-    result = np.full(counts.shape, 0 if agg == "sum" else np.nan)
+    result = np.full(counts.shape, 0.0 if agg == "sum" else np.nan)
     if len(bins):
         present = ~np.isnan(values)
         counts[used] = np.add.reduceat(present, starts, dtype=np.int64)

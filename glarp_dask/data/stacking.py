@@ -20,20 +20,21 @@ from glarp_dask.data.steps import IrregularTimes, is_dated
 
 
 @contextmanager
-def _naming(path: str) -> Iterator[None]:
+def _naming(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{PurePath(path).name}: {error}") from None
+        raise InputError(f"{name}: {error}") from None
 
 
 def stack_files(parts: list[xr.DataArray], paths: list[str], reading: Reading) -> xr.DataArray:
     """Check each file's array and make it regular, then join them."""
     options = reading.options
     ready = []
-    for part, path in zip(parts, paths, strict=True):
-        with _naming(path):
-            part = checked_values(labelled(part), options)
+    for part, path, short in zip(parts, paths, short_names(paths), strict=True):
+        name = short if "/" in short else PurePath(path).name
+        with _naming(name):
+            part = checked_values(labelled(part), options, name)
             ready.append(_regular(part, reading))
     if len(ready) == 1:
         return ready[0]

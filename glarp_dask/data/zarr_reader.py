@@ -52,7 +52,10 @@ def _read_store(path: str, reading: Reading) -> xr.DataArray:
 
 
 def _arrays(path: str) -> dict[str, Any]:
-    node = zarr.open(place_of(path).zarr_store(), mode="r")
+    try:
+        node = zarr.open(place_of(path).zarr_store(), mode="r")
+    except FileNotFoundError:
+        raise InputError(f"{path} has no zarr metadata: the store is absent, empty or damaged.") from None
     return {"": node} if isinstance(node, zarr.Array) else dict(node.arrays())
 
 

@@ -154,7 +154,7 @@ def _binned(log: EventLog, labels: list[str], every: Every, agg: Aggregate) -> x
 
 def _warn_of_silence(counts: Array, bins: Bins) -> None:
     active = np.flatnonzero(counts.any(axis=1))
-    if len(active) > 100 and (gaps := np.diff(active)).max() > max(0.1 * len(counts), 50 * np.median(gaps)):
+    if len(active) > 20 and (gaps := np.diff(active)).max() > max(0.1 * len(counts), 50 * np.median(gaps)):
         start, end = (describe_time(bins.starts[active[np.argmax(gaps) + side]]) for side in (0, 1))
         warn(
             f"The log is silent from {start} to {end}, {gaps.max() / len(counts):.0%} of its span. Those bins "

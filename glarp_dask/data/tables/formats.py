@@ -16,6 +16,7 @@ from glarp_dask._errors import InputError, name_some, warn
 from glarp_dask.data.inputs import damage_named, format_of, open_binary
 from glarp_dask.data.names import find, suggest, tidy
 from glarp_dask.data.read_options import TableOptions
+from glarp_dask.data.tables.cells import kind_of
 from glarp_dask.data.tables.delimited import delimited_table
 from glarp_dask.data.tables.table import Chunk, Table
 from glarp_dask.data.tables.text import text_blocks
@@ -45,14 +46,19 @@ def _excel(path: str, options: TableOptions) -> Table:
             sheets = [sheets[place] for place in find(options.sheet, titles)]
             if not sheets:
                 raise InputError(f"{path} has no sheet {options.sheet!r}. {suggest(options.sheet, titles)}")
-        rows: list[list[str]] = []
+        title, rows = "", []
         for sheet in sorted(sheets, key=lambda sheet: sheet.sheet_state != "visible"):
             sheet.reset_dimensions()
-            rows = [[_cell_text(cell) for cell in row] for row in sheet.iter_rows(values_only=True)]
-            if any(map(any, rows)):
+            cells = [[_cell_text(cell) for cell in row] for row in sheet.iter_rows(values_only=True)]
+            has_data = (
+                sum(any(kind_of(cell) in ("number", "date") for cell in row) for row in cells[:300]) > 2
+            )
+            if has_data or not any(map(any, rows)):
+                title, rows = sheet.title, cells
+            if has_data:  # a cover sheet is passed over
                 break
     if len(sheets) > 1:
-        warn(f"{path} has the sheets {name_some(titles)}; {sheet.title!r} was read. Choose with 'sheet'.")
+        warn(f"{path} has the sheets {name_some(titles)}; {title!r} was read. Choose with 'sheet'.")
     width = max(map(len, rows), default=0)
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)

@@ -14,7 +14,8 @@ from glarp_dask.data.tables.cells import Kind, kind_of, usual_kind
 
 ONE_COLUMN = "\x1f"
 _SEPARATORS = "\t;|, "
-_SAMPLE_LINES, _SAMPLE_CHARACTERS, _SAMPLE_COLUMNS = 300, 300_000, 60
+_INSIDE = {" ": r"\d\s+[-\d]"}
+_SAMPLE_LINES, _SAMPLE_CHARACTERS, _SAMPLE_COLUMNS, _LINE_START = 300, 300_000, 60, 20_000
 _UNIT = re.compile(
     r"[(\[].*[)\]]|units?|%|°?[cfk]|[kmcµ]?[gmsl](/[a-z0-9²³]+)?|h?pa|k?wh?|count|[ymd/.-]{6,}|utc"
 )
@@ -57,7 +58,7 @@ def _usual_width(rows: list[Row]) -> int:
 def _find_separator(lines: list[str], decimal: str | None) -> str:
     """The separator that gives rows of one width, with the most cells that are numbers or dates."""
     body = [line for line in lines if line.strip() and not line.startswith(("# ", "```"))] or lines
-    body = [line[:20_000] for line in body[len(body) // 3 :][-20:]]
+    body = [line[:_LINE_START] for line in body[len(body) // 3 :][-20:]]
     alone = [
         line.strip()
         for line in body
@@ -65,15 +66,25 @@ def _find_separator(lines: list[str], decimal: str | None) -> str:
     ]
     if sum(kind_of(line) != "text" for line in alone) > 0.6 * len(body):
         return ONE_COLUMN
-    scores = {ONE_COLUMN: 0.5}
-    for rank, separator in enumerate(_SEPARATORS):
-        rows = [row for _, row in split_rows(body, separator) if row]
-        if rows and (width := _usual_width(rows)) > 1:
-            cut = len(body[0]) == 20_000
-            even = sum(cut or len(row) == width for row in rows) / len(rows)
-            kinds = [kind_of(cell) != "text" for row in rows for cell in row[:_SAMPLE_COLUMNS]]
-            penalty = 0.02 * rank + 0.1 * (separator == " ")
-            scores[separator] = even + 0.5 * sum(kinds) / len(kinds) - penalty
+    splits = {mark: [row for _, row in split_rows(body, mark) if row] for mark in _SEPARATORS}
+    is_cut = len(body[0]) == _LINE_START
+    evenness = {
+        mark: sum(is_cut or len(row) == width for row in rows) / len(rows)
+        for mark, rows in splits.items()
+        if rows and (width := _usual_width(rows)) > 1
+    }
+    scores = {ONE_COLUMN: 0.45}
+    for rank, (mark, even) in enumerate(evenness.items()):
+        rows = [[cell for cell in row[:_SAMPLE_COLUMNS] if kind_of(cell) == "text"] for row in splits[mark]]
+        text = sum(map(len, rows)) / sum(len(row[:_SAMPLE_COLUMNS]) for row in splits[mark])
+        # A wrong separator leaves the right one inside its cells.
+        rivals = [
+            _INSIDE.get(other, f"[{other}]") for other in evenness if other != mark and evenness[other] > 0.7
+        ]
+        leaks = sum(any(re.search(rival, cell) for cell in row for rival in rivals) for row in rows) / len(
+            rows
+        )
+        scores[mark] = even + 0.2 * (1 - text) - 0.35 * leaks - 0.02 * rank - 0.08 * (mark == " ")
     return max(scores, key=scores.__getitem__)
 
 
@@ -197,13 +208,8 @@ class _Sample:
         units = sum(bool(_UNIT.fullmatch(cell.strip().lower())) for cell in row if len(cell.strip()) > 1)
         is_name_row = 2 * units < _filled(row)
         distinct = len({cell.strip() for cell in row} - {""})
-        return (
-            len(row) == self.width,
-            not self._agreement(row)[0] and distinct >= self.width - 2,
-            is_name_row,
-            distinct,
-            line,
-        )
+        is_all_names = not self._agreement(row)[0] and distinct >= self.width - 2
+        return len(row) == self.width, is_name_row, is_all_names, distinct, line
 
     def _numbers_are_names(self, line: int) -> bool:
         """Whether a first row of numbers is a header: station codes, years, or a data frame's 0, 1, 2."""
@@ -216,9 +222,9 @@ class _Sample:
             if self.kinds[0] != "number" or first_column[:2] in (["0", "1"], ["1", "2"]):
                 return True
         ending = '"' + self.separator * (not row[-1])
-        if self.lines[line].rstrip().endswith(ending) and self.kinds[-1] == "number":
-            if not any(text.rstrip().endswith(ending) for text in self.lines[line + 1 :]):
-                return True
+        quoted = [text.rstrip().endswith(ending) for text in self.lines[line:]]
+        if quoted[0] and not any(quoted[1:]) and self.kinds[-1] == "number":
+            return True
         places = [place for place, kind in enumerate(self.kinds) if kind == "number"]
         if (
             len(places) < 2

@@ -185,4 +185,6 @@ def _settle_long(table: Table, roles: Roles, kinds: dict[int, Kind], reading: Re
 
 
 def _is_whole(table: Table, place: int) -> bool:
-    return all(re.fullmatch(r"\s*\d+([.,]0+)?\s*", str(cell)) for cell in table.sample(place))
+    values = table.numbers(table.first.columns[place][:1000])[0]
+    values = values[np.isfinite(values)]
+    return bool(len(values) and (values >= 0).all() and not np.any(values % 1))

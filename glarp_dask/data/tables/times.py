@@ -131,6 +131,11 @@ class Times:
         if self._numbers is None:
             name = folded(self.table.names[self.places[0]])
             self._numbers = number_form(values, name, self.table.options.timezone)
+            if not self._numbers[0] and values.min() > 36_526 and values.max() < 55_000:
+                warn(
+                    f"{self.name} was read as plain numbers. If {values[0]:g} is a spreadsheet's day number, "
+                    "name the column 'date', or format it as dates."
+                )
         return self._numbers[1](values)
 
     def _from_parts(self, chunk: Chunk) -> pd.Index:
