@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import xarray as xr
+from pydantic import Field
 
 from glarp_dask._errors import collect_warnings
 from glarp_dask._options import Options
+from glarp_dask.data.prepare.operations import CHOICES
+from glarp_dask.data.prepare.preparation import Preparation, Steps
 from glarp_dask.data.series import as_series, fingerprint
 from glarp_dask.engine.checkpoints import checkpoints_for
 from glarp_dask.models.registry import model_name
@@ -24,6 +27,10 @@ class Model(Options, Generic[Result]):
 
     _result: ClassVar[type[Any]]
 
+    prepare: Steps = Field(
+        default=(), description=f"Steps to take before fitting and undo in forecasts, out of {CHOICES}."
+    )
+
     def fit(self, data: Any) -> Result:
         """Fit to a (time, series) DataArray, DataFrame or array, or to a list of them as segments.
 
@@ -31,10 +38,12 @@ class Model(Options, Generic[Result]):
         """
         with collect_warnings() as notes:
             series = as_series(data)
-            model = self._settled(series)
+            preparation = Preparation.learn(self.prepare, series) if self.prepare else None
+            prepared = preparation.apply(series) if preparation else series
+            model = self._settled(prepared)
             with checkpoints_for(lambda: model._identity() + fingerprint(series)):
-                dataset = model._estimate(series)
-        return self._result._of(model, dataset, series, notes)
+                dataset = model._estimate(prepared)
+        return self._result._of(model, preparation.store(dataset) if preparation else dataset, series, notes)
 
     def _settled(self, data: xr.DataArray) -> Self:
         """The model with those defaults filled in that depend on the kind of data."""

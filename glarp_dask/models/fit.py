@@ -12,17 +12,19 @@ import pandas as pd
 import xarray as xr
 
 from glarp_dask import __version__
-from glarp_dask._errors import InputError, collect_warnings, name_some
+from glarp_dask._errors import InputError, collect_warnings, name_some, warn
 from glarp_dask.data.clock import decode_time, encode_time, future_times
+from glarp_dask.data.prepare.preparation import Preparation, known_horizon
+from glarp_dask.data.prepare.units import independent_paths
 from glarp_dask.data.series import as_series, fingerprint
-from glarp_dask.families.predictive import Predictive
+from glarp_dask.families.predictive import Predictive, Simulated
 from glarp_dask.models.forecasts import ForecastOptions, Future, label_forecast
 from glarp_dask.models.registry import model_class, model_name
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit:
-    """What `fit` and `load` return. A subclass implements `_one_step` and `_ahead`."""
+    """What `fit` and `load` return. A subclass implements `_one_step` and `_ahead`, on prepared data."""
 
     model: Any
     """The model, with the options that it was given."""
@@ -92,6 +94,17 @@ class Fit:
         """The steps at `future.times`, for the series of `status`."""
         raise NotImplementedError
 
+    def _paths_ahead(self, future: Future) -> Simulated:
+        """`_ahead` as joint paths, along which differences can be added up."""
+        predictive = self._ahead(future)
+        if isinstance(predictive, Simulated):
+            return predictive
+        warn(
+            f"{type(self.model).__name__} forecasts each step alone, so the bands take the errors of the "
+            "differenced or smoothed steps as independent."
+        )
+        return independent_paths(predictive, future.paths, future.seed)
+
     def _facts(self) -> dict[str, str]:
         """The lines of the summary. Subclasses add their own."""
         counts = Counter(self.status.values.tolist()).most_common()
@@ -99,7 +112,7 @@ class Fit:
         return {
             "data": f"{self._dataset.sizes['series']:,} series" + (f", {steps:,} steps" if steps else ""),
             "status": ", ".join(f"{count:,} {status}" for status, count in counts),
-        }
+        } | ({"prepared by": ", ".join(self.model.prepare)} if self._preparation else {})
 
     @classmethod
     def _of(cls, model: Any, dataset: xr.Dataset, data: xr.DataArray, notes: Sequence[str] = ()) -> Self:
@@ -119,7 +132,11 @@ class Fit:
     def _predictive(self, data: Any) -> tuple[Predictive, xr.DataArray]:
         """The distributions behind `predict`, and the observations that they are forecasts of."""
         series = self._conform(data)
-        return self._one_step(series), series.sel(series=self.status["series"].values)
+        observed = series.sel(series=self.status["series"].values)
+        predictive = self._one_step(self._prepared(series))
+        if preparation := self._preparation:
+            predictive = preparation.of_series(self._forecast_columns).undo(predictive, observed)
+        return predictive, observed
 
     def _predictive_ahead(self, options: ForecastOptions, history: Any = None) -> tuple[Predictive, pd.Index]:
         """The distributions behind `forecast`, and their times."""
@@ -130,9 +147,28 @@ class Fit:
             last = history.indexes["time"][-1]
             clock = history.attrs if history.sizes["time"] > 1 else self._dataset.attrs["data"]
         times = future_times(last, clock["step"], options.horizon)
-        return self._ahead(
-            Future(times, history, options._paths(self._dataset.sizes["series"]), options.seed)
-        ), times
+        future = Future(times, history, options._paths(self._dataset.sizes["series"]), options.seed)
+        if (preparation := self._preparation) is None:
+            return self._ahead(future), times
+        if history is not None:
+            preparation = preparation.after(history)
+            future = future._replace(history=preparation.apply(history))
+        ahead = self._paths_ahead if options.horizon > known_horizon(preparation.steps) else self._ahead
+        preparation = preparation.of_series(self._forecast_columns)
+        return preparation.undo_ahead(ahead(future), options.horizon, self.status.indexes["series"]), times
+
+    @property
+    def _preparation(self) -> Preparation | None:
+        return Preparation.stored_in(self._dataset)
+
+    @property
+    def _forecast_columns(self) -> Any:
+        return self._dataset.indexes["series"].get_indexer(self.status.indexes["series"])
+
+    def _prepared(self, series: xr.DataArray) -> xr.DataArray:
+        """Data from `_conform` as the model sees them."""
+        preparation = self._preparation
+        return preparation.apply(series) if preparation else series
 
     def _conform(self, data: Any) -> xr.DataArray:
         """New data with the fit's series in the fit's order. Unlabelled columns are taken by position."""
@@ -156,6 +192,10 @@ class Fit:
         return {} if path.rstrip("/").endswith(".zarr") else source.get("options", {})
 
     def _training_data(self, data: Any = None) -> xr.DataArray:
+        """`_original_data` as the model sees them."""
+        return self._prepared(self._original_data(data))
+
+    def _original_data(self, data: Any = None) -> xr.DataArray:
         """`data` if given, else the data of this fit: at hand, or read again from where they came from."""
         if data is not None:
             return self._conform(data)

@@ -1,0 +1,1 @@
+"""A seasonal ARIMA model of each series."""

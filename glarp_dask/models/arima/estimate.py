@@ -1,0 +1,173 @@
+"""One task of an ARIMA fit: choose the orders of a block of series, and estimate each."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from glarp_dask._typing import Array
+from glarp_dask.engine.blocks import SeriesBlock
+from glarp_dask.engine.checkpoints import State
+from glarp_dask.models.arima.options import ARIMAOptions
+from glarp_dask.models.arima.record import process_of
+from glarp_dask.solvers.arma_estimates import (
+    Estimate,
+    least_squares,
+    most_likely,
+    standard_errors,
+    yule_walker,
+)
+from glarp_dask.solvers.arma_posterior import posterior_draws
+from glarp_dask.solvers.arma_sample import Sample
+from glarp_dask.solvers.autocovariance import kpss
+from glarp_dask.solvers.chains import mixing
+from glarp_dask.solvers.polynomials import Orders, differenced, differences, is_stationary
+
+# The first three are the outcomes of a search.
+STATUSES = (
+    *("converged", "iteration cap", "no unique fit", "not stationary", "not mixed"),
+    *("constant", "too short", "no data", "infinite values"),
+)
+_PATIENCE = 2  # weights beyond the best order so far
+_MOST_R_HAT = 1.1
+
+
+def fit_block(block: SeriesBlock, model: ARIMAOptions, first: Array, ticks: Array) -> State:
+    """Arrays with the series first. `draws` is (series, draw, term): weights, mean, slope and variance."""
+    values, widest = block.load(), model._widest
+    size = values.shape[1]
+    found = {
+        "draws": np.full((size, model.draws if model.method == "bayes" else 1, widest.size + 3), np.nan),
+        "standard_error": np.full((size, widest.size + 2), np.nan),
+        "order": np.zeros((size, 3), np.int8),
+        "status": np.full(size, STATUSES.index("too short"), np.int8),
+        "n_used": np.zeros(size, int),
+    } | {name: np.full(size, np.nan) for name in ("log_likelihood", "aic")}
+    if model.method == "bayes":
+        found |= {name: np.full(size, np.nan) for name in ("r_hat", "effective_draws")}
+    found["order"][:, 1] = _choose_differences(values, model, first)
+    for count in model._differences:
+        if len(columns := np.flatnonzero(found["order"][:, 1] == count)):
+            delta = differences(count, model.seasonal_order[1], widest.period)
+            terms = (model.trend != "none" and not len(delta), model.trend == "linear")
+            own = values if len(columns) == size else values[:, columns]
+            _Search(Sample(own, first, ticks, delta, terms, widest.p), model, found, columns).run()
+    ending = process_of(model, found["draws"], found["order"][:, 1]).ending(values, first, ticks)
+    return found | ending._asdict()
+
+
+def _choose_differences(values: Array, model: ARIMAOptions, first: Array) -> Any:
+    """The fewest differences after which the KPSS test, at 5%, accepts a stationary level."""
+    counts = np.full(values.shape[1], model._differences[0])
+    for count in model._differences[:-1]:
+        delta, left = differences(count, model.seasonal_order[1], model._widest.period), counts == count
+        with np.errstate(invalid="ignore"):
+            counts[left] += kpss(differenced(values[:, left], delta, first), first)[1] < 0.05
+    return counts
+
+
+class _Search:
+    """Fills the rows `columns` of `found` for one sample."""
+
+    def __init__(self, sample: Sample, model: ARIMAOptions, found: State, columns: Array) -> None:
+        self.sample, self.model, self.found, self.columns = sample, model, found, columns
+        self.conditional = model.method == "conditional"
+
+    def run(self) -> None:
+        with np.errstate(invalid="ignore"):
+            usable, count = self._screen(), self.sample.moments.count
+        best, best_size = np.full(len(count), np.inf), np.zeros(len(count), int)
+        winner, trials = np.full(len(count), -1), []
+        for number, orders in enumerate(candidates := self._candidates()):
+            reach = orders.p + orders.seasonal_p * orders.period if self.conditional else 0
+            hopeful = usable & (count - reach > orders.size + sum(self.sample.terms) + 1)
+            if len(candidates) > 1 and not self._has_closed_form(self.model._widest):
+                hopeful &= orders.p + orders.q <= best_size + _PATIENCE
+            if len(which := np.flatnonzero(hopeful)):
+                fit = self._estimate(orders, which)
+                score = np.nan_to_num(self._criterion(orders, fit, self.model.criterion), nan=1e300)
+                wins = which[better := score < best[which]]
+                best[wins], best_size[wins], winner[wins] = score[better], orders.p + orders.q, number
+                trials.append((number, orders, which, fit))
+        for number, orders, which, fit in trials:
+            if (kept := winner[which] == number).all():
+                self._keep(orders, which, fit)
+            elif kept.any():
+                self._keep(
+                    orders, which[kept], Estimate._make(part if part is None else part[kept] for part in fit)
+                )
+
+    def _candidates(self) -> list[Orders]:
+        widest = self.model._widest
+        if self.model.order != "auto":
+            return [widest]
+        pairs = sorted(product(range(widest.p + 1), range(widest.q + 1)), key=sum)
+        return [widest._replace(p=p, q=q) for p, q in pairs]
+
+    def _screen(self) -> Array:
+        """Mark the series that need no search or allow none, and say which others are left."""
+        sample, found = self.sample, self.found
+        count, mean, covariances = sample.moments
+        empty, infinite = np.zeros((2, len(count)), bool)
+        gappy = np.flatnonzero(count < len(sample.values))
+        empty[gappy] = np.isnan(sample.values[:, gappy]).all(axis=0)
+        infinite[gappy] = np.isinf(sample.values[:, gappy]).any(axis=0)
+        constant = (count > 1) & (covariances[0] <= 1e-26 * mean**2) & ~infinite
+        for name, marked in (("no data", empty), ("infinite values", infinite), ("constant", constant)):
+            found["status"][self.columns[marked]] = STATUSES.index(name)
+        if constant.any():
+            terms = np.zeros((constant.sum(), found["draws"].shape[-1]))
+            if not len(sample.delta):
+                terms[:, -3] = mean[constant]
+            elif sample.terms[1]:
+                terms[:, -2] = sample.rough_trend[constant, 0]
+            else:
+                terms[:, -1] = mean[constant] ** 2
+            found["draws"][self.columns[constant]] = terms[:, None]
+        return ~(constant | infinite)
+
+    def _has_closed_form(self, orders: Orders) -> bool:
+        regression = self.conditional and orders.pure_ar and not self.sample.terms[1]
+        return regression or self.model.method == "yule-walker"
+
+    def _estimate(self, orders: Orders, which: Array) -> Estimate:
+        if self._has_closed_form(orders):
+            return (least_squares if self.conditional else yule_walker)(self.sample, orders, which)
+        return most_likely(self.sample, orders, which, self.conditional, self.model.max_iter)
+
+    def _criterion(self, orders: Orders, fit: Estimate, name: str) -> Array:
+        size = orders.size + sum(self.sample.terms) + 1
+        if name == "aicc":
+            return 2 * size * fit.count / np.maximum(fit.count - size - 1, 1e-3) - 2 * fit.log_likelihood
+        return size * (np.log(fit.count) if name == "bic" else 2) - 2 * fit.log_likelihood
+
+    def _keep(self, orders: Orders, which: Array, fit: Estimate) -> None:
+        found, status, errors = self.found, fit.outcome.copy(), fit.errors
+        rows = slice(None) if len(which) == len(found["status"]) else self.columns[which]
+        draws = np.concatenate([fit.terms, fit.variance[:, None]], axis=1)[:, None]
+        if self.model.method == "bayes":
+            draws = posterior_draws(self.sample, orders, which, self.model.draws, self.model.seed)
+            errors = draws[..., :-1].std(axis=1, ddof=1)
+            r_hat, effective = mixing(draws.transpose(1, 0, 2)[None])
+            found["r_hat"][rows] = np.fmax.reduce(r_hat, axis=1)
+            found["effective_draws"][rows] = np.fmin.reduce(effective, axis=1)
+            status = np.where(found["r_hat"][rows] > _MOST_R_HAT, STATUSES.index("not mixed"), 0)
+        elif errors is None:
+            errors = standard_errors(self.sample, orders, which, fit, self.conditional)
+        if self.conditional:
+            stationary = is_stationary(orders.expand(fit.terms[:, :-2])[0])
+            status[~stationary & (status == 0)] = STATUSES.index("not stationary")
+        if (failed := np.isnan(fit.variance)).any():
+            status[failed], draws[failed] = STATUSES.index("no unique fit"), np.nan
+        found["draws"][rows], found["standard_error"][rows] = (
+            self._widened(orders, x) for x in (draws, errors)
+        )
+        found["order"][rows, 0], found["order"][rows, 2], found["status"][rows] = orders.p, orders.q, status
+        found["log_likelihood"][rows], found["n_used"][rows] = fit.log_likelihood, fit.count
+        found["aic"][rows] = self._criterion(orders, fit, "aic")
+
+    def _widened(self, orders: Orders, terms: Array) -> Array:
+        """With zeros for the lags that these orders lack."""
+        widest = self.model._widest
+        lacking = [orders.p] * (widest.p - orders.p) + [orders.p + orders.q] * (widest.q - orders.q)
+        return np.insert(terms, lacking, 0, axis=-1) if lacking else terms

@@ -1,0 +1,63 @@
+"""`ARIMA`."""
+
+import numpy as np
+import xarray as xr
+
+from glarp_dask._errors import InputError, name_some, warn
+from glarp_dask._limits import require_memory
+from glarp_dask.data.prepare.calendar import Calendar
+from glarp_dask.engine.blocks import series_blocks
+from glarp_dask.engine.tasks import map_blocks
+from glarp_dask.models.arima.estimate import STATUSES, fit_block
+from glarp_dask.models.arima.fit import ARIMAFit
+from glarp_dask.models.arima.options import ARIMAOptions
+from glarp_dask.models.arima.record import arima_dataset
+
+_SEARCHED_CELLS = 250_000  # in one task, where every series takes a search
+_NEARLY_CANCELLED = 0.05
+
+
+class ARIMA(ARIMAOptions[ARIMAFit]):
+    """A seasonal ARIMA model of each series by itself, with the orders given or chosen.
+
+    φ(B) Φ(Bˢ) (1 − B)ᵈ (1 − Bˢ)ᴰ (x_t − mean − slope · t) = θ(B) Θ(Bˢ) e_t, where φ(B) = 1 − Σ ar_k Bᵏ and
+    θ(B) = 1 + Σ ma_k Bᵏ, as in R.
+    """
+
+    _result = ARIMAFit
+
+    def _estimate(self, data: xr.DataArray) -> xr.Dataset:
+        calendar = Calendar.of(data)
+        rows = calendar.rows(data, timed=self.trend == "linear")
+        quick = self.method == "yule-walker" or (self.method == "conditional" and self._widest.pure_ar)
+        width = None if quick else max(1, min(_SEARCHED_CELLS // max(len(data), self.draws), 1000))
+        if self.method == "bayes":
+            terms = 2 * self._widest.size + sum(self.seasonal_order[:3]) * self.seasonal_order[3] + 6
+            require_memory(16 * data.shape[1] * self.draws * terms, "The posterior", "Keep fewer 'draws'.")
+        blocks = series_blocks(data.data, width)
+        parts = map_blocks(
+            fit_block, blocks, self, rows.age == 0, rows.tick, label="Fitting", resumable=not quick
+        )
+        found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        codes, found["status"] = found["status"], np.array(STATUSES, object)[found["status"]]
+        dataset = arima_dataset(self, found, calendar._replace(last_tick=int(rows.tick[-1])))
+        self._report(dataset, codes, data)
+        return dataset
+
+    def _report(self, dataset: xr.Dataset, codes: np.ndarray, data: xr.DataArray) -> None:
+        labels = data.indexes["series"]
+        if (codes == STATUSES.index("too short")).all():
+            raise InputError(
+                f"No series has enough values for this model in the {len(data):,} steps of the data. After "
+                "any differences it needs two more than it has parameters. Choose lower orders."
+            )
+        for code in np.flatnonzero(np.bincount(codes)[1:]) + 1:
+            warn(f"The status of {name_some(labels[codes == code])} is {STATUSES[code]!r}.")
+        differenced = {"ma": dataset["order"].values[:, 1] > 0, "seasonal_ma": self.seasonal_order[1] > 0}
+        for name in filter(dataset.__contains__, differenced):
+            cancelled = differenced[name] & (1 + dataset[name].values.sum(axis=1) < _NEARLY_CANCELLED)
+            if cancelled.any():
+                warn(
+                    f"{name_some(labels[cancelled])} may be over-differenced: the {name.replace('_', ' ')} weights "
+                    "sum to about -1, which undoes a difference. Try one difference less."
+                )

@@ -1,0 +1,1 @@
+"""Bayesian forecasts of a field from its leading patterns."""

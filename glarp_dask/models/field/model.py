@@ -1,0 +1,83 @@
+"""`FieldModel`."""
+
+from typing import Self
+
+import numpy as np
+import xarray as xr
+from pydantic import Field, model_validator
+
+from glarp_dask._errors import InputError, warn
+from glarp_dask._limits import require_memory
+from glarp_dask._options import Seed
+from glarp_dask._typing import Array
+from glarp_dask.data.prepare.calendar import ages
+from glarp_dask.data.prepare.preparation import known_horizon
+from glarp_dask.engine.blocks import series_blocks
+from glarp_dask.engine.tasks import map_blocks, share
+from glarp_dask.models.base import Model
+from glarp_dask.models.field.fit import FieldFit, field_dataset
+from glarp_dask.models.field.modes import evidence_in, find_modes, forerunners
+from glarp_dask.solvers.field_sampler import Evidence, Parameters, Prior, run_chain
+
+_MOST_R_HAT = 1.05
+_NOISE_PRIOR = 0.01  # of the variance of a cell, with the weight of two values
+
+
+class FieldModel(Model[FieldFit]):
+    """Forecasts of a whole field with credible bands, from a Bayesian model of its leading patterns.
+
+    Z_t = mean + H α_t + N(0, σ² I), where H holds the leading EOFs, and α_{t+lead} = M α_t + N(0, Σ).
+    """
+
+    _result = FieldFit
+
+    n_modes: int | None = Field(
+        default=None, ge=1, description="Number of EOFs. Default: 10, or fewer if small."
+    )
+    lead: int = Field(default=1, ge=1, description="The number of steps that one transition looks ahead.")
+    chains: int = Field(
+        default=4, ge=1, le=1000, description="Number of Markov chains, which run in parallel."
+    )
+    draws: int = Field(default=250, ge=20, description="Draws to keep from each chain.")
+    warm_up: int = Field(default=100, ge=0, description="Draws to drop at the start of each chain.")
+    seed: Seed = 0
+
+    @model_validator(mode="after")
+    def _can_be_undone(self) -> Self:
+        if self.lead > known_horizon(self.prepare):
+            raise InputError(
+                f"Undoing the differences or smoothing in 'prepare' needs values from within the lead of "
+                f"{self.lead} steps. Leave that step out, or use diff:{self.lead}."
+            )
+        return self
+
+    def _estimate(self, data: xr.DataArray) -> xr.Dataset:
+        blocks, earlier = series_blocks(data.data, keep=True), forerunners(ages(data), self.lead)
+        modes = find_modes(data, blocks, self.n_modes)
+        size, n_pairs = modes.patterns.shape[1], np.count_nonzero(earlier >= 0)
+        if n_pairs < size + 2:
+            raise InputError(
+                f"{size} modes need at least {size + 2} pairs of rows {self.lead} steps apart, but the data "
+                f"have {n_pairs:,}. Choose fewer 'n_modes' or a shorter 'lead'."
+            )
+        cells = self.chains * (self.draws + self.warm_up) * size**2
+        require_memory(64 * cells, "The posterior", "Choose fewer 'draws' or 'n_modes'.")
+        evidence = evidence_in(blocks, modes)
+        chains = map_blocks(
+            _chain, range(self.chains), self, share(evidence), earlier, label="Sampling", resumable=True
+        )
+        draws = {name: np.array([chain[name] for chain in chains]) for name in Parameters._fields}
+        dataset = field_dataset(modes, draws, evidence, ages(data), self.lead)
+        if not (mixed := (worst := dataset["r_hat"].max().item()) <= _MOST_R_HAT):
+            warn(f"The chains have not mixed (R-hat {worst:.2f}). Take more 'draws', or fewer 'n_modes'.")
+        idle = np.where(np.isnan(modes.mean), "no data", "constant")
+        return dataset.assign(
+            status=("series", np.where(modes.varying, "converged" if mixed else "not mixed", idle))
+        )
+
+
+def _chain(number: int, model: FieldModel, evidence: Evidence, earlier: Array) -> dict[str, Array]:
+    prior = Prior(noise_scale=_NOISE_PRIOR * evidence.squares / evidence.count)
+    return run_chain(
+        np.random.default_rng([model.seed, number]), evidence, earlier, prior, model.warm_up, model.draws
+    )

@@ -1,0 +1,98 @@
+"""The passes over a field: its leading patterns, what the data say of them, and their filtered states."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from glarp_dask._errors import InputError, name_some
+from glarp_dask._typing import Array
+from glarp_dask.data.prepare.operations import mean_of_known
+from glarp_dask.engine.blocks import SeriesBlock
+from glarp_dask.engine.svd import block_svd
+from glarp_dask.engine.tasks import map_blocks, share, stream_blocks
+from glarp_dask.solvers.field_sampler import Evidence, Parameters
+from glarp_dask.solvers.kalman import Dynamics, kalman_filter
+
+_USUAL_MODES = 10
+
+
+class Modes(NamedTuple):
+    """`mean` (series), `patterns` H (series, mode) for states of unit variance, and which cells vary."""
+
+    mean: Array
+    patterns: Array
+    varying: Array
+
+
+def find_modes(data: xr.DataArray, blocks: list[Any], n_modes: int | None) -> Modes:
+    """The leading EOFs of the anomalies, in which a missing value counts as zero."""
+    mean, varying, infinite = map(np.concatenate, zip(*map_blocks(_survey, blocks), strict=True))
+    if infinite.any():
+        raise InputError(
+            f"{name_some(data.indexes['series'][infinite])} hold infinite values. Make them missing."
+        )
+    most = min(int(varying.sum()), len(data) - 1) - 1
+    if (n_modes or 1) > most:
+        raise InputError(
+            f"{n_modes or 1} modes need more varying series and steps than that, but the data have "
+            f"{varying.sum():,} and {len(data):,}. Ask for fewer 'n_modes', or use ARIMA for single series."
+        )
+    rank = n_modes or min(_USUAL_MODES, (most + 1) // 2)
+    _, values, right = block_svd(_anomalies, blocks, share((mean, varying)), n_rows=len(data), rank=rank)
+    real = values > 1e-7 * values[0]
+    return Modes(mean, (right * values / np.sqrt(len(data)))[:, real] * varying[:, None], varying)
+
+
+def evidence_in(blocks: list[Any], modes: Modes) -> Evidence:
+    """Summed in block order. A block without gaps has one `gram` for all its steps."""
+    totals: Any = (0.0,) * 4
+    for part in stream_blocks(_evidence, blocks, share(modes)):
+        totals = [total + more for total, more in zip(totals, part, strict=True)]
+    return Evidence(*totals)
+
+
+def forerunners(age: Array, lead: int) -> Array:
+    """(time): the row `lead` steps earlier in the same segment, or −1."""
+    return np.where(age >= lead, np.arange(len(age)) - lead, -1)
+
+
+def filtered_states(evidence: Evidence, earlier: Array, parameters: Parameters) -> tuple[Array, Array]:
+    """The mean (time, mode) and covariance of each state, given the data up to it on its own chain."""
+    origin = np.arange(len(earlier))
+    for step in np.flatnonzero(earlier >= 0):
+        origin[step] = origin[earlier[step]]
+    order, size = np.argsort(origin, kind="stable"), len(parameters.transition)
+    dynamics = Dynamics(parameters.transition, parameters.innovation_covariance, np.zeros(size), np.eye(size))
+    gram = evidence.gram[0] if len(evidence.gram) == 1 else evidence.gram[order]
+    noise = parameters.noise_variance
+    run = kalman_filter(
+        dynamics, gram / noise, evidence.projected[order] / noise, np.flatnonzero(earlier[order] < 0)
+    )
+    back = np.argsort(order)
+    return run.means[back], run.covariances.at(back)
+
+
+def _survey(block: SeriesBlock) -> tuple[Array, Array, Array]:
+    values = block.load(float)
+    infinite = np.isinf(values)
+    varying = np.fmax.reduce(values) > np.fmin.reduce(values)
+    return mean_of_known(np.where(infinite, np.nan, values)), varying, infinite.any(axis=0)
+
+
+def _anomalies(block: SeriesBlock, cells: tuple[Array, Array]) -> Array:
+    mean, varying = (each[block.columns] for each in cells)
+    return np.nan_to_num(block.load(float) - mean, copy=False) * varying
+
+
+def _evidence(block: SeriesBlock, modes: Modes) -> Evidence:
+    mean, patterns, varying = (each[block.columns] for each in modes)
+    anomalies, patterns = (block.load(float) - mean)[:, varying], patterns[varying]
+    missing = ~np.isfinite(anomalies)
+    anomalies[missing] = 0
+    gram = (patterns.T @ patterns)[None]
+    if missing.any():
+        gram = np.repeat(gram, len(anomalies), axis=0)
+        for step in np.flatnonzero(missing.any(axis=1)):
+            gram[step] = patterns[~missing[step]].T @ patterns[~missing[step]]
+    return Evidence(gram, anomalies @ patterns, float(np.vdot(anomalies, anomalies)), (~missing).sum())

@@ -1,0 +1,1 @@
+"""An exponentially smoothed Poisson rate for each series."""

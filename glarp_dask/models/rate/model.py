@@ -1,0 +1,110 @@
+"""`EventRate`."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pydantic import Field
+
+from glarp_dask._errors import InputError, name_some, warn
+from glarp_dask._typing import Array
+from glarp_dask.data.clock import describe_time
+from glarp_dask.data.prepare.operations import mean_of_known
+from glarp_dask.data.series import segment_starts
+from glarp_dask.engine.blocks import SeriesBlock, series_blocks
+from glarp_dask.engine.tasks import map_blocks
+from glarp_dask.families import FAMILIES
+from glarp_dask.models.base import Model
+from glarp_dask.models.rate.fit import EventRateFit
+from glarp_dask.solvers.rates import log_likelihoods, smoothed
+
+Share = Annotated[float, Field(ge=0, le=1)]
+
+_DECAYS = np.r_[0, 0.25, 1 - 0.5 ** np.arange(1, 4, 0.5), 1 - 0.5 ** np.arange(4, 13), 1]
+_BASELINES = np.array([0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9])
+_OWN_CHOICE = 3.0  # the gain in log-likelihood that a test of two parameters calls significant at 5%
+
+
+class EventRate(Model[EventRateFit]):
+    """Counts of events for each sender or pair, as Poisson with an exponentially smoothed rate.
+
+    s_{t+1} = decay · s_t + (1 − decay) · x_t, and the rate is (1 − baseline) · s + baseline · the mean count.
+    """
+
+    _result = EventRateFit
+
+    decay: Literal["auto"] | Share = Field(
+        default="auto", description="The weight of the old rate in each step; 1 keeps the rate constant."
+    )
+    baseline: Literal["auto"] | Share | None = Field(
+        default=None, description="The weight of the long-run mean. Default: auto if 'decay' is, else 0."
+    )
+
+    def _estimate(self, data: xr.DataArray) -> xr.Dataset:
+        decays = _DECAYS if self.decay == "auto" else np.array([self.decay])
+        tuned = self.baseline == "auto" or (self.baseline is None and self.decay == "auto")
+        baselines = _BASELINES if tuned else np.array([self.baseline or 0.0])
+        blocks, first = series_blocks(data.data), segment_starts(data)
+        parts = map_blocks(_survey, blocks, first, decays, baselines, label="Fitting")
+        mean, fits, bad_row = map(np.concatenate, zip(*parts, strict=True))
+        _check_counts(data, bad_row)
+
+        # A series leaves the choice that suits all of them only on clear evidence.
+        shared = np.nansum(fits, axis=0).argmax()
+        own = np.nan_to_num(fits).argmax(axis=1)
+        chosen = np.where(fits[np.arange(len(own)), own] > fits[:, shared] + _OWN_CHOICE, own, shared)
+        decay, baseline = decays[chosen // len(baselines)], baselines[chosen % len(baselines)]
+        status = np.select(
+            [bad_row >= 0, np.isnan(mean), mean == 0], ["not counts", "no data", "silent"], "converged"
+        )
+        return rate_dataset(data, mean, decay, baseline, status)
+
+
+def rate_dataset(data: xr.DataArray, mean: Array, decay: Array, baseline: Array, status: Array) -> xr.Dataset:
+    """What a fit with these (series) parameters stores."""
+    parts = map_blocks(_ending, series_blocks(data.data), segment_starts(data), mean, decay, baseline)
+    level, dispersion = map(np.concatenate, zip(*parts, strict=True))
+    variables = {
+        "mean": mean,
+        "decay": decay,
+        "baseline": baseline,
+        "smoothed": level,
+        "dispersion": dispersion,
+    }
+    variables |= {"rate": level + baseline * (mean - level), "status": status}
+    return xr.Dataset({name: ("series", values) for name, values in variables.items()})
+
+
+def _survey(block: SeriesBlock, first: Array, decays: Array, baselines: Array) -> tuple[Array, Array, Array]:
+    """Each series' mean, its log-likelihood for each choice, and its first row that is no count, or -1."""
+    counts = block.load(float)
+    bad = ~np.isnan(counts) & ~FAMILIES["poisson"].supports(counts, 1.0)
+    mean = np.where(bad.any(axis=0), np.nan, mean_of_known(np.where(bad, 0, counts)))
+    fits = log_likelihoods(np.array(counts.T, order="C"), first, mean, decays, baselines)
+    return mean, fits.reshape(len(mean), -1), np.where(bad.any(axis=0), bad.argmax(axis=0), -1)
+
+
+def _ending(block: SeriesBlock, first: Array, *parameters: Array) -> tuple[Array, Array]:
+    """The last smoothed value, and the squared one-step errors as a multiple of what Poisson counts have."""
+    counts, (mean, decay, baseline) = block.load(float), (each[block.columns] for each in parameters)
+    levels = smoothed(counts, first, mean, decay)
+    with np.errstate(invalid="ignore"):
+        errors = counts - (levels[:-1] + baseline * (mean - levels[:-1]))
+    return levels[-1], mean_of_known(errors**2) / np.where(mean > 0, mean, np.nan)
+
+
+def _check_counts(data: xr.DataArray, bad_row: Array) -> None:
+    if not len(bad := np.flatnonzero(bad_row >= 0)):
+        return
+    labels: pd.Index = data.indexes["series"]
+    row = bad_row[bad[0]]
+    example = (
+        f"{name_some(labels[bad[:1]])} is {float(data[row, bad[0]]):g} at time "
+        f"{describe_time(data.indexes['time'][row])}"
+    )
+    if len(bad) == len(labels):
+        raise InputError(
+            f"Event rates need whole numbers from 0 up, but {example}. For measurements use ARIMA."
+        )
+    warn(f"{name_some(labels[bad])} are left out, since they are not counts: {example}.")
