@@ -129,13 +129,13 @@ def fit_motion(scan: Scan, moments: Moments, penalty: float, start: Array) -> Mo
 
 
 def update_motion(
-    scan: Scan, motion: Motion, moments: Moments, penalty: float, shrinkage: Array, *, diagonal: bool = False
+    scan: Scan, motion: Motion, moments: Moments, penalty: float, shrinkage: Array
 ) -> tuple[Motion, Moments, Array]:
     """The M-step with parameter expansion: estimate Q too, and whiten the states back to Q = I.
 
     Gives the new motion, the moments of the whitened states, and Q^½, by which the loadings grow. The ridge
     on the loadings is tr(shrinkage · Q). Whitening changes ‖A‖₁, so it is kept only if EM's bound on the
-    penalised objective falls. A `diagonal` Q only rescales the states.
+    penalised objective falls.
     """
     n_steps = sum(run.stop - run.start for run in scan.runs)
 
@@ -146,9 +146,7 @@ def update_motion(
         return 0.5 * misfit + penalty * np.abs(candidate.transitions).sum()
 
     scatter = moments.innovations(motion.transitions) + moments.first_scatter / motion.initial_spread
-    free = np.eye(len(scatter)) if diagonal else 1.0
-    noise = _best_noise(free * scatter / n_steps, free * shrinkage / n_steps)
-    variances, axes = (noise.diagonal(), np.eye(len(noise))) if diagonal else np.linalg.eigh(noise)
+    variances, axes = np.linalg.eigh(_best_noise(scatter / n_steps, shrinkage / n_steps))
     root = (axes * np.sqrt(variances)) @ axes.T
     whitened = moments.mapped((axes / np.sqrt(variances)) @ axes.T)
     expanded = fit_motion(scan, whitened, penalty, motion.transitions)

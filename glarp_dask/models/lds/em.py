@@ -100,10 +100,11 @@ class Problem:
             noise, gram = scale * noise, spectrum.gram / scale
         return self.assess(self._fit_maps(moments, noise, None, gram), motion), gram
 
-    def rotation(self, maps: Maps) -> Array:
-        """The varimax rotation of the loadings, each series in units of its own spread."""
+    def rotated(self, maps: Maps, motion: Motion) -> tuple[Maps, Motion]:
+        """Turn the states to the varimax of the loadings, each series in units of its own spread."""
         units = np.sqrt(precision_of(self.scan, self.scan.variance)).astype(self.scan.dtype)
-        return varimax(maps.loadings * units[:, None])
+        rotation = varimax(maps.loadings * units[:, None])
+        return maps.turned(rotation), motion.turned(rotation)
 
     def gram_pays(self, n_states: int) -> bool:
         """Whether C = Y′W holds, and a Gram matrix costs no more than a few passes."""
@@ -144,30 +145,19 @@ class Problem:
         return Descent(estimate, state["trace"], state["status"])
 
     def descend_rotated(self, unrotated: Estimate, max_iter: int, tol: float) -> Descent:
-        """Rotate, then run EM on A and on the scale of each map.
-
-        The maps keep their shape. Left free, they would creep away from the rotation to lessen ‖A‖₁.
-        """
-
-        def start() -> State:
-            # The identity stands in for C, and so gathers all that is to be done to it.
-            maps = unrotated.maps._replace(loadings=np.eye(len(unrotated.maps.strength)))
-            rotation = self.rotation(unrotated.maps)
-            estimate = self.assess(maps.turned(rotation), unrotated.motion.turned(rotation))
-            return estimate.packed() | {"trace": np.empty(0)}
+        """Rotate, then run EM on A alone. Left free, the maps would creep away again to lessen ‖A‖₁."""
+        maps, motion = self.rotated(unrotated.maps, unrotated.motion)
+        sums = maps._replace(loadings=maps.loadings[:0])
 
         def step(state: State) -> State:
-            maps, motion, moments, _ = Estimate.unpacked(state)
-            shrinkage = self.ridge * maps.strength
-            motion, _, root = update_motion(
-                self.scan, motion, moments, self.penalty, shrinkage, diagonal=True
-            )
-            return self._advanced(state, self.assess(maps.turned(root), motion), tol)
+            current = Estimate.unpacked(state)
+            motion = fit_motion(self.scan, current.moments, self.penalty, current.motion.transitions)
+            return self._advanced(state, self.assess(sums, motion), tol)
 
-        state = iterate("EM, rotated", start, step, max_iter)
-        estimate, loadings = Estimate.unpacked(state), unrotated.maps.loadings
-        maps = estimate.maps._replace(loadings=loadings @ estimate.maps.loadings.astype(loadings.dtype))
-        return Descent(estimate._replace(maps=maps), state["trace"], state["status"])
+        state = iterate(
+            "EM, rotated", lambda: self.assess(sums, motion).packed() | {"trace": np.empty(0)}, step, max_iter
+        )
+        return Descent(Estimate.unpacked(state)._replace(maps=maps), state["trace"], state["status"])
 
     def _advanced(self, state: State, new: Estimate, tol: float) -> State:
         """The state after a step to `new`. A step that is worse by more than rounding is not taken."""

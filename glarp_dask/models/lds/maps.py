@@ -29,7 +29,7 @@ class Maps(NamedTuple):
     """C′LC, or zero without smoothness."""
 
     def turned(self, rotation: Array) -> "Maps":
-        """The maps C · `rotation`, which for an orthogonal matrix belong to the states `rotation`′ x."""
+        """The same model for the states `rotation`′ x."""
         loadings = self.loadings @ rotation.astype(self.loadings.dtype)
         squares = (rotation.T @ part @ rotation for part in (self.information, self.strength, self.roughness))
         return Maps(loadings, self.noise, self.projected @ rotation, *squares)

@@ -57,6 +57,10 @@ class LDS(Model[LDSFit]):
         description="Share the maps but give each subject a transition matrix: the subject of each run in "
         "order, or segments if each run is another subject.",
     )
+    noise_memory: bool = Field(
+        default=True,
+        description="If what the states leave of each series is autocorrelated, carry it into forecasts.",
+    )
     max_iter: int = Field(
         default=200, ge=1, description="Most EM steps, before and after the rotation together."
     )
@@ -88,9 +92,8 @@ class LDS(Model[LDSFit]):
         plain, final = self._descend(tuned.problem, spectrum)
         self._report(final)
 
-        dataset = summarise(
-            scan, *in_standard_order(final.estimate.maps, final.estimate.motion), final.status
-        )
+        maps, motion = in_standard_order(final.estimate.maps, final.estimate.motion)
+        dataset = summarise(scan, maps, motion, final.status, memory=self.noise_memory)
         trace = np.concatenate([plain, final.trace])
         steps = np.arange(1, len(trace) + 1)
         rotated = (steps > len(plain)) & (self.rotation != "none")

@@ -47,6 +47,8 @@ class Scan:
     """(run): which transition matrix applies."""
     baseline: Array
     tally: Tally
+    lagged: Array
+    """(series): Σ y_t y_{t+1}."""
     alive: Array
     """(series): false for those that say nothing about the states."""
     incomplete: Array
@@ -119,7 +121,7 @@ def survey(
         for block, own, part in zip(blocks, given, columns, strict=True)
     ]
     found = map_blocks(partial(_on_block, _survey, runs, dtype), items, label="Reading")
-    means, counts, squares, living, seen_in, pattern_in = zip(*found, strict=True)
+    means, counts, squares, lagged, living, seen_in, pattern_in = zip(*found, strict=True)
     tally = Tally(np.concatenate(counts), np.concatenate(squares))
     alive, seen = np.concatenate(living), np.any(seen_in, axis=0)
     return Scan(
@@ -131,6 +133,7 @@ def survey(
         subjects=subjects,
         baseline=np.hstack(means),
         tally=tally,
+        lagged=np.concatenate(lagged),
         alive=alive,
         incomplete=alive & (tally.counts < seen.sum()),
         seen=seen,
@@ -187,7 +190,8 @@ def _survey(block: Centred, alive: Array | None) -> tuple[Array, ...]:
     else:
         holes = block.missing[:, alive]
         seen, pattern = ~holes.all(axis=1), _number_rows(np.packbits(holes, axis=1))
-    return block.baseline, counts, squares, alive, seen, pattern
+    lagged = np.einsum("ti,ti->i", block.values[1:], block.values[:-1])
+    return block.baseline, counts, squares, lagged, alive, seen, pattern
 
 
 def _number_rows(rows: Array) -> Array:

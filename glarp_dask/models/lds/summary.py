@@ -6,27 +6,31 @@ import xarray as xr
 from glarp_dask._typing import Array
 from glarp_dask.models.lds.dynamics import Motion, infer
 from glarp_dask.models.lds.maps import Maps, constant_term
+from glarp_dask.models.lds.memory import noise_memory
 from glarp_dask.models.lds.scan import Scan
 from glarp_dask.solvers.kalman import Dynamics, Matrices, kalman_filter
 
 
-def summarise(scan: Scan, maps: Maps, motion: Motion, status: str, *, estimated: bool = True) -> xr.Dataset:
+def summarise(
+    scan: Scan, maps: Maps, motion: Motion, status: str, *, estimated: bool = True, memory: bool = False
+) -> xr.Dataset:
     """The parameters, the states smoothed under them, and what forecasts and edge scores need.
 
     If the parameters were `estimated`, the forecast variances allow for their error and for any shrinkage.
+    With `memory`, forecasts allow for autocorrelated noise.
     """
     moments, evidence = infer(scan, motion, maps.information, maps.projected)
     size, used = len(maps.strength), scan.used
-    everyone = len(scan.seen) - len(scan.runs)
-    spread = np.eye(size) + (moments.before.sum(axis=0) / max(everyone, 1))
+    pairs = np.bincount(scan.subjects, [run.stop - run.start - 1 for run in scan.runs])
+    spread = moments.before / np.maximum(pairs, 1)[:, None, None]
     innovation, widening = np.eye(size), np.ones(len(maps.noise))
     if estimated:
-        innovation = moments.innovations(motion.transitions) / everyone
+        innovation = moments.innovations(motion.transitions) / max(pairs.sum(), 1)
         innovation *= _widening(used.sum(), np.count_nonzero(motion.transitions) / size + len(scan.runs))
         widening = _widening(scan.tally.counts, size + len(scan.runs))
 
     last = scan.runs[-1]
-    dynamics = Dynamics(motion.transitions[scan.subjects[-1]], np.eye(size), np.zeros(size), spread)
+    dynamics = for_new_data(motion.transitions[scan.subjects[-1]], spread)
     filtered = kalman_filter(dynamics, Matrices(maps.information, scan.pattern[last]), maps.projected[last])
 
     # The z statistic of each weight in a regression on all states, under a unit normal prior.
@@ -37,6 +41,9 @@ def summarise(scan: Scan, maps: Maps, motion: Motion, status: str, *, estimated:
         / np.sqrt(np.einsum("sjj->sj", inverse)[:, None] * innovation.diagonal()[:, None])
     )
 
+    lingering, residual = (
+        noise_memory(scan, maps, moments.means) if memory else np.zeros((2, len(maps.noise)))
+    )
     observed = scan.tally.counts > 0
     noise = np.where(scan.alive, maps.noise, np.where(observed, 0.0, np.nan))
     pair = ("target", "source")
@@ -55,12 +62,22 @@ def summarise(scan: Scan, maps: Maps, motion: Motion, status: str, *, estimated:
             "score": (pair, np.sqrt(np.mean(z**2, axis=0))),
             "forecast_noise": ("series", noise * widening),
             "forecast_innovation": (pair, innovation),
-            "state_covariance": (pair, spread),
+            "state_covariance": (("subject", *pair), spread),
+            "noise_memory": ("series", lingering),
+            "last_residual": ("series", residual),
             "last_state": ("state", filtered.means[-1]),
             "last_covariance": (pair, filtered.covariances.at(-1)),
             "status": ("series", np.where(scan.alive, status, np.where(observed, "constant", "missing"))),
         },
         coords={name: np.arange(size) for name in ("state", *pair)},
+    )
+
+
+def for_new_data(transition: Array, state_covariances: Array) -> Dynamics:
+    """Where the training runs began says nothing of other data, so those start from the states' spread."""
+    identity = np.eye(len(transition))
+    return Dynamics(
+        transition, identity, np.zeros(len(transition)), identity + state_covariances.mean(axis=0)
     )
 
 

@@ -20,7 +20,7 @@ _FEWEST_HELD_OUT = 4
 _WARM_UP_STEPS = 3
 _SMOOTHNESS = 0.05 * 2.5 ** np.arange(8)
 _RIDGE_PER_FRAME = 0.01 * 4.0 ** np.arange(5)
-_PENALTY_PER_ROOT_FRAME = 8 / 1.5 ** np.arange(15)
+_PENALTY_IN_NOISE_UNITS = 4.5 / 1.5 ** np.arange(13)
 
 
 class Tuned(NamedTuple):
@@ -62,10 +62,10 @@ def tune(problem: Problem, spectrum: Spectrum, wanted: list[str], *, rotate: boo
         so_far = replace(plain, ridge=float(state["ridge"]), smoothness=float(state["smoothness"]))
         if name == "penalty":
             if rotate:
-                turn = so_far.rotation(current.maps)
-                current = so_far.assess(current.maps.turned(turn), current.motion.turned(turn))
-            # The noise in a sum of n products grows as √n, and so does the best penalty.
-            penalties = _PENALTY_PER_ROOT_FRAME * np.sqrt(frames_each)
+                current = so_far.assess(*so_far.rotated(current.maps, current.motion))
+            # The noise in Σ x_t e_t is √(Σ x_t²), and the best penalty grows with it.
+            typical = np.einsum("sjj->sj", current.moments.before).mean() / kept_share
+            penalties = _PENALTY_IN_NOISE_UNITS * np.sqrt(typical)
             motion, losses = current.motion._replace(transitions=0 * current.motion.transitions), []
             for penalty in penalties * np.sqrt(kept_share):
                 motion = fit_motion(training, current.moments, penalty, motion.transitions)

@@ -1,0 +1,120 @@
+"""How well the LDS recovers, forecasts and identifies: `python -m benchmarks.lds_accuracy [PART...]`."""
+
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import glarp_dask as gd
+from benchmarks.real_data import data_folder
+from glarp_dask._typing import Array
+from glarp_dask.data.series import segment_slices
+from glarp_dask.evaluate.compare import compare
+from glarp_dask.evaluate.distances import match_columns
+from glarp_dask.evaluate.scores import edge_auc
+
+
+def recovery(fit: Any, truth: Any) -> tuple[float, float]:
+    """The mean correlation of matched maps, and the edge AUC between the matched states."""
+    _, order, correlations = match_columns(truth.loadings.values, fit.loadings.values)
+    scores = fit.scores().values[np.ix_(order, order)]
+    return float(np.abs(correlations).mean()), edge_auc(scores, truth.transition.values != 0)
+
+
+def svd_var_error(training: xr.DataArray, test: xr.DataArray, size: int, *, memory: bool = False) -> float:
+    """The one-step squared error of a VAR on principal components; with `memory`, plus AR(1) residuals."""
+
+    def pairs(data: xr.DataArray) -> tuple[Array, Array]:
+        runs = [data.values[run] - mean for run in segment_slices(data)]
+        return np.concatenate([run[:-1] for run in runs]), np.concatenate([run[1:] for run in runs])
+
+    mean = training.values.mean(axis=0, dtype=float)
+    axes = np.linalg.svd(training.values - mean, full_matrices=False)[2][:size].T
+    before, after = pairs(training)
+    step = np.linalg.lstsq(before @ axes, after @ axes)[0]
+    left, next_left = (part - part @ axes @ axes.T for part in (before, after))
+    lingering = memory * (left * next_left).sum(axis=0) / ((left**2).sum(axis=0) + 1e-12)
+    before, after = pairs(test)
+    forecast = before @ axes @ step @ axes.T + lingering * (before - before @ axes @ axes.T)
+    return float(np.mean((after - forecast) ** 2))
+
+
+def lds_error(fit: Any, test: xr.DataArray) -> float:
+    return float(np.nanmean((fit.predict(test)["predicted_mean"].values - test.values) ** 2))
+
+
+def real_scans() -> dict[str, tuple[xr.DataArray, xr.DataArray]]:
+    """Each scan's training and test frames, detrended and standardised."""
+    folder, cleaning = data_folder(), {"detrend": True, "standardize": True}
+    runs = sorted(folder.glob("haxby2001/BOLD/*/bold_1slice.nii.gz"))
+    haxby = gd.read(runs, mask=folder / "haxby2001/mask.nii.gz", **cleaning).compute()
+    surface = gd.read(next(folder.glob("surface_brainspace/*.dtseries.nii")), **cleaning).compute()
+    return {"haxby2001": (haxby[: 9 * 121], haxby[9 * 121 :]), "surface": (surface[:520], surface[520:])}
+
+
+def kirby_visits(**options: Any) -> list[list[Any]]:
+    return [
+        [
+            gd.LDS(**options).fit(gd.read(path, transpose=True, detrend=True, standardize=True))
+            for path in sorted(data_folder().glob(f"kirby21_roi/visit_{visit}/*/tc.txt"))
+        ]
+        for visit in (1, 2)
+    ]
+
+
+def simulated() -> None:
+    for seed in range(5):
+        data, truth = gd.simulate("lds", n_steps=1200, seed=seed)
+        scan, line = data[:1000], f"seed {seed}: {gd.LDS().fit(data[:1000]).loadings.shape[1]} states chosen"
+        for name, options in {
+            "default": {},
+            "no smoothness": {"smoothness": 0},
+            "no rotation": {"rotation": "none"},
+        }.items():
+            fit = gd.LDS(n_states=20, **options).fit(scan)
+            line += "; {}: maps {:.3f}, AUC {:.3f}".format(name, *recovery(fit, truth))
+            if not options:
+                low, high = fit.predict(data[1000:], (0.05, 0.95))["quantiles"].values[:, 1:]
+                line += f", 90% bands cover {np.mean((low < data.values[1001:]) & (data.values[1001:] < high)):.1%}"
+        print(line, flush=True)
+
+
+def forecasts() -> None:
+    for name, (training, test) in real_scans().items():
+        for size in (5, 11, 30):
+            errors = {
+                "LDS": lds_error(gd.LDS(n_states=size).fit(training), test),
+                "SVD + VAR": svd_var_error(training, test, size),
+                "LDS without memory": lds_error(
+                    gd.LDS(n_states=size, noise_memory=False).fit(training), test
+                ),
+                "SVD + VAR with memory": svd_var_error(training, test, size, memory=True),
+            }
+            print(
+                f"{name}, {size} states:",
+                "; ".join(f"{key} {value:.4f}" for key, value in errors.items()),
+                flush=True,
+            )
+
+
+def retest() -> None:
+    for size in (11, "auto"):
+        first, second = kirby_visits(n_states=size)
+        for distance in ("fingerprint", "operator", "maps", "correlation"):
+            matching = compare(first, retest=second, distance=distance).matching
+            nearest, assigned = (
+                (matching[key] == matching["retest"]).sum() for key in ("nearest", "assigned")
+            )
+            print(
+                f"kirby21, {size} states, {distance}: nearest {nearest}, one to one {assigned} of 20",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", gd.DataWarning)
+    parts = {part.__name__: part for part in (simulated, forecasts, retest)}
+    for wanted in sys.argv[1:] or parts:
+        parts[wanted]()

@@ -1,0 +1,42 @@
+"""`glarp compare RESULT...`."""
+
+from glob import glob
+from pathlib import Path
+from typing import Any
+
+import click
+
+from glarp_dask._errors import log
+from glarp_dask.cli.flags import Command, flags
+from glarp_dask.cli.shared import show_table, table_output
+from glarp_dask.evaluate.compare import CompareOptions, compare
+
+
+@flags(CompareOptions, "options")
+@click.command("compare", cls=Command)
+@click.argument("results", nargs=-1, required=True, metavar="RESULT...")
+@table_output
+@click.option(
+    "--retest",
+    multiple=True,
+    metavar="RESULT",
+    help="Match the results to these, in the same order. Repeat the flag, or give a quoted pattern.",
+)
+@click.option(
+    "--table",
+    type=click.Choice(["distances", "matching", "clusters"]),
+    help="Which table to give. [default: matching with --retest, else distances]",
+)
+def command(
+    results: tuple[str, ...], output: str | None, retest: tuple[str, ...], table: str | None, options: Any
+) -> None:
+    """Measure the distances between stored fits, match each to its nearest, and cluster them."""
+    comparison = compare(_expanded(results), retest=_expanded(retest) or None, **options)
+    log.info("%s", comparison)
+    show_table(getattr(comparison, table or ("matching" if retest else "distances")), output)
+
+
+def _expanded(patterns: tuple[str, ...]) -> list[str]:
+    """A pattern without matches is kept, for loading to complain of."""
+    found = ([word] if Path(word).exists() else sorted(glob(word)) or [word] for word in patterns)  # noqa: PTH207
+    return [path for paths in found for path in paths]

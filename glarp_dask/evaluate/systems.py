@@ -1,0 +1,154 @@
+"""Fits brought onto the series that they share, as matrices between which distances can be taken."""
+
+from collections.abc import Mapping
+from functools import reduce
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from glarp_dask._errors import InputError, warn
+from glarp_dask._typing import Array
+from glarp_dask.evaluate.distances import (
+    Factored,
+    amari_error,
+    correlation_distance,
+    cosines,
+    inner_products,
+    match_columns,
+    operator,
+)
+from glarp_dask.models.lds.fit import LDSFit
+from glarp_dask.models.network.fit import NetworkFit
+
+_MOST_DENSE_SERIES = 2000
+
+
+class StateSystems:
+    """LDS fits, one system for each subject. Every series is in units of its own spread."""
+
+    def __init__(self, fits: Mapping[str, LDSFit]) -> None:
+        self.names: list[str] = []
+        self.sources: list[str] = []
+        self._maps: list[Array] = []
+        self._transitions: list[Array] = []
+        self._covariances: list[Array] = []
+        shared = _shared({name: (fit, fit.noise_variance.values > 0) for name, fit in fits.items()})
+        for (name, fit), rows in zip(fits.items(), shared, strict=True):
+            stored = fit._dataset
+            maps = fit.loadings.values[rows] / np.sqrt(stored["series_variance"].values[rows, None])
+            for number, subject in enumerate(stored["subject"].values):
+                self.names.append(f"{name}: {subject}" if fit._is_group else name)
+                self.sources.append(name)
+                self._maps.append(maps)
+                self._transitions.append(stored["transition"].values[number])
+                self._covariances.append(stored["state_covariance"].values[number])
+
+    def operator_cosines(self) -> Array:
+        return cosines(inner_products(list(map(operator, self._maps, self._transitions))))
+
+    def fingerprint_cosines(self, of_operators: Array) -> Array:
+        """The mean over three matrices that no rotation affects: C A C⁺, C C⁺ and the signal's covariance."""
+        spans = [operator(maps, np.eye(maps.shape[1])) for maps in self._maps]
+        signals = [
+            Factored(maps @ own, maps) for maps, own in zip(self._maps, self._covariances, strict=True)
+        ]
+        return (of_operators + cosines(inner_products(spans)) + cosines(inner_products(signals))) / 3
+
+    def between(self, one: int, other: int) -> dict[str, float]:
+        """States have no order or sign of their own, so they are first paired by their maps."""
+        rows, columns, correlations = match_columns(self._maps[one], self._maps[other])
+        signs = np.where(correlations < 0, -1.0, 1.0)
+        first = self._transitions[one][np.ix_(rows, rows)]
+        second = self._transitions[other][np.ix_(columns, columns)] * np.outer(signs, signs)
+        return _of_matrices(first, second) | {
+            "maps": correlation_distance(self._maps[one], self._maps[other])
+        }
+
+
+class NetworkSystems:
+    """Network fits, by their sparse weights."""
+
+    def __init__(self, fits: Mapping[str, NetworkFit]) -> None:
+        self.names = self.sources = list(fits)
+        shared = _shared({name: (fit, slice(None)) for name, fit in fits.items()})
+        self._size, self._lags = len(shared[0]), []
+        for fit, rows in zip(fits.values(), shared, strict=True):
+            width, kernels = fit._dataset.sizes["series"], fit._dataset["kernel"].values
+            terms = [fit._weights[rows][:, term * width + rows] for term in range(len(kernels))]
+            self._lags.append(
+                [sum(share * term for share, term in zip(lag, terms, strict=True)) for lag in kernels.T]
+            )
+
+    def operator_cosines(self) -> Array:
+        rows = [sparse.coo_array(sparse.vstack(lags).reshape((1, -1))) for lags in self._lags]
+        cells, column = np.unique(np.concatenate([row.col for row in rows]), return_inverse=True)
+        owner = np.repeat(np.arange(len(rows)), [row.nnz for row in rows])
+        values = np.concatenate([row.data for row in rows])
+        flat = sparse.csr_array((values, (owner, column)), shape=(len(rows), len(cells)))
+        return cosines((flat @ flat.T).toarray())
+
+    def fingerprint_cosines(self, of_operators: Array) -> Array:
+        return of_operators
+
+    def between(self, one: int, other: int) -> dict[str, float]:
+        """On the weights summed over the lags."""
+        if self._size > _MOST_DENSE_SERIES:
+            return {"correlation": np.nan, "amari": np.nan}
+        first, second = (reduce(lambda a, b: a + b, self._lags[number]).toarray() for number in (one, other))
+        return _of_matrices(first, second)
+
+
+def systems_of(fits: Mapping[str, Any]) -> StateSystems | NetworkSystems:
+    for name, fit in fits.items():
+        if not isinstance(fit, LDSFit | NetworkFit):
+            kind = type(getattr(fit, "model", fit)).__name__
+            raise InputError(f"{name} ({kind}) has no graph to compare. Give LDS fits, or network fits.")
+    states = [name for name, fit in fits.items() if isinstance(fit, LDSFit)]
+    if networks := [name for name in fits if name not in states]:
+        if states:
+            raise InputError(
+                f"{states[0]} is a graph between states, but {networks[0]} is one between series. "
+                "Compare fits of one kind."
+            )
+        return NetworkSystems(fits)
+    return StateSystems(fits)
+
+
+def _of_matrices(first: Array, second: Array) -> dict[str, float]:
+    amari = (amari_error(first, second) + amari_error(second, first)) / 2
+    return {"correlation": correlation_distance(first, second), "amari": amari}
+
+
+def _shared(fits: Mapping[str, tuple[Any, Any]]) -> list[Array]:
+    """In each fit, the positions of the series that all can use. Each fit comes with its usable series."""
+    labels = [fit._dataset.indexes["series"].astype(str) for fit, _ in fits.values()]
+    usable = [own[wanted] for own, (_, wanted) in zip(labels, fits.values(), strict=True)]
+    common: pd.Index = usable[0]
+    for name, own in zip(fits, usable, strict=True):
+        if len(common := common.intersection(own, sort=False)) < 2:
+            raise InputError(
+                f"{name} shares fewer than two series with the fits before it. Fit them all to the same "
+                "series: one space and mask, or one atlas."
+            )
+    _require_one_space({name: fit for name, (fit, _) in fits.items()})
+    if len(common) < (most := max(map(len, usable))):
+        warn(f"The comparison uses the {len(common):,} series that every fit has; one has {most:,}.")
+    return [own.get_indexer(common) for own in labels]
+
+
+def _require_one_space(fits: Mapping[str, Any]) -> None:
+    """Voxels of the same label are the same place only on the same grid."""
+    grids = {
+        name: np.append(geometry["shape"], geometry["affine"])
+        for name, fit in fits.items()
+        if (geometry := fit._dataset.attrs["data"].get("geometry", {})).get("kind") == "volume"
+    }
+    for (name, grid), (other_name, other) in pairwise(grids.items()):
+        if not np.allclose(grid, other, rtol=0, atol=1e-3):
+            raise InputError(
+                f"{name} and {other_name} lie on different voxel grids. Bring the scans to one space, or fit "
+                "the region means of an atlas."
+            )
