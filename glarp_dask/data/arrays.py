@@ -1,5 +1,7 @@
 """Files of named arrays: NumPy, MATLAB and NWB. Pickled objects are never loaded."""
 
+import functools
+import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -41,10 +43,9 @@ class Stored:
 def read_arrays(paths: list[str], reading: Reading) -> xr.DataArray:
     parts = []
     for path in paths:
-        is_matlab = format_of(path) == "matlab"
-        with damage_named(path, "a MATLAB file" if is_matlab else "a NumPy file"):
-            with (_matlab if is_matlab else _numpy)(path) as arrays:
-                parts.append(from_named_arrays(arrays, path, reading))
+        what, opened = ("MATLAB", _matlab) if format_of(path) == "matlab" else ("NumPy", _numpy)
+        with damage_named(path, f"a {what} file"), opened(path) as arrays:
+            parts.append(from_named_arrays(arrays, path, reading))
     return stack_files(parts, paths, reading)
 
 
@@ -82,8 +83,8 @@ def from_named_arrays(arrays: Mapping[str, Stored], path: str, reading: Reading)
     values = values.toarray() if hasattr(values, "toarray") else values
     if values.ndim not in (1, 2, 3) or values.dtype.kind not in "biuf" or not values.size:
         raise InputError(
-            f"{path} holds an array of shape {values.shape} and type {values.dtype}, but real numbers of shape "
-            "(time, series) or (segment, time, series) are needed."
+            f"{path} holds an array of shape {values.shape} and type {values.dtype}, but real numbers of "
+            "shape (time, series) or (segment, time, series) are needed."
         )
     if values.ndim == 1 or (values.shape[:-1] == (1,) and options.transpose is None):
         values = values.reshape(-1, 1)
@@ -98,8 +99,8 @@ def from_named_arrays(arrays: Mapping[str, Stored], path: str, reading: Reading)
         labels = np.ravel(arrays[_named(arrays, wanted[0], path)].load()) if wanted else np.arange(size)
         if len(labels) != size:
             raise InputError(
-                f"{path}: {wanted[0]!r} has {len(labels):,} entries, but {name!r} has {size:,} along {option}. "
-                "Is 'transpose' right?"
+                f"{path}: {wanted[0]!r} has {len(labels):,} entries, but {name!r} has {size:,} along "
+                f"{option}. Is 'transpose' right?"
             )
         is_text = labels.dtype.kind in "OSU"
         axes.append(
@@ -156,9 +157,6 @@ def _npy(path: str, open_stream: Callable[[], Any], *, on_disk: bool) -> Stored:
 
 @contextmanager
 def _numpy(path: str) -> Iterator[dict[str, Stored]]:
-    import functools
-    import zipfile
-
     with open_binary(path) as stream:
         start = stream.read(2)
         if start != b"PK":

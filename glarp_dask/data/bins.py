@@ -34,7 +34,7 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Every:
-    """A step, and for weeks or months the weekday (0 is Monday) or month (0 is January) that starts a block."""
+    """A step, and the weekday (0 is Monday) or month (0 is January) that starts a block of those."""
 
     step: Step
     start: int | None = None
@@ -68,8 +68,8 @@ def parse_every(every: str | float) -> Every:
             start = (MONTHS[anchor] - (unit in ("qs", "ys", "as"))) % 12 if anchor else 0
             return Every(month_step(int(months), start + 1), start)
     raise InputError(
-        f"'every' is {every!r}, but it should be a length of time above zero, such as 500ms, 10min, 1h, D, W, "
-        "month or year, or a plain number where time is a number."
+        f"'every' is {every!r}, but it should be a length of time above zero, such as 500ms, 10min, 1h, D, "
+        "W, month or year, or a plain number where time is a number."
     )
 
 
@@ -86,7 +86,7 @@ class Bins:
 
     @classmethod
     def covering(cls, times: pd.Index, every: Every, origin: float = 0) -> "Bins":
-        """The bins from that of the first time to that of the last. Numbers are seconds if `every` has a unit."""
+        """The bins from the first time's to the last's. Numbers are seconds if `every` has a unit."""
         if not is_dated(times):
             width = _numeric_width(every.step)
             first, last = np.floor((np.array([times[0], times[-1]], float) - origin) / width + _ROUNDING)
@@ -94,7 +94,8 @@ class Bins:
             return cls(width, pd.Index(origin + np.arange(int(first), int(last) + 2) * width))
         if not isinstance(every.step, str):
             raise InputError(
-                f"The times are dates, so 'every' needs a unit: {every.step}s, {every.step}min or {every.step}D."
+                f"The times are dates, so 'every' needs a unit: {every.step}s, {every.step}min or "
+                f"{every.step}D."
             )
         ends = times[[0, -1]]
         start, n_bins = _first_bin(ends, every)

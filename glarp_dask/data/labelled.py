@@ -43,7 +43,7 @@ def from_values(values: Any, times: Any, labels: Any, **attrs: Any) -> xr.DataAr
 
 def _from_array(data: Any) -> xr.DataArray:
     if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "biuf":
-        data = data.astype(np.result_type(data.dtype, np.float32)).filled(np.nan)
+        data = np.ma.filled(data.astype(np.result_type(data.dtype, np.float32)), np.nan)
     elif hasattr(data, "toarray"):
         data = data.toarray()
     elif not hasattr(data, "shape") and not isinstance(data, list | tuple | range):

@@ -8,7 +8,7 @@ import numpy as np
 
 
 def plain(value: Any, non_finite: Callable[[float], Any] = lambda number: None) -> Any:
-    """`value` made of dicts, lists, strings, numbers and None. JSON has no NaN or infinity: see `non_finite`."""
+    """`value` as dicts, lists, strings, numbers and None. `non_finite` replaces NaN and infinities."""
     if value is None or type(value) in (str, int, bool):
         return value
     if isinstance(value, float | np.floating):

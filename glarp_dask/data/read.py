@@ -93,7 +93,7 @@ def _finish(data: xr.DataArray, kind: str, reading: Reading) -> xr.DataArray:
     options = reading.options
     if options.coords is not None:
         data = with_coordinates(data, reading)
-    if options.mask is not None and kind not in _SPATIAL:
+    if options.mask and kind not in _SPATIAL:
         data = masked(data, reading)
     data = taking(data, not_dropped(data.indexes["series"], reading))
     if options._wants_cleaning():

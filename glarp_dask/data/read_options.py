@@ -3,10 +3,11 @@
 import zoneinfo
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
+from glarp_dask._options import FILE
 from glarp_dask.data.image_options import ImageOptions
 from glarp_dask.data.peak_options import PeakOptions
 
@@ -90,7 +91,9 @@ class ReadOptions(TableOptions):
     stack: Literal["segments", "series"] | None = Field(
         None, description="Whether several files are runs of the same series, or different series."
     )
-    coords: Path | None = Field(None, description="A station table with lon and lat, or x and y.")
+    coords: Annotated[Path | None, FILE] = Field(
+        None, description="A station table with lon and lat, or x and y."
+    )
     invert_mask: bool = Field(False, description="A table's mask marks the series to drop, as for land.")
     drop_duplicates: bool = Field(
         False, description="In an event log, drop accounts that act at the same moments as a busier one."

@@ -1,5 +1,6 @@
 """Combine the rows of a (time, series) array into bins or calendar blocks, lazily if it is lazy."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -85,8 +86,8 @@ def _steps_in(bins: Bins, times: pd.Index, hint: Step | None) -> Array | None:
     ]
     if lengths[0] < 0.95 * lengths[1]:
         raise InputError(
-            f"'every' ({describe_step(bins.step)}) is shorter than the data's own step of {describe_step(step)}. "
-            "Give a longer one, or leave it out."
+            f"'every' ({describe_step(bins.step)}) is shorter than the data's own step of "
+            f"{describe_step(step)}. Give a longer one, or leave it out."
         )
     # Only the end bins reach past the data, so the grid goes on for one bin's length, within reason.
     margin = min(int(1.2 * lengths[0] / lengths[1]) + 2, 10 * len(times) + 1000)
@@ -97,7 +98,7 @@ def _steps_in(bins: Bins, times: pd.Index, hint: Step | None) -> Array | None:
 
 def _in_blocks(data: xr.DataArray, every: Every, agg: Aggregate, coverage: float) -> xr.DataArray:
     times = data.indexes["time"]
-    bins = Bins.covering(times, every, 0 if is_dated(times) else times[0].item())
+    bins = Bins.covering(times, every, 0 if is_dated(times) else times[:1].item())
     of_row = bins.of(times)
     complete = _steps_in(bins, times, data.attrs.get("step"))
     needed = np.zeros(len(bins.starts)) if complete is None else np.ceil(coverage * complete - 1e-9)
@@ -106,8 +107,8 @@ def _in_blocks(data: xr.DataArray, every: Every, agg: Aggregate, coverage: float
     enough = np.flatnonzero(np.bincount(of_row, minlength=len(needed)) >= needed)
     if not len(enough):
         raise InputError(
-            f"No block of {describe_step(bins.step)} has {coverage:.0%} of its time steps. Lower 'min_coverage', "
-            "or give a shorter 'every'."
+            f"No block of {describe_step(bins.step)} has {coverage:.0%} of its time steps. Lower "
+            "'min_coverage', or give a shorter 'every'."
         )
     first, last = enough[0], enough[-1] + 1
     rows = slice(*np.searchsorted(of_row, [first, last]))
@@ -150,7 +151,7 @@ def _combine(values: Any, bins: Array, needed: Array, agg: Aggregate) -> Any:
                 chunks=((int(stop - start),), values.chunks[1]),
                 meta=np.empty((0, 0), dtype),
             )
-            for number, (start, stop) in enumerate(zip(bin_edges[:-1], bin_edges[1:], strict=True))
+            for number, (start, stop) in enumerate(pairwise(bin_edges))
         ]
     )
 

@@ -78,7 +78,9 @@ def _rows_for(frame: pd.DataFrame, labels: pd.Index, beside: list[Any], path: Pa
 def masked(data: xr.DataArray, reading: Reading) -> xr.DataArray:
     """Keep the series that a one-column file marks with anything but zero."""
     options = reading.options
-    path = Path(str(options.mask))
+    path, *more = map(Path, listed(options.mask))
+    if more:
+        raise InputError(f"A table takes one mask, but {len(more) + 1} were given.")
     frame = _frame(path)
     marks = frame.iloc[:, -1].map(lambda cell: _WORDS.get(folded(cell), cell))
     marks = pd.to_numeric(marks, errors="coerce").to_numpy(float)
@@ -90,7 +92,8 @@ def masked(data: xr.DataArray, reading: Reading) -> xr.DataArray:
         raise InputError(f"The mask {path} keeps no series. If it marks those to drop, give 'invert_mask'.")
     if "land" in f"{path.name} {frame.columns[-1]}".lower() and "invert_mask" not in options.model_fields_set:
         warn(
-            f"The series that {path.name} marks were kept. If it marks land to be dropped, give 'invert_mask'."
+            f"The series that {path.name} marks were kept. If it marks land to be dropped, give "
+            "'invert_mask'."
         )
     reading.remark(f"{np.count_nonzero(keep):,} of {len(keep):,} series kept by the mask ({how})")
     return taking(data, np.flatnonzero(keep))
@@ -110,7 +113,8 @@ def with_coordinates(data: xr.DataArray, reading: Reading) -> xr.DataArray:
             break
     else:
         raise InputError(
-            f"{path} should have the columns lon and lat, or x and y, but it has {name_some(frame.columns, 12)}."
+            f"{path} should have the columns lon and lat, or x and y, but it has "
+            f"{name_some(frame.columns, 12)}."
         )
     labels = data.indexes["series"]
     rows, how = _rows_for(frame, labels, list(found.values()), path)

@@ -11,9 +11,9 @@ import xarray as xr
 from glarp_dask._errors import InputError, name_some, warn
 from glarp_dask._limits import require_memory
 from glarp_dask._typing import Array
-from glarp_dask.data.clock import Step, describe_step, describe_time, future_times, times_at
+from glarp_dask.data.clock import Step, describe_step, describe_time, future_times, split_step, times_at
 from glarp_dask.data.fingerprints import fingerprint
-from glarp_dask.data.labelled import DIMS, labelled, repeated_time_advice
+from glarp_dask.data.labelled import DIMS, from_values, labelled, repeated_time_advice
 from glarp_dask.data.plain import plain
 from glarp_dask.data.steps import find_step, is_dated, regular_times, ticks_on
 
@@ -70,11 +70,13 @@ def in_time_order(data: xr.DataArray) -> xr.DataArray:
 
 def _hint(step: Any) -> Step | None:
     """A step from somebody's attributes, if it is one."""
+    step = plain(step)
+    if isinstance(step, int | float):
+        return step if step > 0 else None
     try:
-        describe_step(step)
-    except (InputError, TypeError):
+        return step if isinstance(step, str) and split_step(step) else None
+    except InputError:
         return None
-    return plain(step) if isinstance(step, str) or (np.isscalar(step) and step > 0) else None
 
 
 def _regular(data: xr.DataArray, hint: Any) -> xr.DataArray:
@@ -92,18 +94,31 @@ def _regular(data: xr.DataArray, hint: Any) -> xr.DataArray:
     step, ticks = find_step(times, _hint(hint))
     grid = regular_times(times, step, ticks)
     if len(grid) > len(times):
-        data = with_room_for_nan(data)
-        if data.chunks is None:
-            size = len(grid) * data.sizes["series"] * data.dtype.itemsize
-            require_memory(size, "filling the gaps in time", "Give the parts as separate segments.")
-        own = data["segment_time"].to_index() if "segment_time" in data.coords else None
-        data = data.drop_vars("segment_time", errors="ignore").assign_coords(time=ticks)
-        data = data.reindex(time=np.arange(len(grid)))
-        if own is not None and is_dated(own) == is_dated(grid):
-            data = data.assign_coords(segment_time=("time", times_at(own[0], step, np.arange(len(grid)))))
+        data = _with_gaps(data, ticks, step)
     if grid is not times:
         data = data.assign_coords(time=grid.rename("time"))
     return data.assign_attrs(step=step)
+
+
+def _with_gaps(data: xr.DataArray, ticks: Array, step: Step) -> xr.DataArray:
+    """Each row at its tick, and NaN in between."""
+    rows = pd.RangeIndex(ticks[-1] + 1)
+    dtype = np.result_type(data.dtype, np.float32)
+    if data.chunks is None:
+        size = len(rows) * data.sizes["series"] * dtype.itemsize
+        require_memory(size, "filling the gaps in time", "Give the parts as separate segments.")
+        if set(data.coords) == set(DIMS):  # one copy instead of two, and no import of dask.array
+            values = np.full((len(rows), data.sizes["series"]), np.nan, dtype)
+            values[ticks] = data.data
+            return (
+                from_values(values, rows, data.indexes["series"]).rename(data.name).assign_attrs(data.attrs)
+            )
+    filled = with_room_for_nan(data).drop_vars("segment_time", errors="ignore")
+    filled = filled.assign_coords(time=ticks).reindex(time=rows)
+    own = _own_clock(data)
+    if "segment_time" in data.coords and is_dated(own) == isinstance(step, str):
+        filled = filled.assign_coords(segment_time=("time", times_at(own[0], step, rows.to_numpy())))
+    return filled
 
 
 def _segments_are_regular(data: xr.DataArray) -> bool:

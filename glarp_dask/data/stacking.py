@@ -47,8 +47,8 @@ def stack_files(parts: list[xr.DataArray], paths: list[str], reading: Reading) -
     if len(widths) > 1 and ready[0]["series"].dtype.kind == "i" and "step" not in parts[0].attrs:
         (one, first), (other, second) = list(widths.items())[:2]
         raise InputError(
-            f"{first} has {one:,} series and {second} has {other:,}, with no names to match them by. If their "
-            "rows are series give 'transpose'; if they hold different series give stack='series'."
+            f"{first} has {one:,} series and {second} has {other:,}, with no names to match them by. If "
+            "their rows are series give 'transpose'; if they hold different series give stack='series'."
         )
     return as_series(ready)
 

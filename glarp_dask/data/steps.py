@@ -147,7 +147,7 @@ def _candidates(times: Any) -> Iterator[tuple[Step, float]]:
 
 
 def find_step(times: pd.Index, hint: Step | None = None) -> tuple[Step, Array]:
-    """The step and the ticks of increasing times. `hint` is taken if any two neighbours are that far apart."""
+    """The step and the ticks of increasing times. `hint` is taken if the times fit it closely."""
     if hint and (ticks := ticks_on(times, hint)) is not None and (len(ticks) < 2 or 1 in np.diff(ticks)):
         return hint, ticks
     if len(times) < 2:

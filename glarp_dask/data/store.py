@@ -25,7 +25,7 @@ DATA = "data"
 def write_store(
     dataset: xr.Dataset, path: PathLike, *, kind: str, groups: Mapping[str, xr.Dataset] = {}
 ) -> None:
-    """Write `dataset`, with `groups` below it, to a folder or an fsspec URL. Only a store of ours is replaced."""
+    """Write `dataset` and `groups` to a folder or an fsspec URL. Only a store of ours is replaced."""
     import zarr
 
     place = place_of(path)

@@ -90,7 +90,7 @@ def _write_in_slabs(array: Any, values: Array) -> None:
 
 def _write_block(place: Place, key: str, is_data: bool, block: Array, corner: tuple[int, ...]) -> int:
     block = np.asarray(block)
-    array = zarr.open_array(place.zarr_store(read_only=False), path=key, mode="r+", zarr_format=3)
+    array: Any = zarr.open_array(place.zarr_store(read_only=False), path=key, mode="r+", zarr_format=3)
     region = tuple(slice(start, start + size) for start, size in zip(corner, block.shape, strict=True))
     zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, _EVERY_CHUNK))[region] = block
     return block_digest(block.astype(array.dtype, copy=False), corner) if is_data else 0

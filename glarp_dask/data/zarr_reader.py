@@ -126,8 +126,8 @@ def _lazy(values: Any, array: Any, path: str) -> Any:
     n_files = math.prod(math.ceil(size / side) for size, side in zip(array.shape, files, strict=True))
     if not array.shards and (absent := n_files - array.nchunks_initialized) > 0:
         warn(
-            f"{absent:,} of the {n_files:,} chunks of {path} are absent and read as {array.fill_value}. That is "
-            "usual for empty chunks, but it is also how a store that was cut short looks."
+            f"{absent:,} of the {n_files:,} chunks of {path} are absent and read as {array.fill_value}. That "
+            "is usual for empty chunks, but it is also how a store that was cut short looks."
         )
     chunks = da.core.normalize_chunks(
         "auto", array.shape, 8 * CHUNK_CELLS, np.dtype(float), previous_chunks=array.chunks

@@ -21,7 +21,7 @@ SAMPLES = {
     "german.csv": "Titel\n\nJahr;Monat;a;Total\n2020;11;1,5;2\n2020;12;1.200,5;3\n2021;1;4;5\n",
     "long.tsv": "time\tsite\tvalue\n1\tx\t1\n1\ty\t2\n2\tx\t3\n2\ty\t4\n",
     "log.csv": 'sender,time\nann,3/28/21 2:56 AM\n"b,o",3/28/21 4:10 PM\nann,3/29/21 9:00 AM\n',
-    "log.jsonl": '{"ts":1616900000,"user":"a"}\n{"ts":1616900060.5,"user":"b"}\n{"ts":1616903000,"user":"a"}\n',
+    "log.jsonl": '{"ts":1616900000,"user":"a"}\n{"ts":1616900060.5,"user":7}\n{"ts":1616903000,"user":"a"}\n',
     "zones.csv": "time,a\n2021-10-31T00:30:00+01:00,1\n2021-10-31T01:30:00+01:00,2\n2021-10-31T01:30:00Z,2\n",
     "turned.csv": "place,2020-01,2020-02,2020-03\nx,1,2,3\ny,4,5,6\n",
     "bare.txt": "1 2 0.5\n3 4 1.5\n1 6 2.5\n",

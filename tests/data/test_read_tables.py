@@ -323,7 +323,8 @@ def test_a_small_table_needs_no_heavy_import(tmp_path):
     )
     script = (
         "import sys; from glarp_dask.data.read import read\n"
-        "for path in sys.argv[1:]: read(path); print(*{'zarr', 'dask.array', 'scipy'} & set(sys.modules), end='.')"
+        "for path in sys.argv[1:]:\n"
+        "    read(path); print(*{'zarr', 'dask.array', 'scipy'} & set(sys.modules), end='.')"
     )
     done = subprocess.run(
         [sys.executable, "-c", script, *tmp_path.iterdir()], capture_output=True, check=True

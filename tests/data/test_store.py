@@ -25,6 +25,10 @@ def counts(seed=0):
     return as_series(np.random.default_rng(seed).poisson(0.3, (40, 12)).astype(np.int8))
 
 
+def names_in(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
 def refuse_to_compute(*args, **kwargs):
     raise AssertionError("computed")
 
@@ -101,7 +105,7 @@ def test_slabs_of_time_are_turned_on_disk(tmp_path, small_chunks, monkeypatch):
     write_data(counts().chunk(time=7), tmp_path / "a.zarr")
     xr.testing.assert_equal(open_data(tmp_path / "a.zarr"), counts())
     assert fingerprint(open_data(tmp_path / "a.zarr")) == fingerprint(counts())
-    assert os.listdir(tmp_path) == ["a.zarr"]
+    assert names_in(tmp_path) == ["a.zarr"]
 
 
 @pytest.mark.parametrize("damage", ["remove", "flip", "cut", "empty"])
@@ -153,7 +157,7 @@ def test_only_our_stores_are_replaced(tmp_path):
     xr.testing.assert_equal(open_data(tmp_path / "a.zarr"), counts() + 1)
     with pytest.raises(InputError, match="replaced"):
         old.compute()
-    assert sorted(os.listdir(tmp_path)) == ["a.zarr", "thesis.txt"]
+    assert names_in(tmp_path) == ["a.zarr", "thesis.txt"]
 
 
 def test_a_full_disk_keeps_the_old_store(tmp_path, monkeypatch):
@@ -166,7 +170,7 @@ def test_a_full_disk_keeps_the_old_store(tmp_path, monkeypatch):
     with pytest.raises(RunError, match="No space left"):
         write_data(counts(1), tmp_path / "a.zarr")
     xr.testing.assert_equal(open_data(tmp_path / "a.zarr"), counts())
-    assert os.listdir(tmp_path) == ["a.zarr"]
+    assert names_in(tmp_path) == ["a.zarr"]
 
 
 def test_a_writer_killed_between_its_two_renames_loses_nothing(tmp_path):

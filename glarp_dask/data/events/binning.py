@@ -98,6 +98,11 @@ def _round_widths(log: EventLog, about: float) -> Array:
     return np.array([float(f"{factor}e{power + more}") for more in range(-1, 12) for factor in (1, 2, 5)])
 
 
+def _round_up(log: EventLog, least: float) -> float:
+    widths = _round_widths(log, least)
+    return float(widths.take(np.searchsorted(widths, least), mode="clip"))
+
+
 def _telling_width(log: EventLog, wanted: Array) -> float:
     """Half the median wait of a series for its next event, but no finer than the log's clock.
 
@@ -110,7 +115,7 @@ def _telling_width(log: EventLog, wanted: Array) -> float:
     waits = np.diff(times)[np.diff(codes) == 0]
     half = max(float(np.median(waits if len(waits) else gaps)) / 2, 1e-300)
     widths = _round_widths(log, half)
-    width = widths[max(np.searchsorted(widths, half, "right") - 1, 0)]
+    width = widths[max(int(np.searchsorted(widths, half, "right")) - 1, 0)]
     if np.any(times % 1):
         return float(width)
     # Local midnights lie 23 to 25 hours apart.
@@ -119,7 +124,7 @@ def _telling_width(log: EventLog, wanted: Array) -> float:
         if log.is_dated and gaps.min() >= 82_800e6
         else np.gcd.reduce(np.minimum(gaps, 2**62).astype(np.int64))
     )
-    return float(max(width, widths[min(np.searchsorted(widths, tick), len(widths) - 1)]))
+    return max(float(width), _round_up(log, tick))
 
 
 def _every(logs: list[EventLog], labels: list[str], reading: Reading) -> Every:
@@ -130,8 +135,7 @@ def _every(logs: list[EventLog], labels: list[str], reading: Reading) -> Every:
     least = span / max(min(MOST_CHOSEN_BINS, MOST_CHOSEN_CELLS // len(labels)), 100)
     width = _telling_width(log, _wanted(log, labels) >= 0)
     if width < least:
-        widths = _round_widths(log, least)
-        width = float(widths[min(np.searchsorted(widths, least), len(widths) - 1)])
+        width = _round_up(log, least)
     if not log.is_dated:
         return parse_every(width)
     return parse_every({86_400e6: "D", 604_800e6: "W"}.get(width) or duration_step(round(width) * 1000))
@@ -157,8 +161,9 @@ def _warn_of_silence(counts: Array, bins: Bins) -> None:
     if len(active) > 20 and (gaps := np.diff(active)).max() > max(0.1 * len(counts), 50 * np.median(gaps)):
         start, end = (describe_time(bins.starts[active[np.argmax(gaps) + side]]) for side in (0, 1))
         warn(
-            f"The log is silent from {start} to {end}, {gaps.max() / len(counts):.0%} of its span. Those bins "
-            "count as zeros; if recording had stopped, split the log there and read the parts as segments."
+            f"The log is silent from {start} to {end}, {gaps.max() / len(counts):.0%} of its span. Those "
+            "bins count as zeros; if recording had stopped, split the log there and read the parts as "
+            "segments."
         )
 
 
@@ -236,14 +241,15 @@ def _pivot(log: EventLog, labels: list[str], reading: Reading) -> xr.DataArray:
         row, column = np.unravel_index(np.argmax(cells.counts > 1), cells.counts.shape)
         advice = repeated_time_advice(index[[row, row]], "name all the columns that tell series apart")
         raise InputError(
-            f"{log.name}: the time {describe_time(index[row])} occurs more than once for {labels[column]!r}. {advice}"
+            f"{log.name}: the time {describe_time(index[row])} occurs more than once for {labels[column]!r}. "
+            f"{advice}"
         )
     values = cells.finish()
     if agg == "sum":
         values[cells.counts == 0] = np.nan
     if log.size < len(times) * len(log.labels):
         warn(
-            f"{log.name}: {len(times) * len(log.labels) - log.size:,} pairs of time and series have no row and "
-            "count as missing. If they are zeros, give 'every' with agg='sum' and min_coverage=0."
+            f"{log.name}: {len(times) * len(log.labels) - log.size:,} pairs of time and series have no row "
+            "and count as missing. If they are zeros, give 'every' with agg='sum' and min_coverage=0."
         )
     return from_values(values, index, labels, **({"time_unit": "s"} if log.unit else {}))

@@ -3,6 +3,7 @@
 import functools
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -18,11 +19,9 @@ from glarp_dask.data.read_options import TableOptions, listed
 
 Kind = Literal["missing", "number", "date", "text"]
 
-MISSING = frozenset(
-    ["", "-", "--", "---", "–", "—", ".", "..", "...", "?", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat"]
-    + ["null", "none", "nil", "missing", "<na>", "\\n", "nd", "n.d.", "no data", "#n/a", "#na", "#div/0!"]
-    + ["#value!", "#ref!", "#num!", "#name?", "#null!"]
-)
+_MARKS = "- -- --- – — . .. ... ? #n/a #na #div/0! #value! #ref! #num! #name? #null!"
+_WORDS = r"na n/a n.a. n.a nan -nan nat null none nil missing <na> \n nd n.d."
+MISSING = frozenset(["", "no data", *_MARKS.split(), *_WORDS.split()])
 _USUAL_MISSING = ["", "NA", "n/a", "N/A", "null", "NULL"]
 _UNIT_MARKS = r"^[$€£¥] ?| ?[$€£¥%]$"
 _ROUGH_NUMBER = re.compile(
@@ -48,9 +47,9 @@ def kind_of(cell: str) -> Kind:
 
 def usual_kind(cells: Sequence[str]) -> Kind:
     """The commonest kind among the cells that are not missing."""
-    kinds = [kind for kind in map(kind_of, cells) if kind != "missing"]
+    kinds: list[Kind] = [kind for kind in map(kind_of, cells) if kind != "missing"]
     order: tuple[Kind, ...] = ("date", "number", "text")
-    return max(order, key=kinds.count) if kinds else "missing"
+    return max(order, key=Counter(kinds).__getitem__) if kinds else "missing"
 
 
 def is_text(column: pa.Array) -> bool:

@@ -90,9 +90,9 @@ def _irregular(text: str, layout: Layout, line: int, name: str) -> Chunk:
             notes.append((line + offset, layout.separator.join(row)))
         elif len(row) < width - spare or any(cell.strip() for cell in row[width:]):
             raise InputError(
-                f"{name}, line {line + offset:,} has {len(row):,} cells, but the table has {width:,} columns. "
-                "Mend that line (is the file cut short?), or give 'separator' or 'skip_rows' if the layout "
-                "was misjudged."
+                f"{name}, line {line + offset:,} has {len(row):,} cells, but the table has {width:,} "
+                "columns. Mend that line (is the file cut short?), or give 'separator' or 'skip_rows' if "
+                "the layout was misjudged."
             )
         else:
             rows.append([*row, ""][:width])

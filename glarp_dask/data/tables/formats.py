@@ -46,7 +46,8 @@ def _excel(path: str, options: TableOptions) -> Table:
             sheets = [sheets[place] for place in find(options.sheet, titles)]
             if not sheets:
                 raise InputError(f"{path} has no sheet {options.sheet!r}. {suggest(options.sheet, titles)}")
-        title, rows = "", []
+        title = ""
+        rows: list[list[str]] = []
         for sheet in sorted(sheets, key=lambda sheet: sheet.sheet_state != "visible"):
             sheet.reset_dimensions()
             cells = [[_cell_text(cell) for cell in row] for row in sheet.iter_rows(values_only=True)]
@@ -133,7 +134,8 @@ def _json(path: str, options: TableOptions) -> Table:
         for records in _records(path, options):
             if late := set().union(*records.values()).difference(keys):
                 warn(
-                    f"{path}: these fields first appear far down, and were left out: {name_some(sorted(late))}."
+                    f"{path}: these fields first appear far down, and were left out: "
+                    f"{name_some(sorted(late))}."
                 )
             with damage_named(path, "valid text"):
                 columns = [

@@ -247,6 +247,7 @@ class _Sample:
         )
         if is_names:
             warn(
-                f"{self.name}: the first row, {name_some(row, 3)}, was taken as names. If not, give header=False."
+                f"{self.name}: the first row, {name_some(row, 3)}, was taken as names. If not, give "
+                "header=False."
             )
         return is_names

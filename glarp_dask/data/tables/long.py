@@ -34,7 +34,7 @@ def read_long(table: Table, roles: Roles, reading: Reading, name: str) -> EventL
         times = roles.time.placed(roles.time.as_written(chunk), codes)
         values = None if roles.value is None else table.column_of_numbers(chunk, roles.value)
         named = codes >= 0
-        n_nameless += len(codes) - np.count_nonzero(named)
+        n_nameless += int(np.count_nonzero(~named))
         log.add(times[named], codes[named], None if values is None else values[named])
     if not log.size:
         raise InputError(f"No row of {table.name} has both a time and a name. Check 'time' and 'series'.")

@@ -16,8 +16,8 @@ from glarp_dask.data.tables.table import Table
 from glarp_dask.data.tables.times import Times, header_times, part_named
 
 _TIME = re.compile(
-    r"(spike|event|unix|epoch)?[ _.]?(times?|date|datetime|time[ _]?stamps?|datum|zeit|fecha|year|yr|epoch|ts)"
-    r"([ _.]?[(\[]?(s|sec|seconds|ms|utc)[)\]]?)?|created([ _]?(at|utc))?|seconds|yyyymm(dd)?"
+    r"(spike|event|unix|epoch)?[ _.]?(times?|date|datetime|time[ _]?stamps?|datum|zeit|fecha"
+    r"|year|yr|epoch|ts)([ _.]?[(\[]?(s|sec|seconds|ms|utc)[)\]]?)?|created([ _]?(at|utc))?|seconds|yyyymm(dd)?"
 )
 # These may as well name a measurement, so they count only where the values rise.
 _PERHAPS_TIME = re.compile(
@@ -35,7 +35,7 @@ _ENDS = 12
 
 @dataclass
 class Roles:
-    """Places of columns. With `is_long`, each row is one event or one value; else it is one time or series."""
+    """Places of columns. With `is_long` a row is one event or value; else it is one time or series."""
 
     time: Times | None
     others: list[int]
@@ -109,9 +109,9 @@ def _find_time(table: Table, kinds: dict[int, Kind]) -> list[int]:
     for place, name in names.items():
         if kinds[place] == "text" and _TIME.fullmatch(name):
             raise InputError(
-                f"The column {table.names[place]!r} of {table.name} holds {table.sample(place, 1)[0][:60]!r}, "
-                "which is not a time that can be read. Write times like 2021-03-28 14:05, or 'drop' the "
-                "column to number the rows instead."
+                f"The column {table.names[place]!r} of {table.name} holds "
+                f"{table.sample(place, 1)[0][:60]!r}, which is not a time that can be read. Write times like "
+                "2021-03-28 14:05, or 'drop' the column to number the rows instead."
             )
     return []
 
@@ -162,7 +162,8 @@ def _settle_long(table: Table, roles: Roles, kinds: dict[int, Kind], reading: Re
         if len(candidates) > 1 and not named:
             raise InputError(
                 f"{table.name} looks like a long table or an event log, but any of "
-                f"{name_some(table.names[place] for place in candidates)} could name its series. Choose with 'series'."
+                f"{name_some(table.names[place] for place in candidates)} could name its series. Choose with "
+                "'series'."
             )
         roles.series, roles.is_long = candidates[:1], True
     if roles.value is not None or options.agg == "count":

@@ -105,7 +105,8 @@ class Table:
             if not found:
                 hint = "" if self.has_header else " It has no header, so its columns are numbered from 0."
                 raise InputError(
-                    f"{self.name} has no column {name!r} (the option {option!r}).{hint} {suggest(name, self.names)}"
+                    f"{self.name} has no column {name!r} (the option {option!r}).{hint} "
+                    f"{suggest(name, self.names)}"
                 )
             places += found
         return places
@@ -121,8 +122,8 @@ class Table:
         cell = str(chunk.columns[place][row].as_py())
         mark = " or 'decimal' if the marks were misread," if re.fullmatch(r"[-+\d.,\s]+", cell) else ""
         return InputError(
-            f"{self.where(chunk, row, place)}: {cell[:60]!r} is not a number. Correct it, or give 'missing' if "
-            f"it stands for no value,{mark} or 'drop' the column."
+            f"{self.where(chunk, row, place)}: {cell[:60]!r} is not a number. Correct it, or give 'missing' "
+            f"if it stands for no value,{mark} or 'drop' the column."
         )
 
     def column_of_numbers(self, chunk: Chunk, place: int) -> Array:

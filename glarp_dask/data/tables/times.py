@@ -36,7 +36,7 @@ def part_named(name: object) -> str | None:
 
 
 class Times:
-    """Reads the chunks of a table in one way. Dates with a zone come in UTC; `zone` says where to show them."""
+    """Reads all chunks of a table in one way. Dates with a zone come in UTC, to be shown in `zone`."""
 
     def __init__(self, table: Table, places: list[int]) -> None:
         self.table, self.places = table, places
@@ -101,8 +101,8 @@ class Times:
             row = int(np.argmax(times.isna()))
             cells = " ".join(str(chunk.columns[place][row].as_py())[:60] for place in self.places)
             raise InputError(
-                f"{self.table.where(chunk, row, self.places[0])}: {cells!r} is not a time. Correct it, or name "
-                "another column with 'time'."
+                f"{self.table.where(chunk, row, self.places[0])}: {cells!r} is not a time. Correct it, or "
+                "name another column with 'time'."
             )
         self._has_offsets.add(getattr(times, "tz", None) is not None)
         if len(self._has_offsets) > 1:

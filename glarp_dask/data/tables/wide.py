@@ -60,7 +60,7 @@ def read_wide(table: Table, roles: Roles, reading: Reading) -> xr.DataArray:
 
 
 class _Cells:
-    """Gathers columns of numbers. One that holds no number at all is text; one that holds both is an error."""
+    """Gathers columns of numbers. A column of words is left out; a word among numbers is an error."""
 
     def __init__(self, table: Table, places: list[int]) -> None:
         self.table, self.places = table, places
@@ -109,24 +109,27 @@ class _Cells:
         return values if keep.all() else values[:, keep], np.array(self.places)[keep].tolist()
 
 
+def _is_index(values: Array, name: str, column: int) -> bool:
+    numbers = np.sort(values)
+    if not name and not column:  # a data frame's index, perhaps of some rows only
+        return bool((np.diff(numbers) >= 1).all() and not (numbers % 1).any())
+    is_named = _INDEX.fullmatch(name) and (len(numbers) > 9 or name not in ("x", "n"))
+    return bool(is_named and numbers[0] in (0, 1) and (np.diff(numbers) == 1).all())
+
+
 def _without_bookkeeping(values: Array, names: list[str], table: Table) -> Array:
     """Which columns to keep: not those whose name and values both show a row number or a total."""
     keep = np.ones(len(names), bool)
     if len(names) < 2 or len(values) < 2:
         return keep
     for column in {0, 1, len(names) - 1}:
-        numbers = np.sort(values[:, column])
-        is_named = _INDEX.fullmatch(folded(names[column]))
-        if is_named and numbers[0] in (0, 1) and (np.diff(numbers) == 1).all():
-            is_named = len(values) > 9 or folded(names[column]) not in ("x", "n")
-        elif names[column] or column or not (np.diff(numbers) >= 1).all() or (numbers % 1).any():
-            is_named = None
-        if is_named:
+        if _is_index(values[:, column], folded(names[column]), column):
             keep[column] = False
             warn(f"{table.name}: the column {names[column]!r} is an index of the rows, and was left out.")
         elif len(values) > 9 and (np.diff(values[:, column]) == 1).all():
             warn(
-                f"{table.name}: {names[column]!r} looks like an index of the rows. Give it as 'time', or 'drop' it."
+                f"{table.name}: {names[column]!r} looks like an index of the rows. Give it as 'time', or "
+                "'drop' it."
             )
     for column in {0, 1, len(names) - 1}:
         if not keep[column] or np.count_nonzero(keep) < 3:
@@ -157,8 +160,8 @@ def _doubt_untimed(values: Array, names: list[object], table: Table, reading: Re
                 and not (column % 1).any()
             ):
                 warn(
-                    f"{table.name}: the column {name!r} keeps rising, as a time would. If it is one, give it as "
-                    "'time', and for an event log give 'series' too."
+                    f"{table.name}: the column {name!r} keeps rising, as a time would. If it is one, give it "
+                    "as 'time', and for an event log give 'series' too."
                 )
 
 
@@ -205,9 +208,9 @@ def _read_turned(table: Table, roles: Roles, reading: Reading) -> xr.DataArray:
     naming = roles.series or ([first] if is_label else [])
     places = [place for place in roles.others if place not in naming]
     if dated:
-        if beside := sorted(set(places) - set(dated)):
-            if names := name_some(filter(None, (table.names[place] for place in beside))):
-                warn(f"{table.name}: these columns are not times and were left out: {names}.")
+        beside = [table.names[place] for place in sorted(set(places) - set(dated)) if table.names[place]]
+        if beside:
+            warn(f"{table.name}: these columns are not times and were left out: {name_some(beside)}.")
         places = sorted(set(places) & set(dated))
     cells = _Cells(table, places)
     labels: list[str] = []
