@@ -19,7 +19,8 @@ class CiftiImage:
         from nibabel.arrayproxy import ArrayProxy
 
         with path.open("rb") as file:
-            header = Nifti2Header.from_fileobj(file)
+            # nibabel's checks complain of the voxel sizes, which CIFTI does not use.
+            header = Nifti2Header.from_fileobj(file, check=False)
         texts = [extension.content for extension in header.extensions if extension.code == _EXTENSION_CODE]
         if not texts:
             raise ValueError("its CIFTI header is missing")

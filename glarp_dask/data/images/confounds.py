@@ -17,7 +17,7 @@ _DISPLACEMENT = "framewise_displacement"
 _UNSTEADY = "non_steady_state_outlier"
 _MARKS = (_UNSTEADY, "motion_outlier")
 _SIGNS_OF_FMRIPREP = {_DISPLACEMENT, "global_signal", "std_dvars", "a_comp_cor_00"}
-_NAMES_BEFORE_1_2 = {
+_OLD_NAMES = {
     **dict(zip(("X", "Y", "Z", "RotX", "RotY", "RotZ"), _MOTION, strict=True)),
     "WhiteMatter": "white_matter",
     "CSF": "csf",
@@ -99,22 +99,23 @@ def _numbered(table: pd.DataFrame) -> list[str]:
 
 
 def _modern(name: str) -> str:
+    """A column's name as fMRIPrep spells it today."""
     stem = name.rstrip("0123456789")
-    return _NAMES_BEFORE_1_2.get(stem, stem) + name[len(stem) :]
+    return re.sub(r"\s+", "_", _OLD_NAMES.get(stem, stem) + name[len(stem) :]).lower()
 
 
 def _chosen(names: list[str], spelt: list[str], path: Path, patterns: list[str] | None) -> list[str]:
-    """The columns to use. A pattern may give a name as the file spells it, or as fMRIPrep does today."""
-    folded = [re.sub(r"\s+", "_", name).lower() for name in names]
+    """The columns to use. A pattern may match a modern name, or the file's own."""
     if patterns is None:
-        from_fmriprep = _SIGNS_OF_FMRIPREP.intersection(folded) and set(_MOTION) <= set(folded)
-        return [name for name, low in zip(names, folded, strict=True) if low in _USUAL or not from_fmriprep]
+        from_fmriprep = _SIGNS_OF_FMRIPREP.intersection(names) and set(_MOTION) <= set(names)
+        # A column without a name holds row numbers.
+        return [name for name in names if (name in _USUAL if from_fmriprep else name)]
     chosen: dict[str, None] = {}
-    for pattern in patterns:
+    for pattern in map(str.lower, patterns):
         found = [
             name
-            for name, *forms in zip(names, folded, spelt, strict=True)
-            if any(form == pattern or fnmatchcase(form.lower(), pattern.lower()) for form in forms)
+            for name, own in zip(names, map(str.lower, spelt), strict=True)
+            if own == pattern or fnmatchcase(name, pattern) or fnmatchcase(own, pattern)
         ]
         # A run without outliers has no column for them.
         if not found and not pattern.startswith(_MARKS):

@@ -1,6 +1,5 @@
 """Opening image files, with one clear message for whatever is wrong with one."""
 
-import logging
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -29,8 +28,6 @@ def load_image(path: Path) -> Any:
     import nibabel
 
     require_content(path)
-    # nibabel prints a line for every header field that it repairs, as it does in most CIFTI files.
-    logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)
     with decoding(path):
         image: Any = CiftiImage(path) if nibabel.Cifti2Image.path_maybe_image(path)[0] else nibabel.load(path)
     if not isinstance(image, nibabel.Nifti1Pair | CiftiImage | nibabel.GiftiImage):

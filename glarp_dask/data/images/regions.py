@@ -70,12 +70,13 @@ def _names_beside(path: Path) -> dict[int, str]:
     from glarp_dask.data.tables import read_frame
 
     table = read_frame(beside).rename(columns=lambda name: str(name).strip().lower())
-    if not {"index", "name"} <= set(table) or table["index"].dtype.kind not in "iu":
+    if not {"index", "name"} <= set(table) or table["index"].dtype.kind not in "iuf":
         raise InputError(
-            f"{beside} should name the regions of {path.name}, in the columns 'index' (whole numbers) and "
+            f"{beside} should name the regions of {path.name}, in the columns 'index' (numbers) and "
             f"'name'. It has {name_some(table)}."
         )
-    return dict(zip(table["index"].tolist(), map(str, table["name"]), strict=True))
+    table = table[["index", "name"]].dropna()
+    return dict(zip(map(int, table["index"]), map(str, table["name"]), strict=True))
 
 
 def region_means(scan: Scan, region: Array, n_regions: int) -> Array:

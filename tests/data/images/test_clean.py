@@ -101,6 +101,14 @@ def test_columns_are_chosen_by_pattern_and_outlier_marks_censor(tmp_path):
     assert signals.iloc[0, 1] == pytest.approx(table.loc[1, "trans_x_derivative1"])
 
 
+def test_the_case_of_a_header_does_not_matter(tmp_path):
+    fmriprep(tmp_path / "c.tsv", 60).rename(columns=str.upper).to_csv(
+        tmp_path / "c.csv", sep=";", decimal=","
+    )
+    plain, other = (cleaned(noise(60, 2), confounds=tmp_path / name) for name in ("c.tsv", "c.csv"))
+    xr.testing.assert_allclose(plain, other)
+
+
 def test_dummy_scans_are_censored_or_cut_from_the_table(tmp_path):
     motion, values = noise(33, 2, seed=1).astype(float), noise(30, 2).astype(float)
     np.savetxt(tmp_path / "m.txt", motion)
