@@ -27,7 +27,7 @@ def rmse(forecast: Predictive, observed: Array, axis: Axis = None) -> Any:
 
 
 def normalised_rmse(forecast: Predictive, observed: Array, axis: Axis = None) -> Any:
-    """The RMSE with each series in units of its scored values' standard deviation. Flat series are skipped."""
+    """The RMSE with each series in units of its scored values' spread. Flat series are skipped."""
     errors = forecast.mean() - observed
     scored = np.where(np.isnan(errors), np.nan, observed)
     varies = np.fmax.reduce(scored, axis=0) > np.fmin.reduce(scored, axis=0)
@@ -62,7 +62,7 @@ def crps(forecast: Predictive, observed: Array, axis: Axis = None) -> Any:
 
 
 def pit(forecast: Predictive, observed: Array, seed: int = 0) -> Array:
-    """(time, series) F(x), which is uniform for a true forecast. For counts, a draw from (F(x − 1), F(x))."""
+    """(time, series) F(x), which is uniform for a true forecast. Where F jumps, a draw from the jump."""
     below, upto = _pit_range(forecast, observed)
     return below + np.random.default_rng(seed).random(upto.shape) * (upto - below)
 
@@ -141,7 +141,8 @@ def _pairs(scores: Any, truth: Any) -> tuple[Array, Array]:
 def _pit_range(forecast: Predictive, observed: Array) -> tuple[Array, Array]:
     """P(X < x) and P(X ≤ x)."""
     upto = np.where(np.isnan(observed), np.nan, forecast.cdf(observed))
-    return (forecast.cdf(np.ceil(observed) - 1) if forecast.discrete else upto), upto
+    just_below = np.ceil(observed) - 1 if forecast.discrete else np.nextafter(observed, -np.inf)
+    return np.minimum(forecast.cdf(just_below), upto), upto
 
 
 def _pinball(excess: Array, level: Array | float) -> Array:

@@ -1,0 +1,1 @@
+"""A network by transfer entropy."""

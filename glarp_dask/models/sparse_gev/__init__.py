@@ -1,0 +1,1 @@
+"""A sparse network between the hidden locations of GEV distributions."""
