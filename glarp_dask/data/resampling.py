@@ -30,7 +30,7 @@ def resample(data: xr.DataArray, reading: Reading) -> xr.DataArray:
         if data.indexes["time"].equals(pd.RangeIndex(data.sizes["time"])):
             raise InputError(
                 f"'every' is {options.every!r}, but the rows have no times. Give it as a number of rows, or "
-                "name the 'time' column."
+                "name the 'time' column (and 'series' too, for an event log)."
             )
         data = data.assign_attrs(time_unit="s")
         reading.remark("times taken as seconds")
@@ -38,6 +38,9 @@ def resample(data: xr.DataArray, reading: Reading) -> xr.DataArray:
     coverage = options.min_coverage
     if coverage is None:
         coverage = {"sum": 1.0, "count": 0.0}.get(agg, _COVERAGE)
+    times = data.indexes["time"]
+    if options.agg is None and agg == "sum" and "step" not in data.attrs and _even(times, None) is None:
+        warn("The rows are unevenly timed, and each column was summed. If they are events, give 'series'.")
     parts = []
     for rows in segment_slices(data):
         part = data.isel(time=rows)
@@ -71,16 +74,22 @@ def _like(data: xr.DataArray, values: Any, times: pd.Index) -> xr.DataArray:
     return xr.DataArray(values, coords | {"time": times.rename("time")}, DIMS, data.name, dict(data.attrs))
 
 
-def _steps_in(bins: Bins, times: pd.Index, hint: Step | None) -> Array | None:
-    """How many steps of the data each bin would hold if it were complete; None if they keep no step."""
+def _even(times: pd.Index, hint: Step | None) -> tuple[Step, Array] | None:
+    """The step and ticks of the times, if they keep one."""
     if len(times) < 2 or not times.is_unique:
         return None
     try:
-        step, ticks = find_step(times, hint)
+        step, ticks = find_step(times.sort_values(), hint)
     except IrregularTimes:
         return None
-    if ticks[-1] > 100 * len(times):
+    return (step, ticks) if ticks[-1] <= 100 * len(times) else None
+
+
+def _steps_in(bins: Bins, times: pd.Index, hint: Step | None) -> Array | None:
+    """How many steps of the data each bin would hold if it were complete; None if they keep no step."""
+    if (even := _even(times, hint)) is None:
         return None
+    step, ticks = even
     lengths = [
         step_seconds(xr.Dataset(attrs={"step": each, "time_unit": "s"})) or 0 for each in (bins.step, step)
     ]

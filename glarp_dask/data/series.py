@@ -84,7 +84,7 @@ def _regular(data: xr.DataArray, hint: Any) -> xr.DataArray:
     times = data.indexes["time"]
     if not times.is_unique:
         repeated = times[times.duplicated()].unique()
-        others = f", as do {len(repeated) - 1:,} other times" if len(repeated) > 1 else ""
+        others = f" ({len(repeated):,} times are repeated)" if len(repeated) > 1 else ""
         raise InputError(
             f"The time {describe_time(repeated[0])} occurs more than once{others}. "
             + repeated_time_advice(times)

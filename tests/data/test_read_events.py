@@ -107,8 +107,13 @@ def test_the_chosen_width_follows_the_log(load):
 
 
 def test_times_on_the_edge_of_a_decimal_bin(load):
-    data = load(pd.DataFrame({"time_s": [0.1, 0.3, 0.6, 0.7], "unit": 4}), series="unit", every="100ms")
+    data = load(pd.DataFrame({"time_s": [0.1, 0.3, 0.6, 0.7], "unit": 4}), every="100ms")
     assert data[:, 0].values.tolist() == [1, 0, 1, 0, 0, 1, 1] and step_seconds(data) == 0.1
+
+
+def test_account_numbers_are_not_summed_in_silence(load):
+    data = load(messages()[["time", "size"]].rename(columns={"size": "who"}), every="D")
+    assert "If they are events, give 'series'" in data.attrs["notes"][0]
 
 
 def test_too_many_bins_are_refused_at_once(load):

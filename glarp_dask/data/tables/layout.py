@@ -59,11 +59,8 @@ def _find_separator(lines: list[str], decimal: str | None) -> str:
     """The separator that gives rows of one width, with the most cells that are numbers or dates."""
     body = [line for line in lines if line.strip() and not line.startswith(("# ", "```"))] or lines
     body = [line[:_LINE_START] for line in body[len(body) // 3 :][-20:]]
-    alone = [
-        line.strip()
-        for line in body
-        if decimal == "," or not re.search(r"\d[,\s]\d{3}|^[^a-z]*,", line, re.I)
-    ]
+    parted = re.compile(r"[;|\t]|^[^a-z:]*\S +\S[^a-z:]*$" + "|," * (decimal != ","), re.IGNORECASE)
+    alone = [line for line in body if not parted.search(line.strip())]
     if sum(kind_of(line) != "text" for line in alone) > 0.6 * len(body):
         return ONE_COLUMN
     splits = {mark: [row for _, row in split_rows(body, mark) if row] for mark in _SEPARATORS}
@@ -239,8 +236,12 @@ class _Sample:
         )
         steps = {after - before for before, after in pairwise(numbers)}
         longest = max(map(len, cells))
+        counts_up = numbers == list(range(self.width)) and self.separator != " " and len(rest) > 9
+        if counts_up and self.width == 2 and fractions <= 0.7:
+            warn(f"{self.name}: the first row, 0 and 1, was taken as data. If it is names, give header=True.")
         is_names = len(set(numbers)) == len(numbers) and (
             (fractions > 0.7 and len(rest) > 2 and (len(numbers) > 3 or numbers == [0, 1, 2][: len(numbers)]))
+            or (counts_up and self.width > 2 and rest[0][0] != str(self.width))
             or (steps == {1} and numbers[0] <= 1 and len(numbers) > 5 and len(rest) > 5)
             or (steps in ({1}, {5}, {10}) and 1700 <= numbers[0] <= 2100 and len(numbers) > 2)
             or (len(rest) > 10 and all(len(row[place]) > longest + 1 for place in places))

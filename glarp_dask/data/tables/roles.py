@@ -16,8 +16,9 @@ from glarp_dask.data.tables.table import Table
 from glarp_dask.data.tables.times import Times, header_times, part_named
 
 _TIME = re.compile(
-    r"(spike|event|unix|epoch)?[ _.]?(times?|date|datetime|time[ _]?stamps?|datum|zeit|fecha"
-    r"|year|yr|epoch|ts)([ _.]?[(\[]?(s|sec|seconds|ms|utc)[)\]]?)?|created([ _]?(at|utc))?|seconds|yyyymm(dd)?"
+    r"(spike|event|unix|epoch)?[ _.]?"
+    r"(times?|date|datetime|time[ _]?stamps?|datum|zeit|fecha|year|yr|epoch|ts)"
+    r"([ _.]?[(\[]?(s|sec|seconds|ms|utc)[)\]]?)?|created([ _]?(at|utc))?|seconds|yyyymm(dd)?"
 )
 # These may as well name a measurement, so they count only where the values rise.
 _PERHAPS_TIME = re.compile(
@@ -27,6 +28,7 @@ _SERIES = re.compile(
     r"(series|source|sender|src|from|user(name)?|account|author|unit|neuron|cluster|station|site|sensor|region"
     r"|county|country|city|ticker|symbol|node|channel|variable|name|label|unique)([ _.]?(id|name|code))?|id"
 )
+_ACTOR = re.compile(r"sender|user|account|author|unit|neuron")
 _OTHER_ID = re.compile(r"target|to|recipient|receiver|dst|dest(ination)?|.*[ _.]id|id|index|")
 _VALUE = re.compile(r"values?|counts?|n|y|cases|obs(ervation)?")
 # Columns that say what a row is stand at one end of a table.
@@ -120,7 +122,11 @@ def _rises(table: Table, place: int) -> bool:
     """Whether a column climbs steadily, perhaps starting again for each series or repeating each time."""
     values = table.numbers(table.first.columns[place])[0]
     steps = np.diff(values[np.isfinite(values)])
-    return bool(np.any(steps > 0) and np.mean(steps < 0) <= 0.1 * (len(steps) > 9))
+    rises = steps[steps > 0]
+    if not len(rises) or np.mean(steps < 0) > 0.1 * (len(steps) > 9):
+        return False
+    # A few rows may rise by chance, but not in equal steps.
+    return len(steps) >= 30 or bool(np.mean(np.isclose(rises, rises.min(), rtol=0.005)) > 0.6)
 
 
 def _settle_long(table: Table, roles: Roles, kinds: dict[int, Kind], reading: Reading) -> None:
@@ -128,7 +134,7 @@ def _settle_long(table: Table, roles: Roles, kinds: dict[int, Kind], reading: Re
     assert roles.time is not None
     options = reading.options
     names = {place: folded(table.names[place]) for place in kinds}
-    labels = [place for place in kinds if kinds[place] == "text"]
+    labels = [place for place in kinds if kinds[place] == "text" and not _TIME.fullmatch(names[place])]
     named = [p for p in kinds if _SERIES.fullmatch(names[p]) and (p in labels or _is_whole(table, p))]
     named.sort(key=lambda place: names[place] == "id")
     numbers = [
@@ -157,7 +163,7 @@ def _settle_long(table: Table, roles: Roles, kinds: dict[int, Kind], reading: Re
             not candidates or (len(distinct) > 0.9 * len(times) and (one_row_a_step or not named))
         ):
             return
-        if not has_values and one_row_a_step and candidates and not labels:
+        if not has_values and one_row_a_step and candidates and not _ACTOR.match(names[candidates[0]]):
             return
         if len(candidates) > 1 and not named:
             raise InputError(
