@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask import __version__
 from glarp_dask._errors import InputError
 from glarp_dask._limits import require_memory
 from glarp_dask.data.files import PathLike, atomic_file
@@ -52,7 +51,7 @@ def write_grid(dataset: xr.Dataset, attrs: Mapping[Any, Any], path: PathLike) ->
         for name, array in dataset.data_vars.items()
         if "series" in array.dims and array.size
     }
-    about = {"Conventions": "CF-1.8", "source": f"glarp-dask {__version__}"}
+    about = {"Conventions": "CF-1.8", "source": "glarp-dask"}
     if grid := grid_of(dataset["series"], attrs):
         out = xr.Dataset({name: _unflatten(array, grid) for name, array in arrays.items()}, attrs=about)
         for name in [name for name, coord in grid.coords.items() if "grid_mapping_name" in coord.attrs]:
