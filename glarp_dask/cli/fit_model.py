@@ -9,6 +9,7 @@ import click
 from glarp_dask._errors import log
 from glarp_dask.cli.flags import Command, flags, purpose
 from glarp_dask.cli.shared import data_on_workers, inputs_argument, placement_flags, reading_flags
+from glarp_dask.data.store import check_replaceable
 from glarp_dask.engine.checkpoints import checkpoints_in
 from glarp_dask.models.registry import model_class
 
@@ -24,6 +25,7 @@ def fit_command(name: str) -> Command:
     @click.option("-o", "--output", required=True, metavar="RESULT.zarr", help="Where to store the fit.")
     def fit(inputs: tuple[str, ...], output: str, options: Any, reading: Any, placement: Any) -> None:
         model = declared(**options)
+        check_replaceable(output, "fit")
         checkpoints = _checkpoint_folder(output)
         with data_on_workers(inputs, reading, placement) as data, checkpoints_in(checkpoints):
             result = model.fit(data)

@@ -8,7 +8,7 @@ from glarp_dask._errors import log
 from glarp_dask.cli.flags import Command
 from glarp_dask.cli.shared import inputs_argument, reading_flags
 from glarp_dask.data.read import read
-from glarp_dask.data.store import write_data
+from glarp_dask.data.store import check_replaceable, write_data
 
 
 @reading_flags
@@ -17,5 +17,6 @@ from glarp_dask.data.store import write_data
 @click.option("-o", "--output", required=True, metavar="DATA.zarr", help="Where to store the data.")
 def command(inputs: tuple[str, ...], output: str, reading: dict[str, Any]) -> None:
     """Convert data once to a chunked, checksummed zarr store, from which workers read their own blocks."""
+    check_replaceable(output, "data")
     write_data(read(list(inputs), **reading), output)
     log.info("Saved to %s.", output)

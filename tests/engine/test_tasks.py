@@ -55,7 +55,9 @@ def test_workers_return_results_warnings_and_errors(on_workers):
 def test_local_workers_listen_on_loopback_only(on_workers):
     with on_workers():
         processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
-        sockets = [each for process in processes if process.is_running() for each in process.net_connections()]
+        sockets = [
+            each for process in processes if process.is_running() for each in process.net_connections()
+        ]
     assert {each.laddr.ip for each in sockets if each.status == "LISTEN"} == {"127.0.0.1"}
 
 
@@ -65,7 +67,9 @@ def test_block_svd_matches_lapack(start):
     found = block_svd(lambda block: block.load(), series_blocks(matrix, 9), n_rows=30, rank=3, start=start)
     left, values, right = np.linalg.svd(matrix)
     np.testing.assert_allclose(found.values, values[:3])
-    np.testing.assert_allclose(found.left * found.values @ found.right.T, left[:, :3] * values[:3] @ right[:3], atol=1e-9)
+    np.testing.assert_allclose(
+        found.left * found.values @ found.right.T, left[:, :3] * values[:3] @ right[:3], atol=1e-9
+    )
 
 
 def test_an_interrupted_loop_resumes_but_another_fit_does_not(tmp_path):

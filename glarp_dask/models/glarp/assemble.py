@@ -115,10 +115,9 @@ def _warn_of_fit(dataset: xr.Dataset, bounds: tuple[float, float], labels: objec
     target, source, weight = (dataset[f"edge_{name}"].values for name in ("target", "source", "weight"))
 
     def pairs(edges: Array) -> str:
-        shown = ", ".join(
-            f"{str(names[source[edge]])!r} → {str(names[target[edge]])!r}" for edge in edges[:5]
-        )
-        return shown + (f" and {len(edges) - 5:,} more" if len(edges) > 5 else "")
+        ends = list(dict.fromkeys(zip(names[source[edges]], names[target[edges]], strict=True)))
+        shown = ", ".join(f"{str(start)!r} → {str(end)!r}" for start, end in ends[:5])
+        return shown + (f" and {len(ends) - 5:,} more" if len(ends) > 5 else "")
 
     for reason in sorted(set(status) - {"converged", "not a target", *_FLAT}):
         stopped = np.flatnonzero(status == reason)

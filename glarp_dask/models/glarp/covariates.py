@@ -46,7 +46,7 @@ class Covariates:
     @classmethod
     def at(cls, model: Any, times: pd.Index, labels: pd.Index, clock: xr.DataArray) -> Self:
         """At `times`, for the series `labels`. `clock` has the attrs of the data. Unknown values are NaN."""
-        named = _seasons(model.seasonal or (), model.harmonics, times, clock)
+        named = seasons(model.seasonal or (), model.harmonics, times, clock)
         if model.inputs is not None:
             values = _at_times(model.inputs, times, "inputs")
             named |= {
@@ -61,7 +61,7 @@ def activity(totals: Array) -> Array:
     return np.log1p(np.maximum(totals, 0))
 
 
-def _seasons(
+def seasons(
     periods: tuple[Any, ...], harmonics: int, times: pd.Index, clock: xr.DataArray
 ) -> dict[str, Array]:
     """sin and cos(2π h t / period) for h = 1..harmonics, with t on the local clock."""

@@ -24,7 +24,7 @@ from glarp_dask.models.glarp.regression import Regression, Work, known_intercept
 from glarp_dask.models.glarp.terms import Terms
 from glarp_dask.models.network.fit import NetworkFit
 from glarp_dask.models.network.stability import spectral_radius
-from glarp_dask.solvers.evidence import pair_evidence
+from glarp_dask.solvers.evidence import event_evidence, event_scores, pair_evidence
 from glarp_dask.solvers.rows import RowProblem
 
 _HEADROOM = 10.0
@@ -118,9 +118,12 @@ class GLARPFit(NetworkFit):
         )
 
     def _scores(self, data: Any) -> Array:
-        return np.concatenate(
-            self._map_targets(_evidence, self._training_data(data), self._terms.count, causal=False)
-        )
+        of_people = self._dataset.attrs["data"].get("events") and self.model._bounds[0] == 0
+        evidence = event_evidence if of_people else pair_evidence
+        training, n_terms = self._training_data(data), self._terms.count
+        found = np.concatenate(self._map_targets(_evidence, training, evidence, n_terms, causal=False))
+        between = self._targets[:, None] != np.arange(found.shape[1])
+        return event_scores(found[..., 0], found[..., 1], between) if of_people else found
 
     def _ahead(self, future: Future) -> Predictive:
         if future.history is None and not self._dataset.attrs["n_steps"]:
@@ -267,5 +270,7 @@ def _known_predictor(_problem: RowProblem, known: Array, _coef: Any, eta: Array)
     return np.where(known, eta, np.nan)
 
 
-def _evidence(problem: RowProblem, _known: Array, coef: Any, eta: Array, n_terms: int) -> Array:
-    return pair_evidence(problem, coef, eta, n_terms)
+def _evidence(
+    problem: RowProblem, _known: Array, coef: Any, eta: Array, evidence: Any, n_terms: int
+) -> Array:
+    return evidence(problem, coef, eta, n_terms)

@@ -7,11 +7,11 @@ import xarray as xr
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from glarp_dask._errors import log
-from glarp_dask.data.clock import step_seconds
 from glarp_dask.families import FAMILIES
 from glarp_dask.families.base import Family
 from glarp_dask.models.base import Model, Result
-from glarp_dask.models.glarp.covariates import PERIOD_SECONDS, TimeTable
+from glarp_dask.models.glarp.covariates import TimeTable
+from glarp_dask.models.glarp.defaults import calendar_rhythms, event_defaults
 from glarp_dask.models.glarp.terms import Kernels
 from glarp_dask.models.network.pairs import PairTable
 
@@ -33,7 +33,7 @@ Names = Annotated[
 ]
 
 _LOG_LINKS = ("poisson", "negative_binomial", "exponential", "com_poisson")
-_EVENT_MEMORY = 64
+_STEPS_FOR_ONE_FOLD = 30_000
 
 
 class GLARPOptions(Model[Result]):
@@ -56,7 +56,9 @@ class GLARPOptions(Model[Result]):
         default="cv",
         description="The lasso's λ, or how to choose it: cross-validation in time order, EBIC, or 0.1/√T.",
     )
-    folds: int = Field(default=3, ge=1, description="Number of folds in cross-validation.")
+    folds: int | None = Field(
+        default=None, ge=1, description="Folds in cross-validation. Default: 3, or 1 from 30,000 steps on."
+    )
     penalty_weights: PairTable = Field(
         default=None,
         description="A factor on the penalty of each pair: a matrix or a source,target,weight table.",
@@ -91,7 +93,9 @@ class GLARPOptions(Model[Result]):
     )
     inputs: TimeTable = Field(default=None, description="Outside inputs: a table with a row for each step.")
     seasonal: tuple[Literal["day", "week", "year"] | Annotated[float, Field(gt=1)], ...] | None = Field(
-        default=None, description="Periods of seasonal terms: day, week, year or numbers of steps."
+        default=None,
+        description="Periods of seasonal terms: day, week, year or numbers of steps; empty for none. "
+        "Default with a tuned penalty: those calendar periods that the data follow.",
     )
     harmonics: int = Field(default=2, ge=1, description="Sine and cosine pairs for each period.")
     activity: bool | None = Field(
@@ -145,28 +149,20 @@ class GLARPOptions(Model[Result]):
         return {name: getattr(self, name) for name in ("tol", "max_iter") if getattr(self, name) is not None}
 
     def _settled(self, data: xr.DataArray) -> Self:
-        defaults: dict[str, Any] = {"lags": 1, "transform": self._family.default_transform}
+        plain: dict[str, Any] = {"lags": 1, "transform": self._family.default_transform}
+        plain["folds"] = 3 if len(data) < _STEPS_FOR_ONE_FOLD else 1
+        learnt: dict[str, Any] = {}
         if isinstance(self.kernels, xr.DataArray):
-            defaults["lags"] = self.kernels.shape[1]
+            plain["lags"] = self.kernels.shape[1]
         elif data.attrs.get("events") and self.lags is None and self._family.discrete:
-            chosen = self._left_open(_event_defaults(data))
-            log.info("Settings for an event log: %s.", ", ".join(f"{k}={v}" for k, v in chosen.items()))
-            defaults |= chosen
-        return self._replace(**self._left_open(defaults))
+            learnt = event_defaults(data)
+        # A given penalty asks for exactly the model that was stated.
+        if self.seasonal is None and (learnt or self.penalty in ("cv", "ebic")):
+            learnt["seasonal"] = calendar_rhythms(data, self.harmonics, self._family.discrete)
+        learnt = self._left_open(learnt)
+        if said := [f"{name}={value}" for name, value in learnt.items() if value]:
+            log.info("Chosen from the data: %s.", ", ".join(said))
+        return self._replace(**self._left_open(plain) | learnt)
 
     def _left_open(self, defaults: dict[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in defaults.items() if getattr(self, name) is None}
-
-
-def _event_defaults(data: xr.DataArray) -> dict[str, Any]:
-    """Events are rare and bursty, and their effects fade over many bins."""
-    n_steps, step = data.sizes["time"], step_seconds(data)
-    defaults: dict[str, Any] = {"lags": int(np.clip(n_steps // 100, 1, _EVENT_MEMORY)), "activity": True}
-    if defaults["lags"] > 3:
-        defaults["kernels"] = "exponential"
-    spanned = [
-        name for name in ("day", "week") if step and 4 * step <= PERIOD_SECONDS[name] <= n_steps * step / 2
-    ]
-    if spanned:  # people, who keep hours and do not inhibit each other as neurons do
-        defaults |= {"seasonal": tuple(spanned), "bounds": (0.0, None)}
-    return defaults

@@ -23,7 +23,7 @@ ROUGH = 1e-3
 """The solver's tolerance wherever a fit only serves to choose a setting."""
 
 _ROWS_PER_FOLD = 4
-_SHARE_TESTED = 0.6
+_SHARE_PER_FOLD, _MOST_TESTED = 0.3, 0.6
 _CLEARLY_WORSE_NATS = 5.0
 _PATIENCE = 3
 _EBIC_GAMMA = 0.5
@@ -80,7 +80,7 @@ def fold_ends(has_history: Array, folds: int) -> Array:
             f"Cross-validation with {folds} folds needs {needed} rows, but after the lags {len(rows)} are "
             "available. Use fewer lags or folds, or set `penalty` to 'ebic' or a number."
         )
-    shares = np.linspace(1 - _SHARE_TESTED, 1, folds + 1)
+    shares = np.linspace(1 - min(_SHARE_PER_FOLD * folds, _MOST_TESTED), 1, folds + 1)
     return rows[np.round(shares * len(rows)).astype(int) - 1] + 1
 
 
@@ -195,9 +195,13 @@ def _weights(problem: RowProblem) -> Array:
 def _spread_weights(problem: RowProblem, used: Array) -> Array:
     """The problem's weights times each column's spread over the used rows. A flat column is forbidden."""
     patterns = used[:1] if (used == used[0]).all() else used
-    total, squares = problem.design.moments(patterns / np.maximum(patterns.sum(axis=1, keepdims=True), 1))
-    variance = squares - total**2
-    spread = np.sqrt(np.where(variance > 1e-14 * squares, variance, 0.0))
+    shares = patterns / np.maximum(patterns.sum(axis=1, keepdims=True), 1)
+    mean, squares = problem.design.moments(shares)
+    variance = squares - mean**2
+    for column in np.flatnonzero((variance < 1e-6 * squares).any(axis=0)):  # lost to cancellation
+        deviations = problem.design.columns(column[None]) - mean[:, column, None]
+        variance[:, column] = (shares * deviations**2).sum(axis=1)
+    spread = np.sqrt(np.where(variance > 1e-22 * squares, variance, 0.0))
     if problem.group_size > 1:
         by_term = spread.reshape(len(spread), problem.group_size, -1)
         spread = np.tile(np.sqrt((by_term**2).sum(axis=1)), problem.group_size)

@@ -81,7 +81,7 @@ class NetworkFit(Fit):
             shape = (len(pairs), stored.sizes["term"])
             profiles = sparse.csr_array((weight, (pair, lag - 1)), shape=shape) @ stored["kernel"].values
             (target, source), lag, weight = pairs.T, np.abs(profiles).argmax(axis=1) + 1, profiles.sum(axis=1)
-        labels = stored.indexes["series"]
+        labels = pd.Index(stored["series"].values)
         table = pd.DataFrame(
             {"source": labels[source], "target": labels[target], "lag": lag, "weight": weight}
         )

@@ -1,0 +1,52 @@
+"""GLARP on worker processes: `python -m benchmarks.scaling`."""
+
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from distributed import Client
+
+import glarp_dask as gd
+from benchmarks.workers import limited_workers
+from glarp_dask.data.store import write_data
+from glarp_dask.engine.clusters import local_cluster
+
+INHIBITORY = {"parents": 5, "weights": (-1, 0), "flip": 0, "transform": "identity"}
+
+
+def two_workers_against_one(store: Path) -> None:
+    write_data(gd.simulate("glarp", n_series=3000, n_steps=3000, intercept=0, **INHIBITORY).data, store)
+    data, model, seconds = gd.read(store), gd.GLARP(family="poisson", transform="identity"), {}
+    for workers in (1, 2):
+        with local_cluster(workers) as cluster, Client(cluster):
+            model.fit(data[:200, :64])  # loads the compiled kernels
+            began = time.perf_counter()
+            model.fit(data)
+            seconds[workers] = time.perf_counter() - began
+    print(
+        f"3,000 series × 3,000 steps, tuned: one worker {seconds[1]:.1f} s, two {seconds[2]:.1f} s, "
+        f"{seconds[1] / seconds[2]:.2f} times faster"
+    )
+
+
+def large_sparse_counts(store: Path) -> None:
+    data = gd.simulate(
+        "glarp", n_series=20_000, n_steps=5000, intercept=np.log(0.02), weights=(1.5, 2.5), flip=0
+    ).data
+    write_data(data.astype(np.int16), store)
+    print(f"20,000 series × 5,000 steps, {float((data == 0).mean()):.1%} zeros, tuned:")
+    with limited_workers(2, "2GB"):
+        print(gd.GLARP(family="poisson").fit(gd.read(store)))
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", gd.DataWarning)
+    with tempfile.TemporaryDirectory() as folder:
+        two_workers_against_one(Path(folder, "dense.zarr"))
+        large_sparse_counts(Path(folder, "sparse.zarr"))
+
+
+if __name__ == "__main__":
+    main()
