@@ -71,7 +71,7 @@ class NetworkFit(Fit):
     def edges(self) -> pd.DataFrame:
         """The non-zero weights as `source, target, lag, weight`, strongest first.
 
-        With lag kernels a pair has one row: its weight summed over the lags, and the lag where it peaks.
+        With lag kernels a pair has one row, for the lag at which its effect peaks; `coef` has the rest.
         """
         stored = self._dataset
         target, source = stored["edge_target"].values, stored["edge_source"].values
@@ -80,7 +80,8 @@ class NetworkFit(Fit):
             pairs, pair = np.unique(np.c_[target, source], axis=0, return_inverse=True)
             shape = (len(pairs), stored.sizes["term"])
             profiles = sparse.csr_array((weight, (pair, lag - 1)), shape=shape) @ stored["kernel"].values
-            (target, source), lag, weight = pairs.T, np.abs(profiles).argmax(axis=1) + 1, profiles.sum(axis=1)
+            peak = np.abs(profiles).argmax(axis=1)
+            (target, source), lag, weight = pairs.T, peak + 1, profiles[np.arange(len(pairs)), peak]
         labels = pd.Index(stored["series"].values)
         table = pd.DataFrame(
             {"source": labels[source], "target": labels[target], "lag": lag, "weight": weight}
@@ -119,10 +120,11 @@ class NetworkFit(Fit):
         raise NotImplementedError
 
     def _strength(self) -> Any:
-        """Sparse (series, series): Σ_k |weight|, scaled by `source_scale` and `target_scale` if stored."""
+        """Sparse (series, series): Σ_k |peak effect|, times `source_scale` / `target_scale` if stored."""
         stored = self._dataset
         target, source = stored["edge_target"].values, stored["edge_source"].values
-        size = np.abs(stored["edge_weight"].values)
+        heights = np.abs(stored["kernel"].values).max(axis=1)
+        size = np.abs(stored["edge_weight"].values) * heights[stored["edge_term"].values]
         if "source_scale" in stored:
             size = size * stored["source_scale"].values[source] / stored["target_scale"].values[target]
         return sparse.csr_array((size, (target, source)), shape=(stored.sizes["series"],) * 2)

@@ -48,7 +48,8 @@ def survey(data: xr.DataArray, lags: int) -> Record:
     values, has_history = load_values(data), rows_with_history(data, lags)
     if has_history.sum() < _FEWEST_ROWS:
         raise InputError(
-            f"A fit needs {_FEWEST_ROWS} rows, but after the {lags:,} lags {has_history.sum()} are available. "
+            f"A fit needs {_FEWEST_ROWS} rows, but after the {lags:,} lags {has_history.sum()} are "
+            "available. "
             "Use fewer lags or shorter blocks ('every')."
         )
     used = values[:, has_history]

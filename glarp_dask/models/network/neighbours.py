@@ -48,7 +48,8 @@ def _within(data: xr.DataArray, distance: float) -> Any:
     points, reach = _points(data, distance)
     if (unplaced := ~np.isfinite(points).all(axis=1)).any():
         raise InputError(
-            f"`max_distance` needs the place of every series, but {name_some(data['series'].values[unplaced])} "
+            "`max_distance` needs the place of every series, but "
+            f"{name_some(data['series'].values[unplaced])} "
             "have none. Add them to `coords`, or drop them."
         )
     pairs = KDTree(points).query_pairs(reach * (1 + 1e-9), output_type="ndarray")

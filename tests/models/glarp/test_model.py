@@ -164,7 +164,7 @@ def test_kernels_expand_to_lags(kernels, rate):
     mean = fit.predict(x).predicted_mean
     np.testing.assert_allclose(mean[6:], np.exp(eta), rtol=1e-9)
     np.testing.assert_allclose(fit.forecast(1, history=x[:-1]).predicted_mean[0], mean[-1])
-    np.testing.assert_allclose(fit.edges()["weight"].sum(), fit.coef.sum())
+    np.testing.assert_allclose(fit.edges()["weight"].abs().sum(), np.abs(fit.coef).max("lag").sum())
 
 
 def test_inputs_exposure_and_a_known_intercept_match_statsmodels():
