@@ -17,6 +17,9 @@ _HOMES = {
     "read": "data.read",
     "load": "models.fit",
     "simulate": "models.simulation",
+    "describe": "evaluate.describe",
+    "feature_influence": "evaluate.features",
+    "graph_features": "evaluate.features_graph",
 } | {entry.class_name: f"models.{entry.folder}.model" for entry in _MODELS.values()}
 
 __all__ = ["DataWarning", "InputError", "RunError"]

@@ -21,6 +21,7 @@ COMMANDS = {
     "forecast": "Say what comes next.",
     "export": "Write a result as tables, brain maps or grids.",
     "compare": "Measure distances between fits, and match them.",
+    "features": "Measure how the features of a graph's nodes act on one another.",
     "simulate": "Make up data with a known truth.",
     "ingest": "Convert data once to a fast, checksummed zarr store.",
 }

@@ -148,10 +148,11 @@ def lag_grams(values: Array, origin: Array, first: Array, lags: int) -> Array:
         start = 0
         for step in range(len(first)):
             centred[step] = values[at, step] - origin[at]
-            if first[step] or not np.isfinite(centred[step]):
+            known = abs(centred[step]) < np.inf  # with sums reordered, isfinite(a − b) is always true
+            if first[step] or not known:
                 if step - start > lags:
                     _add_run(centred[start:step], lags, grams[at])
-                start = step if np.isfinite(centred[step]) else step + 1
+                start = step if known else step + 1
         if len(first) - start > lags:
             _add_run(centred[start:], lags, grams[at])
     return grams

@@ -1,0 +1,45 @@
+"""`glarp describe INPUT...`."""
+
+from typing import Any
+
+import click
+
+from glarp_dask._errors import log
+from glarp_dask.cli.flags import Command, flags
+from glarp_dask.cli.shared import data_on_workers, inputs_argument, placement_flags, reading_flags, show_table
+from glarp_dask.evaluate.describe import DescribeOptions, describe
+
+
+@placement_flags
+@reading_flags
+@flags(DescribeOptions, "options")
+@click.command("describe", cls=Command)
+@inputs_argument
+@click.option("-o", "--output", metavar="FILE", help="Write a row of statistics and tests for each series.")
+@click.option("--correlogram", metavar="FILE", help="Write every series' ACF and PACF, with their bands.")
+@click.option(
+    "--figure", metavar="FILE", help="Draw the first few series and their correlograms (.png, .svg, .pdf)."
+)
+def command(
+    inputs: tuple[str, ...],
+    output: str | None,
+    correlogram: str | None,
+    figure: str | None,
+    options: dict[str, Any],
+    reading: dict[str, Any],
+    placement: dict[str, Any],
+) -> None:
+    """Look at a data set before fitting it: gaps, odd series, dependence, seasons, and what to run next."""
+    with data_on_workers(inputs, reading, placement) as data:
+        found = describe(data, **options)
+    click.echo(found._text(inputs))
+    if output:
+        show_table(found.table, output)
+    if correlogram:
+        rows = found.correlogram.reset_coords(drop=True).to_dataframe(["series", "lag"])
+        show_table(rows.reset_index(), correlogram)
+    if figure:
+        from glarp_dask.report.correlograms import correlogram_figure, write_figure
+
+        write_figure(correlogram_figure(found._data, found.correlogram), figure)
+        log.info("Wrote %s.", figure)

@@ -1,0 +1,169 @@
+"""`describe`: what to know about a data set before fitting it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pydantic import Field
+from scipy import special
+
+from glarp_dask._errors import InputError
+from glarp_dask._options import Options
+from glarp_dask._typing import Array
+from glarp_dask.data.prepare.preparation import Preparation, Steps
+from glarp_dask.data.series import as_series, segment_slices, segment_starts
+from glarp_dask.engine.blocks import SeriesBlock, series_blocks
+from glarp_dask.engine.tasks import map_blocks
+from glarp_dask.evaluate.describe_text import findings, next_command
+from glarp_dask.solvers.autocovariance import kpss, levinson, moments
+from glarp_dask.solvers.diagnostics import dickey_fuller, seasonal_period
+
+_BLOCK_CELLS = 1_000_000
+_Z_95 = 1.959964
+_SAME = 1e-6
+
+
+class DescribeOptions(Options):
+    lags: int | None = Field(
+        default=None,
+        ge=1,
+        le=5000,
+        description="Lags of the ACF, PACF and Ljung-Box test. Default: 10 log10(T).",
+    )
+    prepare: Steps = Field(
+        default=(), description="Describe the data after these steps, as a model takes them."
+    )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Description:
+    """Print it for a summary."""
+
+    table: pd.DataFrame
+    """A row of statistics and tests for each series."""
+    correlogram: xr.Dataset
+    """`acf` and `pacf` (series, lag), each with the half-width of its 95% band: `acf_band`, `pacf_band`."""
+    _data: xr.DataArray
+    _findings: dict[str, str]
+    _prepare: tuple[str, ...]
+
+    @property
+    def suggestion(self) -> str:
+        """The command to run next."""
+        return self._command()
+
+    def __repr__(self) -> str:
+        return self._text()
+
+    def _command(self, inputs: tuple[str, ...] = ()) -> str:
+        return next_command(self._data, self.table, self._prepare, inputs)
+
+    def _text(self, inputs: tuple[str, ...] = ()) -> str:
+        lines = self._findings | {"next": self._command(inputs)}
+        width = max(map(len, lines))
+        return "\n".join(f"{name:<{width}}  {text}" for name, text in lines.items())
+
+
+def describe(data: Any, *, lags: int | None = None, prepare: Any = ()) -> Description:
+    """Size, gaps, odd series, dispersion, correlograms, tests and seasons, in one pass over the data."""
+    options, data = DescribeOptions(lags=lags, prepare=prepare), as_series(data)
+    if options.prepare:
+        data = Preparation.learn(options.prepare, data).apply(data)
+    longest = max(segment_slices(data), key=lambda rows: rows.stop - rows.start)
+    length = longest.stop - longest.start
+    if options.lags and options.lags >= length:
+        raise InputError(f"'lags' is {options.lags:,}, but the data have at most {length:,} steps in a row.")
+    lags = options.lags or max(1, min(int(10 * np.log10(length)), length // 4))
+    blocks = series_blocks(data.data, max(1, _BLOCK_CELLS // max(len(data), 4 * lags)))
+    parts = map_blocks(_describe_block, blocks, segment_starts(data), longest, lags, label="Describing")
+    found = {
+        name: np.concatenate([part[name] for part in parts]) for name in parts[0] if name != "row_counts"
+    }
+
+    labels, acf, pacf = data.indexes["series"], found.pop("acf"), found.pop("pacf")
+    original = _originals(found.pop("signature"))
+    table = pd.DataFrame({"series": labels} | found)
+    table.insert(list(table).index("adf") + 1, "adf_p", _adf_p_values(found["adf"]))
+    table["period"] = table["period"].astype("Int64").where(found["period"] > 0)
+    table["duplicate_of"] = np.where(
+        original == np.arange(len(labels)), None, labels[original].astype(object)
+    )
+
+    # Bartlett's band for lag k holds if the correlations end before k; that of the PACF if the AR order does.
+    white = _Z_95 / np.sqrt(np.where(found["count"] > 0, found["count"], np.nan))[:, None] * np.ones(lags)
+    arrays = {"acf": acf, "acf_band": white * np.sqrt(1 + 2 * (np.cumsum(acf**2, axis=1) - acf**2))}
+    correlogram = xr.Dataset(
+        {
+            name: (("series", "lag"), values)
+            for name, values in (arrays | {"pacf": pacf, "pacf_band": white}).items()
+        },
+        {**data["series"].coords, "lag": np.arange(1, lags + 1)},
+    )
+    empty_rows = sum(part["row_counts"] for part in parts) == 0
+    return Description(
+        table, correlogram, data, findings(data, table, correlogram, empty_rows), options.prepare
+    )
+
+
+def _describe_block(block: SeriesBlock, first: Array, longest: slice, lags: int) -> dict[str, Any]:
+    raw = block.load(float)
+    known = np.isfinite(raw)
+    values = np.where(known, raw, np.nan)
+    count, mean, covariances = moments(values, first, lags)
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    counts = (low >= 0) & ((values == np.floor(values)) | ~known).all(axis=0)
+    variance = np.where(high > low, covariances[0], np.nan)
+    spread, size = variance * count / np.maximum(count - 1, 1), np.maximum(count, 1)
+
+    acf, lag = covariances[1:] / variance, np.arange(1, lags + 1)[:, None]
+    ljung_box = count * (count + 2.0) * (acf**2 / np.where(count > lag, count - lag, np.nan)).sum(axis=0)
+    level, level_p = kpss(values, first)
+    # Scaled copies share the sizes of their projections on any fixed directions.
+    directions = np.random.default_rng(0).standard_normal((3, len(values)))
+    signature = directions @ np.where(known, values - mean, 0) / np.sqrt(variance * size)
+    kinds = {"empty": count == 0, "constant": high == low, "binary": counts & (high == 1), "counts": counts}
+    return {
+        "kind": np.select(list(kinds.values()), list(kinds), "real"),
+        "count": count,
+        "missing": np.isnan(raw).sum(axis=0),
+        "infinite": np.isinf(raw).sum(axis=0),
+        "mean": mean,
+        "sd": np.where(high == low, 0, np.sqrt(spread)),
+        "min": low,
+        "max": high,
+        "zeros": (values == 0).sum(axis=0) / size,
+        "dispersion": spread / np.where(counts & (mean > 0), mean, np.nan),
+        "acf1": acf[0],
+        "ljung_box": ljung_box,
+        "ljung_box_p": special.chdtrc(lags, ljung_box),
+        "adf": dickey_fuller(values, first, int(np.cbrt(longest.stop - longest.start - 1) + 1e-9)),
+        "kpss": level,
+        "kpss_p": level_p,
+        "period": seasonal_period(values[longest]),
+        "acf": acf.T,
+        "pacf": (levinson(covariances)[1] + 0 * variance).T,
+        "signature": (signature * np.sign(signature[0])).T,
+        "row_counts": known.sum(axis=1),
+    }
+
+
+def _originals(signatures: Array) -> Array:
+    """For each series the first one with its signature."""
+    order = np.argsort(signatures[:, 0], kind="stable")
+    alike = (np.abs(np.diff(signatures[order], axis=0)) < _SAME).all(axis=1)
+    group = np.empty(len(order), int)
+    group[order] = np.r_[0, np.cumsum(~alike)]
+    return np.unique(group, return_index=True)[1][group]
+
+
+def _adf_p_values(statistics: Array) -> Array:
+    """MacKinnon's approximation, which statsmodels gives for one value at a time."""
+    from statsmodels.tsa.adfvalues import mackinnonp
+
+    grid = np.unique(statistics[np.isfinite(statistics)])
+    if not len(grid):
+        return statistics
+    grid = grid if len(grid) < 500 else np.linspace(-18.8, 2.74, 1000)
+    return np.exp(np.interp(statistics, grid, np.log([max(mackinnonp(value), 1e-300) for value in grid])))

@@ -1,0 +1,173 @@
+"""A description in words, and the command that follows from it."""
+
+import csv
+import io
+import shlex
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from glarp_dask._errors import name_some
+from glarp_dask._typing import Array
+from glarp_dask.data.clock import describe_step, describe_time, step_seconds
+from glarp_dask.data.grids.layout import grid_of
+from glarp_dask.data.images.geometry import geometry_kind
+from glarp_dask.data.series import segment_starts
+from glarp_dask.models.glarp.covariates import PERIOD_SECONDS
+
+_LEVEL = 0.05
+_OVERDISPERSED = 2.0
+_LAGS_SHOWN = 8
+_FILES_SHOWN = 5
+_FEWEST_CELLS = 20
+_LONGEST_SEASONAL_ARIMA = 24
+
+
+def findings(
+    data: xr.DataArray, table: pd.DataFrame, correlogram: xr.Dataset, empty_rows: Array
+) -> dict[str, str]:
+    """The lines of the summary."""
+    times, n_segments, live = data.indexes["time"], segment_starts(data).sum(), _live(table)
+    size = f"{len(table):,} series × {len(times):,} steps"
+    lines = {
+        "size": size + (f" in {n_segments:,} segments" if n_segments > 1 else ""),
+        "time": f"{describe_time(times[0])} to {describe_time(times[-1])}, in steps of "
+        + describe_step(data.attrs["step"], data.attrs.get("time_unit")),
+        "gaps": _gaps(times, empty_rows),
+        "missing": _missing(table, data.size),
+        "values": ", ".join(
+            f"{kind} in {count:,} series" for kind, count in table["kind"].value_counts().items()
+        ),
+    }
+    if table["count"].any():
+        lines["values"] += f"; from {table['min'].min():.6g} to {table['max'].max():.6g}"
+    odd = {kind: table["kind"] == kind for kind in ("constant", "empty")} | {
+        "infinite": table["infinite"] > 0
+    }
+    lines |= {name: name_some(table["series"][marked]) for name, marked in odd.items() if marked.any()}
+    if len(copies := table.dropna(subset="duplicate_of")):
+        pairs = [
+            f"{str(copy)!r} of {str(first)!r}"
+            for copy, first in copies[["series", "duplicate_of"]].values[:3]
+        ]
+        lines["duplicates"] = f"{len(copies):,}, up to scale: {', '.join(pairs)}{', ...' * (len(copies) > 3)}"
+    if len(counts := table[table["kind"] == "counts"]):
+        lines["dispersion"] = (
+            f"the variance is {counts['dispersion'].median():.3g} times the mean (median; Poisson has 1); "
+            f"{counts['zeros'].mean():.0%} zeros"
+        )
+    return lines | (_dependence(live, correlogram.isel(series=live.index)) if len(live) else {})
+
+
+def next_command(
+    data: xr.DataArray, table: pd.DataFrame, prepare: Sequence[str], inputs: Sequence[str]
+) -> str:
+    """A `glarp fit` line that reads the data as they were read, from `inputs` if given."""
+    if not len(live := _live(table)):
+        return "nothing to fit: no series varies"
+    model, options = _choice(data, live, list(prepare))
+    source = data.attrs.get("source", {})
+    files = list(inputs) or source.get("paths", [])
+    files = [f"./{file}" if file.startswith("-") else file for file in files]
+    words = ["glarp", "fit", model, *(files if 0 < len(files) <= _FILES_SHOWN or inputs else ["INPUT"])]
+    for name, value in (source.get("options", {}) | options).items():
+        words += _flag(name.replace("_", "-"), value)
+    return shlex.join([*words, "-o", "fit.zarr"])
+
+
+def _live(table: pd.DataFrame) -> pd.DataFrame:
+    return table[~table["kind"].isin(["constant", "empty"])]
+
+
+def _gaps(times: pd.Index, empty_rows: Array) -> str:
+    starts, stops = np.flatnonzero(np.diff(empty_rows, prepend=False, append=False)).reshape(-1, 2).T
+    if not len(starts):
+        return "none"
+    longest = np.argmax(stops - starts)
+    return (
+        f"{len(starts):,}, with {empty_rows.sum():,} steps in all; the longest has "
+        f"{stops[longest] - starts[longest]:,}, from {describe_time(times[starts[longest]])}"
+    )
+
+
+def _missing(table: pd.DataFrame, n_cells: int) -> str:
+    if not len(lacking := table[table["missing"] > 0]):
+        return "none"
+    total, worst = lacking["missing"].sum(), lacking.nlargest(1, "missing")
+    return f"{total:,} values ({100 * total / n_cells:.3g}%) in {len(lacking):,} series; most in {name_some(worst['series'])}"
+
+
+def _dependence(live: pd.DataFrame, correlogram: xr.Dataset) -> dict[str, str]:
+    def share(marked: pd.Series) -> str:
+        return f"{marked.sum():,} of {len(live):,} series"
+
+    lines = {}
+    for name in ("acf", "pacf"):
+        middle = correlogram[[name, f"{name}_band"]].isel(lag=slice(_LAGS_SHOWN)).median("series")
+        cells = (
+            f"{value:5.2f}{'*' if abs(value) > band else ' '}" for value, band in middle.to_array().values.T
+        )
+        lines[name.upper()] = (
+            " ".join(cells) + (" (medians; " if len(live) > 1 else " (") + "* beyond the 95% band)"
+        )
+    lines["Ljung-Box"] = (
+        f"rejects white noise in {share(live['ljung_box_p'] < _LEVEL)} (5% level, {correlogram.sizes['lag']} lags)"
+    )
+    lines["stationarity"] = (
+        f"ADF rejects a unit root in {share(live['adf_p'] < _LEVEL)}; "
+        f"KPSS rejects a steady level in {(live['kpss_p'] < _LEVEL).sum():,}"
+    )
+    periods = live["period"].value_counts().head(3)
+    seasons = [f"{period} steps in {share(live['period'] == period)}" for period in periods.index]
+    return lines | {"season": "; ".join(seasons) or "none found"}
+
+
+def _choice(data: xr.DataArray, live: pd.DataFrame, prepare: list[str]) -> tuple[str, dict[str, Any]]:
+    period, name = _season(data, live)
+    without_season = [*prepare, f"seasonal:{period}"] if period else prepare
+    drifting = live["kpss_p"] < _LEVEL
+    if len(live) == 1 and data.attrs.get("events"):
+        return "rate", {"prepare": prepare}
+    if len(live) == 1:
+        growing = ["log"] * (
+            not prepare and drifting.item() and 0 < 3 * live["min"].item() < live["max"].item()
+        )
+        if 0 < period <= _LONGEST_SEASONAL_ARIMA:
+            return "arima", {"prepare": growing + prepare, "seasonal_order": [0, 1, 1, period]}
+        return "arima", {"prepare": growing + without_season}
+    if geometry_kind(data.attrs) not in (None, "grid"):
+        return "lds", {"prepare": prepare}
+    if (live["kind"] != "real").all():
+        family = "negative_binomial" if live["dispersion"].median() > _OVERDISPERSED else "poisson"
+        family = "bernoulli" if (live["kind"] == "binary").all() else family
+        return "glarp", {"family": family, "prepare": prepare, "seasonal": [name] * bool(period)}
+    if len(live) > _FEWEST_CELLS and grid_of(data["series"], data.attrs) is not None:
+        return "field", {"prepare": without_season}
+    wandering = (drifting & (live["adf_p"] > _LEVEL)).mean() > 0.5
+    return "glarp", {"family": "gaussian", "prepare": without_season + ["diff"] * bool(wandering)}
+
+
+def _season(data: xr.DataArray, live: pd.DataFrame) -> tuple[int, str]:
+    """The period that half the series have, and its name. Among dates, a cycle off the calendar is none."""
+    periods = live["period"].dropna().to_numpy(float)
+    if not isinstance(data.attrs["step"], str):
+        choices = {f"{period:.0f}": period for period in pd.Series(periods).mode()}
+    else:
+        choices = {name: seconds / (step_seconds(data) or 1) for name, seconds in PERIOD_SECONDS.items()}
+    for name, period in choices.items():
+        if 2 * np.isclose(periods, period, rtol=0.04).sum() >= len(live):
+            return round(period), name
+    return 0, ""
+
+
+def _flag(name: str, value: Any) -> list[str]:
+    if isinstance(value, bool):
+        return [f"--{name}" if value else f"--no-{name}"]
+    if isinstance(value, list | tuple):
+        line = io.StringIO()
+        csv.writer(line, lineterminator="").writerow(value)
+        return [f"--{name}", line.getvalue()] if value else []
+    return [f"--{name}", "none" if value is None else str(value)]
