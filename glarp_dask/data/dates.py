@@ -18,6 +18,15 @@ Where = Callable[[int], str]
 _EXAMPLES = "Write times like 2021-03-28 14:05, or name another column with 'time'."
 
 
+def try_cast(cells: pa.Array, kind: pa.DataType) -> pa.Array | None:
+    """The cells as `kind`, or None. A few are tried first, because Arrow is slow at every cell that fails."""
+    try:
+        pc.cast(cells[:100], kind)
+        return pc.cast(cells, kind)
+    except pa.ArrowInvalid:
+        return None
+
+
 class DateText:
     """Reads one column of dates, remembering across chunks the order of day and month and the UTC offsets."""
 
@@ -36,10 +45,8 @@ class DateText:
         """Dates (in UTC if they carry offsets), or seconds if there are only times of day."""
         cells = pc.utf8_trim_whitespace(cells)
         for unit in ("us", "ns"):
-            try:
-                return pd.DatetimeIndex(pc.cast(cells, pa.timestamp(unit)).to_numpy(zero_copy_only=False))
-            except pa.ArrowInvalid:
-                continue
+            if (plain := try_cast(cells, pa.timestamp(unit))) is not None:
+                return pd.DatetimeIndex(plain.to_numpy(zero_copy_only=False))
         if (times := self._iso_with_offsets(cells)) is not None:
             return times
         if not pc.all(pc.string_is_ascii(cells)).as_py():
@@ -75,15 +82,13 @@ class DateText:
         return pd.DatetimeIndex(wall - offsets.astype("m8[m]"), tz="UTC")
 
     def _iso_with_offsets(self, cells: pa.Array) -> pd.DatetimeIndex | None:
-        try:
-            times = pc.cast(cells, pa.timestamp("us", "UTC")).to_numpy(zero_copy_only=False)
-        except pa.ArrowInvalid:
+        if (times := try_cast(cells, pa.timestamp("us", "UTC"))) is None:
             return None
         zones = pc.unique(
             pc.replace_substring_regex(pc.unique(pc.utf8_slice_codeunits(cells, -6)), r".*([-+Z])", r"\1")
         )
         self.offsets.update(int(_offset_minutes(zone)) for zone in zones.to_pylist())
-        return pd.DatetimeIndex(times, tz="UTC")
+        return pd.DatetimeIndex(times.to_numpy(zero_copy_only=False), tz="UTC")
 
     def zone(self) -> Any:
         """The zone in which to show times that came with offsets."""

@@ -44,8 +44,9 @@ def write_store(
             if staging.attributes().get(MANIFEST) != manifest:
                 raise OSError("its manifest did not read back as written")
             place.replace_with(staging)
-        finally:
-            staging.remove()
+        except BaseException:
+            staging.abandon()
+            raise
 
 
 def check_replaceable(path: PathLike, kind: str) -> None:

@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -77,6 +78,14 @@ class Place:
 
     def remove(self) -> None:
         shutil.rmtree(self.address, ignore_errors=True)
+
+    def abandon(self) -> None:
+        """Remove an unfinished store. Chunks that were on their way may still arrive, so look again."""
+        for _ in range(25):
+            self.remove()
+            time.sleep(0.2)
+            if not self.exists():
+                return
 
     def move_to(self, other: "Place") -> None:
         other.remove()

@@ -129,6 +129,9 @@ def test_other_formats(load, tmp_path):
         (2 * WIDE).to_excel(book, sheet_name="Doubled")
     same(read(tmp_path / "a.xlsx"))
     same(read(tmp_path / "a.xlsx", sheet="doubled"), 2 * WIDE)
+    for name in ("a.parquet", "a.jsonl", "a.json", "a.xlsx"):
+        with pytest.raises(InputError, match="cut short"):
+            load((tmp_path / name).read_bytes()[:-25], name)
 
 
 def test_blocks_do_not_matter(load, monkeypatch):

@@ -68,7 +68,7 @@ def _choose_series(logs: list[EventLog], reading: Reading) -> list[str]:
     for log in logs:
         for label, total in zip(log.labels, log.totals().tolist(), strict=True):
             totals[label] = totals.get(label, 0) + total
-    labels = sorted(totals, key=natural)
+    labels = sorted(totals)
     labels = [labels[place] for place in not_dropped(labels, reading)]
     for kind, asked in (("robots", options.drop_robots), ("duplicate accounts", options.drop_duplicates)):
         if not asked:
@@ -87,7 +87,8 @@ def _choose_series(logs: list[EventLog], reading: Reading) -> list[str]:
         if not labels:
             raise InputError(f"Every series was taken for one of the {kind}. Leave that option out.")
         reading.remark(f"{kind} dropped: {name_some(sorted(found, key=natural)) or 'none'}")
-    return [labels[place] for place in largest(np.array([totals[label] for label in labels]), reading)]
+    places = largest(np.array([totals[label] for label in labels]), reading)
+    return sorted((labels[place] for place in places), key=natural)
 
 
 def _round_widths(log: EventLog, about: float) -> Array:

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from glarp_dask._errors import InputError, warn
 from glarp_dask._typing import Array
 from glarp_dask.data.calendar_text import looks_like_time
+from glarp_dask.data.dates import try_cast
 from glarp_dask.data.names import tidy
 from glarp_dask.data.read_options import TableOptions, listed
 
@@ -95,9 +96,7 @@ class Numbers:
             if tidied:
                 cells = pc.ascii_trim_whitespace(cells)
                 cells = _blank_out(cells, pc.is_in(cells, pa.array(_USUAL_MISSING)))
-            try:
-                numbers = pc.cast(cells, pa.float64())
-            except pa.ArrowInvalid:
+            if (numbers := try_cast(cells, pa.float64())) is None:
                 continue
             if self.decimal is None and self.separator == ";":
                 self._find_mark(cells)
@@ -150,4 +149,4 @@ def missing_codes(options: TableOptions) -> list[float]:
 def label(cell: Any) -> str:
     """A name as written, but 12.0 is 12: spreadsheets and data frames add that point by themselves."""
     text = tidy("" if cell is None else str(cell))
-    return text.partition(".")[0] if re.fullmatch(r"(0|[1-9]\d*)\.0", text) else text
+    return text.partition(".")[0] if text.endswith(".0") and re.fullmatch(r"(0|[1-9]\d*)\.0", text) else text

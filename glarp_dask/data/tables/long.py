@@ -1,7 +1,8 @@
 """Tables with a row for each event or each value, gathered into a compact log."""
 
+from itertools import compress, filterfalse
+
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -55,19 +56,17 @@ def _codes(chunk: Chunk, places: list[int], log: EventLog, spellings: dict[str, 
     """Each row's series as a number, or -1 if it has no name. Each spelling is tidied only once."""
     columns = [pc.fill_null(pc.cast(chunk.columns[place], pa.string()), "") for place in places]
     coded = pc.dictionary_encode(pc.binary_join_element_wise(*columns, "\0") if places[1:] else columns[0])
-    codes = []
-    for spelling in coded.dictionary.to_pylist():
-        if spelling not in spellings:
-            parts = [label(part) for part in spelling.split("\0", len(places) - 1)]
-            spellings[spelling] = log.code(PAIR.join(parts)) if all(parts) else -1
-        codes.append(spellings[spelling])
-    return np.array(codes, np.int32)[coded.indices.to_numpy()]
+    found = coded.dictionary.to_numpy(zero_copy_only=False).tolist()
+    for spelling in filterfalse(spellings.__contains__, found):
+        parts = [label(part) for part in spelling.split("\0", len(places) - 1)]
+        spellings[spelling] = log.code(PAIR.join(parts)) if all(parts) else -1
+    return np.fromiter(map(spellings.__getitem__, found), np.int32)[coded.indices.to_numpy()]
 
 
 def _warn_of_lookalikes(log: EventLog) -> None:
-    labels = pd.Series(list(log.labels), dtype="string")
-    alike = labels[labels.str.normalize("NFKC").str.lower().str.rstrip(".").duplicated(keep=False)]
-    if len(alike):
+    plain = pc.utf8_rtrim(pc.utf8_lower(pc.utf8_normalize(pa.array(list(log.labels)), "NFKC")), ".")
+    if len(pc.unique(plain)) < len(plain):
+        alike = compress(log.labels, plain.to_pandas().duplicated(keep=False))
         warn(
             f"{log.name}: some names differ only in case or punctuation, and count as different series: "
             f"{name_some(sorted(alike, key=str.lower), 4)}."

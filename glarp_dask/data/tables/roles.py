@@ -144,6 +144,8 @@ def _settle_long(table: Table, roles: Roles, kinds: dict[int, Kind], reading: Re
         and place not in named
         and not _OTHER_ID.fullmatch(names.get(place, "?"))
     ]
+    if roles.series and (roles.value is not None or options.agg == "count" or not (numbers or options.agg)):
+        return
     if not roles.series and not named and not labels and (roles.others or roles.value is not None):
         return
     chunk = roles.time.timed(table.first, say=False)
@@ -172,7 +174,7 @@ def _settle_long(table: Table, roles: Roles, kinds: dict[int, Kind], reading: Re
                 "'series'."
             )
         roles.series, roles.is_long = candidates[:1], True
-    if roles.value is not None or options.agg == "count":
+    if roles.value is not None or options.agg == "count" or not (numbers or options.agg):
         return
     pairs = pd.DataFrame(
         {"time": times} | {place: chunk.columns[place].to_pandas() for place in roles.series}

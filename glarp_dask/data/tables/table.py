@@ -4,6 +4,7 @@ import functools
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import PurePath
 from typing import Any
 
@@ -55,6 +56,7 @@ class Table:
     options: TableOptions
     separator: str = ""
     numbers: Numbers = field(init=False)
+    _rest: Iterator[Chunk] | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         self.names = ["" if _NO_NAME.fullmatch(str(name)) else name for name in self.names]
@@ -69,20 +71,17 @@ class Table:
         return isinstance(self.names[0], str)
 
     @functools.cached_property
-    def _opening(self) -> tuple[Chunk, bool]:
-        """The first chunk, and whether it is the only one."""
-        chunks = (chunk for chunk in self.source() if len(chunk))
-        first = next(chunks, None)
+    def first(self) -> Chunk:
+        self._rest = filter(len, self.source())
+        first = next(self._rest, None)
         if first is None or not self.names:
             raise InputError(f"{self.path} has no rows of data.")
-        return first, next(chunks, None) is None
-
-    @property
-    def first(self) -> Chunk:
-        return self._opening[0]
+        return first
 
     def chunks(self) -> Iterator[Chunk]:
-        return iter([self.first]) if self._opening[1] else (chunk for chunk in self.source() if len(chunk))
+        """The first pass goes on from `first`; any other reads the file again."""
+        first, rest, self._rest = self.first, self._rest, None
+        return filter(len, self.source()) if rest is None else chain([first], rest)
 
     def sample(self, place: int, size: int = 30) -> list[Any]:
         """Cells from all over the first chunk."""

@@ -151,7 +151,7 @@ def _doubt_untimed(values: Array, names: list[object], table: Table, reading: Re
     if reading.options.transpose is None:
         warn_if_on_its_side(values.shape, table.name)
     if empty := np.count_nonzero(np.isnan(values).all(axis=1)):
-        warn(f"{table.name} has {empty:,} rows without a value, which count as missing time steps.")
+        warn(f"{table.name} has rows without a value ({empty:,}), which count as missing time steps.")
     if len(values) > 20 and len(names) <= 4:
         for name, column in zip(names, values.T, strict=True):
             if (
