@@ -13,7 +13,7 @@ from glarp_dask._typing import Array
 from glarp_dask.data.series import segment_slices
 from glarp_dask.evaluate.compare import compare
 from glarp_dask.evaluate.distances import match_columns
-from glarp_dask.evaluate.scores import edge_auc
+from glarp_dask.evaluate.scores import coverage, edge_auc
 
 
 def recovery(fit: Any, truth: Any) -> tuple[float, float]:
@@ -65,20 +65,21 @@ def kirby_visits(**options: Any) -> list[list[Any]]:
 
 
 def simulated() -> None:
+    variants: dict[str, dict[str, Any]] = {
+        "default": {},
+        "no smoothness": {"smoothness": 0},
+        "nor sparsity": {"smoothness": 0, "sparsity": 0},
+        "no rotation": {"rotation": "none"},
+    }
     for seed in range(5):
         data, truth = gd.simulate("lds", n_steps=1200, seed=seed)
-        scan, line = data[:1000], f"seed {seed}: {gd.LDS().fit(data[:1000]).loadings.shape[1]} states chosen"
-        for name, options in {
-            "default": {},
-            "no smoothness": {"smoothness": 0},
-            "no rotation": {"rotation": "none"},
-        }.items():
+        scan, later = data[:1000], data[1000:]
+        print(f"seed {seed}: {gd.LDS().fit(scan).loadings.shape[1]} states chosen")
+        for name, options in variants.items():
             fit = gd.LDS(n_states=20, **options).fit(scan)
-            line += "; {}: maps {:.3f}, AUC {:.3f}".format(name, *recovery(fit, truth))
-            if not options:
-                low, high = fit.predict(data[1000:], (0.05, 0.95))["quantiles"].values[:, 1:]
-                line += f", 90% bands cover {np.mean((low < data.values[1001:]) & (data.values[1001:] < high)):.1%}"
-        print(line, flush=True)
+            maps, auc = recovery(fit, truth)
+            inside = coverage(fit._predictive(later)[0], later.values)
+            print(f"  {name}: maps {maps:.3f}, AUC {auc:.3f}, 90% bands cover {inside:.1%}", flush=True)
 
 
 def forecasts() -> None:

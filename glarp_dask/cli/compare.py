@@ -1,6 +1,5 @@
 """`glarp compare RESULT...`."""
 
-from glob import glob
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +8,7 @@ import click
 from glarp_dask._errors import log
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import show_table, table_output
+from glarp_dask.data.inputs import expand
 from glarp_dask.evaluate.compare import CompareOptions, compare
 
 
@@ -31,12 +31,15 @@ def command(
     results: tuple[str, ...], output: str | None, retest: tuple[str, ...], table: str | None, options: Any
 ) -> None:
     """Measure the distances between stored fits, match each to its nearest, and cluster them."""
-    comparison = compare(_expanded(results), retest=_expanded(retest) or None, **options)
+    comparison = compare(_expanded(results), retest=_expanded(retest) if retest else None, **options)
     log.info("%s", comparison)
     show_table(getattr(comparison, table or ("matching" if retest else "distances")), output)
 
 
 def _expanded(patterns: tuple[str, ...]) -> list[str]:
-    """A pattern without matches is kept, for loading to complain of."""
-    found = ([word] if Path(word).exists() else sorted(glob(word)) or [word] for word in patterns)  # noqa: PTH207
-    return [path for paths in found for path in paths]
+    """Paths below the current folder are made relative to it, since they name the fits in the tables."""
+    here = Path.cwd()
+    return [
+        str(Path(path).relative_to(here)) if Path(path).is_relative_to(here) else path
+        for path in expand(patterns)
+    ]

@@ -15,7 +15,8 @@ from glarp_dask.models.lds.maps import (
     fit_maps,
     fit_maps_by_gram,
     fit_smooth_maps,
-    precision_of,
+    project,
+    second_moment,
     weighted_gram,
 )
 from glarp_dask.models.lds.scan import Scan
@@ -25,6 +26,7 @@ from glarp_dask.solvers.rotation import varimax
 
 _NO_GRAM = np.empty((0, 0))
 _MOST_STEPS_ON_ONE_GRAM = 50
+_FADED = 0.2
 
 
 class Estimate(NamedTuple):
@@ -68,6 +70,7 @@ class Problem:
     penalty: float = 0.0
     ridge: float = 0.0
     smoothness: float = 0.0
+    sparsity: float = 0.0
 
     def assess(self, maps: Maps, motion: Motion) -> Estimate:
         """The E-step. Smoothness acts as observations of zero on the differences of C x_t."""
@@ -100,11 +103,39 @@ class Problem:
             noise, gram = scale * noise, spectrum.gram / scale
         return self.assess(self._fit_maps(moments, noise, None, gram), motion), gram
 
-    def rotated(self, maps: Maps, motion: Motion) -> tuple[Maps, Motion]:
+    def rotated(self, estimate: Estimate) -> Estimate:
         """Turn the states to the varimax of the loadings, each series in units of its own spread."""
-        units = np.sqrt(precision_of(self.scan, self.scan.variance)).astype(self.scan.dtype)
-        rotation = varimax(maps.loadings * units[:, None])
-        return maps.turned(rotation), motion.turned(rotation)
+        maps, alive = estimate.maps, self.scan.alive
+        rows = maps.loadings[alive]
+        rows /= np.sqrt(self.scan.variance[alive, None]).astype(rows.dtype)
+        rotation = varimax(rows)
+        return Estimate(
+            maps.turned(rotation),
+            estimate.motion.turned(rotation),
+            estimate.moments.mapped(rotation.T),
+            np.nan,
+        )
+
+    def thinned(self, estimate: Estimate) -> Maps:
+        """Fade the loadings that are under `sparsity` standard errors, with a steep but smooth step.
+
+        They are not set to zero, so that a map's background still shows how noisy it is.
+        """
+        maps = estimate.maps
+        if not self.sparsity:
+            return maps
+        inverse = np.linalg.pinv(second_moment(self.scan, estimate.moments), hermitian=True)
+        kept = maps.loadings / np.sqrt(maps.noise[:, None]).astype(maps.loadings.dtype)
+        kept /= self.sparsity * np.sqrt(inverse.diagonal()) + 1e-30
+        kept = maps.loadings * (
+            1 - (1 - _FADED) / (1 + np.minimum(np.abs(kept, out=kept), 4, out=kept) ** 32)
+        )
+        maps = project(self.scan, kept, maps.noise)
+        return (
+            maps._replace(roughness=self.neighbours.roughness(kept))
+            if self.smoothness and self.neighbours
+            else maps
+        )
 
     def gram_pays(self, n_states: int) -> bool:
         """Whether C = Y′W holds, and a Gram matrix costs no more than a few passes."""
@@ -146,7 +177,8 @@ class Problem:
 
     def descend_rotated(self, unrotated: Estimate, max_iter: int, tol: float) -> Descent:
         """Rotate, then run EM on A alone. Left free, the maps would creep away again to lessen ‖A‖₁."""
-        maps, motion = self.rotated(unrotated.maps, unrotated.motion)
+        rotated = self.rotated(unrotated)
+        maps = self.thinned(rotated)
         sums = maps._replace(loadings=maps.loadings[:0])
 
         def step(state: State) -> State:
@@ -155,7 +187,10 @@ class Problem:
             return self._advanced(state, self.assess(sums, motion), tol)
 
         state = iterate(
-            "EM, rotated", lambda: self.assess(sums, motion).packed() | {"trace": np.empty(0)}, step, max_iter
+            "EM, rotated",
+            lambda: self.assess(sums, rotated.motion).packed() | {"trace": np.empty(0)},
+            step,
+            max_iter,
         )
         return Descent(Estimate.unpacked(state)._replace(maps=maps), state["trace"], state["status"])
 

@@ -124,7 +124,7 @@ class LDSFit(Fit):
             + (f" in {len(weights):,} subjects" if self._is_group else ""),
         }
         if "objective" in stored:
-            names = ("penalty", "ridge", "smoothness")
+            names = ("penalty", "ridge", "smoothness", "sparsity")
             facts["penalties"] = ", ".join(f"{name} {float(stored[name]):.3g}" for name in names)
             facts["EM steps"] = f"{stored.sizes['iteration']:,}"
         if (memory := stored["noise_memory"].values[alive]).any():

@@ -31,6 +31,7 @@ class _Origin(NamedTuple):
     """Where the last run stands at its last frame. `residual` is NaN where that is not known."""
 
     level: Array
+    level_variance: Array
     transition: Array
     state: Array
     covariance: Array
@@ -64,7 +65,7 @@ class Forecaster:
 
     def ahead(self, future: Future, regions: Any = None) -> Predictive:
         """For each series, or for the averages that the sparse matrix `regions` (region, series) makes."""
-        level, transition, state, covariance, residual = self._origin(future.history)
+        level, doubt, transition, state, covariance, residual = self._origin(future.history)
         loadings, noise, memory = self["loadings"], self["forecast_noise"], self["noise_memory"]
         unknown = ~np.isfinite(residual)
         residual, spread = np.where(unknown, 0, residual), unknown * noise
@@ -85,17 +86,14 @@ class Forecaster:
                     "Use a shorter horizon, or remove the trend from the data."
                 )
             residual, spread = memory * residual, noise + memory**2 * (spread - noise)
-            own = (
-                (level + residual, spread)
-                if regions is None
-                else (regions @ (level + residual), squared @ spread)
-            )
+            own = (level + residual, doubt + spread)
+            own = own if regions is None else (regions @ own[0], squared @ own[1])
             mean[step] = own[0] + loadings @ state
             variance[step] = own[1] + _variances(loadings, covariance[None])[0]
         return _gaussian(mean if regions is None else np.where(shares > 0, mean, np.nan), variance)
 
     def paths(self, future: Future) -> Simulated:
-        level, transition, state, covariance, residual = self._origin(future.history)
+        level, _, transition, state, covariance, residual = self._origin(future.history)
         loadings, memory = self["loadings"], self["noise_memory"]
         _require_room(future.paths * len(future.times), len(level))
         rng, fresh = np.random.default_rng(future.seed), self["forecast_noise"] * (1 - memory**2)
@@ -113,15 +111,16 @@ class Forecaster:
     def _origin(self, history: xr.DataArray | None) -> _Origin:
         if history is None:
             level, transition = self._for_run(str(self["run"][-1]))
-            return _Origin(
-                level, transition, self["last_state"], self["last_covariance"], self["last_residual"]
-            )
+            last = (self[f"last_{name}"] for name in ("state", "covariance", "residual"))
+            return _Origin(level, np.zeros(1), transition, *last)
         (run,) = self._filter(history.isel(time=segment_slices(history)[-1]))
         level, state = run.level.mean[-1], run.filtered.means[-1]
         residual = (
             history[-1].values - level - self["loadings"] @ state if self["noise_memory"].any() else 0 * level
         )
-        return _Origin(level, run.transition, state, run.filtered.covariances.at(-1), residual)
+        return _Origin(
+            level, run.level.variance[-1], run.transition, state, run.filtered.covariances.at(-1), residual
+        )
 
     def _filter(self, data: xr.DataArray) -> list[_Run]:
         runs = segment_slices(data)

@@ -147,10 +147,15 @@ def fit_maps_by_gram(scan: Scan, moments: Moments, ridge: float, noise: Array, g
     return Maps(no_loadings, noise, projected, information, strength, np.zeros_like(strength))
 
 
+def second_moment(scan: Scan, moments: Moments) -> Array:
+    """S = Σ E[x_t x_t′] over the frames that are used."""
+    means = moments.means[scan.used]
+    return means.T @ means + moments.uncertainty.sum(axis=0)
+
+
 def _states(scan: Scan, moments: Moments, ridge: float) -> tuple[_States, Array]:
-    used = scan.used
+    used, second = scan.used, second_moment(scan, moments)
     means = moments.means * used[:, None]
-    second = means.T @ means + moments.uncertainty.sum(axis=0)
     damping = 2 * ridge + 1e-15 * np.trace(second)
     return _States(
         used, means, moments.uncertainty, np.linalg.inv(second + damping * np.eye(len(second)))

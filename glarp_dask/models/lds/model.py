@@ -19,11 +19,9 @@ from glarp_dask.models.lds.scan import Scan, survey
 from glarp_dask.models.lds.smoothness import Neighbours
 from glarp_dask.models.lds.spectrum import Spectrum, find_spectrum
 from glarp_dask.models.lds.summary import in_standard_order, labelled, run_names, summarise
-from glarp_dask.models.lds.tuning import Tuned, tune
+from glarp_dask.models.lds.tuning import PENALTIES, Tuned, tune
 
 Strength = Literal["auto"] | Annotated[float, Field(ge=0, allow_inf_nan=False)]
-
-_PENALTIES = ("smoothness", "ridge", "penalty")
 
 
 class LDS(Model[LDSFit]):
@@ -48,6 +46,11 @@ class LDS(Model[LDSFit]):
         default="auto",
         description="Weight of the differences between neighbouring voxels or vertices; 1 smooths over about "
         "one of them. auto uses held-out frames, and is 0 for data without neighbours.",
+    )
+    sparsity: Strength = Field(
+        default="auto",
+        description="After the rotation, fade loadings under this many standard errors to a fifth. auto "
+        "uses held-out frames, and is 0 if none of the three options above needs them.",
     )
     rotation: Literal["varimax", "none"] = Field(
         default="varimax", description="varimax turns the states so that each map is localised."
@@ -100,16 +103,19 @@ class LDS(Model[LDSFit]):
         dataset["objective"] = xr.DataArray(
             trace, {"iteration": steps, "rotated": ("iteration", rotated)}, "iteration"
         )
-        dataset = dataset.assign({name: getattr(tuned.problem, name) for name in _PENALTIES})
+        dataset = dataset.assign({name: getattr(tuned.problem, name) for name in PENALTIES})
         if tuned.penalties.size:
             dataset["tuning_loss"] = xr.DataArray(tuned.losses, {"tuning_penalty": tuned.penalties})
         return labelled(dataset, data, scan.runs, list(names))
 
     def _tuned(self, scan: Scan, spectrum: Spectrum, neighbours: Neighbours | None) -> Tuned:
-        given = {name: value for name in _PENALTIES if (value := getattr(self, name)) != "auto"}
-        wanted = [name for name in _PENALTIES if name not in given and (neighbours or name != "smoothness")]
-        problem = Problem(scan, neighbours, **given)
-        if not wanted:
+        given = {name: value for name in PENALTIES if (value := getattr(self, name)) != "auto"}
+        moot = {"smoothness": neighbours is None, "sparsity": self.rotation == "none"}
+        wanted = [name for name in PENALTIES if name not in given and not moot.get(name)]
+        problem = Problem(
+            scan, neighbours, **{name: value for name, value in given.items() if not moot.get(name)}
+        )
+        if wanted in ([], ["sparsity"]):
             return Tuned(problem, np.empty(0), np.empty(0))
         return tune(problem, spectrum, wanted, rotate=self.rotation != "none")
 

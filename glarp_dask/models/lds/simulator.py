@@ -92,7 +92,7 @@ class LDSSimulator(Simulator):
                 "Raise `n_series`, lower `n_states`, or use the design 'paper'."
             )
         squared = (voxels**2).sum(axis=1)[:, None] - 2 * voxels @ centres.T + (centres**2).sum(axis=1)
-        # Far tails are cut off: subnormal numbers slow every product down.
+        # Far tails are cut off, since subnormal numbers slow products down.
         shapes = np.exp(-np.minimum(squared / (2 * _BLOB_SPREAD**2), 40))
         return shapes * rng.uniform(0.7, 1.5, self.n_states)
 

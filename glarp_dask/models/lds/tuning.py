@@ -18,9 +18,13 @@ from glarp_dask.solvers.kalman import Matrices, kalman_filter
 _TRAINING_SHARE = 0.8
 _FEWEST_HELD_OUT = 4
 _WARM_UP_STEPS = 3
-_SMOOTHNESS = 0.05 * 2.5 ** np.arange(8)
-_RIDGE_PER_FRAME = 0.01 * 4.0 ** np.arange(5)
-_PENALTY_IN_NOISE_UNITS = 4.5 / 1.5 ** np.arange(13)
+_GRIDS = {
+    "smoothness": 0.05 * 2.5 ** np.arange(8),
+    "ridge": 0.01 * 4.0 ** np.arange(5),
+    "sparsity": np.array([3, 3.5, 4]),
+    "penalty": 4.5 / 1.5 ** np.arange(13),
+}
+PENALTIES = tuple(_GRIDS)
 
 
 class Tuned(NamedTuple):
@@ -32,7 +36,7 @@ class Tuned(NamedTuple):
 
 
 def tune(problem: Problem, spectrum: Spectrum, wanted: list[str], *, rotate: bool) -> Tuned:
-    """Set each of the `wanted` among "smoothness", "ridge" and "penalty", in that order.
+    """Set each of the `wanted` among `PENALTIES`, in that order.
 
     A candidate gets one M-step from a short fit to the training frames, and is scored by the likelihood of
     the others.
@@ -40,8 +44,8 @@ def tune(problem: Problem, spectrum: Spectrum, wanted: list[str], *, rotate: boo
     whole = problem.scan
     training = whole.head(_TRAINING_SHARE)
     held_out = whole.used & ~training.used
-    frames_each = whole.used.sum() / (whole.subjects.max() + 1)
     if held_out.sum() < _FEWEST_HELD_OUT or not training.used.any():
+        frames_each = whole.used.sum() / (whole.subjects.max() + 1)
         penalty = float(np.sqrt(frames_each)) if "penalty" in wanted else problem.penalty
         return Tuned(replace(problem, penalty=penalty), np.empty(0), np.empty(0))
     kept_share = training.used.sum() / whole.used.sum()
@@ -54,41 +58,53 @@ def tune(problem: Problem, spectrum: Spectrum, wanted: list[str], *, rotate: boo
 
     def start() -> State:
         warm = plain.descend("Warming up", spectrum, _WARM_UP_STEPS, 0.0).estimate
-        chosen = {"ridge": problem.ridge, "smoothness": problem.smoothness, "penalty": problem.penalty}
-        return warm.packed() | chosen | {"penalties": np.empty(0), "losses": np.empty(0)}
+        given = {name: getattr(problem, name) for name in PENALTIES}
+        return warm.packed() | given | {"penalties": np.empty(0), "losses": np.empty(0)}
 
-    def step(state: State) -> State:
-        name, current = wanted[int(state["iteration"])], Estimate.unpacked(state)
-        so_far = replace(plain, ridge=float(state["ridge"]), smoothness=float(state["smoothness"]))
-        if name == "penalty":
-            if rotate:
-                current = so_far.assess(*so_far.rotated(current.maps, current.motion))
-            # The noise in Σ x_t e_t is √(Σ x_t²), and the best penalty grows with it.
-            typical = np.einsum("sjj->sj", current.moments.before).mean() / kept_share
-            penalties = _PENALTY_IN_NOISE_UNITS * np.sqrt(typical)
-            motion, losses = current.motion._replace(transitions=0 * current.motion.transitions), []
-            for penalty in penalties * np.sqrt(kept_share):
-                motion = fit_motion(training, current.moments, penalty, motion.transitions)
-                losses.append(loss(current.maps, motion))
-            return state | {
-                name: penalties[np.argmin(losses)],
-                "penalties": penalties,
-                "losses": np.array(losses),
-            }
-        typical = np.trace(current.maps.strength) / len(current.maps.strength)
-        grid = (
-            _SMOOTHNESS if name == "smoothness" else _RIDGE_PER_FRAME * training.used.sum() / max(typical, 1)
-        )
+    def search(so_far: Problem, name: str, current: Estimate) -> tuple[float, Estimate]:
+        """Raise the value from zero for as long as the loss falls."""
+        grid = _GRIDS[name]
+        if name == "ridge":
+            grid = grid * training.used.sum() / max(current.maps.strength.diagonal().mean(), 1)
         least, best = loss(current.maps, current.motion), (so_far, current.maps, current.motion)
         for value in grid:
-            candidate = replace(so_far, **{name: float(value)})
-            maps, motion = candidate.maximise(current)
+            candidate = replace(so_far, **{name: value})
+            maps, motion = (
+                (candidate.thinned(current), current.motion)
+                if name == "sparsity"
+                else candidate.maximise(current)
+            )
             if not (reached := loss(maps, motion)) < least:
                 break
             least, best = reached, (candidate, maps, motion)
-        return state | best[0].assess(*best[1:]).packed() | {name: getattr(best[0], name)}
+        return getattr(best[0], name), best[0].assess(*best[1:])
 
-    state = iterate("Choosing penalties", start, step, len(wanted))
+    def path(current: Estimate) -> State:
+        # The noise in Σ x_t e_t is √(Σ x_t²), and the best penalty grows with it.
+        penalties = _GRIDS["penalty"] * np.sqrt(
+            np.einsum("sjj->sj", current.moments.before).mean() / kept_share
+        )
+        transitions, losses = np.zeros_like(current.motion.transitions), []
+        for penalty in penalties * np.sqrt(kept_share):
+            motion = fit_motion(training, current.moments, penalty, transitions)
+            transitions = motion.transitions
+            losses.append(loss(current.maps, motion))
+        return {"penalty": penalties[np.argmin(losses)], "penalties": penalties, "losses": np.array(losses)}
+
+    def step(state: State) -> State:
+        name, current = PENALTIES[int(state["iteration"])], Estimate.unpacked(state)
+        so_far = replace(plain, **{key: state[key] for key in PENALTIES if key != "penalty"})
+        if name == "sparsity" and rotate:
+            current = so_far.rotated(current)
+            current = so_far.assess(so_far.thinned(current), current.motion)
+        if name not in wanted:
+            return state | current.packed()
+        if name == "penalty":
+            return state | path(current)
+        value, current = search(so_far, name, current)
+        return state | current.packed() | {name: value}
+
+    state = iterate("Choosing penalties", start, step, len(PENALTIES))
     chosen = replace(problem, **{name: float(state[name]) for name in wanted})  # type: ignore[arg-type]
     return Tuned(chosen, state["penalties"], state["losses"])
 
