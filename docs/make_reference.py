@@ -1,0 +1,69 @@
+"""Writes reference.md from the declarations of the options: `python -m docs.make_reference`."""
+
+from collections.abc import Container
+from pathlib import Path
+
+from glarp_dask._options import Options
+from glarp_dask.cli.flags import purpose, value_hint
+from glarp_dask.data.read import ReadOptions
+from glarp_dask.engine.placement import Placement
+from glarp_dask.models.base import Model
+from glarp_dask.models.forecasts import ForecastOptions
+from glarp_dask.models.registry import MODELS, model_class
+
+INTRODUCTION = """# Reference
+
+Each option is a keyword in Python, a key in a pipeline file and, with hyphens, a flag: `n_states` is
+`--n-states`. On the command line a list is separated by commas.
+`glarp COMMAND --help` gives the flags of the other commands.
+This page is written by `python -m docs.make_reference`.
+"""
+
+
+def section(title: str, about: str, record: type[Options], without: Container[str] = ()) -> str:
+    lines = [f"## {title}", "", about, "", "| Option | Takes | Default | Meaning |", "|---|---|---|---|"]
+    for name, declared in record.model_fields.items():
+        if name not in without:
+            default = (
+                "required"
+                if declared.is_required()
+                else ""
+                if declared.default in (None, ())
+                else f"`{declared.default}`"
+            )
+            meaning = (declared.description or "").replace("|", "\\|")
+            lines.append(
+                f"| `{name}` | {value_hint(declared).lower().replace('|', ', ')} | {default} | {meaning} |"
+            )
+    return "\n".join(lines) + "\n"
+
+
+def reference() -> str:
+    parts = [
+        INTRODUCTION,
+        section("Reading", "Options of `gd.read` and of every command that takes data.", ReadOptions),
+        section(
+            "Where it runs",
+            "Flags of the commands that fit. In Python, open a `distributed.Client`.",
+            Placement,
+        ),
+        section("Forecasts", "Options of `forecast` and `glarp forecast`.", ForecastOptions),
+        section("Every model", "All the models below have these.", Model),
+    ]
+    glarp = model_class("glarp")
+    for name, entry in MODELS.items():
+        model, about = model_class(name), purpose(model_class(name))
+        shared = set(Model.model_fields)
+        if model is not glarp and set(glarp.model_fields) <= set(model.model_fields):
+            about += " It also has the options of `GLARP`."
+            shared = {
+                option
+                for option, declared in glarp.model_fields.items()
+                if declared.description == model.model_fields[option].description
+            }
+        parts.append(section(f"`{entry.class_name}`: `glarp fit {name}`", about, model, shared))
+    return "\n".join(parts)
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("reference.md").write_text(reference())
