@@ -34,8 +34,8 @@ def fit_problem(problem: RowProblem, layout: Layout) -> State:
         result["tuning_loss"] = np.full((len(fittable), layout.model.folds, len(tuning.GRID)), np.nan)
     if not fittable.any():
         return result
-    problem, penalties, start, tuned = _choose_penalties(some_targets(problem, fittable), layout)
-    problem, solution = _solve(problem, penalties, start, layout.model)
+    problem, penalties, start, tuned = choose_penalties(some_targets(problem, fittable), layout)
+    problem, solution = solve_at(problem, penalties, start, layout.model)
     return with_solution(result, fittable, problem, solution, penalty=penalties, **tuned)
 
 
@@ -80,9 +80,10 @@ def with_solution(
     }
 
 
-def _choose_penalties(
+def choose_penalties(
     problem: RowProblem, layout: Layout
 ) -> tuple[RowProblem, Array, RowSolution | None, State]:
+    """The problem as tuned, its penalties, a start if there is one, and the tuning's record."""
     model = layout.model
     n_used = np.isfinite(problem.responses).sum(axis=1)
     if model.penalty not in ("cv", "ebic"):
@@ -92,22 +93,22 @@ def _choose_penalties(
             None,
             {},
         )
-    in_loss = _fits_dispersion(model) and problem.family.dispersion_in_loss
+    in_loss = fits_dispersion(model) and problem.family.dispersion_in_loss
     finish = partial(_relaxed, tol=tuning.ROUGH) if model.relax else lambda _, solution: solution
     scaled, tuned = tuning.scale(problem, in_loss), {}
     if model.penalty == "cv":
         ends = tuning.fold_ends(layout.has_history, model.folds)
         score, tuned["tuning_loss"] = tuning.cross_validate(problem, ends, in_loss, finish)
     else:
-        score = tuning.by_ebic(scaled, _fits_dispersion(model), finish)
+        score = tuning.by_ebic(scaled, fits_dispersion(model), finish)
     return scaled.problem, score * scaled.unit, scaled.start, tuned
 
 
-def _solve(
+def solve_at(
     problem: RowProblem, penalties: Array, start: RowSolution | None, model: Any
 ) -> tuple[RowProblem, RowSolution]:
     """Fit at the given penalties, in turns with the dispersion where the loss depends on it."""
-    alternate = _fits_dispersion(model) and problem.family.dispersion_in_loss
+    alternate = fits_dispersion(model) and problem.family.dispersion_in_loss
     if alternate and start is None:
         problem = replace(problem, dispersion=tuning.scale(problem, True).problem.dispersion)
     solution = solve_rows(problem, penalties, start=start, **model._stopping)
@@ -122,9 +123,9 @@ def _solve(
     solution = replace(solution, status=np.where(moving, "dispersion unsettled", solution.status))
     if model.relax:
         solution = _relaxed(problem, solution, **model._stopping)
-    if _fits_dispersion(model) and (model.relax or not alternate):
+    if fits_dispersion(model) and (model.relax or not alternate):
         problem = tuning.with_dispersion(problem, solution)
-    if _fits_dispersion(model) and not alternate:
+    if fits_dispersion(model) and not alternate:
         # Residuals are smaller than the errors of forecasts, by the weights that were fitted to them.
         n_used = np.isfinite(problem.responses).sum(axis=1)
         spare = (
@@ -149,5 +150,5 @@ def _relaxed(problem: RowProblem, lasso: RowSolution, **stopping: Any) -> RowSol
     return replace(refit, coef=coef, status=status, **chosen)
 
 
-def _fits_dispersion(model: Any) -> bool:
+def fits_dispersion(model: Any) -> bool:
     return model._family.has_dispersion and model.dispersion is None

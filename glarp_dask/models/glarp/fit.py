@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -24,11 +24,20 @@ from glarp_dask.models.glarp.regression import Regression, Work, known_intercept
 from glarp_dask.models.glarp.terms import Terms
 from glarp_dask.models.network.fit import NetworkFit
 from glarp_dask.models.network.stability import spectral_radius
+from glarp_dask.solvers.confounding import net_weights
 from glarp_dask.solvers.evidence import event_evidence, event_scores, pair_evidence
 from glarp_dask.solvers.rows import RowProblem
 
 _HEADROOM = 10.0
 _LARGEST_VALUE = 1e100
+
+
+class HiddenPart(NamedTuple):
+    """`loadings` (series, r) times `drivers` (r, row). With a `ridge` (series, r), scores are net of them."""
+
+    loadings: Array
+    drivers: Array
+    ridge: Array | None = None
 
 
 class GLARPFit(NetworkFit):
@@ -96,11 +105,8 @@ class GLARPFit(NetworkFit):
         kept = {name: clock[name] for name in ("step", "time_unit") if name in clock}
         return as_series(xr.DataArray(path[burn_in:], coords, ("time", "series"), attrs=kept))
 
-    def _hidden_part(self, work: Work, data: xr.DataArray, *, causal: bool) -> tuple[Array, Array] | None:
-        """Factors (series, r) and (r, row) of an addition to η.
-
-        If `causal`, a row knows only earlier rows.
-        """
+    def _hidden_part(self, work: Work, data: xr.DataArray, *, causal: bool) -> HiddenPart | None:
+        """An addition to η. If `causal`, a row knows only earlier rows."""
         return None
 
     def _drive(self, future: Future, rng: np.random.Generator) -> Drive | None:
@@ -149,9 +155,7 @@ class GLARPFit(NetworkFit):
             "Ask for fewer paths or steps.",
         )
         sources, input_coef = stored["is_source"].values, np.nan_to_num(stored["input_coef"].values)
-        needed = (
-            sources if self.model.activity else np.isin(np.arange(len(labels)), stored["edge_source"].values)
-        )
+        needed = self._acting
         if len(future.times) > 1 and len(unfitted := np.setdiff1d(np.flatnonzero(needed), self._targets)):
             raise InputError(
                 f"Going beyond one step needs the future of {name_some(labels[unfitted])}, which were not "
@@ -201,6 +205,20 @@ class GLARPFit(NetworkFit):
         return run
 
     @property
+    def _acting(self) -> Array:
+        """(series): whether its past enters any predictor."""
+        sources = self._dataset["is_source"].values
+        with_edges = np.isin(np.arange(len(sources)), self._dataset["edge_source"].values)
+        return sources if self.model.activity else with_edges
+
+    @property
+    def _estimates(self) -> tuple[Any, ...]:
+        """What `at_fit` needs of each series."""
+        stored = self._dataset
+        intercept = stored["intercept"].values - known_intercepts(self.model, stored.sizes["series"])
+        return self._weights, intercept, stored["input_coef"].values, stored["dispersion"].values
+
+    @property
     def _ceiling(self) -> Array:
         """(series): the cap on η. Under a log link, that of a mean well above anything that was seen."""
         family, stored = self.model._family, self._dataset
@@ -236,12 +254,12 @@ class GLARPFit(NetworkFit):
 
     def _map_targets(self, function: Any, data: xr.DataArray, *shared: Any, causal: bool) -> list[Any]:
         """`function(problem, known, coef, eta, *shared)` for each block of targets, at the fitted values."""
-        stored = self._dataset
-        work = set_up(self.model, data, stored["is_source"].values)
-        intercept = stored["intercept"].values - known_intercepts(self.model, stored.sizes["series"])
-        fitted = (self._weights, intercept, stored["input_coef"].values, stored["dispersion"].values)
-        hidden = self._hidden_part(work, data, causal=causal)
-        return map_blocks(_at_fit, work.blocks, work.regression, share((fitted, hidden)), function, *shared)
+        work = self._work(data)
+        estimates = share((self._estimates, self._hidden_part(work, data, causal=causal)))
+        return map_blocks(at_fit, work.blocks, work.regression, estimates, function, *shared)
+
+    def _work(self, data: xr.DataArray, **cutting: int) -> Work:
+        return set_up(self.model, data, self._dataset["is_source"].values, **cutting)
 
     def _facts(self) -> dict[str, str]:
         model, terms = self.model, self._terms
@@ -255,15 +273,18 @@ class GLARPFit(NetworkFit):
         return facts | super()._facts()
 
 
-def _at_fit(block: SeriesBlock, regression: Regression, estimates: Any, function: Any, *shared: Any) -> Any:
+def at_fit(block: SeriesBlock, regression: Regression, estimates: Any, function: Any, *shared: Any) -> Any:
     fitted, hidden = estimates
     targets = regression.targets(block)
     coef, intercept, input_coef, dispersion = (values[targets] for values in fitted)
     problem, known = regression.problem(block)
     eta = linear_predictor(problem, coef, intercept, input_coef)
+    problem = replace(problem, dispersion=dispersion)
     if hidden is not None:
-        eta += hidden[0][targets] @ hidden[1]
-    return function(replace(problem, dispersion=dispersion), known, coef, eta, *shared)
+        eta += hidden.loadings[targets] @ hidden.drivers
+        if hidden.ridge is not None:
+            coef = net_weights(problem, coef, eta, hidden.drivers, hidden.ridge[targets])
+    return function(problem, known, coef, eta, *shared)
 
 
 def _known_predictor(_problem: RowProblem, known: Array, _coef: Any, eta: Array) -> Array:

@@ -98,6 +98,11 @@ class Regression:
         )
         return problem, known
 
+    @property
+    def incomplete_rows(self) -> Array:
+        """(row): whether the past of any source has a missing value."""
+        return self._blind(self.layout.sources[None])[0]
+
     def _offset(self, targets: Array) -> Array:
         offset = self.layout.covariates.offset
         offset = offset[targets] if len(offset) > 1 else offset
@@ -126,7 +131,7 @@ class Work:
     blocks: list[Any]
 
 
-def set_up(model: Any, data: xr.DataArray, sources: Array | None = None) -> Work:
+def set_up(model: Any, data: xr.DataArray, sources: Array | None = None, *, narrowest: int = 8) -> Work:
     """Check the data, build the design on a worker and cut the targets into blocks.
 
     `model` has its defaults settled. `sources` (series) is by default every series that varies.
@@ -164,7 +169,9 @@ def set_up(model: Any, data: xr.DataArray, sources: Array | None = None) -> Work
         _build, layout, reads, bool(fill < _DENSEST_SPARSE), np.float32 if single else np.float64
     )
     # Enough blocks to keep many workers busy, but wide enough for fast matrix products.
-    width = min(_CELLS_PER_TASK // max(n_steps, n_series * terms.count), max(len(targets) // 16, 8), 256)
+    width = min(
+        _CELLS_PER_TASK // max(n_steps, n_series * terms.count), max(len(targets) // 16, narrowest), 256
+    )
     values = data.data if model.targets is None else data.data[:, targets]
     return Work(layout, found, regression, series_blocks(values, max(1, width)))
 

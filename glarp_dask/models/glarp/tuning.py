@@ -43,12 +43,12 @@ def scale(problem: RowProblem, fit_dispersion: bool) -> Scaled:
     used = np.isfinite(problem.responses)
     n_used = np.maximum(used.sum(axis=1), 1)
     problem = replace(problem, weights=_spread_weights(problem, used))
-    empty = solve_rows(replace(problem, weights=np.full(problem.design.n_columns, np.inf)), 1.0, tol=ROUGH)
+    empty = without_edges(problem)
 
     def unit(problem: RowProblem) -> Array:
-        gradient = problem.family.derivatives(
-            problem.responses, empty.predictor, problem.dispersion[:, None]
-        )[0]
+        # The COM-Poisson η means another rate under another ν.
+        eta = (without_edges(problem) if problem.family.name == "com_poisson" else empty).predictor
+        gradient = problem.family.derivatives(problem.responses, eta, problem.dispersion[:, None])[0]
         return np.maximum(np.sqrt(np.nansum(gradient**2, axis=1)) / n_used, 1e-300)
 
     start = empty
@@ -57,6 +57,10 @@ def scale(problem: RowProblem, fit_dispersion: bool) -> Scaled:
         start = solve_rows(problem, universal_score(problem) * unit(problem), tol=ROUGH)
         problem = with_dispersion(problem, start)
     return Scaled(problem, unit(problem), start)
+
+
+def without_edges(problem: RowProblem) -> RowSolution:
+    return solve_rows(replace(problem, weights=np.full(problem.design.n_columns, np.inf)), 1.0, tol=ROUGH)
 
 
 def with_dispersion(problem: RowProblem, solution: RowSolution) -> RowProblem:

@@ -1,0 +1,97 @@
+"""The cost of hidden drivers: `python -m benchmarks.hidden_speed greedy|cvxpy|scale`."""
+
+import argparse
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+import glarp_dask as gd
+from benchmarks.hidden_accuracy import models
+from benchmarks.workers import limited_workers
+from glarp_dask.data.store import write_data
+from glarp_dask.evaluate.scores import edge_auc
+
+AGREEMENT = 1e-6
+PEER_SETTINGS: list[dict[str, Any]] = [
+    {"solver": "SCS", "eps": 1e-4},
+    {"solver": "SCS", "eps": 1e-6},
+    {"solver": "CLARABEL"},
+]
+
+
+def timed(model: Any, data: xr.DataArray) -> tuple[float, Any]:
+    """The least CPU time of three fits."""
+    seconds = []
+    for _ in range(3):
+        began = time.process_time()
+        fit = model.fit(data)
+        seconds.append(time.process_time() - began)
+    return min(seconds), fit
+
+
+def greedy(_: argparse.Namespace) -> None:
+    """100 series of 1,000 bins: as sparse as the paper's tweets, and busy. Every fit tunes itself."""
+    for intercept in (-4.2, 0.3):
+        data = gd.simulate("lowrank", n_series=100, n_steps=1000, intercept=intercept).data
+        seconds, fit = timed(gd.LowRankGLARP(family="poisson", solver="greedy"), data)
+        plain = timed(gd.GLARP(family="poisson"), data)[0]
+        print(
+            f"{float(data.mean()):.3g} events a bin: greedy {seconds:.2f} s (rank {fit.rank}), "
+            f"plain {plain:.2f} s, ratio {seconds / plain:.2f}"
+        )
+
+
+def against_cvxpy(arguments: argparse.Namespace) -> None:
+    """30 Poisson series. The peer's time is its solver's alone, without building the problem."""
+    from benchmarks.hidden_peer import cvxpy_problem
+
+    data = gd.simulate("lowrank", n_series=30, n_steps=arguments.steps or 1000, n_factors=2).data
+    seconds, fit = timed(gd.LowRankGLARP(family="poisson", penalty=0.08, rank_penalty=0.4), data)
+    ours = float(fit.objective.sum())
+    print(f"ours: {seconds:.3f} s, rank {fit.rank}, {len(fit.edges())} edges", flush=True)
+    for settings in PEER_SETTINGS:
+        problem = cvxpy_problem(data.values, "poisson", 1, 0.08, 0.4)
+        problem.get_problem_data(settings["solver"])
+        began = time.process_time()
+        gap = abs(problem.solve(**settings) / ours - 1)
+        theirs, verdict = time.process_time() - began, "" if gap < AGREEMENT else ", which is too far"
+        print(
+            f"{settings}: {theirs:.1f} s, ratio {theirs / seconds:.0f}; differs by {gap:.1e}{verdict}",
+            flush=True,
+        )
+
+
+def scale(arguments: argparse.Namespace) -> None:
+    """5,000 series of 2,000 steps under three drivers, read from a store by two workers of 2 GB."""
+    data, truth = gd.simulate("hidden", n_series=5000, n_steps=arguments.steps or 2000, n_factors=3)
+    with tempfile.TemporaryDirectory() as folder:
+        write_data(data, Path(folder, "data.zarr"))
+        for name in arguments.models:
+            with limited_workers(2, "2GB") as client:
+                fit = models(family="poisson")[name].fit(gd.read(Path(folder, "data.zarr")))
+                seconds = sum(client.run(time.process_time).values())
+            found, true = (each.coef.isel(lag=0, target=slice(500)).compute() for each in (fit, truth))
+            print(
+                f"{name}: {seconds:.0f} s of the workers' CPU, {fit.drivers.shape[1]} drivers, "
+                f"AUC of the first 500 targets' weights {edge_auc(abs(found), true):.3f}",
+                flush=True,
+            )
+
+
+def main() -> None:
+    parts = {"greedy": greedy, "cvxpy": against_cvxpy, "scale": scale}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("--steps", type=int)
+    parser.add_argument("--models", nargs="+", default=["convex", "greedy", "EM"])
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", gd.DataWarning)
+    parts[arguments.part](arguments)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""A sparse network beside explicit hidden states, and what both models of hidden drivers share."""

@@ -1,0 +1,1 @@
+"""A sparse network beside a low-rank part."""
