@@ -65,9 +65,9 @@ class Family(ABC):
     def _estimate_dispersion(self, x: Array, eta: Array) -> float:
         return 1.0
 
-    def flat_predictor(self, x: Array, mean: Array, dispersion: Array) -> Array:
-        """The best constant η for each row of x, (targets, rows), whose means are `mean`."""
-        return self.link(mean, dispersion)
+    def best_constant(self, x: Array, dispersion: Array) -> Array:
+        """The constant η with the least loss for each row of x, (targets, rows). NaN is skipped."""
+        return self.link(np.mean(x, axis=1, where=~np.isnan(x)), dispersion)
 
     @abstractmethod
     def log_density(self, x: Values, eta: Values, dispersion: Values) -> Array:

@@ -33,7 +33,7 @@ class Gumbel(Family):
     def link(self, mean: Values, dispersion: Values) -> Array:
         return floats(mean, dispersion)[0].copy()
 
-    def flat_predictor(self, x: Array, mean: Array, dispersion: Array) -> Array:
+    def best_constant(self, x: Array, dispersion: Array) -> Array:
         used = ~np.isnan(x)
         exponents = np.where(used, -x / dispersion[:, None], -np.inf)
         return dispersion * (np.euler_gamma + np.log(used.sum(axis=1)) - special.logsumexp(exponents, axis=1))

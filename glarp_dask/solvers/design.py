@@ -7,9 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from glarp_dask._typing import Array
-from glarp_dask.solvers import products
+from glarp_dask.solvers import products, rounded
 from glarp_dask.solvers.passes import Columns, view_columns
 
+_FLOAT32_ERROR = 3e-6
 _CHUNK = 2**21  # values in a temporary copy
 # Dense arithmetic wins above this share of non-zeros, and is used while the dense copy stays small.
 _DENSE_SHARE, _DENSE_VALUES = 0.1, 2**24
@@ -74,8 +75,18 @@ class Design:
         return self.predictor(sparse.csr_array(selector, shape=(len(picked), self.n_columns)))
 
     def screen(self, residuals: Array) -> Array:
-        """R (X − `centres`) in float32: twice as fast as `correlate`, and good to about 1e-6 · `scales`."""
+        """R (X − `centres`) for float32 R: twice as fast as `correlate`, and good to about six digits."""
         return self._product(residuals, self._single[0])
+
+    def sketch(self, residuals: Array) -> tuple[Array, float]:
+        """`screen`, or a rougher and faster product, and its largest error in units of ‖r‖ √T `scales`."""
+        length = self.features.shape[1]
+        if self.is_sparse or not rounded.pays(len(residuals), self.n_columns, length):
+            return self.screen(residuals), _FLOAT32_ERROR
+        self._check(residuals)
+        result = np.empty((len(residuals), self.n_columns), np.float32)
+        rounded.correlate_rounded((self._whole or self)._rounded, self.lags, residuals, result)
+        return result, np.sqrt(length) / rounded.NORM
 
     @cached_property
     def centres(self) -> Array:
@@ -106,10 +117,6 @@ class Design:
             self._gram = kept = key, means, gram
         return kept[1:]
 
-    def has_gram(self, used: Array) -> bool:
-        kept = self._gram
-        return kept is not None and kept[0] == np.packbits(used).tobytes()
-
     @cached_property
     def view(self) -> Columns:
         """The design in the form that kernels read."""
@@ -138,6 +145,14 @@ class Design:
                 squares = np.einsum("jt,jt->j", features, features) / length
         return features, centres, np.sqrt(np.where(squares > 0, squares, 1.0), dtype=float)
 
+    @cached_property
+    def _rounded(self) -> rounded.Rounded:
+        return rounded.round_rows(self._single[0], self._single[2])
+
+    def _check(self, rows: Array) -> None:
+        if rows.shape[1:] != (self.n_rows,):
+            raise ValueError(f"Expected an array of shape (targets, {self.n_rows}), not {rows.shape}.")
+
     def _pieces(self, features: Array, dtype: Any, power: int = 1) -> Any:
         """Dense features as (range of columns, their values), with no large copy."""
         as_stored = features.dtype == dtype and power == 1
@@ -150,14 +165,14 @@ class Design:
                 yield slice(first, first + len(chunk)), chunk[:, shift : shift + self.n_rows]
 
     def _product(self, rows: Array, features: Any, power: int = 1) -> Array:
-        if rows.shape[1:] != (self.n_rows,):
-            raise ValueError(f"Expected an array of shape (targets, {self.n_rows}), not {rows.shape}.")
-        result = np.empty((len(rows), self.n_columns), rows.dtype)
+        self._check(rows)
         if self.is_sparse:
-            products.correlate_sparse(self.view, np.require(rows, requirements="CW"), power == 2, result)
-        else:
-            for columns, values in self._pieces(features, rows.dtype, power):
-                np.matmul(rows, values.T, out=result[:, columns])
+            values = self.view.values if power == 1 else self.view.values**power
+            values.flags.writeable = False
+            return products.correlate_sparse(self.view._replace(values=values), rows)
+        result = np.empty((len(rows), self.n_columns), rows.dtype)
+        for columns, values in self._pieces(features, rows.dtype, power):
+            np.matmul(rows, values.T, out=result[:, columns])
         return result
 
 

@@ -9,6 +9,8 @@ from glarp_dask._jit import kernel
 from glarp_dask._typing import Array
 from glarp_dask.solvers.passes import Columns
 
+# How well the covariance is formed: next to the diagonal only, or whole in float32 or in float64.
+DIAGONAL, SINGLE, DOUBLE = range(3)
 _TILE = 1024
 _inner = kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
 
@@ -24,12 +26,12 @@ class Products(NamedTuple):
     sparse_products: Any
 
 
-@kernel(_nrt=False)
-def add_products(tile: Array, length: int, out: Array) -> None:
+@kernel(no_cpython_wrapper=True, _nrt=False)
+def add_products(tile: Array, length: int, diagonal: bool, out: Array) -> None:
     """Add the lower triangle of T T′ to `out`, 4 × 4 at a time so that the sums stay in registers."""
     zero = tile.dtype.type(0)
     for i in range(0, len(tile), 4):
-        for j in range(0, i + 1, 4):
+        for j in range(i if diagonal else 0, i + 1, 4):
             s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = zero
             s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = zero
             for t in range(length):
@@ -48,14 +50,15 @@ def add_products(tile: Array, length: int, out: Array) -> None:
 def _gather(
     features: Array, lags: int, members: Array, means: Array, roots: Array, low: int, tile: Array
 ) -> None:
+    precision = type(features.dtype.type(0) * tile.dtype.type(0))
     for a in range(len(members)):
         column = features[members[a] % len(features), lags - 1 - members[a] // len(features) + low :]
-        mean, out = means[a], tile[a]
+        mean, out = precision(means[a]), tile[a]
         for t in range(len(roots)):
             out[t] = (column[t] - mean) * roots[t]
 
 
-@kernel(_nrt=False)
+@kernel(no_cpython_wrapper=True, _nrt=False)
 def gather(columns: Columns, members: Array, means: Array, roots: Array, low: int, tile: Array) -> None:
     """Fill `tile` with centred dense columns from row `low` on, each row times its entry of `roots`."""
     if len(columns.single):
@@ -64,9 +67,19 @@ def gather(columns: Columns, members: Array, means: Array, roots: Array, low: in
         _gather(columns.double, columns.lags, members, means, roots, low, tile)
 
 
-@kernel()
-def add_sparse_products(columns: Columns, members: Array, weights: Array, first: int, out: Array) -> None:
+@kernel(no_cpython_wrapper=True)
+def add_sparse_products(
+    columns: Columns, members: Array, weights: Array, first: int, diagonal: bool, out: Array
+) -> None:
     """Add the lower triangle of X′WX to out[first:, first:], meeting only pairs of events in one row."""
+    if diagonal:
+        for a in range(len(members)):
+            j, squares = members[a], 0.0
+            shift = columns.lags - 1 - j // columns.n_features
+            for p in range(columns.spans[j, 0], columns.spans[j, 1]):
+                squares += columns.values[p] ** 2 * weights[np.uintp(columns.times[p] - shift)]
+            out[first + a, first + a] += squares
+        return
     count = 0
     for j in members:
         count += columns.spans[j, 1] - columns.spans[j, 0]
@@ -95,10 +108,10 @@ def add_sparse_products(columns: Columns, members: Array, weights: Array, first:
 @_inner
 def _roots(weights: Array, total: float, out: Array) -> None:
     for t in range(len(out)):
-        out[t] = math.sqrt(weights[t] / total)
+        out[t] = math.sqrt(out.dtype.type(weights[t] / total))
 
 
-@kernel()
+@kernel(no_cpython_wrapper=True)
 def covariance(
     routines: Products,
     columns: Columns,
@@ -107,12 +120,12 @@ def covariance(
     weights: Array,
     total: float,
     centred: bool,
-    precise: bool,
+    quality: int,
     means: Array,
 ) -> Array:
     """Σ_t w_t (x_t − m)(x_t − m)′ / total over the variables, where m is their weighted mean or else zero.
 
-    The intercept's entry is 1. Unless `precise`, dense products are in float32, with a ridge for their error.
+    The intercept's entry is 1. A small ridge covers the rounding error, and keeps the result positive.
     """
     n, m, first = len(weights), len(members), 1 + inputs.n_features
     dense = m if len(columns.spans) == 0 else first
@@ -124,37 +137,39 @@ def covariance(
         for a in range(m):
             means[a] /= total
 
-    height = (dense + 2) // 4 * 4
-    sums, scratch = np.zeros((height, height)), np.empty(n if dense < m and first > 1 else _TILE)
+    height, precise, diagonal = (dense + 2) // 4 * 4, quality == DOUBLE, quality == DIAGONAL
+    sums = np.zeros((height, height))
     if height and not precise:
-        tile32 = np.zeros((height, _TILE + 16), np.float32)  # the odd width spreads rows over cache sets
+        tile32 = np.zeros((height + 1, _TILE + 16), np.float32)  # the odd width spreads rows over cache sets
         for low in range(0, n, _TILE):
-            roots = scratch[: min(_TILE, n - low)]
-            _roots(weights[low:], total, roots)
-            routines.gather32(inputs, members[1:first], means[1:first], roots, low, tile32)
-            routines.gather32(columns, members[first:dense], means[first:], roots, low, tile32[first - 1 :])
-            routines.products32(tile32, len(roots), sums)
+            roots32 = tile32[height, : min(_TILE, n - low)]
+            _roots(weights[low:], total, roots32)
+            routines.gather32(inputs, members[1:first], means[1:first], roots32, low, tile32)
+            routines.gather32(columns, members[first:dense], means[first:], roots32, low, tile32[first - 1 :])
+            routines.products32(tile32[:height], len(roots32), diagonal, sums)
         for a in range(dense - 1):
             precise |= not 1e-24 < sums[a, a] < 1e24  # beyond the range of float32
     if height and precise:
-        sums, tile64 = np.zeros((height, height)), np.zeros((height, _TILE + 16))
+        sums, tile64 = np.zeros((height, height)), np.zeros((height + 1, _TILE + 16))
         for low in range(0, n, _TILE):
-            roots = scratch[: min(_TILE, n - low)]
-            _roots(weights[low:], total, roots)
-            routines.gather64(inputs, members[1:first], means[1:first], roots, low, tile64)
-            routines.gather64(columns, members[first:dense], means[first:], roots, low, tile64[first - 1 :])
-            routines.products64(tile64, len(roots), sums)
+            roots64 = tile64[height, : min(_TILE, n - low)]
+            _roots(weights[low:], total, roots64)
+            routines.gather64(inputs, members[1:first], means[1:first], roots64, low, tile64)
+            routines.gather64(columns, members[first:dense], means[first:], roots64, low, tile64[first - 1 :])
+            routines.products64(tile64[:height], len(roots64), diagonal, sums)
 
     result = np.zeros((m, m))
     if dense < m:
-        routines.sparse_products(columns, members[first:], weights, first, result)
-        for i in range(1, first):
+        routines.sparse_products(columns, members[first:], weights, first, diagonal, result)
+        weighted = np.empty(n if first > 1 else 0)
+        for i in range(1, 1 if diagonal else first):
             for t in range(n):
-                scratch[t] = weights[t] * (inputs.double[i - 1, t] - means[i])
-            routines.dot(columns, members[first:], scratch, 0, result[i, first:])
+                weighted[t] = weights[t] * (inputs.double[i - 1, t] - means[i])
+            routines.dot(columns, members[first:], weighted, 0, result[i, first:])
     result[0, 0] = 1.0
     for a in range(1, m):
-        for b in range(1, a + 1):
+        nearest = a if a >= dense else 1 + (a - 1) // 4 * 4
+        for b in range(nearest if diagonal else 1, a + 1):
             if a < dense:
                 value = sums[a - 1, b - 1]
             else:

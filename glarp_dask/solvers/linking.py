@@ -21,13 +21,13 @@ PENALTY = types.NamedTuple((INDICES, VECTOR, VECTOR, VECTOR), quadratic.Penalty)
 
 def writable(values: Any) -> Array:
     """The one kind of float array that kernels take: any other would be compiled for afresh."""
-    return np.require(np.asarray(values), float, "CAW")
+    return np.require(np.asarray(values), float, ["C", "A", "W"])
 
 
 @cache
-def pointer(function: Any, *argument_types: Any) -> Any:
+def pointer(function: Any, *argument_types: Any, returns: Any = None) -> Any:
     """The kernel, compiled for these types, as an argument for other kernels."""
-    function.compile(argument_types)
+    function.compile(argument_types if returns is None else returns(*argument_types))
     return types.CompileResultWAP(function.overloads[argument_types])
 
 

@@ -2,7 +2,8 @@
 
 Its variables are the intercept, the inputs and the candidates. Only the first m of them, the working set,
 take part in a step; a candidate joins them when it violates the optimality conditions. The Hessian is that of
-centred columns. It is kept, with BFGS updates, for as long as that is cheaper than forming it again.
+centred columns. It is kept, with BFGS updates, for as long as that is cheaper than forming it again. For a
+large working set it starts as a mere diagonal, unless the columns prove too correlated for that.
 """
 
 import math
@@ -12,6 +13,7 @@ import numpy as np
 
 from glarp_dask._jit import kernel
 from glarp_dask._typing import Array
+from glarp_dask.solvers.hessian import DIAGONAL, DOUBLE, SINGLE
 from glarp_dask.solvers.passes import TILE, Columns, Target
 from glarp_dask.solvers.quadratic import Penalty
 
@@ -146,7 +148,7 @@ def _admit(variables: Variables, n_groups: int, entering: Array, size: int) -> N
             members[i], members[j], ridge[i], ridge[j] = members[j], members[i], ridge[j], ridge[i]
 
 
-@kernel()
+@kernel(no_cpython_wrapper=True)
 def descend(
     routines: Any,
     columns: Columns,
@@ -157,10 +159,11 @@ def descend(
     n_used: float,
     settings: Settings,
     budget: int,
-) -> tuple[int, int, float]:
+    coupled: bool,
+) -> tuple[int, int, float, bool]:
     """Minimise over `variables`, of which the first `n_groups` groups start as the working set.
 
-    Returns why it stopped, the steps taken and the objective, and leaves `target` at the answer.
+    Returns why it stopped, the steps taken, the objective and `coupled`, and leaves `target` at the answer.
     """
     members, coef, _, penalty, _ = variables
     starts, thresholds, lower, upper = penalty
@@ -169,7 +172,8 @@ def descend(
     gradient, slope, means, _, tolerance, goal, trial, scratch = work
     status, steps, steps_on_set, peeked = ITERATION_CAP, 0, 0, False
     objective = length = descent = slack = 0.0
-    violation = np.inf
+    violation = formed_at = np.inf
+    age, quality = 0, SINGLE  # of the Hessian
     while True:
         # Search the line towards the goal. A length of 0 evaluates the point already reached.
         m = starts[n_groups]
@@ -187,32 +191,36 @@ def descend(
             continue
         objective = sums.loss + lasso + quadratic
         if not abs(objective) + sums.noise < np.inf:
-            return STALLED, steps, np.inf
+            return STALLED, steps, np.inf, coupled
         reuse = length == 1 and _update_hessian(hessian, coef, work)
         for j in range(m):
             coef[j] = trial[j]
         if budget == 0:
             break
 
-        working, before = Penalty(starts, thresholds[:n_groups], lower, upper), violation
+        working = Penalty(starts, thresholds[:n_groups], lower, upper)
         while True:
             if not reuse:
-                precise = steps_on_set >= _PRECISE_AFTER
+                if steps_on_set == 0 and not coupled and m > 24 - 3 * math.log(settings.tol):
+                    quality = DIAGONAL
+                else:
+                    coupled |= quality == DIAGONAL and steps_on_set > 0
+                    quality = DOUBLE if steps_on_set >= _PRECISE_AFTER and quality != DIAGONAL else SINGLE
                 hessian = routines.covariance(
                     routines.products, columns, inputs, members[:m], target.curvature,
-                    sums.weight * n_used, settings.fit_intercept, precise, means,
+                    sums.weight * n_used, settings.fit_intercept, quality, means,
                 )  # fmt: skip
                 _complete_hessian(hessian, sums.weight, variables, work.spreads)
             for j in range(m):
                 slope[j] = gradient[j] - means[j] * gradient[0]
             slack = _set_tolerance(variables, work, settings, sums, n_used) + 1e-14 * (lasso + quadratic)
             violation = routines.violations(slope, coef, working, tolerance, scratch)
-            # A new Hessian pays if the steps still needed at this rate would cost more.
-            if (
-                not reuse
-                or violation <= 1
-                or math.log(violation) < (4 + m / 8) * math.log(before / violation)
-            ):
+            if not reuse:
+                formed_at, age = violation, 0
+            if not reuse or violation <= 1 or (quality == DIAGONAL and age < 3):
+                break
+            # Keep the Hessian if the steps still needed, at the rate so far, cost less than a new one.
+            if age * math.log(violation) < (4 + m / 5) * math.log(formed_at / violation):
                 break
             reuse = False
 
@@ -242,8 +250,9 @@ def descend(
         for j in range(m):
             descent += slope[j] * (goal[j] - coef[j])
             goal[0] -= means[j] * (goal[j] - coef[j])
-        descent, length, steps, steps_on_set = min(descent, 0.0), 1.0, steps + 1, steps_on_set + 1
+        descent, length = min(descent, 0.0), 1.0
+        steps, steps_on_set, age = steps + 1, steps_on_set + 1, age + 1
 
     if settings.fit_intercept:
         _settle_intercept(target)
-    return CONVERGED if violation <= 1 else status, steps, objective
+    return CONVERGED if violation <= 1 else status, steps, objective, coupled

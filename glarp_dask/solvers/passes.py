@@ -47,10 +47,15 @@ def view_columns(features: Any, lags: int, n_rows: int) -> Columns:
         keys = np.repeat(origins, np.diff(features.indptr)) + times
         firsts = (np.arange(lags)[::-1, None] + origins).ravel()
         spans = np.searchsorted(keys, firsts[:, None] + [0, n_rows])
-    single, double, times, values, spans = (array.view() for array in (*dense.values(), times, values, spans))
-    for array in (single, double, times, values, spans):
-        array.flags.writeable = False  # one compiled form, whether or not the caller's data is writable
-    return Columns(single, double, times, values, spans, features.shape[0], lags)
+    single, double = (_frozen(array) for array in dense.values())
+    return Columns(single, double, _frozen(times), _frozen(values), _frozen(spans), features.shape[0], lags)
+
+
+def _frozen(array: Array) -> Array:
+    """A read-only view: kernels then need one compiled form, whether or not the caller's data is writable."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 class Target(NamedTuple):
@@ -62,6 +67,7 @@ class Target(NamedTuple):
     eta: Array
     residual: Array  # ∂ℓ/∂η, zero on unused rows
     curvature: Array  # ∂²ℓ/∂η², zero on unused rows
+    repeats: float  # the first row stands for so many, and holds the sums of their derivatives
 
 
 class Sums(NamedTuple):
@@ -83,23 +89,54 @@ class Passes(NamedTuple):
 
 
 @_inner
+def _locate(n_features: int, lags: int, member: int, low: int) -> tuple[int, int]:
+    """Where a column's row `low` is in the features."""
+    return member % n_features, lags - 1 - member // n_features + low
+
+
+# Both take four columns at a time, to spare loads and stores. The last column stands in for missing ones.
+@_inner
 def _add_dense(features: Array, lags: int, members: Array, coef: Array, low: int, out: Array) -> None:
-    for a in range(len(members)):
-        value = coef[a]
-        if value != 0:
-            column = features[members[a] % len(features), lags - 1 - members[a] // len(features) + low :]
+    last = len(members) - 1
+    for a in range(0, last + 1, 4):
+        (j0, t0), v0 = _locate(len(features), lags, members[a], low), coef[a]
+        (j1, t1), v1 = (
+            _locate(len(features), lags, members[min(a + 1, last)], low),
+            coef[a + 1] if a < last else 0.0,
+        )
+        (j2, t2), v2 = (
+            _locate(len(features), lags, members[min(a + 2, last)], low),
+            coef[a + 2] if a + 1 < last else 0.0,
+        )
+        (j3, t3), v3 = (
+            _locate(len(features), lags, members[min(a + 3, last)], low),
+            coef[a + 3] if a + 2 < last else 0.0,
+        )
+        if v0 != 0 or v1 != 0 or v2 != 0 or v3 != 0:
+            x0, x1, x2, x3 = features[j0, t0:], features[j1, t1:], features[j2, t2:], features[j3, t3:]
             for t in range(len(out)):
-                out[t] += value * column[t]
+                out[t] += v0 * x0[t] + v1 * x1[t] + v2 * x2[t] + v3 * x3[t]
 
 
 @_inner
 def _dot_dense(features: Array, lags: int, members: Array, vector: Array, low: int, out: Array) -> None:
-    for a in range(len(members)):
-        column = features[members[a] % len(features), lags - 1 - members[a] // len(features) + low :]
-        total = 0.0
+    last = len(members) - 1
+    for a in range(0, last + 1, 4):
+        j0, t0 = _locate(len(features), lags, members[a], low)
+        j1, t1 = _locate(len(features), lags, members[min(a + 1, last)], low)
+        j2, t2 = _locate(len(features), lags, members[min(a + 2, last)], low)
+        j3, t3 = _locate(len(features), lags, members[min(a + 3, last)], low)
+        x0, x1, x2, x3 = features[j0, t0:], features[j1, t1:], features[j2, t2:], features[j3, t3:]
+        s0 = s1 = s2 = s3 = 0.0
         for t in range(len(vector)):
-            total += vector[t] * column[t]
-        out[a] += total
+            s0, s1, s2, s3 = (
+                s0 + vector[t] * x0[t],
+                s1 + vector[t] * x1[t],
+                s2 + vector[t] * x2[t],
+                s3 + vector[t] * x3[t],
+            )
+        for k in range(min(4, last + 1 - a)):
+            out[a + k] += (s0, s1, s2, s3)[k]
 
 
 @kernel(_nrt=False)
@@ -114,8 +151,8 @@ def add_columns(columns: Columns, members: Array, coef: Array, low: int, out: Ar
             j, value = members[a], coef[a]
             shift = columns.lags - 1 - j // columns.n_features
             if value != 0:
-                for p in range(columns.spans[j, 0], columns.spans[j, 1]):
-                    out[columns.times[p] - shift] += value * columns.values[p]
+                for p in range(np.uintp(columns.spans[j, 0]), np.uintp(columns.spans[j, 1])):
+                    out[np.uintp(columns.times[p] - shift)] += value * columns.values[p]
 
 
 @kernel(_nrt=False)
@@ -129,12 +166,12 @@ def dot_columns(columns: Columns, members: Array, vector: Array, low: int, out: 
         for a in range(len(members)):
             j, total = members[a], 0.0
             shift = columns.lags - 1 - j // columns.n_features
-            for p in range(columns.spans[j, 0], columns.spans[j, 1]):
-                total += vector[columns.times[p] - shift] * columns.values[p]
+            for p in range(np.uintp(columns.spans[j, 0]), np.uintp(columns.spans[j, 1])):
+                total += vector[np.uintp(columns.times[p] - shift)] * columns.values[p]
             out[a] += total
 
 
-@kernel(_nrt=False)
+@kernel(no_cpython_wrapper=True, _nrt=False)
 def evaluate(
     passes: Passes,
     columns: Columns,
@@ -183,6 +220,15 @@ def evaluate(
             residual[t], curvature[t] = r, w
             loss, size, weight = loss + value, size + abs(value), weight + w
             slope, squares, eta_squares = slope + r, squares + r * r, eta_squares + at * at
+        if low == 0 and target.repeats > 1:
+            more, value, r, w = target.repeats - 1, losses[0], residual[0], curvature[0]
+            loss, size, weight = loss + more * value, size + more * abs(value), weight + more * w
+            slope, squares, eta_squares = (
+                slope + more * r,
+                squares + more * r * r,
+                eta_squares + more * eta[0] ** 2,
+            )
+            residual[0], curvature[0] = r * target.repeats, w * target.repeats
         if first > 1:
             passes.dot(inputs, members[1:first], residual, low, gradient[1:first])
         if dense:

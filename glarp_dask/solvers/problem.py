@@ -1,9 +1,10 @@
 """The row problem and its solution, as records."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from glarp_dask._typing import Array
 from glarp_dask.families import Family
@@ -82,9 +83,9 @@ class RowSolution:
 
     - "converged": the optimality conditions hold.
     - "iteration cap", or "stalled" when no step lowered the objective.
-    - "separation": the objective falls for ever along some unpenalised direction. The answer is far along it.
-    - "silent" or "constant": every response is 0, or at its maximum, so no finite intercept fits. There are no
-      edges, and the intercept is that of half an event.
+    - "separation": the objective falls for ever along an unpenalised direction. The answer is far along it.
+    - "silent" or "constant": every response is 0, or at its maximum, so no finite intercept fits. There are
+      no edges, and the intercept is that of half an event.
     - "no rows": the target uses none.
     """
 
@@ -94,3 +95,13 @@ class RowSolution:
     predictor: Array  # η, (B, n_rows), on unused rows too
     objective: Array  # (B,)
     status: Array  # (B,) of str
+    _memory: Any = field(default=None, repr=False)  # saves a product when this is the next solve's start
+
+
+def compress(coef: Array) -> Any:
+    """Dense coefficients as CSR, several times faster than SciPy makes it."""
+    positions = np.flatnonzero(coef != 0)
+    spans = np.searchsorted(positions, np.arange(len(coef) + 1) * coef.shape[1])
+    return sparse.csr_array(
+        (coef.ravel()[positions], positions % max(coef.shape[1], 1), spans), shape=coef.shape
+    )

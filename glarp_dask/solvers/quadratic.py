@@ -13,7 +13,7 @@ from glarp_dask._jit import kernel
 from glarp_dask._typing import Array
 
 _DAMPING = 1e-13  # lets a singular system be factorised
-_inner = kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_inner = kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
 
 
 class Penalty(NamedTuple):
@@ -43,10 +43,13 @@ def _add(factor: float, values: Array, out: Array) -> None:
 def _norm(coef: Array, first: int, last: int) -> float:
     if last == first + 1:
         return abs(coef[first])
-    return math.sqrt(_dot(coef[first:last], coef[first:last]))
+    squares = 0.0
+    for j in range(first, last):
+        squares += coef[j] ** 2
+    return math.sqrt(squares)
 
 
-@kernel()
+@kernel(_nrt=False)
 def violations(slope: Array, coef: Array, penalty: Penalty, tolerance: Array, out: Array) -> float:
     """Each group's distance from the optimality conditions, in units of `tolerance`; returns the worst."""
     starts, thresholds, lower, upper = penalty
@@ -180,7 +183,7 @@ def _pin(factor: Array, index: int) -> None:
 
 @_inner
 def _advance(move: Array, bent: Array, slope: Array, coef: Array, penalty: Penalty) -> tuple[int, int]:
-    """Go along `move` (`bent` is H · move) up to the first bound or zero; give the coordinates that met it."""
+    """Go along `move` (`bent` is H · move) to the first bound or zero; give the coordinates that met it."""
     starts, thresholds, lower, upper = penalty
     length, first, last, stop = 1.0, 0, 0, np.nan
     for g in range(len(thresholds)):
@@ -213,7 +216,7 @@ def _advance(move: Array, bent: Array, slope: Array, coef: Array, penalty: Penal
     return first, last
 
 
-@_inner
+@kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 def _polish(hessian: Array, slope: Array, coef: Array, penalty: Penalty) -> None:
     """Newton steps on the free coordinates. One that reaches zero or a bound stops there; the rest go on."""
     starts, thresholds, lower, upper = penalty

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from glarp_dask._typing import Array
+from glarp_dask.solvers.block import Block
+from glarp_dask.solvers.gram_rows import gram_path, suits_gram
 from glarp_dask.solvers.problem import RowProblem, RowSolution
-from glarp_dask.solvers.screening import ScreenedSolver
+from glarp_dask.solvers.screening import fit_without_edges, screened_path
 
 __all__ = ["RowProblem", "RowSolution", "max_penalty", "solve_path", "solve_rows"]
 
@@ -19,9 +21,9 @@ def max_penalty(problem: RowProblem) -> Array:
 
     No λ does that for a pure ridge, so `l1_ratio` counts as a thousandth at least.
     """
-    solver = ScreenedSolver(problem, None, _TOL, _MAX_ITER)
-    weights = problem.group_weights
-    pull = problem.pull(solver.gradient_without_edges())
+    block, weights = Block(problem), problem.group_weights
+    fit_without_edges(block, block.live, _TOL, _MAX_ITER)
+    pull = problem.pull(block.gradient())
     ratios = np.divide(pull, weights, out=np.zeros_like(pull), where=weights > 0)
     return ratios.max(axis=1, initial=0.0) / max(problem.l1_ratio, _LEAST_L1_RATIO)
 
@@ -52,12 +54,11 @@ def solve_path(
     optimality condition holds to `tol` times that column's λw, or times the standard error of its gradient if
     that is more. `max_iter` limits a target's Newton steps at each λ.
     """
-    penalties = np.asarray(penalties, dtype=float)
+    penalties = np.minimum(np.asarray(penalties, dtype=float), 1e100)  # finite, so that λ · 0 is 0
     penalties = np.broadcast_to(
         penalties.reshape(len(penalties), -1), (len(penalties), len(problem.responses))
     )
     if not np.all(penalties >= 0):
         raise ValueError("Penalties must be zero or positive.")
-    solver = ScreenedSolver(problem, start, tol, max_iter)
-    for step, values in enumerate(penalties, 1):
-        yield solver.solve(values, last=step == len(penalties))
+    path = gram_path if suits_gram(problem, len(penalties)) else screened_path
+    return path(problem, penalties, start, tol, max_iter)

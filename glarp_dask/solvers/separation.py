@@ -9,18 +9,18 @@ from glarp_dask.solvers.problem import RowProblem
 def is_separated(problem: RowProblem, row: int, predictor: Array, free: Array, dispersion: float) -> bool:
     """Whether a target whose gradient has vanished is still on its way to infinity.
 
-    At a minimum, Newton's step in the unpenalised variables (here with the columns `free`) is next to nothing.
+    At a minimum, Newton's step in the unpenalised variables (with the columns `free`) is next to nothing.
     Under separation the curvature fades as fast as the gradient, and the step moves some row's η by about 1.
     """
+    has_inputs = problem.n_inputs > 0 and problem.input_penalty is None
+    if not (len(free) or has_inputs):
+        return False
     used = ~np.isnan(problem.responses[row])
     residual, curvature = problem.family.derivatives(
         problem.responses[row, used], predictor[used], dispersion
     )
     curvature = np.maximum(curvature, 1e-6 * np.abs(residual))
-    parts = [problem.design.columns(free)]
-    if problem.inputs is not None and problem.input_penalty is None:
-        parts.append(problem.inputs)
-    columns = np.concatenate(parts)[:, used]
+    columns = np.concatenate([problem.design.columns(free), *[problem.inputs] * has_inputs])[:, used]
     if problem.fit_intercept:
         columns -= (columns @ curvature / max(curvature.sum(), 1e-300))[:, None]
         columns = np.concatenate([columns, np.ones((1, columns.shape[1]))])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from glarp_dask.solvers import rounded
 from glarp_dask.solvers.design import Design
 
 FORMS = {
@@ -38,8 +39,26 @@ def test_every_method_equals_the_lag_matrix(form, lags, n_rows, n_targets):
         np.testing.assert_allclose(design.predictor(coef), coef @ matrix.T, atol=1e-9)
         np.testing.assert_allclose(design.predictor(sparse.csr_array(coef)), coef @ matrix.T, atol=1e-9)
         np.testing.assert_allclose(design.gram(used)[1], np.cov(matrix[used].T, bias=True), atol=1e-9)
-        error = design.screen(rows.astype(np.float32)) - rows @ (matrix - design.centres)
-        assert np.all(np.abs(error) < 1e-6 * n_rows * design.scales)
+        assert_sketch_keeps_its_promise(design, rows)
+
+
+def assert_sketch_keeps_its_promise(design, rows):
+    product, error = design.sketch(rows.astype(np.float32))
+    exact = design.correlate(rows) - np.outer(rows.sum(axis=1), design.centres)
+    norms = np.outer(np.linalg.norm(rows, axis=1), design.scales * np.sqrt(design.features.shape[1]))
+    assert np.all(np.abs(product - exact) <= error * norms)
+    return error
+
+
+@pytest.mark.parametrize(("lags", "n_rows"), [(1, 200), (3, 198), (2, 101)])
+def test_the_integer_product_is_within_its_bound(monkeypatch, lags, n_rows):
+    monkeypatch.setattr(rounded, "pays", lambda *_: True)
+    rng = np.random.default_rng(0)
+    features = rng.standard_cauchy((20, 201)) * np.logspace(-8, 8, 20)[:, None]
+    features[3], features[4] = 0, 1e6 + rng.normal(size=201)
+    rows = rng.standard_cauchy((70, n_rows))
+    rows[0], rows[1], rows[2] = 0, np.eye(n_rows)[-1], features[10, :n_rows]
+    assert 1e-4 < assert_sketch_keeps_its_promise(Design(features, lags).head(n_rows), rows) < 1e-3
 
 
 def test_wrong_shapes_are_refused():

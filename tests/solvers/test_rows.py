@@ -298,3 +298,43 @@ def test_the_iteration_cap_is_reported():
 def test_malformed_problems_are_refused(change):
     with pytest.raises(ValueError, match=r"Expected|must|groups"):
         replace(make_problem(), **change)
+
+
+def worst_violation(problem, penalty, solution):
+    """The largest breach of a plain lasso's optimality conditions, as a share of the penalty."""
+    residual = problem.family.derivatives(problem.responses, solution.predictor, problem.dispersion[:, None])[
+        0
+    ]
+    gradient = problem.design.correlate(np.nan_to_num(residual)) / np.isfinite(residual).sum(
+        axis=1, keepdims=True
+    )
+    signs = np.sign(solution.coef.toarray())
+    return np.max(np.where(signs, np.abs(gradient / penalty + signs), np.abs(gradient) / penalty - 1))
+
+
+@pytest.mark.parametrize(("density", "penalties"), [(0.6, [0.1, 0.03, 0.015]), (0.02, [0.03, 0.01, 0.003])])
+@pytest.mark.parametrize("shared", [0, 1])
+def test_wide_problems_meet_the_optimality_conditions(density, penalties, shared):
+    rng = np.random.default_rng(0)
+    features = rng.poisson(density * rng.gamma(2, 0.5, 601) ** shared, (520, 601)).astype(float)
+    design = Design(sparse.csr_array(features), 1)
+    problem = RowProblem(design, FAMILIES["poisson"], rng.poisson(0.5, (41, 600)) * 1.0, np.ones(41))
+    solution = None
+    for penalty in penalties:
+        solution = solve_rows(problem, penalty, start=solution)
+        assert (solution.status == "converged").all()
+        assert worst_violation(problem, penalty, solution) < 2e-6
+    assert solution.coef.nnz > 41 * 100
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_merging_quiet_rows_changes_nothing(family):
+    problem = make_problem(family, n=1500, density=0.01)
+    problem.responses[np.random.default_rng(0).random((2, 1500)) < 0.8] = 0
+    problem.responses[0, :20] = np.nan
+    penalties = 0.3 * max_penalty(problem)
+    merged, plain = (solve_rows(each, penalties) for each in (problem, replace(problem, offset=np.zeros(1))))
+    assert (merged.status == "converged").all()
+    assert merged.coef.nnz > 0
+    np.testing.assert_allclose(merged.objective, plain.objective, rtol=1e-11)
+    np.testing.assert_allclose(merged.predictor, plain.predictor, atol=1e-4)

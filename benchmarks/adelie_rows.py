@@ -1,0 +1,69 @@
+"""Time adelie on the Poisson rows in a file. It runs under adelie's own interpreter, which has NumPy 1.
+
+Usage: `python adelie_rows.py PROBLEM.npz`; prints JSON. Every set-up below is tried on a few rows. The
+fastest that reach the given objectives are timed on all, and the best counts. Building the matrix is free.
+"""
+
+import itertools
+import json
+import sys
+import time
+from typing import Any
+
+import adelie
+import numpy as np
+from scipy import sparse
+
+AGREEMENT = 1e-7  # relative, in the objective
+PILOT_ROWS, FINALISTS = 2, 3
+
+
+def run(
+    problem: dict[str, Any], n_rows: int, dtype: str, rule: str, tol: float, lead_in: int
+) -> dict[str, Any]:
+    """CPU seconds a row, and the worst relative excess of the objective."""
+    design = problem["design"]
+    if problem["is_sparse"]:
+        matrix = adelie.matrix.sparse(sparse.csc_matrix(design, dtype=dtype))
+    else:
+        matrix = adelie.matrix.dense(np.asfortranarray(design, dtype=dtype))
+    seconds, excess = 0.0, -np.inf
+    for row in range(n_rows):
+        x, penalties = problem["responses"][row], problem["penalties"][:, row]
+        # A few larger penalties on the way let its screening rules work.
+        steps = np.geomspace(problem["largest"][row], penalties[0], lead_in + 2)[1:-1]
+        path = np.append(steps[steps > penalties[0]], penalties).astype(dtype)
+        began = time.process_time()
+        state = adelie.grpnet(
+            matrix, adelie.glm.poisson(x.astype(dtype)), lmda_path=path, screen_rule=rule,
+            tol=tol, irls_tol=tol, early_exit=False, progress_bar=False,
+        )  # fmt: skip
+        seconds += time.process_time() - began
+        if len(state.intercepts) < len(path):
+            return {"seconds": np.inf, "excess": np.inf}
+        coef = state.betas[-len(penalties) :].toarray().astype(float)
+        eta = coef @ design.T + state.intercepts[-len(penalties) :, None]
+        objective = (np.exp(eta) - x * eta).mean(axis=1) + penalties * np.abs(coef).sum(axis=1)
+        ours = problem["objectives"][:, row]
+        excess = max(excess, float(np.max((objective - ours) / np.abs(ours))))
+    return {"seconds": seconds / n_rows, "excess": excess}
+
+
+def main() -> None:
+    problem = dict(np.load(sys.argv[1]))
+    lead_ins = (0, 3) if len(problem["penalties"]) == 1 else (0,)
+    pilots = []
+    for dtype, rule, lead_in in itertools.product(("float32", "float64"), ("pivot", "strong"), lead_ins):
+        for tol in (1e-4, 1e-6, 1e-7, 1e-8, 1e-10, 1e-12):
+            pilot = run(problem, PILOT_ROWS, dtype, rule, tol, lead_in)
+            if pilot["excess"] <= AGREEMENT:
+                pilots.append((pilot["seconds"], (dtype, rule, tol, lead_in)))
+            if pilot["excess"] <= AGREEMENT or pilot["excess"] == np.inf:
+                break
+    everything = len(problem["responses"])
+    finals = [run(problem, everything, *setup) | {"setup": setup} for _, setup in sorted(pilots)[:FINALISTS]]
+    print(json.dumps(min(finals, key=lambda final: final["seconds"])))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,119 @@
+"""A product in 16-bit integers, which a processor with AVX-512 multiplies twice as fast as float32.
+
+Each row of either factor is scaled to the norm 2¹⁵ and rounded, so that no sum can overflow. By the
+Cauchy–Schwarz inequality an entry is then off by at most √T / 2¹⁵ of the product of the two norms.
+"""
+
+import math
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, registry
+from numba.extending import intrinsic
+
+from glarp_dask._jit import kernel
+from glarp_dask._typing import Array
+
+NORM = 32_000.0
+_LANES, _COLUMNS = 64, 6  # targets and columns of one tile: 24 of the 32 vector registers
+_LONGEST = 8192  # beyond this, rounding would blur too many columns
+
+
+class Rounded(NamedTuple):
+    values: Array  # int16, padded to whole tiles
+    units: Array
+
+
+@cache
+def _has_wide_integers() -> bool:
+    return "+avx512bw" in registry.cpu_target.target_context.codegen().magic_tuple()[2]
+
+
+def pays(n_targets: int, n_columns: int, length: int) -> bool:
+    return n_targets >= 40 and n_columns >= 500 and length <= _LONGEST and _has_wide_integers()
+
+
+def round_rows(matrix: Array, scales: Array) -> Rounded:
+    """Round float32 rows whose root mean squares are `scales`."""
+    units = scales * math.sqrt(matrix.shape[1]) / NORM
+    values = np.zeros((-(-len(matrix) // _COLUMNS) * _COLUMNS, matrix.shape[1]), np.int16)
+    factors = (1 / units[:, None]).astype(np.float32)
+    for low in range(0, len(matrix), 32):
+        rows = slice(low, min(low + 32, len(matrix)))
+        values[rows] = np.rint(matrix[rows] * factors[rows])
+    return Rounded(values, units.astype(np.float32))
+
+
+@intrinsic
+def _multiply_tile(_context: Any, panel: Any, features: Any, stride: Any, n_pairs: Any, out: Any) -> Any:
+    """out[c, b] = Σ_t features[c · stride + t] · panel[t // 2, b, t % 2], with arrays given by address."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        panel, features, stride, n_pairs, out = arguments
+        word, whole = ir.IntType(32), ir.IntType(64)
+        sums, halves, widened = (
+            ir.VectorType(word, 16),
+            ir.VectorType(ir.IntType(16), 32),
+            ir.VectorType(word, 32),
+        )
+
+        def at(address: Any, kind: Any, index: Any, size: Any) -> Any:
+            return builder.inttoptr(builder.add(address, builder.mul(index, size)), kind.as_pointer())
+
+        def pick(vector: Any, lanes: Any) -> Any:
+            return builder.shuffle_vector(vector, vector, sums(list(lanes)))
+
+        totals = [cgutils.alloca_once_value(builder, sums([0] * 16)) for _ in range(_COLUMNS * 4)]
+        with cgutils.for_range(builder, n_pairs) as loop:
+            line = builder.add(panel, builder.mul(loop.index, whole(4 * _LANES)))
+            time = builder.add(features, builder.mul(loop.index, whole(4)))
+            targets = [builder.load(at(line, halves, whole(v), whole(64)), align=2) for v in range(4)]
+            for c in range(_COLUMNS):
+                pair = builder.load(at(time, word, whole(2 * c), stride), align=2)
+                pairs = builder.bitcast(
+                    pick(builder.insert_element(sums([0] * 16), pair, word(0)), [0] * 16), halves
+                )
+                for total, vector in zip(totals[4 * c :], targets, strict=False):
+                    # LLVM knows this pattern as one instruction.
+                    terms = builder.mul(builder.sext(vector, widened), builder.sext(pairs, widened))
+                    both = builder.add(pick(terms, range(0, 32, 2)), pick(terms, range(1, 32, 2)))
+                    builder.store(builder.add(builder.load(total), both), total)
+        for index, total in enumerate(totals):
+            builder.store(builder.load(total), at(out, sums, whole(index), whole(64)), align=4)
+
+    return types.void(*[types.int64] * 5), generate
+
+
+_multiply: Any = _multiply_tile
+
+
+@kernel()
+def correlate_rounded(features: Rounded, lags: int, rows: Array, out: Array) -> None:
+    """R X for float32 rows R, where X is the design on the rounded features."""
+    values, n_features, n = features.values, len(features.units), rows.shape[1]
+    panel, tile = np.zeros(((n + 1) // 2, _LANES), np.int32), np.empty((_COLUMNS, _LANES), np.int32)
+    units, line = np.empty(_LANES, np.float32), np.zeros(2 * len(panel), np.int16)
+    pairs = line.view(np.int32)
+    for first in range(0, len(rows), _LANES):
+        count = min(_LANES, len(rows) - first)
+        for b in range(count):
+            row, squares = rows[first + b], np.float32(1e-30)
+            for t in range(n):
+                squares += row[t] * row[t]
+            units[b] = math.sqrt(squares) / NORM
+            factor = np.float32(1) / units[b]
+            for t in range(n):
+                line[t] = np.int32(np.rint(row[t] * factor))
+            for t in range(len(panel)):
+                panel[t, b] = pairs[t]
+        for j in range(0, n_features, _COLUMNS):
+            for lag in range(lags):
+                start = values[j, lags - 1 - lag :].ctypes.data
+                _multiply(panel.ctypes.data, start, values.shape[1], len(panel), tile.ctypes.data)
+                for b in range(count):
+                    for c in range(min(_COLUMNS, n_features - j)):
+                        column = np.uintp(lag * n_features + j + c)
+                        out[first + b, column] = np.float32(tile[c, b]) * units[b] * features.units[j + c]
