@@ -103,7 +103,7 @@ def compare(fits: Fits, *, retest: Fits | None = None, **options: Any) -> Compar
 
 def _named(fits: Fits, kind: str) -> dict[str, Fit]:
     given = [fits] if isinstance(fits, Fit | str | PathLike) else fits
-    named: dict[str, Fit] = {}
+    named: dict[str, Any] = {}
     for key, item in given.items() if isinstance(given, Mapping) else enumerate(given):
         is_path = isinstance(item, str | PathLike)
         name = str(key) if isinstance(given, Mapping) else fspath(item) if is_path else f"{kind} {key}"

@@ -1,7 +1,6 @@
 """Fits brought onto the series that they share, as matrices between which distances can be taken."""
 
 from collections.abc import Mapping
-from functools import reduce
 from itertools import pairwise
 from typing import Any
 
@@ -74,7 +73,8 @@ class NetworkSystems:
     def __init__(self, fits: Mapping[str, NetworkFit]) -> None:
         self.names = self.sources = list(fits)
         shared = _shared({name: (fit, slice(None)) for name, fit in fits.items()})
-        self._size, self._lags = len(shared[0]), []
+        self._size = len(shared[0])
+        self._lags: list[list[Any]] = []
         for fit, rows in zip(fits.values(), shared, strict=True):
             width, kernels = fit._dataset.sizes["series"], fit._dataset["kernel"].values
             terms = [fit._weights[rows][:, term * width + rows] for term in range(len(kernels))]
@@ -97,7 +97,9 @@ class NetworkSystems:
         """On the weights summed over the lags."""
         if self._size > _MOST_DENSE_SERIES:
             return {"correlation": np.nan, "amari": np.nan}
-        first, second = (reduce(lambda a, b: a + b, self._lags[number]).toarray() for number in (one, other))
+        first, second = (
+            np.sum([lag.toarray() for lag in self._lags[number]], axis=0) for number in (one, other)
+        )
         return _of_matrices(first, second)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from glarp_dask._typing import Array
 from glarp_dask.engine.tasks import share
 from glarp_dask.models.lds.dynamics import Moments
+from glarp_dask.models.lds.gaps import Gaps
 from glarp_dask.models.lds.scan import Centred, Scan
 from glarp_dask.models.lds.smoothness import Neighbours
 
@@ -48,11 +49,12 @@ class _Series(NamedTuple):
 
 @dataclass(frozen=True)
 class _States:
-    """X̂ in the frames that are used, Σ Cov(x_t) by pattern, and (Σ E[x x′] + 2 ridge I)⁻¹."""
+    """X̂ in the frames that are used, Σ Cov(x_t) by pattern, and Σ E[x x′] + 2 ridge I with its inverse."""
 
     used: Array
     means: Array
     uncertainty: Array
+    second: Array
     inverse: Array
 
 
@@ -83,7 +85,8 @@ def fit_maps(scan: Scan, moments: Moments, ridge: float, noise: Array, loadings:
     """
     series = _Series(scan.alive, scan.incomplete, scan.tally.squares, scan.least_noise, noise, loadings)
     states, patterns = _states(scan, moments, ridge)[0], _Patterns.of(scan)
-    new_loadings, new_noise = np.empty((len(noise), moments.means.shape[1]), scan.dtype), np.empty(len(noise))
+    new_loadings: Array = np.empty((len(noise), moments.means.shape[1]), scan.dtype)
+    new_noise = np.empty(len(noise))
 
     def sums() -> Iterable[tuple[Array, ...]]:
         results = scan.each(_fit_block, series, share(states), patterns)
@@ -143,7 +146,7 @@ def fit_maps_by_gram(scan: Scan, moments: Moments, ridge: float, noise: Array, g
     strength = weights.T @ projected
     strength = 0.5 * (strength + strength.T)
     information = strength * _Patterns.of(scan).seen[:, None, None]
-    no_loadings = np.empty((0, len(strength)), scan.dtype)
+    no_loadings: Array = np.empty((0, len(strength)), scan.dtype)
     return Maps(no_loadings, noise, projected, information, strength, np.zeros_like(strength))
 
 
@@ -156,10 +159,8 @@ def second_moment(scan: Scan, moments: Moments) -> Array:
 def _states(scan: Scan, moments: Moments, ridge: float) -> tuple[_States, Array]:
     used, second = scan.used, second_moment(scan, moments)
     means = moments.means * used[:, None]
-    damping = 2 * ridge + 1e-15 * np.trace(second)
-    return _States(
-        used, means, moments.uncertainty, np.linalg.inv(second + damping * np.eye(len(second)))
-    ), second
+    damped = second + (2 * ridge + 1e-15 * np.trace(second)) * np.eye(len(second))
+    return _States(used, means, moments.uncertainty, damped, np.linalg.inv(damped)), second
 
 
 def _gathered(loadings: Array, noise: Array, results: Iterable[tuple[Array, ...]]) -> Maps:
@@ -173,8 +174,11 @@ def _gathered(loadings: Array, noise: Array, results: Iterable[tuple[Array, ...]
     return Maps(loadings, noise, projected, information, strength, np.zeros_like(strength))
 
 
-def _cross_block(block: Centred, *arguments: Any) -> tuple[Array, Array]:
-    """Σ_t E[y_ti x_t] and Σ_t E[y_ti²] over the frames that are used, missing cells included."""
+def _cross_block(block: Centred, *arguments: Any, coupled: bool = True) -> tuple[Array, Array]:
+    """Σ_t E[y_ti x_t] and Σ_t E[y_ti²] over the frames that are used, missing cells included.
+
+    Unless smoothness has `coupled` them, series with many gaps are filled in from their own best fit.
+    """
     *by_series, states, patterns = arguments
     series = _Series(*by_series)
     product = states.means.astype(block.values.dtype).T @ block.values
@@ -182,22 +186,28 @@ def _cross_block(block: Centred, *arguments: Any) -> tuple[Array, Array]:
     squares = series.squares * series.alive
     if block.missing is not None and (lacking := np.flatnonzero(series.incomplete)).size:
         holes = block.missing[:, lacking] & states.used[:, None]
-        squares[lacking] += holes.sum(axis=0) * series.noise[lacking]
-        if series.loadings is not None:
-            rows = series.loadings[lacking].astype(float)
-            expected = (holes.T * (rows @ states.means.T)) @ states.means
-            for pattern in np.flatnonzero(patterns.seen):
-                absent = np.flatnonzero(block.missing[patterns.examples[pattern], lacking])
-                expected[absent] += rows[absent] @ states.uncertainty[pattern]
-            cross[lacking] += expected
-            squares[lacking] += np.einsum("ik,ik->i", expected, rows)
+        by_pattern = block.missing[patterns.examples][:, lacking] & patterns.seen[:, None]
+        gaps, n_holes = Gaps(holes, by_pattern, states.means, states.uncertainty), holes.sum(axis=0)
+        rows = (
+            np.zeros(cross[lacking].shape)
+            if series.loadings is None
+            else series.loadings[lacking].astype(float)
+        )
+        noise = series.noise[lacking]
+        if not coupled or series.loadings is None:
+            patchy, best = gaps.refit_patchy(cross[lacking], states.second, states.used.sum())
+            left = squares[lacking[patchy]] - np.einsum("ik,ik->i", cross[lacking[patchy]], best)
+            rows[patchy], noise[patchy] = best, left / (states.used.sum() - n_holes[patchy])
+        expected = gaps.expected_cross(rows)
+        cross[lacking] += expected
+        squares[lacking] += np.einsum("ik,ik->i", expected, rows) + n_holes * noise
     return cross, squares
 
 
 def _fit_block(block: Centred, *arguments: Any) -> tuple[Array, ...]:
     *by_series, states, patterns = arguments
     series = _Series(*by_series)
-    cross, squares = _cross_block(block, *arguments)
+    cross, squares = _cross_block(block, *arguments, coupled=False)
     loadings = cross @ states.inverse
     residual = (squares - np.einsum("ik,ik->i", cross, loadings)) / states.used.sum()
     noise = np.maximum(residual, series.least_noise)

@@ -23,6 +23,8 @@ from glarp_dask.models.lds.tuning import PENALTIES, Tuned, tune
 
 Strength = Literal["auto"] | Annotated[float, Field(ge=0, allow_inf_nan=False)]
 
+_FEWEST_FRAMES = 8
+
 
 class LDS(Model[LDSFit]):
     """Spatial maps, and the sparse directed graph between them.
@@ -167,7 +169,7 @@ class LDS(Model[LDSFit]):
             raise InputError(
                 f"There are {least:,} states but only {n_alive:,} series that vary. Lower `n_states`."
             )
-        if n_frames < (needed := max(2 * least, least + 2 * len(scan.runs) + 2)):
+        if n_frames < (needed := max(_FEWEST_FRAMES, 2 * least, least + 2 * len(scan.runs) + 2)):
             raise InputError(
                 f"The data are too short: {n_frames:,} observed steps, where {least:,} "
                 f"{'states need' if least > 1 else 'state needs'} at least {needed:,}. "

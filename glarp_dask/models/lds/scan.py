@@ -156,7 +156,7 @@ def _centre(block: SeriesBlock, baseline: Array | None, runs: list[slice], dtype
     missing = None if finite.all() else ~finite
     if baseline is None:
         baseline = np.array([_mean(raw[run], None if missing is None else finite[run]) for run in runs])
-    values = np.empty(raw.shape, dtype)
+    values: Array = np.empty(raw.shape, dtype)
     for run, level in zip(runs, np.nan_to_num(baseline), strict=True):
         np.subtract(raw[run], level.astype(np.result_type(raw, dtype)), out=values[run], casting="same_kind")
     if missing is not None:
@@ -189,7 +189,7 @@ def _survey(block: Centred, alive: Array | None) -> tuple[Array, ...]:
         seen, pattern = np.full(len(block.values), alive.any()), np.zeros(len(block.values), dtype=int)
     else:
         holes = block.missing[:, alive]
-        seen, pattern = ~holes.all(axis=1), _number_rows(np.packbits(holes, axis=1))
+        seen, pattern = np.logical_not(holes.all(axis=1)), _number_rows(np.packbits(holes, axis=1))
     lagged = np.einsum("ti,ti->i", block.values[1:], block.values[:-1])
     return block.baseline, counts, squares, lagged, alive, seen, pattern
 

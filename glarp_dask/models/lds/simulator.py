@@ -88,7 +88,7 @@ class LDSSimulator(Simulator):
                 centres = np.vstack([centres, candidate])
         if len(centres) < self.n_states:
             raise InputError(
-                f"{self.n_series:,} voxels have room for about {len(centres):,} blobs, not {self.n_states:,}. "
+                f"{self.n_series:,} voxels hold only about {len(centres):,} blobs, not {self.n_states:,}. "
                 "Raise `n_series`, lower `n_states`, or use the design 'paper'."
             )
         squared = (voxels**2).sum(axis=1)[:, None] - 2 * voxels @ centres.T + (centres**2).sum(axis=1)

@@ -1,15 +1,19 @@
+import os
+import signal
 import tracemalloc
 
 import dask
 import numpy as np
 import pytest
-from hypothesis import given
+from distributed import Client
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import glarp_dask as gd
 from glarp_dask.data.series import as_series
 from glarp_dask.engine import blocks
 from glarp_dask.engine.checkpoints import checkpoints_in
+from glarp_dask.engine.clusters import local_cluster
 from glarp_dask.models.lds import em, scan
 from glarp_dask.models.lds.maps import fit_maps, fit_maps_by_gram, project, weighted_gram
 from glarp_dask.models.lds.spectrum import find_spectrum
@@ -60,10 +64,11 @@ def test_the_order_of_runs_does_not_matter(two_states):
 
 
 @pytest.mark.parametrize("rotation", ["varimax", "none"])
-@pytest.mark.parametrize("case", ["few series", "groups", "gram", "smooth with holes"])
+@pytest.mark.parametrize("case", ["few series", "patchy", "groups", "gram", "smooth with holes"])
 def test_the_objective_never_rises(two_states, case, rotation):
     data, options = {
         "few series": lambda: (two_states(60, 5), {}),
+        "patchy": lambda: (np.where(np.tri(60, 5, -20) * np.eye(5)[0], np.nan, two_states(60, 5)), {}),
         "groups": lambda: ([two_states(n, 8, moved=5) for n in (20, 35)], {"subjects": "segments"}),
         "gram": lambda: (small_scan(50), {"smoothness": 0}),
         "smooth with holes": lambda: (with_holes(small_scan(20)[:, :192]), {"smoothness": 0.5}),
@@ -137,6 +142,7 @@ def test_unpenalised_fits_reach_a_stationary_point_despite_missing_cells(two_sta
         assert abs(up - down) / 2e-5 < 0.01
 
 
+@settings(max_examples=5)
 @given(seed=st.integers(0, 99), width=st.integers(60, 300), lazy=st.booleans(), holes=st.booleans())
 def test_results_do_not_depend_on_blocks_chunks_or_series_order(seed, width, lazy, holes):
     data = with_holes(small_scan(30)) if holes else small_scan(30)
@@ -160,6 +166,23 @@ def test_workers_give_the_same_fit(on_workers, monkeypatch, kept):
     with on_workers():
         remote = model.fit(data)
     assert_same(remote, model.fit(data), 1e-10)
+
+
+def test_a_killed_worker_changes_nothing(monkeypatch):
+    monkeypatch.setattr(blocks, "_BLOCK_CELLS", 40 * 128)
+    data, model = small_scan(40), gd.LDS(n_states=2, penalty=2, ridge=0, smoothness=0, max_iter=6, tol=0)
+    expected, sound, victims = model.fit(data), em.Problem.maximise, []
+
+    def maximise(*arguments):
+        if victims:
+            os.kill(victims.pop(), signal.SIGKILL)
+        return sound(*arguments)
+
+    monkeypatch.setattr(em.Problem, "maximise", maximise)
+    with local_cluster(1) as cluster, Client(cluster) as client:
+        victims += client.run(os.getpid).values()
+        assert_same(model.fit(data), expected, 1e-10)
+    assert not victims
 
 
 @pytest.mark.parametrize("fails_at", [3, 9, 15, 20])

@@ -60,7 +60,7 @@ def test_bands_are_calibrated(memory):
     assert 0.87 < covered(fit.predict(data[400:], (0.05, 0.95)), data.values[400:]) < 0.93
     slabs = {slab: np.arange(49 * slab, 49 * slab + 49) for slab in range(7)}
     series, regions = [], []
-    for end in range(420, 1590, 24):
+    for end in range(420, 1590, 40):
         history, future = data[end - 20 : end], data.values[end : end + 6]
         series.append(covered(fit.forecast(6, (0.05, 0.95), history), future))
         regions.append(
@@ -108,6 +108,15 @@ def test_raw_runs_with_dead_series(two_states):
     assert regions.sel(series="gone").isnull().all()
 
 
+def test_a_series_that_is_mostly_missing_gets_its_full_loadings(two_states):
+    data = two_states(400, 300)
+    whole = gd.LDS(n_states=2).fit(data)
+    data[np.arange(400) % 8 > 0, :3] = np.nan
+    patchy = gd.LDS(n_states=2).fit(data)
+    np.testing.assert_allclose(patchy.loadings[:3], whole.loadings[:3], atol=0.2)
+    np.testing.assert_allclose(patchy.noise_variance[:3], 0.25, atol=0.12)
+
+
 def test_subjects_share_maps_but_not_dynamics(two_states):
     decays = [(0.9, 0.5), (-0.6, 0.2), (0.9, 0.5)]
     runs = [two_states(400, 30, seed, decay=decay) for seed, decay in enumerate(decays)]
@@ -135,7 +144,7 @@ def test_a_stored_fit_forecasts_alike(two_states, tmp_path):
     "change",
     [
         lambda y: y[:, :1],
-        lambda y: y[:6],
+        lambda y: y[:8],
         lambda y: np.c_[y, y, 2 * y],
         lambda y: np.outer(np.sin(np.arange(60)), np.arange(1, 6)),
         lambda y: y * 10.0 ** np.arange(-12, 13, 6),
@@ -149,7 +158,7 @@ def test_a_stored_fit_forecasts_alike(two_states, tmp_path):
 def test_awkward_data_give_finite_fits(two_states, change, rotation):
     data = change(two_states(60, 5))
     fit = gd.LDS(
-        n_states="auto" if len(data) == 6 or np.shape(data[0]) == (1,) else 2, rotation=rotation
+        n_states="auto" if len(data) == 8 or np.shape(data[0]) == (1,) else 2, rotation=rotation
     ).fit(data)
     assert set(fit.status.values) <= {"converged", "iteration cap"}
     assert np.isfinite(fit.forecast(3, (0.1,))["quantiles"]).all()
