@@ -151,14 +151,14 @@ def _choice(data: xr.DataArray, live: pd.DataFrame, prepare: list[str]) -> tuple
 
 
 def _season(data: xr.DataArray, live: pd.DataFrame) -> tuple[int, str]:
-    """The period that half the series have, and its name. Among dates, a cycle off the calendar is none."""
+    """The period of a third of the series, and its name. Among dates, a cycle off the calendar is none."""
     periods = live["period"].dropna().to_numpy(float)
     if not isinstance(data.attrs["step"], str):
         choices = {f"{period:.0f}": period for period in pd.Series(periods).mode()}
     else:
         choices = {name: seconds / (step_seconds(data) or 1) for name, seconds in PERIOD_SECONDS.items()}
     for name, period in choices.items():
-        if 2 * np.isclose(periods, period, rtol=0.04).sum() >= len(live):
+        if 3 * np.isclose(periods, period, rtol=0.04).sum() >= len(live):
             return round(period), name
     return 0, ""
 

@@ -124,7 +124,7 @@ class Fit:
             "warnings": list(dict.fromkeys([*data.attrs.get("notes", ()), *notes])),
             "glarp_version": __version__,
         }
-        labelled = dataset.assign(status=dataset["status"].astype(object)).assign_coords(
+        labelled = dataset.assign(status=text_variable(dataset["status"].values)).assign_coords(
             data["series"].coords
         )
         return cls(model, labelled.assign_attrs(about | dataset.attrs), data)
@@ -220,6 +220,11 @@ class Fit:
                 f"from what was fitted. {advice}"
             )
         return found
+
+
+def text_variable(texts: Any) -> xr.Variable:
+    """A string for each series, without the slow detour through pandas that xarray takes for objects."""
+    return xr.Variable("series", np.asarray(texts, object), fastpath=True)
 
 
 def load(path: str | PathLike[str]) -> Any:

@@ -57,7 +57,8 @@ def least_squares(sample: Sample, orders: Orders, which: Array) -> Estimate:
     terms[:, :p], spread[:, :p] = solution[:, :p], np.einsum("sii->si", inverse)[:, :p]
     if has_mean:
         rest = 1 - solution[:, :p].sum(axis=1)
-        rest = np.where(np.abs(rest) < 1e-8, 1e-8, rest)  # at a unit root, only the intercept has a meaning
+        nudge = np.where(np.abs(rest) < 1e-8, 1e-8 - rest, 0)  # an exact unit root would have no mean
+        rest, terms[:, 0] = rest + nudge, terms[:, 0] - nudge
         terms[:, p] = origin + solution[:, p] / rest
         slope = np.c_[np.tile(solution[:, p:] / rest[:, None], p), np.ones(len(which))] / rest[:, None]
         spread[:, p] = np.einsum("si,sij,sj->s", slope, inverse, slope)

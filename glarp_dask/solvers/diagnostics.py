@@ -30,49 +30,61 @@ def dickey_fuller(values: Array, first: Array, lags: int) -> Array:
 def seasonal_period(values: Array) -> Array:
     """The period whose phases differ most clearly in their means, or 0 if none does. For one segment.
 
-    The series is first whitened by an AR(1). For white noise with autocorrelations r, the sum of squares
-    between the s phases is s · (1 + 2 Σ_j r_{js}) ~ χ²(s − 1), so that one FFT tests every period. A smooth season
-    is lost among so many degrees of freedom, and is looked for as a line in the spectrum.
+    The series is whitened by an AR(1). A doubtful period must also stand out from the smoothed spectrum.
+    A smooth season is lost among the many phases, and is looked for as a line in the spectrum.
     """
     from scipy.special import ndtri
 
     periods = np.arange(2, min(len(values) // 3, _LONGEST_PERIOD) + 1)
-    if not len(periods):
+    if len(periods) < 2:
         return np.zeros(values.shape[1], int)
     first, known = np.arange(len(values)) == 0, np.isfinite(values)
     _, mean, (variance, lagged) = moments(values, first, 1)
     centred = np.where(known, values - mean, np.nan)
     white = centred[1:] - lagged / np.where(variance > 0, variance, np.inf) * centred[:-1]
     _, level, (spread,) = moments(white, first[:-1], 0)
-    # Two spikes make a perfect echo, so large values are cut down, and a period needs many that are not zero.
+    # Two spikes make a perfect echo: so cut large values down, and ask for many that are not zero.
     white = np.clip(np.nan_to_num(white - level), -3 * np.sqrt(spread), 3 * np.sqrt(spread))
-    white -= white.mean(axis=0)
-    size = 2 * fft.next_fast_len(2 * len(white), real=True)
-    power = np.abs(fft.rfft(white, size, axis=0)) ** 2
-    sums = fft.irfft(power[::2], size // 2, axis=0)[: len(white)]
+    longest = np.count_nonzero(known & (values != 0), axis=0) // 3
+    power = np.abs(fft.rfft(white - white.mean(axis=0), 4 * fft.next_fast_len(len(white)), axis=0)) ** 2
+    ratios = _above_background(power)
+
+    scores = _phase_scores(power, periods, len(white)) * (periods[:, None] <= longest)
+    best, columns = scores.argmax(axis=0), np.arange(values.shape[1])
+    score, threshold = scores[best, columns], -ndtri(_FALSE_SEASONS / len(periods))
+    confirmed = _phase_scores(ratios, periods, len(white))[best, columns] > 0.75 * threshold
+    line = _spectral_line(ratios)
+    return np.where(score > np.where(confirmed, 1, 2) * threshold, periods[best], line * (line <= longest))
+
+
+def _phase_scores(power: Array, periods: Array, n_steps: int) -> Array:
+    """(period, series): about standard normal for white noise, from its fourfold padded periodogram.
+
+    With autocorrelations r, the squares between s phases sum to s · (1 + 2 Σ_j r_{js}) ~ χ²(s − 1), so that
+    one FFT tests every period. The score is the signed root of that distribution's deviance.
+    """
+    sums = fft.irfft(power[::2], axis=0)[:n_steps]
     correlations = sums / np.where(sums[0] > 0, sums[0], np.inf)
     between = np.array([period * (1 + 2 * correlations[period::period].sum(axis=0)) for period in periods])
     freedom = (periods - 1.0)[:, None]
-    scores = (np.cbrt(between / freedom) - 1 + 2 / (9 * freedom)) * np.sqrt(4.5 * freedom)  # Wilson-Hilferty
-    longest = np.count_nonzero(known & (values != 0), axis=0) // 3
-    scores[periods[:, None] > longest] = 0
-    clear = scores.max(axis=0) > -ndtri(_FALSE_SEASONS / len(periods))
-    # The cube root flatters multiples of a strong period, so the choice among clear ones goes by likelihood.
-    gains = np.where(scores > 0, between - freedom * (1 + np.log(np.maximum(between / freedom, 1))), -np.inf)
-    line = _spectral_line(power, size)
-    return np.where(clear, periods[gains.argmax(axis=0)], line * (line <= longest))
+    ratio = np.maximum(between / freedom, 1)
+    return np.sqrt(freedom * np.maximum(ratio - 1 - np.log(ratio), 0))
 
 
-def _spectral_line(power: Array, size: int) -> Array:
-    """The period of a peak far above its neighbours in a fourfold padded periodogram, or 0."""
+def _above_background(power: Array) -> Array:
+    """A fourfold padded periodogram over the geometric mean of its neighbours, without the nearest two."""
     from scipy.ndimage import uniform_filter1d
 
-    logs = np.log(power[4:] + 1e-300)
-    excess = (logs - uniform_filter1d(logs, 4 * _NEIGHBOURS, axis=0) - np.euler_gamma)[
-        12:
-    ]  # 4 cycles or more
-    if not len(excess):
-        return np.zeros(power.shape[1], int)
-    return np.where(
-        excess.max(axis=0) > np.log(_LINE), np.rint(size / (16 + excess.argmax(axis=0))), 0
-    ).astype(int)
+    logs = np.log(np.r_[power[8:4:-1], power[4:]] + 1e-12 * power.max(axis=0) + 1e-300)  # the mean is gone
+    wide, near = (count * uniform_filter1d(logs, 4 * count + 1, axis=0) for count in (_NEIGHBOURS, 3))
+    return power * np.exp((near - wide) / (_NEIGHBOURS - 3) - np.euler_gamma)
+
+
+def _spectral_line(ratios: Array) -> Array:
+    """The period of a peak that stands far above its background and has at least 4 cycles, or 0."""
+    if len(ratios) < 20:
+        return np.zeros(ratios.shape[1], int)
+    around = 16 + ratios[16:-2].argmax(axis=0) + np.arange(-2, 3)[:, None]
+    heights = np.take_along_axis(ratios, around, axis=0) + 1e-100
+    period = 2 * (len(ratios) - 1) / np.average(around, axis=0, weights=heights**2)
+    return np.where(heights[2] > _LINE, np.rint(period), 0).astype(int)

@@ -9,6 +9,7 @@ from glarp_dask._typing import Array
 from glarp_dask.data.prepare.calendar import Calendar
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.models.arima.options import ARIMAOptions
+from glarp_dask.models.fit import text_variable
 from glarp_dask.solvers.arma_process import Process
 from glarp_dask.solvers.polynomials import differences
 
@@ -35,11 +36,12 @@ def arima_dataset(model: ARIMAOptions, found: State, calendar: Calendar) -> xr.D
     """`found` is as `fit_block` gives it. Only a posterior keeps its draws, beside their means."""
     draws, widest = found["draws"], model._widest
     point = draws[:, 0] if draws.shape[1] == 1 else draws.mean(axis=1)
-    variables = {
+    variables: dict[str, Any] = {
         name: (("series", *_DIMS.get(name, ())), values)
         for name, values in found.items()
         if name != "draws" or draws.shape[1] > 1
     }
+    variables["status"] = text_variable(found["status"])
     coords: dict[str, Any] = {"order_part": ["p", "d", "q"]}
     terms = []
     for name, weights in zip(WEIGHTS, widest.split(point), strict=True):
