@@ -21,19 +21,20 @@ from benchmarks.real_data import college_messages, data_folder, emails, wrote_to
 from glarp_dask._typing import Array
 from glarp_dask.evaluate.scores import edge_auc
 
-COUNTS = ("poisson", "com_poisson")
-
 
 class Case(NamedTuple):
     data: xr.DataArray
-    families: tuple[str, ...]
-    options: dict[str, Any]
+    settings: list[dict[str, Any]]
     graphs: list[Array]
 
 
 def message_log(read: Callable[..., Any], folder: Path) -> Case:
-    counts, messages = read(folder, every="1h")
-    return Case(counts, COUNTS, {}, [wrote_to(messages, counts, least) for least in range(1, 6)])
+    """The first 60 days of the 50 busiest senders. As in the paper, the COM-Poisson ν is fixed."""
+    counts, messages = read(folder, every="10min")
+    counts = counts[: 60 * 144]
+    counts = counts[:, np.sort(np.argsort(-counts.values.sum(axis=0), kind="stable")[:50])]
+    settings = [{"family": "poisson"}, {"family": "com_poisson", "dispersion": 0.5}]
+    return Case(counts, settings, [wrote_to(messages, counts, least) for least in range(1, 6)])
 
 
 def chickenpox(folder: Path) -> Case:
@@ -42,11 +43,19 @@ def chickenpox(folder: Path) -> Case:
     neighbours = np.zeros((20, 20), bool)
     neighbours[tuple(np.transpose(counties["edges"]))] = True
     order = [counties["node_ids"][name] for name in data["series"].values]
-    return Case(data, COUNTS, {"lags": 2}, [neighbours[np.ix_(order, order)]])
+    return Case(
+        data,
+        [{"family": name, "lags": 2} for name in ("poisson", "com_poisson")],
+        [neighbours[np.ix_(order, order)]],
+    )
 
 
 def wind(folder: Path) -> Case:
-    return Case(gd.read(folder / "uk_wind_gnar/log_wind.csv"), ("gaussian", "gumbel"), {"lags": 2}, [])
+    return Case(
+        gd.read(folder / "uk_wind_gnar/log_wind.csv"),
+        [{"family": name, "lags": 2} for name in ("gaussian", "gumbel")],
+        [],
+    )
 
 
 CASES: dict[str, Callable[[Path], Case]] = {
@@ -76,9 +85,9 @@ def main() -> None:
     print("| Data | Family | Model | Drivers | Weights | Edge AUC | RMSE | Log score | CPU seconds |")
     for name in parser.parse_args().names:
         case = CASES[name](data_folder())
-        for family in case.families:
-            for label, model in models(family=family, **case.options).items():
-                print(f"| {name} | {family} | {label} | {measure(model, case)} |", flush=True)
+        for options in case.settings:
+            for label, model in models(**options).items():
+                print(f"| {name} | {options['family']} | {label} | {measure(model, case)} |", flush=True)
 
 
 if __name__ == "__main__":

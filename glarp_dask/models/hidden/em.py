@@ -20,7 +20,6 @@ from glarp_dask.solvers.laplace import Belief, Chain, refit_chain, smooth_states
 
 MOST_FACTORS = 10
 _ROUGH_ROUNDS = 30
-_CALIBRATING_ROUNDS = 2
 _DISPERSION_EVERY = 3
 _FIRST_VARIANCE = 0.1
 _CLIPPED_RESIDUAL = 3.0
@@ -70,43 +69,42 @@ def first_estimate(panel: Panel, first: Array, wanted: int | None) -> Estimate:
 
 
 def run(
-    panel: Panel, first: Array, start: Estimate, gain: float, max_iter: int, calibrating: int = 0
+    panel: Panel, first: Array, start: Estimate, gain: float, max_iter: int, *, calibrate: bool = False
 ) -> Estimate:
     """Rounds of one pass each: the M-step, whose task also gives the sums for a Newton step of the E-step.
 
-    The objective is the negative evidence bound plus the sparse penalty, for each row.
+    The objective is the negative evidence bound plus the sparse penalty, for each row. Edges and states give
+    way to each other only slowly, so the states have momentum, which they lose when the objective rises.
     """
     model = panel.model
     every = _DISPERSION_EVERY if fits_dispersion(model) and model._family.dispersion_in_loss else 1
 
     def step(state: State) -> State:
-        (rows, belief, chain, _), done = _from_state(state), int(state["iteration"])
-        thorough = done % every == every - 1
+        (rows, belief, chain, _), thorough = _from_state(state), (state["iteration"] + 1) % every == 0
         drivers = States(belief, fits_dispersion(model) and thorough)
-        rows, (slope, information, expected, lasso) = panel.refit(rows, drivers, calibrate=done < calibrating)
-        bound, divergence = expected + state["divergence"], 0.0
+        rows, (slope, information, expected, lasso) = panel.refit(rows, drivers, calibrate=calibrate)
+        bound = expected + state["divergence"]
+        trace = np.append(state["trace"], (bound + lasso) / panel.n_rows)
+        streak = state["streak"] + 1 if len(trace) > 2 and trace[-1] < trace[-2] else 0
+        loop = {"trace": trace, "bound": bound, "divergence": 0.0, "streak": streak}
         if belief.means.size:
             posterior = smooth_states(chain, belief.means, slope, information, first)
-            means = trusted(
-                belief.means, posterior.belief.means, model._family, rows.loadings, rows.dispersion
-            )
-            posterior = posterior._replace(belief=posterior.belief._replace(means=means))
+            scales = (model._family, rows.loadings, rows.dispersion)
+            means = trusted(belief.means, posterior.belief.means, *scales)
+            ahead = means + streak / (streak + 3) * (means - state.get("last_means", means))
+            posterior = posterior._replace(belief=posterior.belief._replace(means=ahead))
             chain, belief, shift, root, divergence = refit_chain(posterior, first, model.intercept is None)
             rows = replace(
                 rows, intercept=rows.intercept + rows.loadings @ shift, loadings=rows.loadings @ root
             )
-        trace = np.append(state["trace"], (bound + lasso) / panel.n_rows)
-        loop = {"trace": trace, "bound": bound, "divergence": divergence}
-        recent = trace[calibrating:][-every - 1 :]
-        if (
-            thorough
-            and len(recent) > every
-            and np.ptp(recent) < every * gain * rows.n_used.sum() / panel.n_rows
-        ):
+            loop |= {"divergence": divergence, "last_means": np.linalg.solve(root, (means - shift).T).T}
+        recent = trace[-max(every, 2) - 1 :]
+        settled = np.ptp(recent) < (len(recent) - 1) * gain * rows.n_used.sum() / panel.n_rows
+        if thorough and len(recent) > 2 and settled:
             loop["status"] = "converged"
         return _as_state(Estimate(rows, belief, chain, loop))
 
-    loop = {"trace": np.zeros(0), "bound": np.inf, "divergence": start.loop["divergence"]}
+    loop = {"trace": np.zeros(0), "bound": np.inf, "divergence": start.loop["divergence"], "streak": 0}
     return _from_state(iterate("EM", lambda: _as_state(start._replace(loop=loop)), step, max_iter))
 
 
@@ -128,7 +126,7 @@ def _pilot(panel: Panel, first: Array, guesses: Array) -> Estimate:
     belief = Belief(guesses, np.tile(_FIRST_VARIANCE * np.eye(count), (len(guesses), 1, 1)))
     rows = replace(panel.empty, loadings=np.zeros((panel.n_targets, count)))
     start = Estimate(rows, belief, Chain(np.zeros((count, count)), np.eye(count)), {"divergence": 0.0})
-    return run(panel, first, start, ROUGH_GAIN, _ROUGH_ROUNDS, _CALIBRATING_ROUNDS)
+    return run(panel, first, start, ROUGH_GAIN, _ROUGH_ROUNDS, calibrate=True)
 
 
 def _criterion(found: Estimate) -> float:
