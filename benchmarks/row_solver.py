@@ -33,7 +33,8 @@ class Case:
     n_series: int
     n_steps: int
     events: bool = False
-    path_end: float | None = None  # 20 penalties, from each row's largest down to this share of it
+    path: bool = False  # 20 penalties, from each row's largest down to the usual one
+    depth: float | None = None  # or down to this share of the largest
     peer_rows: int = 20
     our_rows: int | None = None  # one block of targets, or all
 
@@ -41,9 +42,9 @@ class Case:
 CASES = {
     "network": Case(2000, 3000),
     "small": Case(200, 3000, peer_rows=100),
-    "path": Case(2000, 3000, path_end=0.1, peer_rows=10, our_rows=256),
+    "path": Case(2000, 3000, path=True, peer_rows=10, our_rows=512),
+    "deep-path": Case(2000, 3000, path=True, depth=0.1, peer_rows=10, our_rows=128),
     "events": Case(1000, 20_000, events=True, peer_rows=50),
-    "events-path": Case(1000, 20_000, events=True, path_end=0.1, peer_rows=5, our_rows=64),
 }
 
 
@@ -112,20 +113,21 @@ def measure(name: str, case: Case) -> None:
     # For events, about the same multiple of the gradient's noise as on the test network.
     penalty = (0.018 if case.events else 0.4) * np.sqrt(2 * np.log(case.n_series) / case.n_steps)
     penalties = np.full((1, n_ours), penalty)
-    if case.path_end:
-        penalties = np.outer(np.geomspace(1, case.path_end, 20), largest)
+    if case.path:
+        end = case.depth * largest if case.depth else np.minimum(penalty, 0.9 * largest)
+        penalties = np.geomspace(largest, end, 20)
 
     def time_ours(**options: float) -> tuple[float, Array, str]:
         def solve() -> list[tuple[Array, int, Array]]:
             return [(at.objective, at.coef.nnz, at.status) for at in solve_path(pose(), penalties, **options)]
 
-        seconds, steps = least_time(solve, 1 if case.path_end else 3)
+        seconds, steps = least_time(solve, 1 if case.path else 3)
         objectives, edges, statuses = map(np.array, zip(*steps, strict=True))
         outcome = f"{np.mean(statuses == 'converged'):.1%} converged, {edges[-1] / n_ours:.0f} edges a row"
         return seconds * case.n_series / n_ours, objectives, f"from {n_ours} rows: {outcome}"
 
     shape = f"{case.n_series:,} series, {case.n_steps:,} steps, {np.mean(counts == 0):.0%} zeros"
-    print(f"{name}: {shape}, {'20 penalties' if case.path_end else 'one penalty'}")
+    print(f"{name}: {shape}, {'20 penalties' if case.path else 'one penalty'}")
     seconds, objectives, outcome = time_ours()
     print(f"  glarp-dask {seconds:8.3f} s {outcome}")
     loose_seconds, loose, _ = time_ours(tol=LOOSE)
@@ -149,7 +151,7 @@ def measure(name: str, case: Case) -> None:
             objectives=objectives[:, sample],
         )
     }
-    if not (case.events or case.path_end):
+    if not (case.events or case.path):
         peers["skglm"] = time_skglm(design, responses[sample], penalty, objectives[0, sample])
     for peer, found in peers.items():
         if found is None:

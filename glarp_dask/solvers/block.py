@@ -80,6 +80,25 @@ class Block:
         if start.input_coef.shape[1] == problem.n_inputs:
             state.base[self.live, 1:] = start.input_coef[self.live]
 
+    def extrapolate(self, earlier: RowSolution, latest: RowSolution, ahead: Array) -> Array:
+        """Go on from two solutions by `ahead` times their difference. Returns the targets that moved.
+
+        Between the penalties at which edges enter, a path is nearly straight. No edge enters here.
+        """
+        counts = np.diff(latest.coef.indptr)
+        ahead = np.where((counts > 0) & (latest.status == "converged"), ahead, 0.0)
+        if ahead.any():
+            rows, columns, now = (
+                np.repeat(np.arange(len(counts)), counts),
+                latest.coef.indices,
+                latest.coef.data,
+            )
+            guess = np.clip(now + ahead[rows] * (now - earlier.coef[rows, columns]), *self.problem.bounds)
+            self.state.coef[rows, columns] = np.where(guess * now > 0, guess, now)
+            self.state.base[:, 0] += ahead * (latest.intercept - earlier.intercept)
+            self.state.base[:, 1:] += ahead[:, None] * (latest.input_coef - earlier.input_coef)
+        return ahead != 0
+
     def lost(self) -> Array:
         """The targets that did not converge, and stand worse than a constant fit would."""
         rows, arrays = self.live[self.state.code[self.live] != CONVERGED], self.arrays

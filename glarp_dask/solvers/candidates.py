@@ -13,8 +13,10 @@ from glarp_dask.families import Family
 from glarp_dask.solvers import events, hessian, newton, passes
 from glarp_dask.solvers.linking import INDICES, MATRIX, PENALTY, VECTOR, pointer, quadratic_routines
 from glarp_dask.solvers.newton import Settings, Variables
-from glarp_dask.solvers.passes import COLUMNS, TILE, Columns, Target
+from glarp_dask.solvers.passes import COLUMNS, Columns, Target
 from glarp_dask.solvers.quadratic import Penalty
+
+_TILE = 4096  # rows handled at once, so that a column is still in cache when it is next read
 
 
 class Arrays(NamedTuple):
@@ -191,12 +193,12 @@ def solve_candidates(
 ) -> None:
     """Solve target rows[i] on groups[spans[i]:spans[i + 1]], starting with the first n_seeded[i] of them."""
     n, first = arrays.responses.shape[1], 1 + inputs.n_features
-    space, dispersion, slots = np.empty((4, n + 2)), np.empty(TILE), np.empty(n, np.int32)
+    space, dispersion, slots = np.empty((4, n + 2)), np.empty(min(n + 1, _TILE)), np.empty(n, np.int32)
     for i in range(len(rows)):
         row, chosen = rows[i], groups[spans[i] : spans[i + 1]]
         variables = _variables(arrays, state, settings, row, chosen, penalties[row])
         members, coef = variables.members[first:], variables.coef
-        for t in range(TILE):
+        for t in range(len(dispersion)):
             dispersion[t] = arrays.dispersion[row]
         columns, x, eta, repeats = design, arrays.responses[row], state.predictor[row], 1.0
         originals, merged = members.copy(), False

@@ -14,7 +14,7 @@ import numpy as np
 from glarp_dask._jit import kernel
 from glarp_dask._typing import Array
 from glarp_dask.solvers.hessian import DIAGONAL, DOUBLE, SINGLE
-from glarp_dask.solvers.passes import TILE, Columns, Target
+from glarp_dask.solvers.passes import Columns, Target
 from glarp_dask.solvers.quadratic import Penalty
 
 CONVERGED, ITERATION_CAP, STALLED = range(3)
@@ -167,7 +167,7 @@ def descend(
     """
     members, coef, _, penalty, _ = variables
     starts, thresholds, lower, upper = penalty
-    space, losses, hessian = np.zeros((8, len(coef))), np.empty(TILE), np.zeros((0, 0))
+    space, losses, hessian = np.zeros((8, len(coef))), np.empty(len(target.dispersion)), np.zeros((0, 0))
     work = _Work(space[0], space[1], space[2], space[3], space[4], space[5], space[6], space[7])
     gradient, slope, means, _, tolerance, goal, trial, scratch = work
     status, steps, steps_on_set, peeked = ITERATION_CAP, 0, 0, False

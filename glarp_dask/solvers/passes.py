@@ -12,7 +12,6 @@ from numba import types
 from glarp_dask._jit import kernel
 from glarp_dask._typing import Array
 
-TILE = 512  # rows handled at once, so that a column is still in cache when it is next read
 _inner = kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
 
 
@@ -63,7 +62,7 @@ class Target(NamedTuple):
 
     x: Array
     offset: Array
-    dispersion: Array  # repeated TILE times
+    dispersion: Array  # repeated for a tile: the rows handled at once
     eta: Array
     residual: Array  # ∂ℓ/∂η, zero on unused rows
     curvature: Array  # ∂²ℓ/∂η², zero on unused rows
@@ -196,8 +195,8 @@ def evaluate(
             target.eta[t] = target.offset[t] + intercept
         passes.add(columns, members[first:], coef[first:], 0, target.eta)
     loss = size = weight = slope = squares = eta_squares = 0.0
-    for low in range(0, n, TILE):
-        high = min(low + TILE, n)
+    for low in range(0, n, len(losses)):
+        high = min(low + len(losses), n)
         x, offset, eta = target.x[low:high], target.offset[low:high], target.eta[low:high]
         residual, curvature = target.residual[low:high], target.curvature[low:high]
         if dense:

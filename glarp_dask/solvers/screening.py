@@ -43,14 +43,23 @@ def screened_path(
         fit_without_edges(block, block.live, tol, max_iter)
     else:
         block.adopt(start)
+    recent: list[RowSolution] = []
     for step, values in enumerate(map(writable, penalties)):
-        warm, last = step == 0 and start is not None, step + 1 == len(penalties)
-        search.solve(block.live, values, from_memory=warm)
-        if warm and len(lost := block.lost()):
+        guessed, last = np.full(len(values), step == 0 and start is not None), step + 1 == len(penalties)
+        if step >= 2:
+            before, now = np.diff(penalties[step - 2 : step + 1], axis=0)
+            steady = (before * now > 0) & (np.abs(now) <= 1.5 * np.abs(before))
+            guessed = block.extrapolate(
+                recent[0], recent[1], np.divide(now, before, out=0 * now, where=steady)
+            )
+        search.solve(block.live, values, guessed)
+        if guessed.any() and len(lost := block.lost()):
             block.reset(lost)
-            search.solve(lost, values, from_memory=True)
+            search.solve(lost, values, np.ones(len(values), bool))
         memory = Memory(search.gradient, search.unit, block.state.coupled) if last else None
-        yield replace(block.solution(values, last), _memory=memory)
+        solution = replace(block.solution(values, last), _memory=memory)
+        recent = [*recent[-1:], replace(solution, predictor=np.empty(0))]
+        yield solution
 
 
 class _Search:
@@ -66,28 +75,29 @@ class _Search:
         self.error = np.zeros(len(state.coef))  # of the gradient, for a column of scale 1
         self.inverse_weights = np.divide(1, weights, out=np.zeros(weights.shape), where=weights > 0)
 
-    def solve(self, rows: Array, penalties: Array, from_memory: bool) -> None:
-        """Solve these targets. With `from_memory`, their state has not been evaluated yet."""
+    def solve(self, rows: Array, penalties: Array, guessed: Array) -> None:
+        """Solve these targets. Those `guessed` have not been evaluated, and start from their old gradient."""
         block, state = self.block, self.block.state
         state.steps[rows] = 0
         few = np.broadcast_to(block.allowed.sum(axis=1) <= _FEW, len(penalties))
         direct = (few | (penalties * block.problem.l1_ratio == 0))[rows]
         block.solve_on(rows[direct], block.allowed, penalties, self.tol, self.max_iter)
-        self.current[rows[direct | from_memory]] = False
+        self.current[rows[direct | guessed[rows]]] = False
 
         rows, checked = rows[~direct], np.zeros((len(penalties), block.allowed.shape[1]), bool)
         # A new penalty moves every target that has an edge.
-        due = from_memory | (state.code[rows] != CONVERGED) | block.support(rows).any(axis=1)
+        due = guessed[rows] | (state.code[rows] != CONVERGED) | block.support(rows).any(axis=1)
+        stale = rows[~guessed[rows]]
         while len(rows):
-            if not from_memory:
-                self._screen(rows[~self.current[rows]])
+            self._screen(stale[~self.current[stale]])
             rows, candidates = self._choose(rows, penalties, checked, due)
             before = state.steps[rows]
             block.solve(rows, candidates, penalties, self.tol, self.max_iter)
             moved = rows[state.steps[rows] > before]
             self.current[moved] = checked[moved] = False
             checked[candidates.targets, candidates.groups] = True
-            rows, due, from_memory = rows[state.code[rows] == CONVERGED], False, False
+            rows = stale = rows[state.code[rows] == CONVERGED]
+            due = np.zeros(len(rows), bool)
 
     def _screen(self, rows: Array) -> None:
         if len(rows):
@@ -105,9 +115,7 @@ class _Search:
                 self.gradient[rows] = gradient
             self.unit[rows], self.current[rows] = block.state.noise[rows] / block.arrays.n_used[rows], True
 
-    def _choose(
-        self, rows: Array, penalties: Array, checked: Array, due: Array | bool
-    ) -> tuple[Array, Candidates]:
+    def _choose(self, rows: Array, penalties: Array, checked: Array, due: Array) -> tuple[Array, Candidates]:
         """The targets that are `due` or may have a violator not yet `checked`, and their candidates."""
         block, problem = self.block, self.block.problem
         n_used, n_groups = block.arrays.n_used[rows], checked.shape[1]

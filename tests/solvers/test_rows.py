@@ -101,6 +101,7 @@ def with_everything(problem):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # cvxpy's, short of 1e-9
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(
     "options",
@@ -156,7 +157,7 @@ def test_max_penalty_is_where_the_first_edge_enters(options):
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_a_path_equals_single_fits_from_any_start(family):
     problem = make_problem(family, n_features=60, n_targets=4)
-    penalties = np.outer([1.5, 0.5, 0.05, 0.2, 3], max_penalty(problem))
+    penalties = np.outer([1.5, 0.5, 0.3, 0.15, 0.05, 0.2, 3], max_penalty(problem))
     path = list(solve_path(problem, penalties))
     wild = replace(path[2], coef=path[2].coef * 500)
     for values, step in zip(penalties, path, strict=True):
@@ -205,6 +206,11 @@ def test_strongly_correlated_kernels_on_rare_events():
             bounds=(0, np.inf), group_size=size,
         )  # fmt: skip
         assert_equals_cvxpy(problem, 1e-5, solve_rows(problem, 1e-5))
+
+
+def test_long_series_meet_the_optimality_conditions():
+    problem = make_problem(n=9000, n_features=10)
+    assert worst_violation(problem, 0.005, solve_rows(problem, 0.005)) < 2e-6
 
 
 def test_counts_in_the_thousands():
@@ -329,8 +335,8 @@ def test_wide_problems_meet_the_optimality_conditions(density, penalties, shared
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_merging_quiet_rows_changes_nothing(family):
-    problem = make_problem(family, n=1500, density=0.01)
-    problem.responses[np.random.default_rng(0).random((2, 1500)) < 0.8] = 0
+    problem = make_problem(family, n=4500, density=0.01)
+    problem.responses[np.random.default_rng(0).random((2, 4500)) < 0.8] = 0
     problem.responses[0, :20] = np.nan
     penalties = 0.3 * max_penalty(problem)
     merged, plain = (solve_rows(each, penalties) for each in (problem, replace(problem, offset=np.zeros(1))))
