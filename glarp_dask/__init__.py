@@ -17,6 +17,7 @@ _HOMES = {
     "read": "data.read",
     "load": "models.fit",
     "simulate": "models.simulation",
+    "plan": "evaluate.plan",
     "describe": "evaluate.describe",
     "feature_influence": "evaluate.features",
     "graph_features": "evaluate.features_graph",

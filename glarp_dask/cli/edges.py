@@ -1,15 +1,21 @@
 """`glarp edges RESULT`."""
 
+from typing import Any
+
 import click
 
 from glarp_dask._errors import InputError, log
-from glarp_dask.cli.flags import Command
-from glarp_dask.cli.shared import show_table
+from glarp_dask.cli.flags import Command, flags
+from glarp_dask.cli.shared import placement_flags, show_table
 from glarp_dask.data.read import read
+from glarp_dask.engine.placement import Placement, placed
 from glarp_dask.models.fit import load
+from glarp_dask.models.network.discovery import EdgeOptions
 from glarp_dask.report.graphs import is_graph_file, write_graph
 
 
+@placement_flags
+@flags(EdgeOptions, "tests", "Tests")
 @click.command("edges", cls=Command)
 @click.argument("result")
 @click.option(
@@ -28,20 +34,30 @@ def command(
     scores: bool,
     influence: bool,
     data: str | None,
+    tests: dict[str, Any],
+    placement: dict[str, Any],
 ) -> None:
     """List what drives what in a stored fit, strongest first."""
-    fit = load(result)
+    if scores + influence + bool(tests) > 1:
+        raise InputError("--fdr, --scores and --influence each give a table of their own. Choose one.")
+    options, where, fit = EdgeOptions(**tests), Placement(**placement), load(result)
     wanted = "influence" if influence else "scores" if scores else "edges"
     if not hasattr(fit, wanted):
         raise InputError(f"{result} holds a {type(fit.model).__name__} fit, which has no {wanted}.")
     if influence:
         return show_table(fit.influence().iloc[:top], output)
-    if scores:
-        training = read(data, **fit._reading_options(data)) if data else None
-        table = fit.scores(training).to_dataframe().reset_index()[["source", "target", "score"]]
-        table = table.sort_values("score", ascending=False, kind="stable")
-    else:
-        table = fit.edges()
+    training = read(data, **fit._reading_options(data)) if data and (scores or options.fdr) else None
+    with placed(where):
+        if scores:
+            table = fit.scores(training).to_dataframe().reset_index()[["source", "target", "score"]]
+            table = table.sort_values("score", ascending=False, kind="stable")
+        else:
+            table = fit.edges(options.fdr, training, method=options.method) if tests else fit.edges()
+    if options.fdr:
+        between = int((table["source"] != table["target"]).sum())
+        log.info(
+            "Edges between series that pass at a false discovery rate of %g: %s.", options.fdr, f"{between:,}"
+        )
     table = (table if own else table[table["source"] != table["target"]]).iloc[:top]
     if output and is_graph_file(output):
         write_graph(fit, table, output)

@@ -22,6 +22,7 @@ COMMANDS = {
     "export": "Write a result as tables, brain maps or grids.",
     "compare": "Measure distances between fits, and match them.",
     "features": "Measure how the features of a graph's nodes act on one another.",
+    "plan": "Find how long to record, and whether a network is stable.",
     "simulate": "Make up data with a known truth.",
     "ingest": "Convert data once to a fast, checksummed zarr store.",
 }

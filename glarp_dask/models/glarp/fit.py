@@ -19,11 +19,15 @@ from glarp_dask.families.predictive import Conditional, Predictive, Simulated
 from glarp_dask.models.forecasts import Future
 from glarp_dask.models.glarp.assemble import recent_values
 from glarp_dask.models.glarp.covariates import Covariates
+from glarp_dask.models.glarp.edge_tests import examine_network
+from glarp_dask.models.glarp.feedback import feedback_stability
 from glarp_dask.models.glarp.paths import Drive, Dynamics
 from glarp_dask.models.glarp.regression import Regression, Work, known_intercepts, linear_predictor, set_up
 from glarp_dask.models.glarp.terms import Terms
+from glarp_dask.models.glarp.theory import stationary_distribution
+from glarp_dask.models.network.discovery import EdgeOptions
 from glarp_dask.models.network.fit import NetworkFit
-from glarp_dask.models.network.stability import spectral_radius
+from glarp_dask.models.network.stability import Stability, spectral_radius
 from glarp_dask.solvers.confounding import net_weights
 from glarp_dask.solvers.evidence import event_evidence, event_scores, pair_evidence
 from glarp_dask.solvers.rows import RowProblem
@@ -104,6 +108,21 @@ class GLARPFit(NetworkFit):
         }
         kept = {name: clock[name] for name in ("step", "time_unit") if name in clock}
         return as_series(xr.DataArray(path[burn_in:], coords, ("time", "series"), attrs=kept))
+
+    def stability(self) -> Stability:
+        """Whether paths stay in bounds: by a proof where one applies, else by simulation."""
+        return feedback_stability(self)
+
+    def stationary_distribution(self) -> pd.Series:
+        """The long-run chance of each joint state of a small, symmetric Bernoulli or Poisson network."""
+        return stationary_distribution(self)
+
+    def _tested_edges(self, data: xr.DataArray, options: EdgeOptions) -> pd.DataFrame:
+        work, stored = self._work(data), self._dataset
+        # Drivers that have seen a row would soak up its noise.
+        hidden = self._hidden_part(work, data, causal=True)
+        drivers = None if hidden is None else hidden.drivers
+        return examine_network(work, stored["series"].values, stored["dispersion"].values, drivers, options)
 
     def _hidden_part(self, work: Work, data: xr.DataArray, *, causal: bool) -> HiddenPart | None:
         """An addition to η. If `causal`, a row knows only earlier rows."""

@@ -11,6 +11,8 @@ from scipy import sparse
 from glarp_dask._limits import require_memory
 from glarp_dask._typing import Array
 from glarp_dask.models.fit import Fit
+from glarp_dask.models.network.discovery import EdgeOptions, edge_options
+from glarp_dask.models.network.stability import Stability, linear_stability, spectral_radius
 
 _LARGEST_EAGER_CELLS = 20_000_000
 
@@ -68,11 +70,19 @@ class NetworkFit(Fit):
         coords = {"lag": np.arange(1, kernels.shape[1] + 1), **self._pair_labels}
         return xr.DataArray(values, coords, dims=("lag", "target", "source"), name="coef")
 
-    def edges(self) -> pd.DataFrame:
+    def edges(self, fdr: float | None = None, data: Any = None, *, method: str = "auto") -> pd.DataFrame:
         """The non-zero weights as `source, target, lag, weight`, strongest first.
 
         With lag kernels a pair has one row, for the lag at which its effect peaks; `coef` has the rest.
+
+        With `fdr`, every allowed edge is tested, those that the fit set to zero too, and the table has the
+        ones that pass at that false discovery rate, clearest first. `weight` is then free of shrinkage, with
+        the 95% interval `lower`, `upper`, a `p_value` and a `q_value`. `method` is "normal", "shifts" or
+        "auto". Tests need the training data: a loaded fit reads them again, or takes them as `data`.
         """
+        options = edge_options(fdr, method)
+        if options.fdr is not None:
+            return self._tested_edges(self._training_data(data), options)
         stored = self._dataset
         target, source = stored["edge_target"].values, stored["edge_source"].values
         lag, weight = stored["edge_term"].values + 1, stored["edge_weight"].values
@@ -114,6 +124,15 @@ class NetworkFit(Fit):
             }
         )
         return table.sort_values("influence", ascending=False, kind="stable", ignore_index=True)
+
+    def stability(self) -> Stability:
+        """Whether a disturbance dies away, and why."""
+        return linear_stability(spectral_radius(self._weights, self._dataset["kernel"].values))
+
+    def _tested_edges(self, data: xr.DataArray, options: EdgeOptions) -> pd.DataFrame:
+        from glarp_dask.models.network.plain_tests import examine_series
+
+        return examine_series(data, self.model.lags, options, ranks=True, allowed=self.model._allowed(data))
 
     def _scores(self, data: Any) -> Array:
         """(target, source). `self._training_data(data)` gives the data, if they are needed."""

@@ -1,5 +1,6 @@
 """Whether a linear recursion over lags dies away."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,33 @@ from glarp_dask._typing import Array
 
 _LARGEST_DENSE = 500
 _POWER_STEPS = 400
+
+
+@dataclass(frozen=True)
+class Stability:
+    """Whether a model's paths stay in bounds."""
+
+    stable: bool
+    proven: bool
+    """False if `stable` only says what simulated paths did."""
+    reason: str
+    spectral_radius: float | None = None
+    """The growth per step of the linear recursion that decides or bounds it, if there is one."""
+    log10_mixing_steps: float | None = None
+    """For a symmetric, inhibitory network of counts: a bound on the steps that it takes to come within 0.01
+    of its stationary distribution, in total variation."""
+
+    def __str__(self) -> str:
+        verdict = ("Stable" if self.stable else "Unstable") + ("" if self.proven else " in simulation")
+        if (power := self.log10_mixing_steps) is None:
+            return f"{verdict}: {self.reason}."
+        steps = f"{np.ceil(10**power):,.0f}" if power < 6 else f"10^{power:.1f}"
+        return f"{verdict}: {self.reason}. It forgets its start within {steps} steps at the most."
+
+
+def linear_stability(radius: float) -> Stability:
+    reason = f"the spectral radius is {radius:.4g}, {'' if radius < 1 else 'not '}below 1"
+    return Stability(radius < 1, True, reason, radius)
 
 
 def spectral_radius(weights: Any, kernels: Array) -> float:

@@ -1,0 +1,153 @@
+"""Unpenalised fits of one target on a few columns, and what such a fit leaves of any other column."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from glarp_dask._typing import Array
+from glarp_dask.solvers.problem import RowProblem
+
+_JITTER = 1e-10  # lets collinear regressors through
+_SETTLED = 1e-2  # squared standard errors; tests and estimates take one more step themselves
+_MOST_STEPS, _MOST_HALVINGS = 30, 30
+
+
+class Target:
+    """One target of a problem, on the rows that it uses. `fixed` holds the constant and the inputs."""
+
+    def __init__(self, problem: RowProblem, row: int) -> None:
+        self.problem, self.family = problem, problem.family
+        self.used = np.flatnonzero(np.isfinite(problem.responses[row]))
+        self.x, self.dispersion = problem.responses[row, self.used], float(problem.dispersion[row])
+        offset = 0.0 if problem.offset is None else problem.offset
+        self.offset = np.broadcast_to(offset, problem.responses.shape)[row, self.used]
+        self.fixed = np.ones((int(problem.fit_intercept), len(self.used)))
+        if problem.inputs is not None:
+            self.fixed = np.vstack([self.fixed, self._centred(problem.inputs[:, self.used])])
+        self._columns: dict[int, Array] = {}
+
+    def columns(self, indices: list[int]) -> list[Array]:
+        if lacking := [index for index in indices if index not in self._columns]:
+            values = self.problem.design.columns(np.array(lacking))[:, self.used]
+            self._columns.update(zip(lacking, self._centred(values), strict=True))
+        return [self._columns[index] for index in indices]
+
+    def on_all_rows(self, values: Array) -> Array:
+        """(k, used rows) → (k, n_rows), with zeros on the others."""
+        if len(self.used) == self.problem.design.n_rows:
+            return values
+        full = np.zeros((len(values), self.problem.design.n_rows))
+        full[:, self.used] = values
+        return full
+
+    def _centred(self, values: Array) -> Array:
+        return values - values.mean(axis=1, keepdims=True) if self.problem.fit_intercept else values
+
+
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """η = offset + coef · Z, with Z (k, used rows) the target's `fixed` rows, then the `chosen` columns."""
+
+    target: Target
+    chosen: list[int]
+    regressors: Array
+    coef: Array
+
+    @classmethod
+    def flat(cls, target: Target) -> Self:
+        """The maximum-likelihood fit with no column."""
+        coef = np.zeros(len(target.fixed))
+        if target.problem.fit_intercept:
+            coef[0] = target.family.link(target.x.mean(), target.dispersion) - target.offset.mean()
+        return cls(target, [], target.fixed, coef)._maximised()
+
+    def on(self, chosen: list[int]) -> "Refit":
+        """The maximum-likelihood fit on other columns, found from this one."""
+        if chosen == self.chosen:
+            return self
+        target, n_fixed = self.target, len(self.target.fixed)
+        known = dict(zip(self.chosen, self.coef[n_fixed:], strict=True))
+        coef = np.concatenate([self.coef[:n_fixed], [known.get(column, 0.0) for column in chosen]])
+        return Refit(target, chosen, np.vstack([target.fixed, *target.columns(chosen)]), coef)._maximised()
+
+    def remainder(self, column: int) -> Array:
+        """x̃: the column less its regression on all other regressors, under the `weights`."""
+        if column in self.chosen:
+            position = len(self.target.fixed) + self.chosen.index(column)
+            row = self._root[:, position] @ self._root
+            return row / row[position] @ self.regressors
+        values = self.target.columns([column])[0]
+        return values - self._solve(self.regressors @ (self.weights * values)) @ self.regressors
+
+    def weight_of(self, column: int) -> float:
+        return float(self.coef[len(self.target.fixed) + self.chosen.index(column)])
+
+    def directions(self) -> Array:
+        """(k, used rows): a basis of the regressors that is orthonormal under the `weights`."""
+        return self._root @ self.regressors
+
+    @cached_property
+    def residuals(self) -> Array:
+        """−ℓ′, which for a canonical link is x less its mean."""
+        return -self._terms[1]
+
+    @cached_property
+    def weights(self) -> Array:
+        """E ℓ″."""
+        target = self.target
+        if target.family.name in ("gaussian", "poisson", "bernoulli", "binomial", "com_poisson"):
+            return self._terms[2]
+        return target.family.fisher(self._eta, target.dispersion)
+
+    @property
+    def spare(self) -> float:
+        """n / (n − k), by which residuals are smaller than errors."""
+        return len(self.target.x) / max(len(self.target.x) - len(self.coef), 1)
+
+    @cached_property
+    def noise(self) -> float:
+        """Pearson's dispersion."""
+        return float(self.spare * (self.residuals @ self.residuals) / self.weights.sum())
+
+    @cached_property
+    def _eta(self) -> Array:
+        return self.target.offset + self.coef @ self.regressors
+
+    @cached_property
+    def _terms(self) -> Array:
+        """ℓ, ℓ′ and ℓ″."""
+        target, terms = self.target, np.empty((3, len(self.target.x)))
+        target.family.terms(target.x, self._eta, np.full(len(target.x), target.dispersion), *terms)
+        return terms
+
+    @cached_property
+    def _root(self) -> Array:
+        """R with R′R = (Z W Z′)⁻¹."""
+        scaled = self.regressors * np.sqrt(self.weights)
+        gram = scaled @ scaled.T
+        gram.flat[:: len(gram) + 1] += _JITTER * gram.diagonal() + 1e-200
+        return np.linalg.inv(np.linalg.cholesky(gram))
+
+    def _solve(self, vector: Array) -> Array:
+        return self._root @ vector @ self._root
+
+    def _maximised(self) -> "Refit":
+        """Fisher scoring. It stops when a step gains little, so a weight with no finite best stays modest."""
+        fit = self
+        for _ in range(_MOST_STEPS):
+            slope = fit.regressors @ fit.residuals
+            step, loss = fit._solve(slope), fit._terms[0].sum()
+            if not step @ slope > _SETTLED * (1.0 if fit.target.family.discrete else fit.noise):
+                break
+            for halving in range(_MOST_HALVINGS):
+                trial = Refit(fit.target, fit.chosen, fit.regressors, fit.coef + step / 2**halving)
+                if trial._terms[0].sum() < loss:
+                    break
+            else:
+                break
+            if fit.target.family.name == "gaussian":  # its weights never change
+                vars(trial)["_root"] = fit._root
+            fit = trial
+        return fit
