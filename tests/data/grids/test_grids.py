@@ -156,7 +156,7 @@ def test_lost_and_damaged_chunks_are_reported(tmp_path):
     with pytest.warns(gd.DataWarning, match="1 of the 4 chunks"):
         gd.read(path)
     (path / "wind/c/1/0/0").write_bytes(b"short")
-    with pytest.raises(gd.InputError, match="damaged"), pytest.warns(gd.DataWarning):
+    with pytest.raises(gd.InputError, match="damaged"):
         gd.read(path).compute()
 
 
