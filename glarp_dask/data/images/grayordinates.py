@@ -248,7 +248,7 @@ def _volume(axis: Element) -> Volume | None:
 
 def _voxel_numbers(element: Element, volume: Volume | None) -> Array:
     indices = integers(element.findtext("VoxelIndicesIJK")).reshape(-1, 3)
-    return np.ravel_multi_index(list(indices.T), volume.shape if volume else (1, 1, 1))
+    return np.asarray(np.ravel_multi_index(tuple(indices.T), volume.shape if volume else (1, 1, 1)))
 
 
 def _only_map(path: Path, maps: Any) -> Array:
