@@ -101,7 +101,7 @@ def describe(data: Any, *, lags: int | None = None, prepare: Any = ()) -> Descri
         },
         {**data["series"].coords, "lag": np.arange(1, lags + 1)},
     )
-    empty_rows = sum(part["row_counts"] for part in parts) == 0
+    empty_rows = np.sum([part["row_counts"] for part in parts], axis=0) == 0
     return Description(
         table, correlogram, data, findings(data, table, correlogram, empty_rows), options.prepare
     )

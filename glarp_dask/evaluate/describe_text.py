@@ -96,8 +96,8 @@ def _gaps(times: pd.Index, empty_rows: Array) -> str:
 def _missing(table: pd.DataFrame, n_cells: int) -> str:
     if not len(lacking := table[table["missing"] > 0]):
         return "none"
-    total, worst = lacking["missing"].sum(), lacking.nlargest(1, "missing")
-    return f"{total:,} values ({100 * total / n_cells:.3g}%) in {len(lacking):,} series; most in {name_some(worst['series'])}"
+    total, worst = lacking["missing"].sum(), name_some(lacking.nlargest(1, "missing")["series"])
+    return f"{total:,} values ({100 * total / n_cells:.3g}%) in {len(lacking):,} series; most in {worst}"
 
 
 def _dependence(live: pd.DataFrame, correlogram: xr.Dataset) -> dict[str, str]:
@@ -114,7 +114,8 @@ def _dependence(live: pd.DataFrame, correlogram: xr.Dataset) -> dict[str, str]:
             " ".join(cells) + (" (medians; " if len(live) > 1 else " (") + "* beyond the 95% band)"
         )
     lines["Ljung-Box"] = (
-        f"rejects white noise in {share(live['ljung_box_p'] < _LEVEL)} (5% level, {correlogram.sizes['lag']} lags)"
+        f"rejects white noise in {share(live['ljung_box_p'] < _LEVEL)} "
+        f"(5% level, {correlogram.sizes['lag']} lags)"
     )
     lines["stationarity"] = (
         f"ADF rejects a unit root in {share(live['adf_p'] < _LEVEL)}; "

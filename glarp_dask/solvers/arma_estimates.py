@@ -19,7 +19,7 @@ class Estimate(NamedTuple):
     terms: Array
     variance: Array
     log_likelihood: Array
-    count: Array
+    n: Array
     outcome: Array
     errors: Array | None = None
 
@@ -44,7 +44,7 @@ def yule_walker(sample: Sample, orders: Orders, which: Array) -> Estimate:
 def least_squares(sample: Sample, orders: Orders, which: Array) -> Estimate:
     """The conditional likelihood of an AR model without a slope: regress each value on the p before it."""
     has_mean, p = sample.terms[0], orders.p
-    count, origin = sample.moments.count[which], sample.moments.mean[which] * has_mean
+    count, origin = sample.moments.n[which], sample.moments.mean[which] * has_mean
     everyone = len(which) == len(sample.changes_by_series)
     gram = lag_grams(sample.changes_by_series[slice(None) if everyone else which], origin, sample.first, p)
     used = slice(1, p + 1 + has_mean)
@@ -68,7 +68,7 @@ def least_squares(sample: Sample, orders: Orders, which: Array) -> Estimate:
 
 
 def most_likely(sample: Sample, orders: Orders, which: Array, conditional: bool, max_iter: int) -> Estimate:
-    """Search over partial autocorrelations, so that the MA part is invertible and an exact AR part stationary.
+    """Search over partial autocorrelations: the MA part stays invertible, an exact AR part stationary.
 
     Those of the MA part are sines, which reach the unit circle, where the maximum may well lie.
     """
@@ -92,8 +92,8 @@ def most_likely(sample: Sample, orders: Orders, which: Array, conditional: bool,
         points[better], outcome[better] = again[better], other_outcome[better]
     weights = weights_at(points)
     best = sample.profile(orders, weights, which, conditional=conditional)
-    count = sample.moments.count[which] if conditional else best.count
-    variance = best.squares / np.where(best.count > orders.size + sum(sample.terms), best.count, np.nan)
+    count = sample.moments.n[which] if conditional else best.n
+    variance = best.squares / np.where(best.n > orders.size + sum(sample.terms), best.n, np.nan)
     log_likelihood = np.where(np.isnan(variance), np.nan, -count * (best.loss + _LOG_2PI_E / 2))
     return Estimate(
         np.c_[weights, sample.with_all_terms(best.trend)], variance, log_likelihood, count, outcome
@@ -109,13 +109,13 @@ def standard_errors(sample: Sample, orders: Orders, which: Array, fit: Estimate,
 
     weights = fit.terms[:, :-2]
     hessian, jacobian = curvature(loss_and_trend, weights, which)
-    covariance = inverse_where_definite(hessian * fit.count[:, None, None])
+    covariance = inverse_where_definite(hessian * fit.n[:, None, None])
     best = sample.profile(orders, weights, which, conditional=conditional)
-    of_trend = np.einsum("sii->si", best.trend_spread) * (best.squares / fit.count)[:, None]
+    of_trend = np.einsum("sii->si", best.trend_spread) * (best.squares / fit.n)[:, None]
     of_trend = of_trend + np.einsum("sij,sjk,sik->si", jacobian, covariance, jacobian)
     return np.sqrt(np.c_[np.einsum("sii->si", covariance), sample.with_all_terms(of_trend)])
 
 
 def _at_variance(variance: Array, count: Array) -> Array:
-    """The log-likelihood of `count` errors with this mean square, so that all orders count the same values."""
+    """The log-likelihood of `count` errors with this mean square: all orders count the same values."""
     return -count / 2 * (np.log(variance) + _LOG_2PI_E)

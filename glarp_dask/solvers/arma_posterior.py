@@ -1,7 +1,7 @@
 """Draws from the posterior of an ARIMA model, under the exact likelihood.
 
-The prior is uniform on every partial autocorrelation, flat on the trend and 1/σ² on the variance, so it has no
-units. The trend and variance integrate out, which leaves for the weights
+The prior is uniform on every partial autocorrelation, flat on the trend and 1/σ² on the variance, so it has
+no units. The trend and variance integrate out, which leaves for the weights
 
     p(weights | y) ∝ |V|^−½ |X′V⁻¹X|^−½ squares^−(n − c)/2.
 
@@ -33,7 +33,7 @@ def posterior_draws(sample: Sample, orders: Orders, which: Array, n_draws: int, 
     weights = orders.from_partials(np.tanh(points))
     given = sample.profile(orders, weights.reshape(len(which) * n_draws, -1), np.repeat(which, n_draws))
     n_terms = sum(sample.terms)
-    freedom = np.maximum(given.count[::n_draws] - n_terms, 1)
+    freedom = np.maximum(given.n[::n_draws] - n_terms, 1)
     chi_squares = [rng.chisquare(df, n_draws) for rng, df in zip(generators, freedom, strict=True)]
     variance = given.squares / np.concatenate(chi_squares)
     noise = np.concatenate([rng.standard_normal((n_draws, n_terms)) for rng in generators])
@@ -45,13 +45,13 @@ def posterior_draws(sample: Sample, orders: Orders, which: Array, n_draws: int, 
 
 def _chains(sample: Sample, orders: Orders, which: Array, n_draws: int, generators: list) -> Array:
     """(series, draw, size), as the inverse hyperbolic tangents of the partial autocorrelations."""
-    size, scale = orders.size, sample.moments.count
+    size, scale = orders.size, sample.moments.n
 
     def surprise(points: Array, series: Array) -> Array:
         given = sample.profile(orders, orders.from_partials(np.tanh(points)), series)
         with np.errstate(invalid="ignore"):
             trend = np.linalg.slogdet(given.trend_spread)[1]
-        fit = given.log_determinant - trend + (given.count - sum(sample.terms)) * np.log(given.squares)
+        fit = given.log_determinant - trend + (given.n - sum(sample.terms)) * np.log(given.squares)
         total = fit / 2 + 2 * np.logaddexp(points, -points).sum(axis=1)
         return np.where(np.isnan(total), np.inf, total)
 

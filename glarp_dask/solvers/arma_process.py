@@ -1,7 +1,7 @@
 """Forecasts of ARIMA processes with known parameters, averaged over any posterior draws of them."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class Process(NamedTuple):
         gaps = np.isnan(values[-(64 + 8 * count if self.ma.size else 8 + 4 * count) :])
         upcoming = np.empty((*self.mean.shape, count))
         # A pure AR model needs no filter if its last values are known.
-        hard = self.ma.any(axis=(1, 2)) | gaps[-count:].any(axis=0) | (len(values) < count)
+        hard: Any = self.ma.any(axis=(1, 2)) | gaps[-count:].any(axis=0) | (len(values) < count)
         filtered = self.of_series(hard)
         for draw in self._draws:
             if not hard.all():

@@ -22,12 +22,12 @@ class Profile(NamedTuple):
     trend_spread: Array
     squares: Array
     log_determinant: Array
-    count: Array
+    n: Array
 
     @property
     def loss(self) -> Array:
         """Minus the log-likelihood of one value, less ½ log 2πe."""
-        count = np.maximum(self.count, 1)
+        count = np.maximum(self.n, 1)
         loss = 0.5 * (np.log(self.squares / count) + self.log_determinant / count)
         return np.where(np.isnan(loss), np.inf, loss)
 

@@ -12,9 +12,9 @@ _WIDTH = 1032  # series summed at a time; a power of two would make their sums c
 
 
 class Moments(NamedTuple):
-    """`count` and `mean` are (series), `covariances` (lag, series) from lag 0."""
+    """The count `n` and the `mean` are (series), `covariances` (lag, series) from lag 0."""
 
-    count: Array
+    n: Array
     mean: Array
     covariances: Array
 
@@ -74,16 +74,16 @@ def levinson(covariances: Array) -> tuple[Array, Array, Array]:
     return weights, partials, variance
 
 
-def usual_lags(n_steps: int) -> int:
-    """Schwert's rule for the lags of a stationarity test."""
-    return max(0, min(int(np.ceil(12 * (n_steps / 100) ** 0.25)), n_steps // 2 - 3))
+def long_run_moments(values: Array, first: Array) -> tuple[Array, Array, Array]:
+    """The count n, the mean and n times its variance: Bartlett's weights on Schwert's number of lags."""
+    lags = max(0, min(int(np.ceil(12 * (len(values) / 100) ** 0.25)), len(values) // 2 - 3))
+    count, mean, covariances = moments(values, first, lags)
+    return count, mean, 2 * (1 - np.arange(lags + 1) / (lags + 1)) @ covariances - covariances[0]
 
 
 def kpss(values: Array, first: Array) -> tuple[Array, Array]:
     """The KPSS statistic against a stationary level, and its p-value, which is cut off at 0.01 and 0.1."""
-    lags = usual_lags(len(values))
-    count, mean, covariances = moments(values, first, lags)
-    long_run = 2 * (1 - np.arange(lags + 1) / (lags + 1)) @ covariances - covariances[0]
+    count, mean, long_run = long_run_moments(values, first)
     known = np.isfinite(values)
     wander = np.cumsum(np.where(known, values - mean, 0), axis=0) * known
     statistic = np.einsum("ts,ts->s", wander, wander) / np.where(long_run > 0, count**2.0 * long_run, np.nan)

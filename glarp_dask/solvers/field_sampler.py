@@ -3,7 +3,7 @@
 The data enter only through a few sums over the cells, so a sweep costs the same for any size of field.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,14 +17,14 @@ class Evidence(NamedTuple):
     gram: Array
     projected: Array
     squares: float
-    count: float
+    n: float
 
 
 class Prior(NamedTuple):
     """For modes of unit variance. A state without a forerunner is N(0, I).
 
-    σ² ~ inverse gamma(`noise_shape`, `noise_scale`); Σ ~ inverse Wishart(modes + `spare_freedom`, `scatter` · I);
-    and each column of M ~ N(0, Σ / `ridge`).
+    σ² ~ inverse gamma(`noise_shape`, `noise_scale`), Σ ~ inverse Wishart(modes + `spare_freedom`,
+    `scatter` · I), and each column of M ~ N(0, Σ / `ridge`).
     """
 
     noise_scale: float
@@ -37,7 +37,7 @@ class Prior(NamedTuple):
 class Parameters(NamedTuple):
     transition: Array
     innovation_covariance: Array
-    noise_variance: float
+    noise_variance: Any
 
 
 def draw_parameters(
@@ -57,7 +57,7 @@ def draw_parameters(
 
     fitted = (evidence.gram @ states[..., None])[..., 0]
     left = max(evidence.squares + float(np.vdot(states, fitted - 2 * evidence.projected)), 0.0)
-    noise = (prior.noise_scale + left / 2) / rng.gamma(prior.noise_shape + evidence.count / 2)
+    noise = (prior.noise_scale + left / 2) / rng.gamma(prior.noise_shape + evidence.n / 2)
     return Parameters(transition, spread @ spread.T, noise)
 
 
@@ -77,7 +77,7 @@ def run_chain(
 ) -> dict[str, Array]:
     """The draws of each parameter. Chains start far apart, so that R-hat can tell if they fail to meet."""
     size = evidence.projected.shape[1]
-    noise = evidence.squares / evidence.count * rng.uniform(0.1, 1)
+    noise = evidence.squares / evidence.n * rng.uniform(0.1, 1)
     parameters = Parameters(np.diag(rng.uniform(-1, 1, size)), np.diag(rng.uniform(0.2, 2, size)), noise)
     kept = []
     for _ in range(warm_up + n_draws):

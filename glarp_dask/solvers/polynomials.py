@@ -60,7 +60,7 @@ def differences(count: int, seasonal_count: int = 0, period: int = 1) -> Array:
 
 
 def differenced(values: Array, delta: Array, first: Array) -> Array:
-    """δ(B) applied to (time, any) values: NaN where it would reach before the segment, as marked by `first`."""
+    """δ(B) applied to (time, any) values: NaN where it would reach back past a segment's `first` row."""
     if not len(delta):
         return values
     result = values.astype(float)

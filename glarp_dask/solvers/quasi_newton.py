@@ -45,7 +45,7 @@ def minimise(objective: Objective, start: Array, which: Array, max_iter: int) ->
 def curvature(
     function: Callable[[Array, Array], Array], points: Array, which: Array, step: float = 1e-4
 ) -> tuple[Array, Array]:
-    """By central differences: the Hessian of column 0 of `function`, and the Jacobian of its other columns."""
+    """By central differences: the Hessian of column 0 of `function`, and the Jacobian of the others."""
     size, centre = points.shape[1], function(points, which)
     hessian, jacobian = (
         np.empty((len(points), size, size)),

@@ -138,6 +138,11 @@ def test_a_drift_is_the_mean_step():
     fit = gd.ARIMA(order=(0, 1, 0), trend="linear").fit(data)
     np.testing.assert_allclose(fit.slope, data.diff("time").mean("time"))
     np.testing.assert_allclose(fit.forecast(4)["predicted_mean"][-1], data[-1] + 4 * fit.slope)
+    chosen = gd.ARIMA(max_order=(0, 1, 0)).fit(np.c_[data[:, 0], data[:, 1] - 0.5 * data["time"]])
+    np.testing.assert_allclose(chosen.slope, [fit.slope[0], 0])
+    np.testing.assert_allclose(
+        chosen.forecast(4, history=data.values[7:])["predicted_mean"][-1], data[-1] + 4 * chosen.slope.values
+    )
 
 
 @quietly

@@ -19,7 +19,7 @@ from glarp_dask.solvers.arma_estimates import (
 )
 from glarp_dask.solvers.arma_posterior import posterior_draws
 from glarp_dask.solvers.arma_sample import Sample
-from glarp_dask.solvers.autocovariance import kpss
+from glarp_dask.solvers.autocovariance import kpss, long_run_moments
 from glarp_dask.solvers.chains import mixing
 from glarp_dask.solvers.polynomials import Orders, differenced, differences, is_stationary
 
@@ -46,10 +46,11 @@ def fit_block(block: SeriesBlock, model: ARIMAOptions, first: Array, ticks: Arra
     if model.method == "bayes":
         found |= {name: np.full(size, np.nan) for name in ("r_hat", "effective_draws")}
     found["order"][:, 1] = _choose_differences(values, model, first)
-    for count in model._differences:
-        if len(columns := np.flatnonzero(found["order"][:, 1] == count)):
+    sloping = _choose_slopes(values, model, first, found["order"][:, 1])
+    for count, slope in product(model._differences, (False, True)):
+        if len(columns := np.flatnonzero((found["order"][:, 1] == count) & (sloping == slope))):
             delta = differences(count, model.seasonal_order[1], widest.period)
-            terms = (model.trend != "none" and not len(delta), model.trend == "linear")
+            terms = (model.trend != "none" and not len(delta), slope)
             own = values if len(columns) == size else values[:, columns]
             _Search(Sample(own, first, ticks, delta, terms, widest.p), model, found, columns).run()
     ending = process_of(model, found["draws"], found["order"][:, 1]).ending(values, first, ticks)
@@ -66,6 +67,18 @@ def _choose_differences(values: Array, model: ARIMAOptions, first: Array) -> Any
     return counts
 
 
+def _choose_slopes(values: Array, model: ARIMAOptions, first: Array, counts: Array) -> Array:
+    """Beside a chosen order with one difference, a drift of more than two standard errors is kept."""
+    sloping, seasonal_count = np.full(len(counts), model.trend == "linear"), model.seasonal_order[1]
+    free = model.trend == model.order == "auto" and model.method != "yule-walker"
+    if free and (once := counts + seasonal_count == 1).any():
+        delta = differences(1 - seasonal_count, seasonal_count, model._widest.period)
+        with np.errstate(invalid="ignore"):
+            count, mean, long_run = long_run_moments(differenced(values[:, once], delta, first), first)
+        sloping[once] = count * mean**2 > 4 * long_run
+    return sloping
+
+
 class _Search:
     """Fills the rows `columns` of `found` for one sample."""
 
@@ -75,7 +88,7 @@ class _Search:
 
     def run(self) -> None:
         with np.errstate(invalid="ignore"):
-            usable, count = self._screen(), self.sample.moments.count
+            usable, count = self._screen(), self.sample.moments.n
         best, best_size = np.full(len(count), np.inf), np.zeros(len(count), int)
         winner, trials = np.full(len(count), -1), []
         for number, orders in enumerate(candidates := self._candidates()):
@@ -138,8 +151,8 @@ class _Search:
     def _criterion(self, orders: Orders, fit: Estimate, name: str) -> Array:
         size = orders.size + sum(self.sample.terms) + 1
         if name == "aicc":
-            return 2 * size * fit.count / np.maximum(fit.count - size - 1, 1e-3) - 2 * fit.log_likelihood
-        return size * (np.log(fit.count) if name == "bic" else 2) - 2 * fit.log_likelihood
+            return 2 * size * fit.n / np.maximum(fit.n - size - 1, 1e-3) - 2 * fit.log_likelihood
+        return size * (np.log(fit.n) if name == "bic" else 2) - 2 * fit.log_likelihood
 
     def _keep(self, orders: Orders, which: Array, fit: Estimate) -> None:
         found, status, errors = self.found, fit.outcome.copy(), fit.errors
@@ -163,7 +176,7 @@ class _Search:
             self._widened(orders, x) for x in (draws, errors)
         )
         found["order"][rows, 0], found["order"][rows, 2], found["status"][rows] = orders.p, orders.q, status
-        found["log_likelihood"][rows], found["n_used"][rows] = fit.log_likelihood, fit.count
+        found["log_likelihood"][rows], found["n_used"][rows] = fit.log_likelihood, fit.n
         found["aic"][rows] = self._criterion(orders, fit, "aic")
 
     def _widened(self, orders: Orders, terms: Array) -> Array:

@@ -1,5 +1,6 @@
 """The result of `ARIMA`."""
 
+import math
 from collections import Counter
 from functools import cached_property
 from typing import Any
@@ -67,7 +68,7 @@ class ARIMAFit(Fit):
 
     @property
     def standard_error(self) -> xr.DataArray:
-        """(series, term), for terms such as "ar1" and "mean". For 'bayes', the posterior standard deviation."""
+        """(series, term), for terms such as "ar1" and "mean". For 'bayes', the posterior's spread."""
         return self._dataset["standard_error"]
 
     @property
@@ -87,7 +88,7 @@ class ARIMAFit(Fit):
 
     @property
     def posterior(self) -> xr.Dataset:
-        """For 'bayes': `draws(series, draw, parameter)`, and each series' worst `r_hat` and `effective_draws`."""
+        """For 'bayes': `draws(series, draw, parameter)`, and the worst `r_hat` and `effective_draws`."""
         if "draws" not in self._dataset:
             raise InputError("This fit has no posterior. Fit with method='bayes'.")
         return self._dataset[["draws", "r_hat", "effective_draws"]].drop_attrs()
@@ -128,7 +129,7 @@ class ARIMAFit(Fit):
 
     def _paths_ahead(self, future: Future) -> Simulated:
         shape = (future.paths, len(future.times), len(self.mean))
-        require_memory(64 * np.prod(shape), "Simulating these paths", "Ask for fewer paths or steps.")
+        require_memory(64 * math.prod(shape), "Simulating these paths", "Ask for fewer paths or steps.")
         # Mirrored pairs of paths make the mean of a linear forecast exact.
         half = np.random.default_rng(future.seed).standard_normal(((shape[0] + 1) // 2, *shape[1:]))
         noise = np.concatenate([half, -half])

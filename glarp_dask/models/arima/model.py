@@ -58,6 +58,6 @@ class ARIMA(ARIMAOptions[ARIMAFit]):
             cancelled = differenced[name] & (1 + dataset[name].values.sum(axis=1) < _NEARLY_CANCELLED)
             if cancelled.any():
                 warn(
-                    f"{name_some(labels[cancelled])} may be over-differenced: the {name.replace('_', ' ')} weights "
+                    f"{name_some(labels[cancelled])} may be over-differenced: the {name} weights "
                     "sum to about -1, which undoes a difference. Try one difference less."
                 )

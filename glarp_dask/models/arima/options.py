@@ -38,8 +38,10 @@ class ARIMAOptions(Model[Result]):
     method: Literal["exact", "conditional", "yule-walker", "bayes"] = Field(
         default="exact", description="Exact or conditional likelihood, moments (AR only) or the posterior."
     )
-    trend: Literal["none", "mean", "linear"] = Field(
-        default="mean", description="Differences remove a mean, and make a linear trend a drift."
+    trend: Literal["auto", "none", "mean", "linear"] = Field(
+        default="auto",
+        description="Differences remove a mean, and make a linear trend a drift. 'auto' is a mean, and a "
+        "drift where the order is chosen and the data show one.",
     )
     max_order: Order = Field(default=(5, 2, 2), description="The largest p,d,q that 'auto' tries.")
     criterion: Literal["aicc", "aic", "bic"] = Field(

@@ -59,7 +59,7 @@ class FieldFit(Fit):
 
     @property
     def patterns(self) -> xr.DataArray:
-        """(series, mode): the EOFs, scaled to the anomaly that one standard deviation of each mode makes."""
+        """(series, mode): the EOFs, as the anomaly that one standard deviation of each mode makes."""
         return self._dataset["patterns"]
 
     @property
@@ -208,9 +208,10 @@ class FieldFit(Fit):
             "dynamics": f"lead {lead} step{'s' * (lead > 1)}, spectral radius {radius:.2f}",
         }
         if stored.sizes["draw"] > 1:
+            fewest = stored["effective_draws"].min().item()
             facts["mixing"] = (
                 f"{stored.sizes['chain']} × {stored.sizes['draw']:,} draws, R-hat at most "
-                f"{stored['r_hat'].max().item():.3f}, at least {stored['effective_draws'].min().item():,.0f} effective"
+                f"{stored['r_hat'].max().item():.3f}, at least {fewest:,.0f} effective"
             )
         return super()._facts() | facts
 

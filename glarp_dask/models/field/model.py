@@ -77,7 +77,7 @@ class FieldModel(Model[FieldFit]):
 
 
 def _chain(number: int, model: FieldModel, evidence: Evidence, earlier: Array) -> dict[str, Array]:
-    prior = Prior(noise_scale=_NOISE_PRIOR * evidence.squares / evidence.count)
+    prior = Prior(noise_scale=_NOISE_PRIOR * evidence.squares / evidence.n)
     return run_chain(
         np.random.default_rng([model.seed, number]), evidence, earlier, prior, model.warm_up, model.draws
     )

@@ -73,7 +73,7 @@ def filtered_states(evidence: Evidence, earlier: Array, parameters: Parameters) 
     return run.means[back], run.covariances.at(back)
 
 
-def _survey(block: SeriesBlock) -> tuple[Array, Array, Array]:
+def _survey(block: SeriesBlock) -> tuple[Array, Array, Any]:
     values = block.load(float)
     infinite = np.isinf(values)
     return mean_of_known(np.where(infinite, np.nan, values)), varies(values), infinite.any(axis=0)

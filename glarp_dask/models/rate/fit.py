@@ -1,5 +1,6 @@
 """The result of `EventRate`."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -59,7 +60,7 @@ class EventRateFit(Fit):
         if len(future.times) == 1:
             return _poisson(self._rate_at(level)[None])
         shape = (future.paths, len(future.times), len(level))
-        require_memory(64 * np.prod(shape), "Simulating these paths", "Ask for fewer paths or steps.")
+        require_memory(64 * math.prod(shape), "Simulating these paths", "Ask for fewer paths or steps.")
         rng, decay, (rates, paths) = (
             np.random.default_rng(future.seed),
             self.decay.values,
