@@ -8,14 +8,15 @@ import importlib
 from typing import Any
 
 from glarp_dask._errors import DataWarning, InputError, RunError
+from glarp_dask._version import __version__ as __version__
 from glarp_dask.models.registry import MODELS as _MODELS
-
-__version__ = "0.1.0"
 
 # Imported on first use, so that the command line starts fast.
 _HOMES = {
     "read": "data.read",
-    "load": "models.fit",
+    "load": "evaluate.stored",
+    "backtest": "evaluate.backtest",
+    "compare": "evaluate.compare",
     "simulate": "models.simulation",
     "plan": "evaluate.plan",
     "describe": "evaluate.describe",

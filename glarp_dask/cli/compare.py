@@ -7,7 +7,7 @@ import click
 
 from glarp_dask._errors import log
 from glarp_dask.cli.flags import Command, flags
-from glarp_dask.cli.shared import show_table, table_output
+from glarp_dask.cli.shared import show_table
 from glarp_dask.data.inputs import expand
 from glarp_dask.evaluate.compare import CompareOptions, compare
 
@@ -15,7 +15,7 @@ from glarp_dask.evaluate.compare import CompareOptions, compare
 @flags(CompareOptions, "options")
 @click.command("compare", cls=Command)
 @click.argument("results", nargs=-1, required=True, metavar="RESULT...")
-@table_output
+@click.option("-o", "--output", metavar="FILE", help="A .zarr store with all the tables, or a file for one.")
 @click.option(
     "--retest",
     multiple=True,
@@ -33,7 +33,9 @@ def command(
     """Measure the distances between stored fits, match each to its nearest, and cluster them."""
     comparison = compare(_expanded(results), retest=_expanded(retest) if retest else None, **options)
     log.info("%s", comparison)
-    show_table(getattr(comparison, table or ("matching" if retest else "distances")), output)
+    if output and output.rstrip("/").endswith(".zarr"):
+        return comparison.save(output)
+    return show_table(getattr(comparison, table or ("matching" if retest else "distances")), output)
 
 
 def _expanded(patterns: tuple[str, ...]) -> list[str]:

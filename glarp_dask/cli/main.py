@@ -19,6 +19,7 @@ COMMANDS = {
     "fit": "Fit a model and store the result.",
     "edges": "List what drives what.",
     "forecast": "Say what comes next.",
+    "backtest": "Score models on the same stretches of the future.",
     "export": "Write a result as tables, brain maps or grids.",
     "compare": "Measure distances between fits, and match them.",
     "features": "Measure how the features of a graph's nodes act on one another.",

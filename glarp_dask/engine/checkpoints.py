@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from glarp_dask import __version__
 from glarp_dask._errors import RunError
+from glarp_dask._version import __version__
 
 State = dict[str, Any]
 """Named arrays, numbers and strings. After a restore, each value is a NumPy array or scalar."""

@@ -14,6 +14,7 @@ from glarp_dask._errors import InputError, name_some
 from glarp_dask._options import Options
 from glarp_dask._typing import Array
 from glarp_dask.evaluate.distances import about_the_mean, cosines
+from glarp_dask.evaluate.stored import StoredTables
 from glarp_dask.evaluate.systems import systems_of
 from glarp_dask.models.fit import Fit, load
 
@@ -32,8 +33,10 @@ class CompareOptions(Options):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Comparison:
+class Comparison(StoredTables):
     """What `compare` returns."""
+
+    _kind = "comparison"
 
     distances: pd.DataFrame
     """A row for each pair of fits: `first, second`, then a column for each distance."""

@@ -52,6 +52,13 @@ def quantile_loss(forecast: Predictive, observed: Array, level: float = 0.95, ax
 
 def crps(forecast: Predictive, observed: Array, axis: Axis = None) -> Any:
     """The mean of ∫ (F(y) − [x ≤ y])² dy, computed as twice the quantile loss integrated over its level."""
+    if forecast.discrete:
+        reach = np.nanmax(np.fmax(forecast.quantiles([1 - 1e-6])[0], observed), initial=0)
+        if reach < _CRPS_LEVELS:  # for small counts the integral is a short sum, and exact
+            gaps = (
+                forecast.cdf(0 * observed + count) - (observed <= count) for count in range(int(reach) + 1)
+            )
+            return _mean(np.asarray(sum(gap**2 for gap in gaps)), axis)
     nodes, weights = np.polynomial.legendre.leggauss(_CRPS_LEVELS)  # dense in the tails
     total = np.zeros(np.shape(observed))
     for part in np.split(np.arange(_CRPS_LEVELS), _CRPS_LEVELS // _LEVELS_AT_ONCE):

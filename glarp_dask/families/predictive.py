@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from glarp_dask.families.base import Family
 
 from glarp_dask._typing import Array
+from glarp_dask.families.base import Family
 
 
 class Predictive(ABC):
@@ -37,6 +37,10 @@ class Predictive(ABC):
     @abstractmethod
     def log_density(self, x: Array) -> Array: ...
 
+    def last(self, n_rows: int) -> "Predictive":
+        """The last rows alone. A subclass overrides this if it can skip the work for the others."""
+        return _LastRows(self, len(self.mean()) - n_rows)
+
 
 @dataclass(frozen=True)
 class Conditional(Predictive):
@@ -61,6 +65,10 @@ class Conditional(Predictive):
 
     def log_density(self, x: Array) -> Array:
         return _where_known(self.family.log_density, x, self.eta, self.dispersion)
+
+    def last(self, n_rows: int) -> "Conditional":
+        eta, dispersion = np.broadcast_arrays(self.eta, self.dispersion)
+        return Conditional(self.family, eta[-n_rows:], dispersion[-n_rows:])
 
 
 @dataclass(frozen=True)
@@ -95,6 +103,31 @@ class Simulated(Predictive):
     def log_density(self, x: Array) -> Array:
         with np.errstate(invalid="ignore"):
             return np.logaddexp.reduce(self.given_path.log_density(x), axis=0) - np.log(len(self.paths))
+
+
+@dataclass(frozen=True)
+class _LastRows(Predictive):
+    whole: Predictive
+    first: int
+
+    @property
+    def discrete(self) -> bool:
+        return self.whole.discrete
+
+    def mean(self) -> Array:
+        return self.whole.mean()[self.first :]
+
+    def quantiles(self, levels: Sequence[float]) -> Array:
+        return self.whole.quantiles(levels)[:, self.first :]
+
+    def cdf(self, x: Array) -> Array:
+        return self.whole.cdf(self._padded(x))[self.first :]
+
+    def log_density(self, x: Array) -> Array:
+        return self.whole.log_density(self._padded(x))[self.first :]
+
+    def _padded(self, x: Array) -> Array:
+        return np.pad(x, ((self.first, 0), (0, 0)), constant_values=np.nan)
 
 
 def _where_known(function: Callable[..., Array], *arguments: Any) -> Array:

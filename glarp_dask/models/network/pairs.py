@@ -16,7 +16,7 @@ from glarp_dask._typing import Array
 _END_NAMES = (("source", "target"), ("from", "to"), ("sender", "recipient"))
 
 
-def _as_table(given: Any) -> xr.DataArray | None:
+def as_pair_table(given: Any) -> Any:
     """A matrix (target, source), or a list (pair) with `source` and `target` coordinates."""
     if given is None:
         return None
@@ -29,7 +29,7 @@ def _as_table(given: Any) -> xr.DataArray | None:
             if named
             else given
             if "pair" in given.dims
-            else _as_table(given.values)
+            else as_pair_table(given.values)
         )
     if sparse.issparse(given):
         entries = sparse.coo_array(given)
@@ -47,7 +47,7 @@ def _as_table(given: Any) -> xr.DataArray | None:
     return xr.DataArray(matrix, dims=("lag", "target", "source")[-matrix.ndim :])
 
 
-PairTable = Annotated[Any, BeforeValidator(_as_table), FILE]
+PairTable = Annotated[Any, BeforeValidator(as_pair_table), FILE]
 """A (target, source) matrix, a table or list of (source, target) pairs, or a file with either."""
 
 

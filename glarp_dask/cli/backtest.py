@@ -1,0 +1,65 @@
+"""`glarp backtest INPUT... --model SPEC --model SPEC`."""
+
+import shlex
+from typing import Any
+
+import click
+
+from glarp_dask._errors import InputError, log
+from glarp_dask.cli.flags import Command, Flag, flags
+from glarp_dask.cli.shared import data_on_workers, inputs_argument, placement_flags, reading_flags, show_table
+from glarp_dask.evaluate.backtest import backtest
+from glarp_dask.evaluate.folds import BacktestOptions
+from glarp_dask.models.registry import model_class
+
+
+@placement_flags
+@reading_flags
+@flags(BacktestOptions, "options", "Backtest")
+@click.command("backtest", cls=Command)
+@inputs_argument
+@click.option(
+    "-m",
+    "--model",
+    "specs",
+    multiple=True,
+    required=True,
+    metavar="SPEC",
+    help="A model and its options, such as 'glarp family=poisson lags=2'. Repeat for more models.",
+)
+@click.option(
+    "--graph", metavar="FILE", help="The true network: a source,target table, a matrix or a stored fit."
+)
+@click.option(
+    "-o", "--output", metavar="FILE", help="A .zarr store with everything, or a table of the scores."
+)
+def command(
+    inputs: tuple[str, ...], specs: tuple[str, ...], graph: str | None, output: str | None, **groups: Any
+) -> None:
+    """Score models on the same stretches of the future, beside the last value and a seasonal baseline."""
+    models = {spec: _model(spec) for spec in specs}
+    stored = output if output and output.rstrip("/").endswith(".zarr") else None
+    if stored:
+        from glarp_dask.data.store import check_replaceable
+
+        check_replaceable(stored, "backtest")
+    with data_on_workers(inputs, groups["reading"], groups["placement"]) as data:
+        result = backtest(data, models, graph=graph, **groups["options"])
+    if stored:
+        result.save(stored)
+        click.echo(result)
+        return log.info("Saved to %s.", stored)
+    return show_table(result.scores.merge(result.graph, how="left") if graph else result.scores, output)
+
+
+def _model(spec: str) -> Any:
+    try:
+        name, *settings = shlex.split(spec)
+        given = {key.replace("-", "_"): text for key, text in (each.split("=", 1) for each in settings)}
+    except ValueError as error:
+        raise InputError(
+            f"Cannot read the model {spec!r}. Write it as 'glarp family=poisson lags=2'."
+        ) from error
+    declared = model_class(name)
+    known = {key: Flag("", "", key, field) for key, field in declared.model_fields.items()}
+    return declared(**{key: known[key].parse(text) if key in known else text for key, text in given.items()})

@@ -1,0 +1,53 @@
+"""Storing results that are a few tables, and opening any kind of result."""
+
+import importlib
+from dataclasses import dataclass, fields
+from os import PathLike
+from typing import Any, ClassVar
+
+import pandas as pd
+import xarray as xr
+
+from glarp_dask.models.fit import load as load_fit
+
+_KINDS = {"backtest": ("backtest", "Backtest"), "comparison": ("compare", "Comparison")}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class StoredTables:
+    """A record whose fields are DataFrames and plain values."""
+
+    _kind: ClassVar[str]
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a zarr store, with a group for each table, that `load` opens."""
+        from glarp_dask.data.store import write_store
+
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        groups = {
+            name: xr.Dataset(
+                {column: ("row", table[column].to_numpy()) for column in table},
+                attrs={"columns": list(table)},
+            )
+            for name, table in values.items()
+            if isinstance(table, pd.DataFrame)
+        }
+        plain = {name: value for name, value in values.items() if name not in groups}
+        write_store(xr.Dataset(attrs={"values": plain}), path, kind=self._kind, groups=groups)
+
+
+def load(path: str | PathLike[str]) -> Any:
+    """Open a stored fit, backtest or comparison."""
+    from glarp_dask.data.store import open_store, store_groups, store_kind
+
+    kind = store_kind(path)
+    if kind not in _KINDS:
+        return load_fit(path)
+    module, name = _KINDS[kind]
+    groups = {group: open_store(path, group=group) for group in store_groups(path)}
+    tables = {
+        group: pd.DataFrame({column: stored[column].values for column in stored.attrs["columns"]})
+        for group, stored in groups.items()
+    }
+    record = getattr(importlib.import_module(f"glarp_dask.evaluate.{module}"), name)
+    return record(**tables, **open_store(path).attrs["values"])

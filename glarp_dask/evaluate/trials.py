@@ -1,0 +1,93 @@
+"""A backtest's task: fit one model to one fold's past, and score each cell that it forecasts."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from glarp_dask._errors import InputError, collect_warnings
+from glarp_dask._typing import Array
+from glarp_dask.engine.checkpoints import State
+from glarp_dask.evaluate import scores
+from glarp_dask.evaluate.baselines import repeated
+from glarp_dask.evaluate.folds import BacktestOptions, Fold
+from glarp_dask.families.predictive import Predictive
+from glarp_dask.models.forecasts import ForecastOptions
+
+MEASURES = ("squared_error", "log_score", "crps", "quantile_loss", "coverage")
+RECALLS = np.linspace(0.02, 1, 50)
+
+
+class Trial(NamedTuple):
+    model: Any
+    """A model, or the period of a baseline."""
+    fold: Fold
+
+
+@dataclass(frozen=True)
+class Setting:
+    data: xr.DataArray
+    options: BacktestOptions
+    graph: Array | None
+
+
+def run_trial(trial: Trial, setting: Setting) -> State:
+    """`cells` (measure, origin, horizon, series) and any graph scores, or the `failure` of the model."""
+    model, fold = trial
+    options = setting.options
+    data = setting.data[: fold.origins[-1] + options.horizon].compute(scheduler="synchronous")
+    observed = np.asarray(data.values[fold.origins[:, None] + np.arange(options.horizon)], dtype=float)
+    if isinstance(model, int):
+        forecast = repeated(np.asarray(data, dtype=float), fold, options.horizon, model)
+        cells = _measure(forecast, observed.reshape(-1, data.shape[1]), options)
+        return {"cells": cells.reshape(-1, *observed.shape), "warnings": np.array([], str)}
+    with collect_warnings(quiet=True) as notes:
+        try:
+            fit = model.fit(data[fold.training])
+            result = {"cells": _forecast_cells(fit, data, observed, fold, options)}
+            if setting.graph is not None and hasattr(fit, "influence"):
+                result |= _graph_scores(fit.scores(), setting.graph, data)
+        except InputError as error:
+            return {"failure": str(error)}
+    return result | {"warnings": np.array(notes, str)}
+
+
+def _forecast_cells(
+    fit: Any, data: xr.DataArray, observed: Array, fold: Fold, options: BacktestOptions
+) -> Array:
+    cells = np.full((len(MEASURES), *observed.shape), np.nan)
+    columns, begin = fit._forecast_columns, fold.training.start
+    if options.horizon == 1:
+        forecast = fit._predictive(data[begin:])[0].last(len(observed))
+        cells[:, :, 0, columns] = _measure(forecast, observed[:, 0, columns], options)
+        return cells
+    for index, origin in enumerate(fold.origins):
+        wanted = ForecastOptions(horizon=options.horizon, seed=options.seed + int(origin))
+        forecast = fit._predictive_ahead(wanted, data[begin:origin])[0]
+        cells[:, index][..., columns] = _measure(forecast, observed[index][:, columns], options)
+    return cells
+
+
+def _measure(forecast: Predictive, observed: Array, options: BacktestOptions) -> Array:
+    """(measure, time, series), in the order of `MEASURES`."""
+    with np.errstate(over="ignore"):
+        return np.array(
+            [
+                scores.rmse(forecast, observed, axis=()) ** 2,
+                scores.log_score(forecast, observed, axis=()),
+                scores.crps(forecast, observed, axis=()),
+                scores.quantile_loss(forecast, observed, options.quantile, axis=()),
+                scores.coverage(forecast, observed, options.band, axis=()),
+            ]
+        )
+
+
+def _graph_scores(found: xr.DataArray, graph: Array, data: xr.DataArray) -> State:
+    truth = graph[data.indexes["series"].get_indexer(found["target"].values)]
+    curve = scores.precision_recall(found, truth)
+    return {
+        "edge_auc": scores.edge_auc(found, truth),
+        "average_precision": curve.average_precision,
+        "precision": curve.precision[np.searchsorted(curve.recall, RECALLS - 1e-12)],
+    }
