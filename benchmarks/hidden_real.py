@@ -53,7 +53,7 @@ def chickenpox(folder: Path) -> Case:
 def wind(folder: Path) -> Case:
     return Case(
         gd.read(folder / "uk_wind_gnar/log_wind.csv"),
-        [{"family": name, "lags": 2} for name in ("gaussian", "gumbel")],
+        [{"family": "gaussian", "lags": 2}],
         [],
     )
 

@@ -83,7 +83,7 @@ def balanced(atoms: Atoms) -> tuple[Atoms, Array]:
             roots[:, None] * vectors @ basis.T,
             triangle.T @ vectors.T / roots,
         )
-    kept = right.any(axis=1)
+    kept = np.flatnonzero(right.any(axis=1))
     return Atoms(atoms.left @ turn, right, atoms.term).some(kept), turn[:, kept]
 
 

@@ -55,8 +55,8 @@ def filter_states(
     """
     projected = np.einsum("tij,tj->ti", information, guess) - slope
     before, after = (Belief(np.zeros(guess.shape), np.zeros(information.shape)) for _ in range(2))
-    given = (np.array(part, float, order="C") for part in (*chain, information, projected))
-    return before, after, _forward(*given, np.array(first), *before, *after)
+    given = [np.array(part, float, order="C") for part in (*chain, information, projected)]
+    return before, after, _forward(*[*given, np.array(first), *before, *after])
 
 
 def smooth_states(chain: Chain, guess: Array, slope: Array, information: Array, first: Array) -> Posterior:

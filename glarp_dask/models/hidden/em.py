@@ -48,20 +48,20 @@ def first_estimate(panel: Panel, first: Array, wanted: int | None) -> Estimate:
         else wanted
     )
     nothing = np.zeros((panel.n_rows, 0))
-    best = _pilot(panel, first, nothing)
+    best = _pilot(panel, first, panel.empty, nothing)
     if not most:
         return best
     if wanted:
-        starts = (_components(panel, rows, nothing, wanted)[1] for rows in (panel.empty, best.rows))
-        return min((_pilot(panel, first, start) for start in starts), key=_criterion)
+        starts = [(rows, _components(panel, rows, nothing, wanted)[1]) for rows in (panel.empty, best.rows)]
+        return min((_pilot(panel, first, *start) for start in starts), key=_criterion)
     slow = None
     for count in range(1, most + 1):
         largest, leftover = _components(panel, best.rows, best.belief.means, 1)
         if largest < _noise_edge(best.rows):
             break
         slow = _components(panel, panel.empty, nothing, most)[1] if slow is None else slow
-        starts = (start for start in (slow[:, :count], np.hstack([best.belief.means, leftover])))
-        tries = (_pilot(panel, first, start) for start in starts)
+        starts = [(panel.empty, slow[:, :count]), (best.rows, np.hstack([best.belief.means, leftover]))]
+        tries = (_pilot(panel, first, *start) for start in starts)
         if not (larger := next((each for each in tries if _criterion(each) < _criterion(best)), None)):
             break
         best = larger
@@ -120,19 +120,21 @@ def ordered(found: Estimate) -> Estimate:
     )
 
 
-def _pilot(panel: Panel, first: Array, guesses: Array) -> Estimate:
-    """A rough fit from these states (row, factor), at the user's penalty or else a pilot one."""
+def _pilot(panel: Panel, first: Array, rows: Rows, guesses: Array) -> Estimate:
+    """A rough fit from these rows and states (row, factor), at the user's penalty or else a pilot one."""
     count = guesses.shape[1]
     belief = Belief(guesses, np.tile(_FIRST_VARIANCE * np.eye(count), (len(guesses), 1, 1)))
-    rows = replace(panel.empty, loadings=np.zeros((panel.n_targets, count)))
+    rows = replace(rows, loadings=np.pad(rows.loadings, ((0, 0), (0, count - rows.loadings.shape[1]))))
     start = Estimate(rows, belief, Chain(np.zeros((count, count)), np.eye(count)), {"divergence": 0.0})
     return run(panel, first, start, ROUGH_GAIN, _ROUGH_ROUNDS, calibrate=True)
 
 
 def _criterion(found: Estimate) -> float:
-    """A nat for each edge, which the lasso has shrunk, and ½ ln n for each loading."""
+    """BIC, in nats: ½ ln n for each edge and each loading."""
     rows = found.rows
-    return found.loop["bound"] + rows.coef.nnz + rows.loadings.shape[1] * np.log(rows.n_used).sum() / 2
+    return (
+        found.loop["bound"] + (np.diff(rows.coef.indptr) + rows.loadings.shape[1]) @ np.log(rows.n_used) / 2
+    )
 
 
 def _noise_edge(rows: Rows) -> float:
@@ -177,5 +179,5 @@ def _from_state(state: State) -> Estimate:
         Belief(state["means"], state["covariances"]),
         Chain(state["transition"], state["state_noise"]),
     )
-    loop = {name: state[name] for name in ("trace", "bound", "divergence", "status") if name in state}
+    loop: State = {name: state[name] for name in ("trace", "bound", "divergence", "status") if name in state}
     return Estimate(Rows.from_state(state), belief, chain, loop)

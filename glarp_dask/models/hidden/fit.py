@@ -112,12 +112,13 @@ class HiddenGLARPFit(DriverFit):
         """
         first = segment_starts(data)[self._terms.shift :]
         first[0] = True
-        shape, latest = (len(first), self.n_factors), []
+        shape = (len(first), self.n_factors)
+        latest: list[Belief] = []
         scales = (self.model._family, self.loadings.values, np.nan_to_num(self.dispersion.values, nan=1.0))
 
         def step(state: State) -> State:
             old = Belief(state["means"], state["covariances"])
-            sums = (self._chain, old.means, *sum_blocks(_step_sums, seen, share(old)), first)
+            sums: Any = (self._chain, old.means, *sum_blocks(_step_sums, seen, share(old)), first)
             latest[:] = filter_states(*sums)[:2] if causal else [smooth_states(*sums).belief] * 2
             new = latest[1]._replace(means=trusted(old.means, latest[1].means, *scales))
             moved = max(np.abs(one - other).max() for one, other in zip(old, new, strict=True))

@@ -6,6 +6,7 @@ from pydantic import Field
 
 from glarp_dask._errors import InputError
 from glarp_dask.data.series import segment_starts
+from glarp_dask.engine.checkpoints import State
 from glarp_dask.models.glarp.assemble import check_rows
 from glarp_dask.models.glarp.regression import set_up
 from glarp_dask.models.hidden import em
@@ -48,7 +49,7 @@ class HiddenGLARP(DriverOptions[HiddenGLARPFit]):
         # The row solver knows nothing of the states' variance, so it must leave the dispersion alone.
         hands_off = self._family.has_dispersion and found.belief.means.size
         model = panel.model._replace(dispersion=1.0) if hands_off else panel.model
-        tuned = {}
+        tuned: State = {}
         if self._tunes_penalty:
             rows, tuned = panel.tune(found.rows, States(found.belief), model)
             found = found._replace(rows=rows)

@@ -113,7 +113,7 @@ def prepare(block: SeriesBlock, regression: Regression, n_rows: int, needs_all_s
 
 
 def refit(
-    part: tuple[Piece, Rows], design: Design, drivers: Drivers, stopping: dict[str, float], calibrate: bool
+    part: tuple[Piece, Rows], design: Design, drivers: Drivers, stopping: dict[str, Any], calibrate: bool
 ) -> tuple[Rows, Any]:
     """Solve the block, given the drivers. With `calibrate`, the noise and curvature are measured again."""
     piece, rows = part

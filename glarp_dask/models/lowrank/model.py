@@ -69,7 +69,7 @@ class LowRankGLARP(DriverOptions[LowRankGLARPFit]):
             return start, self.rank_penalty or tuning.GREEDY_LEVEL * descent.noise_edge, self.rank
         if self.solver == "convex" and self.rank_penalty:
             return start, self.rank_penalty, self.rank or descent.sources.scales.size
-        n_trained = fold_ends(work.layout.has_history, self.folds)[-2]
+        n_trained = fold_ends(work.layout.has_history, work.layout.model.folds)[-2]
         level, rank, trained = tuning.choose(Descent.of(Panel.of(work, n_trained, needs_all_sources=True)))
         if not rank:
             return start, self.rank_penalty or 0.0, 0

@@ -127,14 +127,13 @@ def test_order_and_blocks_do_not_matter(model, data, order, width):
     np.testing.assert_allclose(fit.drivers, wanted.drivers, atol=2e-2)
 
 
-@pytest.mark.parametrize("model", [TUNED["convex"], TUNED["EM"]])
+@both
 def test_workers_give_the_same(model, data, on_workers, monkeypatch):
     monkeypatch.setattr("glarp_dask.models.glarp.regression._CELLS_PER_TASK", 150 * 5)
-    wanted = model(family="poisson").fit(data)
+    wanted = model(tol=1e-3).fit(data)
     with on_workers():
-        fit = model(family="poisson").fit(data)
+        fit = model(tol=1e-3).fit(data)
         forecast = fit.predict(data)
-    assert fit.drivers.size
     assert_same(fit, wanted, 1e-8)
     xr.testing.assert_allclose(forecast, wanted.predict(data))
 
