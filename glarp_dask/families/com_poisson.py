@@ -9,12 +9,26 @@ from glarp_dask._typing import Array
 from glarp_dask.families.base import CountFamily, Values, elementwise, floats
 
 _NU_LIMITS = (0.02, 20.0)
+_BINS = 64
 
 
 def _series() -> Any:
     from glarp_dask.families import com_series  # numba is slow to import
 
     return com_series
+
+
+def _summarise(values: Array) -> tuple[Array, Array]:
+    """Nodes and their shares: two for each narrow bin, which keep its mean, variance and skewness."""
+    _, bins = np.unique(np.floor((values - values.min()) / np.ptp(values) * _BINS), return_inverse=True)
+    counts = np.bincount(bins)
+    means = np.bincount(bins, values) / counts
+    variances, thirds = (np.bincount(bins, (values - means[bins]) ** power) / counts for power in (2, 3))
+    lean = thirds / (2 * variances + 1e-300)
+    reach = np.sqrt(variances + lean**2)
+    upper = (1 - lean / (reach + 1e-300)) / 2
+    nodes = np.concatenate([means + lean + reach, means + lean - reach])
+    return nodes, np.concatenate([upper * counts, (1 - upper) * counts]) / len(values)
 
 
 class ComPoisson(CountFamily):
@@ -110,12 +124,12 @@ class ComPoisson(CountFamily):
         if not x.any():
             return 1.0
         log_factorial = special.gammaln(x + 1).mean()
-        varies = eta.std() > 1e-9 * (1 + np.abs(eta).max())
-        basis = np.stack([np.ones_like(eta), (eta - eta.mean()) / eta.std()]) if varies else np.ones((1, 1))
-        # The likelihood sees x through these sums alone, and log Z through the distinct values of η.
-        sums = (basis * x).mean(axis=1)
-        _, first, repeats = np.unique(basis[-1], return_index=True, return_counts=True)
-        basis, shares = basis[:, first], repeats / repeats.sum()
+        # The likelihood sees x through these sums alone, and log Z through the distribution of η.
+        sums, basis, shares = np.array([x.mean()]), np.ones((1, 1)), np.ones(1)
+        if eta.std() > 1e-9 * (1 + np.abs(eta).max()):
+            scores = (eta - eta.mean()) / eta.std()
+            nodes, shares = _summarise(scores)
+            sums, basis = np.append(sums, (scores * x).mean()), np.stack([np.ones_like(nodes), nodes])
 
         def profile(log_nu: float) -> float:
             return self._least_loss(sums, basis, shares, np.exp(log_nu)) + np.exp(log_nu) * log_factorial

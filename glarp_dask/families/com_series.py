@@ -8,7 +8,7 @@ from glarp_dask._jit import kernel
 from glarp_dask._typing import Array
 
 _NEGLIGIBLE = 1e-18
-_TABLE_SIZE = 2048
+_TABLE_SIZE = 16_384
 # With e^{η/ν} and ν e^{η/ν} both above this, the asymptotic series is good to 1e-11.
 _ASYMPTOTIC = 500.0
 
