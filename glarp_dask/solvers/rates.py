@@ -23,30 +23,37 @@ def smoothed(counts: Array, first: Array, mean: Array, decay: Array) -> Array:
 
 
 @kernel()
-def log_likelihoods(counts: Array, first: Array, mean: Array, decays: Array, baselines: Array) -> Array:
+def log_likelihoods(counts: Array, first: Array, decays: Array, baselines: Array) -> Array:
     """(series, decay, baseline): Σ x log λ − λ for λ = (1 − baseline) · s + baseline · mean.
 
-    `counts` is (series, time) here. Only the steps with events cost a logarithm.
+    `counts` is (series, time) here. The mean is that of the earlier counts, since one that knew the count
+    in question would be favoured; so the sum starts after a series' first event.
     """
-    totals = np.zeros((len(mean), len(decays), len(baselines)))
-    for at in range(len(mean)):
-        levels, sums, n_known = np.empty(len(decays)), np.zeros(len(decays)), 0
+    totals = np.zeros((len(counts), len(decays), len(baselines)))
+    for at in range(len(counts)):
+        # s = recent + unseen · mean, where `unseen` is the weight still left on the start.
+        recent, unseen, sums = np.zeros(len(decays)), np.ones(len(decays)), np.zeros(len(decays))
+        n_known, events, sum_of_means = 0, 0.0, 0.0
         for step in range(len(first)):
-            count = counts[at, step]
+            count, mean = counts[at, step], events / max(n_known, 1)
             if first[step]:
-                levels.fill(mean[at])
+                recent.fill(0)
+                unseen.fill(1)
             if np.isnan(count):
                 continue
-            for row in range(len(decays) if count > 0 else 0):
+            for row in range(len(decays) if count > 0 and events > 0 else 0):
+                level = recent[row] + unseen[row] * mean
                 for column in range(len(baselines)):
-                    rate = levels[row] + baselines[column] * (mean[at] - levels[row])
-                    totals[at, row, column] += count * np.log(rate + 1e-300)
-            n_known += 1
+                    totals[at, row, column] += count * np.log(
+                        level + baselines[column] * (mean - level) + 1e-300
+                    )
             for row in range(len(decays)):
-                sums[row] += levels[row]
-                # Adding a trifle keeps a long silence out of the slow subnormal numbers.
-                levels[row] = decays[row] * levels[row] + (1 - decays[row]) * count + 1e-290
+                sums[row] += recent[row] + unseen[row] * mean
+                # The floors keep a long silence out of the slow subnormal numbers.
+                recent[row] = max(decays[row] * recent[row] + (1 - decays[row]) * count, 1e-200)
+                unseen[row] = max(decays[row] * unseen[row], 1e-200)
+            n_known, events, sum_of_means = n_known + 1, events + count, sum_of_means + mean
         for row in range(len(decays)):
             for column in range(len(baselines)):
-                totals[at, row, column] -= sums[row] + baselines[column] * (n_known * mean[at] - sums[row])
+                totals[at, row, column] -= sums[row] + baselines[column] * (sum_of_means - sums[row])
     return totals

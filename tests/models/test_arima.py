@@ -270,7 +270,7 @@ def test_a_stored_fit_forecasts_as_its_history_does(method, tmp_path):
         ({"seasonal_order": (1, 0, 0, 0)}, "Give at least 2"),
         ({"seasonal_order": (1, 1, 1, 8760)}, "prepare=seasonal:8760"),
         ({"order": (0, 2, 0), "trend": "linear"}, "remove a linear trend"),
-        ({"order": (1, 0)}, "'order'"),
+        ({"order": (1, 0)}, "whole numbers p,d,q"),
         ({"order": (9, 0, 0)}, "No series has enough values"),
     ],
 )

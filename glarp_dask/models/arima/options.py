@@ -1,8 +1,9 @@
 """The options of `ARIMA`."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Sized
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from glarp_dask._errors import InputError
 from glarp_dask._options import Seed
@@ -11,8 +12,19 @@ from glarp_dask.solvers.polynomials import Orders
 
 Count = Annotated[int, Field(ge=0, le=100)]
 Differences = Annotated[int, Field(ge=0, le=3)]
-Order = tuple[Count, Differences, Count]
-SeasonalOrder = tuple[Count, Differences, Count, Annotated[int, Field(ge=0)]]
+
+
+def _numbers(names: str) -> BeforeValidator:
+    def check(given: Any) -> Any:
+        if isinstance(given, str) or not isinstance(given, Sized) or len(given) != len(names.split(",")):
+            raise ValueError(f"should be the whole numbers {names}")
+        return given
+
+    return BeforeValidator(check)
+
+
+Order = Annotated[tuple[Count, Differences, Count], _numbers("p,d,q")]
+SeasonalOrder = Annotated[tuple[Count, Differences, Count, Annotated[int, Field(ge=0)]], _numbers("P,D,Q,s")]
 
 _LONGEST_REACH = 2000
 

@@ -69,7 +69,7 @@ class FieldFit(Fit):
 
     @property
     def posterior(self) -> xr.Dataset:
-        """The (chain, draw, ...) draws of `transition` M, `innovation_covariance` Σ and `noise_variance` σ²."""
+        """By chain and draw: `transition` M, `innovation_covariance` Σ and `noise_variance` σ²."""
         return self._dataset[list(Parameters._fields)].drop_attrs()
 
     def diagnostics(self) -> pd.DataFrame:

@@ -51,8 +51,8 @@ class EventRate(Model[EventRateFit]):
         _check_counts(data, bad_row)
 
         # A series leaves the choice that suits all of them only on clear evidence.
-        shared = np.nansum(fits, axis=0).argmax()
-        own = np.nan_to_num(fits).argmax(axis=1)
+        shared = fits.sum(axis=0).argmax()
+        own = fits.argmax(axis=1)
         chosen = np.where(fits[np.arange(len(own)), own] > fits[:, shared] + _OWN_CHOICE, own, shared)
         decay, baseline = decays[chosen // len(baselines)], baselines[chosen % len(baselines)]
         status = np.select(
@@ -81,7 +81,9 @@ def _survey(block: SeriesBlock, first: Array, decays: Array, baselines: Array) -
     counts = block.load(float)
     bad = ~np.isnan(counts) & ~FAMILIES["poisson"].supports(counts, 1.0)
     mean = np.where(bad.any(axis=0), np.nan, mean_of_known(np.where(bad, 0, counts)))
-    fits = log_likelihoods(np.array(counts.T, order="C"), first, mean, decays, baselines)
+    fits = log_likelihoods(
+        np.array(np.where(bad.any(axis=0), np.nan, counts).T, order="C"), first, decays, baselines
+    )
     return mean, fits.reshape(len(mean), -1), np.where(bad.any(axis=0), bad.argmax(axis=0), -1)
 
 
