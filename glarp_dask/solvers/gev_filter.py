@@ -1,5 +1,6 @@
 """Forecasts of a hidden autoregression seen through GEV noise, by Gaussian moment matching at every step."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from glarp_dask._typing import Array
 from glarp_dask.solvers.gev_hidden import filter_jointly, read
 from glarp_dask.solvers.hidden_var import Autoregression
 
-_LARGEST_JOINT = 320
+_LARGEST_JOINT = 160
 
 
 class Belief(NamedTuple):
@@ -26,10 +27,10 @@ def filter_locations(
     if size <= _LARGEST_JOINT:
         return _jointly(model, values.T, censored.T, scale, xi, Belief(np.zeros(size), np.eye(size)))
     means, variances = np.zeros(values.T.shape), np.ones(values.T.shape)
-    mean, variance, squares = np.zeros(size), np.ones(size), model.weights.power(2)
+    mean, variance, squares, noise = np.zeros(size), np.ones(size), model.weights.power(2), model.total_noise
     for t, (m, v) in enumerate(zip(means, variances, strict=True)):
         if model.has_history[t]:
-            m[:], v[:] = model.intercept + model.weights @ mean, model.noise + squares @ variance
+            m[:], v[:] = model.intercept + model.weights @ mean, noise + squares @ variance
         reading = read(values[:, t] - m, v, scale, xi, censored[:, t])
         mean = np.r_[m + v * reading.slope, mean[:-n]]
         variance = np.r_[v * np.clip(1 - v * reading.curvature, 0, 1), variance[:-n]]
@@ -42,7 +43,7 @@ def look_ahead(
     """The same moments for the steps after `belief`. A large model simulates the variances past the first."""
     n = len(model.noise)
     if belief.covariance.ndim == 2:
-        blank, model = np.full((horizon, n), np.nan), model._replace(has_history=np.ones(horizon, bool))
+        blank, model = np.full((horizon, n), np.nan), replace(model, has_history=np.ones(horizon, bool))
         return _jointly(model, blank, blank > 0, np.ones(n), np.zeros(n), belief)[:2]
     rng = np.random.default_rng(seed)
     means, variances = np.empty((2, horizon, n))
@@ -52,10 +53,11 @@ def look_ahead(
     )
     for t in range(horizon):
         means[t], carried = model.intercept + model.weights @ mean, model.weights @ strays
-        variances[t] = model.noise + (carried**2).mean(axis=1)
+        variances[t] = model.total_noise + (carried**2).mean(axis=1)
         carried += np.sqrt(model.noise)[:, None] * rng.standard_normal(carried.shape)
+        carried += model.loadings @ rng.standard_normal((model.loadings.shape[1], paths))
         mean, strays = np.r_[means[t], mean[:-n]], np.r_[carried, strays[:-n]]
-    variances[0] = model.noise + model.weights.power(2) @ belief.covariance
+    variances[0] = model.total_noise + model.weights.power(2) @ belief.covariance
     return means, variances
 
 
@@ -69,7 +71,7 @@ def _jointly(
         model.has_history,
         model.weights.toarray(),
         model.intercept,
-        model.noise,
+        model.covariance,
         scale,
         xi,
     )

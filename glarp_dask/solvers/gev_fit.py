@@ -18,26 +18,44 @@ _FEWEST = 5
 _XI_RANGE = (-1.0, 5.0)  # past either end the likelihood of a short record grows without bound
 _SHORT_RECORD = 100
 _MAX_ITER = 100
+_GUMBEL_LEVELS = (
+    0.0,
+    1.2,
+    2.25,
+    3.9,
+    4.6,
+    6.9,
+)  # return periods of about 1.6, 4, 10, 50, 100 and 1,000 values
+N_LIMITS = 2 * len(_GUMBEL_LEVELS)
 
 
 class GEVEstimates(NamedTuple):
     parameters: Array  # (series, 3): μ, log σ, ξ
-    covariance: Array  # (series, 3, 3): the inverse of the observed information
+    limits: (
+        Array  # (series, N_LIMITS, 3): the parameters at the profile-likelihood limits of some return levels
+    )
     log_likelihood: Array
     status: Array  # positions in STATUSES
 
 
-def fit_gev(values: Array, threshold: Array | None = None, xi: float | None = None) -> GEVEstimates:
-    """Fit each row of `values` (series, time), skipping NaN. `threshold` is (series); a given `xi` is held."""
+def fit_gev(
+    values: Array, threshold: Array | None = None, xi: float | None = None, slack: float = 0.0
+) -> GEVEstimates:
+    """Fit each row of `values` (series, time), skipping NaN. `threshold` is (series); a given `xi` is held.
+
+    The limits lie `slack` below the greatest log likelihood. Without one they are NaN.
+    """
     count = len(values)
     found = GEVEstimates(
         np.full((count, 3), np.nan),
-        np.full((count, 3, 3), np.nan),
+        np.full((count, N_LIMITS, 3), np.nan),
         np.full(count, np.nan),
         np.zeros(count, np.int64),
     )
     thresholds = np.full(count, -np.inf) if threshold is None else np.array(threshold, dtype=float)
-    _fit_rows(np.array(values, dtype=float, order="C"), thresholds, np.nan if xi is None else xi, *found)
+    _fit_rows(
+        np.array(values, dtype=float, order="C"), thresholds, np.nan if xi is None else xi, slack, *found
+    )
     return found
 
 
@@ -46,8 +64,9 @@ def _fit_rows(
     values: Array,
     thresholds: Array,
     xi: float,
+    slack: float,
     parameters: Array,
-    covariance: Array,
+    limits: Array,
     best: Array,
     status: Array,
 ) -> None:
@@ -56,8 +75,8 @@ def _fit_rows(
     for row in range(len(values)):
         n_steps, n, low, high, centre = 0, 0, np.inf, -np.inf, 0.0
         for value in values[row]:
-            n_steps += math.isfinite(value)
-            if math.isfinite(value) and value > thresholds[row]:
+            n_steps += abs(value) < np.inf
+            if abs(value) < np.inf and value > thresholds[row]:
                 kept[n], low, high, centre = value, min(low, value), max(high, value), centre + value
                 n += 1
         if n < _FEWEST or low == high:
@@ -77,12 +96,16 @@ def _fit_rows(
             loss, converged = _newton(x, u, n_steps, n_free, theta, gradient, hessian)
             if (converged and not settled) or (converged == settled and loss < least - 1e-9):
                 least, settled = loss, converged
-                parameters[row, 0] = centre + unit * theta[0]
-                parameters[row, 1], parameters[row, 2] = theta[1] + math.log(unit), theta[2]
-                if converged:
-                    _invert(hessian, n_free, unit, covariance[row])
+                _copy(theta, parameters[row])
             if n_free == 2 or (settled and n >= _SHORT_RECORD):
                 break
+        for k in range(N_LIMITS if settled and slack > 0 else 0):
+            g, side = _GUMBEL_LEVELS[k // 2] + math.log(n_steps / n if u > -np.inf else 1.0), k % 2 * 2 - 1
+            _copy(parameters[row] if k < 2 else limits[row, k - 2], limits[row, k])
+            _push_level(x, u, n_steps, n_free, g, side, least + slack, limits[row, k], gradient, hessian)
+        for k in range(N_LIMITS + 1):
+            point = limits[row, k] if k < N_LIMITS else parameters[row]
+            point[0], point[1] = centre + unit * point[0], point[1] + math.log(unit)
         best[row] = -least - n * math.log(unit)
         status[row] = _CONVERGED if settled else _NO_MAXIMUM
 
@@ -110,7 +133,7 @@ def _newton(
             damping = max(10 * damping, 1e-3 * len(x))
             if damping > 1e100:
                 return loss, False
-        gain = step[0] * gradient[0] + step[1] * gradient[1] + step[2] * gradient[2]
+        gain = _dot(step, gradient)
         if gain < 1e-13 * (len(x) + abs(loss)):
             return loss, damping == 0
         length = min(1.0, 1 / abs(step[1]), 0.3 / abs(step[2]))
@@ -125,8 +148,7 @@ def _newton(
             if length < 1e-9:
                 return loss, False
         loss = tried
-        for k in range(3):
-            theta[k] = trial[k]
+        _copy(trial, theta)
     return loss, False
 
 
@@ -178,13 +200,56 @@ def _solve(h: Array, b: Array, damping: float, n_free: int, out: Array) -> bool:
     out[2] = (b[2] - l20 * b[0] - l21 * y1) / p2
     out[1] = y1 / p1 - l21 * out[2]
     out[0] = b[0] / p0 - l10 * out[1] - l20 * out[2]
-    return p0 > 0 and p1 > 0 and p2 > 0 and math.isfinite(out[0])
+    return p0 > 0 and p1 > 0 and p2 > 0 and abs(out[0]) < np.inf
 
 
 @kernel()
-def _invert(hessian: Array, n_free: int, unit: float, covariance: Array) -> None:
-    for k in range(3):
-        column = np.zeros(3)
-        column[k] = unit if k == 0 else 1.0
-        _solve(hessian, column, 0.0, n_free, covariance[k])
-        covariance[k, 0] *= unit
+def _push_level(
+    x: Array,
+    u: float,
+    n_steps: int,
+    n_free: int,
+    g: float,
+    side: int,
+    most: float,
+    theta: Array,
+    gradient: Array,
+    hessian: Array,
+) -> None:
+    """Move `theta` to where the level μ + σ h(g) is highest (`side` 1) or lowest, with a loss up to `most`.
+
+    Each step goes to the extreme of the linearised level on the loss's quadratic approximation.
+    """
+    rise, along, back, trial = np.ones(3), np.empty(3), np.empty(3), np.empty(3)
+    loss = _loss(x, u, n_steps, theta, gradient, hessian)
+    for _ in range(30):
+        scale, xi = math.exp(theta[1]), theta[2] if abs(theta[2]) > 1e-5 else 1e-5
+        h = math.expm1(xi * g) / xi
+        rise[1], rise[2] = scale * h, scale * (g * (1 + xi * h) - h) / xi
+        damping = 0.0
+        while not _solve(hessian, rise, damping, n_free, along) and damping < 1e100:
+            damping = max(10 * damping, 1e-2 * len(x))
+        _solve(hessian, gradient, damping, n_free, back)
+        reach = side * math.sqrt(max(2 * (most - loss) + _dot(gradient, back), 0.0) / _dot(rise, along))
+        if abs(reach * _dot(rise, along) - _dot(rise, back)) < 2e-3 * math.sqrt(_dot(rise, along)):
+            return
+        for halvings in range(12):
+            for k in range(3):
+                trial[k] = theta[k] + (reach * along[k] - back[k]) / 2**halvings
+            tried = _loss(x, u, n_steps, trial, gradient, hessian) if trial[2] > _XI_RANGE[0] else np.inf
+            if tried < max(most + 0.1, loss):
+                break
+        else:
+            return
+        loss = tried
+        _copy(trial, theta)
+
+
+@kernel()
+def _dot(a: Array, b: Array) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@kernel()
+def _copy(source: Array, target: Array) -> None:
+    target[0], target[1], target[2] = source[0], source[1], source[2]

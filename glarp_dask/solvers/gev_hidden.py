@@ -99,7 +99,7 @@ def _read_all(
 def _read(
     r: float, v: float, scale: float, xi: float, censored: bool, work: Array
 ) -> tuple[float, float, float, float, float]:
-    if not math.isfinite(r + v):
+    if not _finite(r + v):
         return 0.0, 0.0, 0.0, 0.0, 0.0
     xi = xi if abs(xi) >= _LEAST_XI else _LEAST_XI
     low, step, peak = _place_nodes(r, v, scale, xi, work)
@@ -181,7 +181,7 @@ def _cdf(r: float, v: float, scale: float, xi: float) -> float:
 def _cdf_all(excess: Array, variance: Array, scale: Array, xi: Array, out: Array) -> None:
     for k in range(len(out)):
         out[k] = np.nan if math.isnan(excess[k] + variance[k]) else excess[k] > 0
-        if math.isfinite(excess[k] + variance[k]):
+        if _finite(excess[k] + variance[k]):
             out[k] = _cdf(excess[k], variance[k], scale[k], xi[k] if abs(xi[k]) >= _LEAST_XI else _LEAST_XI)
 
 
@@ -190,7 +190,7 @@ def _quantile_all(level: Array, variance: Array, scale: Array, xi: Array, out: A
     """The secant method on −log(−log F), which is nearly linear, kept inside a bracket."""
     for k in range(len(out)):
         out[k] = np.nan
-        if not math.isfinite(variance[k] + scale[k]):
+        if not _finite(variance[k] + scale[k]):
             continue
         shape, wanted = xi[k] if abs(xi[k]) >= _LEAST_XI else _LEAST_XI, -math.log(-math.log(level[k]))
         width = math.sqrt(scale[k] ** 2 + 0.6 * variance[k])
@@ -198,7 +198,7 @@ def _quantile_all(level: Array, variance: Array, scale: Array, xi: Array, out: A
         for _ in range(100):
             miss = -math.log(-math.log(_cdf(r, variance[k], scale[k], shape))) - wanted
             low, high = (r, high) if miss < 0 else (low, r)
-            move = -miss * ((r - last_r) / (miss - last_miss) if math.isfinite(last_miss) else width)
+            move = -miss * ((r - last_r) / (miss - last_miss) if _finite(last_miss) else width)
             if abs(miss) < 1e-6 or high - low < 1e-9 * width:
                 break
             if not low < r + move < high:
@@ -225,7 +225,7 @@ def filter_jointly(
     """Fill `means` and `variances` (time, series) with the moments of each μ_t given the earlier `values`.
 
     `state` and `covariance` describe the last lags of μ, newest first, and are updated in place.
-    `noise` is τ². A row without history starts afresh from N(0, 1).
+    `noise` is the covariance of the shocks. A row without history starts afresh from N(0, 1).
     """
     n, size = weights.shape
     work, product, column = np.empty((2, _NODES)), np.empty((n, size)), np.empty(size)
@@ -246,11 +246,10 @@ def filter_jointly(
             for k in range(n, size):
                 covariance[i, k] = covariance[k, i] = product[i, k - n]
             for j in range(i + 1):
-                total = 0.0
+                total = noise[i, j] if has_history[t] else 1.0 * (i == j)
                 for k in range(size):
                     total += product[i, k] * weights[j, k]
                 covariance[i, j] = covariance[j, i] = total
-            covariance[i, i] += noise[i] if has_history[t] else 1.0
             state[i], variances[t, i] = means[t, i], covariance[i, i]
         # Every site comes from the forecast, not from the updates so far, so the series' order is immaterial.
         for i in range(n):
@@ -264,5 +263,11 @@ def filter_jointly(
                 column[j] = covariance[i, j]
             for j in range(size):
                 state[j] += pull * column[j]
+                row, share = covariance[j], precision * shrink * column[j]
                 for k in range(size):
-                    covariance[j, k] -= precision * shrink * column[j] * column[k]
+                    row[k] -= share * column[k]
+
+
+@kernel()
+def _finite(value: float) -> bool:
+    return abs(value) < np.inf  # numba's isfinite tests x − x, which reordered sums fold to zero

@@ -1,12 +1,14 @@
 """A hidden vector autoregression seen through a Gaussian factor exp(hμ − ½dμ²) on each cell.
 
-μ_t = c + B z_t + e_t, where z_t stacks the lags and e_t ~ N(0, diag τ²). A row without history is N(0, 1).
-The posterior precision is banded. A narrow band is factorised exactly. Otherwise conjugate gradients give
-the exact means, and belief propagation the variances, at a cost that follows the edges.
-Cells are (series, time) here.
+μ_t = c + B z_t + e_t, where z_t stacks the lags and e_t ~ N(0, ΛΛ′ + diag ψ). A row without history is
+N(0, 1). The posterior precision is banded, and a narrow band is factorised exactly. Otherwise conjugate
+gradients give the exact means, and belief propagation the variances, at a cost that follows the edges; it
+takes the other series' shocks as known. Cells are (series, time) here.
 """
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,15 +22,45 @@ _LARGEST_BAND = 20_000_000
 _LEAST_PRECISION = 1e-9
 
 
-class Autoregression(NamedTuple):
+@dataclass(frozen=True)
+class Autoregression:
     weights: Any  # B: CSR (series, lag · series)
     intercept: Array
-    noise: Array  # τ²
+    noise: Array  # ψ
+    loadings: Array  # Λ (series, shock)
     has_history: Array  # (time)
 
     @property
     def lags(self) -> int:
         return self.weights.shape[1] // self.weights.shape[0]
+
+    @property
+    def total_noise(self) -> Array:
+        """τ²: the diagonal of Cov(e)."""
+        return self.noise + (self.loadings**2).sum(axis=1)
+
+    @property
+    def covariance(self) -> Array:
+        return np.diag(self.noise) + self.loadings @ self.loadings.T
+
+    @cached_property
+    def shared_precision(self) -> Array:
+        """U in Ω = Cov(e)⁻¹ = diag(1/ψ) − UU′."""
+        scaled = self.loadings / self.noise[:, None]
+        values, vectors = np.linalg.eigh(self.loadings.T @ scaled)
+        return scaled @ vectors / np.sqrt(1 + values)
+
+    @property
+    def own_precision(self) -> Array:
+        return 1 / self.noise - (self.shared_precision**2).sum(axis=1)
+
+    def weigh(self, errors: Array) -> Array:
+        """Ω e."""
+        weighed, shared = errors / self.noise[:, None], self.shared_precision
+        return weighed - shared @ (shared.T @ errors) if shared.size else weighed
+
+    def _weigh_rows(self, errors: Array) -> Array:
+        return np.where(self.has_history, self.weigh(errors), errors)
 
     def errors(self, cells: Array) -> Array:
         """e for the given μ; μ itself in a row without history."""
@@ -47,7 +79,7 @@ class Posterior(NamedTuple):
     log_evidence: float
     lagged_covariance: Any  # CSR Cov(z)
     error_covariance: Any  # CSR Cov(e, z)
-    error_variance: Array  # Var(e)
+    shock_covariance: Any  # CSR Cov(e)
 
 
 def smooth(
@@ -57,50 +89,54 @@ def smooth(
     width = len(precision) * (model.lags + 1)
     if exact is None:
         exact = width <= _WIDEST_BAND and width * precision.size <= _LARGEST_BAND
-    prior = np.where(model.has_history, 1 / model.noise[:, None], 1.0)
-    pull = prior * model.intercept[:, None] * model.has_history
+    pull = model.weigh(model.intercept[:, None]) * model.has_history
     linear = shift + _difference_transposed(*model._edges, model.has_history, pull)
-    solve = _by_factorising if exact else _by_messages
-    mean, variance, log_det, moments = solve(model, prior, precision, linear, guess)
-    energy = prior * model.errors(mean) ** 2 + mean * (precision * mean - 2 * shift)
-    log_prior_det = -np.log(model.noise).sum() * model.has_history.sum()
-    return Posterior(mean, variance, float(log_prior_det - log_det - energy.sum()) / 2, *moments)
+    solved = (
+        _by_factorising(model, precision, linear) if exact else _by_messages(model, precision, linear, guess)
+    )
+    mean, variance, log_det_ratio, moments = solved
+    errors = model.errors(mean)
+    energy = errors * model._weigh_rows(errors) + mean * (precision * mean - 2 * shift)
+    return Posterior(mean, variance, -float(log_det_ratio + energy.sum()) / 2, *moments)
 
 
-def window_moments(model: Autoregression, covariance: Array) -> tuple[Any, Any, Array]:
+def window_moments(model: Autoregression, covariance: Array) -> tuple[Any, ...]:
     """The last three fields of a `Posterior`, from the covariance of (μ_t, z_t)."""
     n = len(model.noise)
     to_error = np.hstack([np.eye(n), -model.weights.toarray()])
     with_error = to_error @ covariance
-    lagged, crossed = sparse.csr_array(covariance[n:, n:]), sparse.csr_array(with_error[:, n:])
-    return lagged, crossed, (with_error * to_error).sum(axis=1)
+    return tuple(map(sparse.csr_array, (covariance[n:, n:], with_error[:, n:], with_error @ to_error.T)))
 
 
 def _by_factorising(
-    model: Autoregression, prior: Array, precision: Array, linear: Array, _guess: Array
+    model: Autoregression, precision: Array, linear: Array
 ) -> tuple[Array, Array, float, Any]:
+    """The mean, the variance, log |Q| less that of the prior precision, and the averaged moments."""
     n, blocks = len(precision), model.lags + 1
-    band = _precision_band(*model._edges, model.has_history, prior, precision, n * blocks)
+    turned = np.arange(n * blocks).reshape(blocks, n)[::-1].ravel()  # newest first, or back again
+    to_error = np.hstack([np.eye(n), -model.weights.toarray()])[:, turned]
+    band = _precision_band(to_error.T @ model.weigh(to_error), model.has_history, precision)
     factor = linalg.cholesky_banded(band.T, overwrite_ab=True, lower=True, check_finite=False)
     mean = linalg.cho_solve_banded((factor, True), linear.T.ravel(), check_finite=False)
     variance, window = _invert_band(factor.T, model.has_history)
-    newest_first = np.arange(n * blocks).reshape(blocks, n)[::-1].ravel()
-    covariance = window[np.ix_(newest_first, newest_first)] / model.has_history.sum()
+    covariance = window[np.ix_(turned, turned)] / model.has_history.sum()
     mean, variance = (cells.reshape(-1, n).T.copy() for cells in (mean, variance))
-    return mean, variance, 2 * np.log(factor[0]).sum(), window_moments(model, covariance)
+    log_det = 2 * np.log(factor[0]).sum() + model.has_history.sum() * np.linalg.slogdet(model.covariance)[1]
+    return mean, variance, log_det, window_moments(model, covariance)
 
 
 def _by_messages(
-    model: Autoregression, prior: Array, precision: Array, linear: Array, guess: Array
+    model: Autoregression, precision: Array, linear: Array, guess: Array
 ) -> tuple[Array, Array, float, Any]:
     from scipy.sparse.linalg import LinearOperator, cg
 
     edges, rows, shape = model._edges, model.has_history, precision.shape
+    prior = np.where(rows, model.own_precision[:, None], 1.0)
     variance, log_det, crossed, error_variance = _propagate(*edges, rows, prior, precision + _LEAST_PRECISION)
 
     def product(flat: Array) -> Array:
         cells = flat.reshape(shape)
-        pull = prior * _difference(*edges, rows, cells)
+        pull = model._weigh_rows(_difference(*edges, rows, cells))
         return (_difference_transposed(*edges, rows, pull) + precision * cells).ravel()
 
     diagonal = (precision + prior).ravel()
@@ -116,13 +152,12 @@ def _by_messages(
     )
     steps = np.flatnonzero(rows)
     lagged = np.concatenate([variance[:, steps - lag].mean(axis=1) for lag in range(1, model.lags + 1)])
-    crossed = sparse.csr_array((crossed, edges[1], edges[0]), shape=model.weights.shape)
-    return (
-        mean.reshape(shape),
-        variance,
-        log_det,
-        (sparse.diags_array(lagged).tocsr(), crossed, error_variance),
+    moments = (
+        sparse.diags_array(lagged).tocsr(),
+        sparse.csr_array((crossed, edges[1], edges[0]), shape=model.weights.shape),
+        sparse.diags_array(error_variance).tocsr(),
     )
+    return mean.reshape(shape), variance, log_det - np.log(prior).sum(), moments
 
 
 @kernel()
@@ -159,28 +194,16 @@ def _difference_transposed(
 
 
 @kernel()
-def _precision_band(
-    starts: Array,
-    columns: Array,
-    weights: Array,
-    has_history: Array,
-    prior: Array,
-    precision: Array,
-    width: int,
-) -> Array:
-    """Entry (k, j) is Q[k + j, k], with cell (i, t) at k = t · n + i."""
-    n, n_steps = precision.shape
+def _precision_band(window: Array, has_history: Array, precision: Array) -> Array:
+    """Entry (k, j) is Q[k + j, k], with cell (i, t) at k = t · n + i. Each row with history adds `window`."""
+    (n, n_steps), width = precision.shape, len(window)
     band = np.zeros((n * n_steps, width))
-    offsets = columns % n - (columns // n + 1) * n
     for t in range(n_steps):
         for i in range(n):
-            band[t * n + i, 0] += prior[i, t] + precision[i, t]
-            for a in range(starts[i], starts[i + 1] if has_history[t] else 0):
-                row, weight = t * n + offsets[a], prior[i, t] * weights[a]
-                band[row, i - offsets[a]] -= weight
-                for b in range(starts[i], starts[i + 1]):
-                    if offsets[b] >= offsets[a]:
-                        band[row, offsets[b] - offsets[a]] += weight * weights[b]
+            band[t * n + i, 0] += precision[i, t] + (not has_history[t])
+        for a in range(width if has_history[t] else 0):
+            for j in range(width - a):
+                band[(t + 1) * n - width + a, j] += window[a, a + j]
     return band
 
 

@@ -33,15 +33,17 @@ def sample_paths(
     (n, n_steps), weights = values.shape, model.weights.toarray()
     states, log_weights = np.empty((n_steps, count, weights.shape[1])), np.empty((n_steps, count))
     state, evidence = np.zeros(states.shape[1:]), 0.0
+    whitening = np.linalg.cholesky(np.linalg.inv(model.covariance))
     for t in range(n_steps):
         mean, variance = np.zeros((count, n)), np.ones(n)
         if model.has_history[t]:
-            mean, variance = model.intercept + state @ weights.T, model.noise
+            mean, variance = model.intercept + state @ weights.T, model.total_noise
         centre, spread = _proposal(values[:, t], censored[:, t], mean, variance, scale, xi)
         shocks = rng.standard_t(_FREEDOM, mean.shape)
         drawn = centre + spread * shocks
         proposed = _STUDENT_CONSTANT - (_FREEDOM + 1) / 2 * np.log1p(shocks**2 / _FREEDOM) - np.log(spread)
-        prior = -((drawn - mean) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
+        root = whitening if model.has_history[t] else np.eye(n)
+        prior = np.log(np.diag(root) / np.sqrt(2 * np.pi)) - ((drawn - mean) @ root) ** 2 / 2
         fitness = log_likelihood(values[:, t] - drawn, scale, xi, censored[:, t])
         log_weights[t] = (prior + fitness - proposed).sum(axis=1)
         states[t] = np.hstack([drawn, state[:, :-n]])
@@ -50,7 +52,7 @@ def sample_paths(
         running = np.exp(log_weights[t] - peak).cumsum()
         evidence += peak + np.log(running[-1] / count)
         state = states[t, np.searchsorted(running, (rng.random() + np.arange(count)) / count * running[-1])]
-    return _draw_backward(model, states, log_weights, max(count // 5, 1), rng), float(evidence)
+    return _draw_backward(model, whitening, states, log_weights, max(count // 5, 1), rng), float(evidence)
 
 
 def path_moments(model: Autoregression, paths: Array, log_evidence: float) -> Posterior:
@@ -77,11 +79,16 @@ def _proposal(
 
 
 def _draw_backward(
-    model: Autoregression, states: Array, log_weights: Array, count: int, rng: np.random.Generator
+    model: Autoregression,
+    whitening: Array,
+    states: Array,
+    log_weights: Array,
+    count: int,
+    rng: np.random.Generator,
 ) -> Array:
     """A particle at t is weighed by the density of each later value of the path that depends on it."""
     (n_steps, _, size), n = states.shape, len(model.noise)
-    weights, spread = model.weights.toarray(), np.sqrt(model.noise)
+    weights = model.weights.toarray()
     paths = np.empty((count, n_steps, n))
     for t in reversed(range(n_steps)):
         chances = np.tile(log_weights[t], (count, 1))
@@ -89,8 +96,8 @@ def _draw_backward(
             if model.has_history[t + ahead]:
                 known = n * (ahead - 1)
                 between = paths[:, t + ahead - 1 : t : -1].reshape(count, known)
-                wanted = (paths[:, t + ahead] - model.intercept - between @ weights[:, :known].T) / spread
-                offered = states[t, :, : size - known] @ weights[:, known:].T / spread
+                wanted = (paths[:, t + ahead] - model.intercept - between @ weights[:, :known].T) @ whitening
+                offered = states[t, :, : size - known] @ weights[:, known:].T @ whitening
                 chances += wanted @ offered.T - (offered**2).sum(axis=1) / 2
         running = np.exp(chances - chances.max(axis=1, keepdims=True)).cumsum(axis=1)
         paths[:, t] = states[t, (running < rng.random((count, 1)) * running[:, -1:]).sum(axis=1), :n]

@@ -4,17 +4,15 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
 from glarp_dask._errors import InputError
 from glarp_dask._typing import Array
-from glarp_dask.families.gev import Extreme, Peaks, from_gumbel
+from glarp_dask.families.gev import Extreme, Peaks
 from glarp_dask.families.predictive import Predictive
 from glarp_dask.models.fit import Fit
 from glarp_dask.models.forecasts import Future
 
 STANDARD_PERIODS = (10, 50, 100)
-CONFIDENCE = 0.95
 
 
 class GEVFit(Fit):
@@ -42,15 +40,13 @@ class GEVFit(Fit):
 
     def return_level(self, blocks: Any) -> xr.DataArray:
         """(series): the level passed once in so many blocks on average. Several give (blocks, series)."""
-        return self._levels(blocks, 0.0).rename("return_level")
+        return self._levels(blocks)["level"].rename("return_level")
 
-    def return_interval(self, blocks: Any, confidence: float = CONFIDENCE) -> xr.Dataset:
-        """`lower` and `upper` confidence limits for `return_level(blocks)`."""
-        if not 0 < confidence < 1:
-            raise InputError(f"`confidence` is {confidence}, but it should lie between 0 and 1, like 0.95.")
-        return xr.Dataset({end: self._levels(blocks, errors) for end, errors in limits(confidence).items()})
+    def return_interval(self, blocks: Any) -> xr.Dataset:
+        """The `lower` and `upper` profile-likelihood limits of `return_level(blocks)`, at the model's `confidence`."""
+        return self._levels(blocks)[["lower", "upper"]]
 
-    def _levels(self, blocks: Any, errors: float) -> xr.DataArray:
+    def _levels(self, blocks: Any) -> xr.Dataset:
         periods = np.asarray(blocks)
         if (
             periods.dtype.kind not in "iuf"
@@ -58,9 +54,9 @@ class GEVFit(Fit):
             or not np.all((periods > 1) & (periods < np.inf))
         ):
             raise InputError(f"`blocks` is {blocks!r}, but a return period is a number of blocks above 1.")
-        levels = return_levels(self._dataset, periods[..., None], errors)
-        coords = {"blocks": periods, **self.status.coords}
-        return xr.DataArray(levels, coords, ("blocks", "series")[-levels.ndim :])
+        dims = ("blocks", "series")[-1 - periods.ndim :]
+        levels = {name: (dims, values) for name, values in return_levels(self._dataset, periods).items()}
+        return xr.Dataset(levels, {"blocks": periods, **self.status.coords})
 
     def _one_step(self, data: xr.DataArray) -> Predictive:
         return self._distribution(len(data))
@@ -85,32 +81,22 @@ class GEVFit(Fit):
             text = describe_range(stored[name].values)
             if stored.sizes["series"] == 1:
                 lower, upper = (stored[f"{name}_{end}"].item() for end in ("lower", "upper"))
-                text += f" ({CONFIDENCE:.0%} interval {lower:.4g} to {upper:.4g})"
+                text += f" ({self.model.confidence:.0%} interval {lower:.4g} to {upper:.4g})"
             facts[f"{period}-{stored.attrs['return_period_unit']} level"] = text
         return facts
 
 
-def limits(confidence: float) -> dict[str, float]:
-    """How many standard errors away the ends of an interval lie."""
-    reach = float(special.ndtri((1 + confidence) / 2))
-    return {"lower": -reach, "upper": reach}
+def return_levels(estimates: xr.Dataset, blocks: Array | float) -> dict[str, Array]:
+    """The `level` and its `lower` and `upper` limits, as (..., series) for `blocks` (...).
 
-
-def return_levels(estimates: xr.Dataset, blocks: Array | float, errors: float) -> Array:
-    """The return level, with (μ, log σ, ξ) moved `errors` standard errors along the way that raises it most.
-
-    Unlike level ± errors · s.e., this follows the level's curvature in ξ, so intervals reach further up.
+    The fit keeps the parameters at the limits for several periods. All of them lie on the edge of one
+    likelihood region, so for any other period their extremes come very near its limits.
     """
-    location, scale, xi = (estimates[name].values for name in ("location", "scale", "xi"))
-    g = -np.log(-np.log1p(-1 / blocks))
-    if errors:
-        by_xi = (from_gumbel(g, xi + 1e-5) - from_gumbel(g, xi - 1e-5)) / 2e-5
-        gradient = np.stack([np.ones_like(by_xi), scale * from_gumbel(g, xi), scale * by_xi])
-        direction = np.einsum("sij,j...s->i...s", estimates["covariance"].values, gradient)
-        move = errors * direction / np.sqrt((direction * gradient).sum(axis=0))
-        with np.errstate(over="ignore"):
-            location, scale, xi = location + move[0], scale * np.exp(move[1]), xi + move[2]
-    return Extreme(location, scale, xi).at(g)
+    g = -np.log(-np.log1p(-1 / np.asarray(blocks)))[..., None]
+    location, log_scale, xi = estimates["limits"].values.T
+    on_edge = Extreme(location, np.exp(log_scale), xi).at(g[..., None])
+    level = Extreme(*(estimates[name].values for name in ("location", "scale", "xi"))).at(g)
+    return {"level": level, "lower": on_edge.min(axis=-2), "upper": on_edge.max(axis=-2)}
 
 
 def describe_range(values: Array) -> str:

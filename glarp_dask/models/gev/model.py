@@ -5,6 +5,7 @@ from typing import Annotated, Any
 import numpy as np
 import xarray as xr
 from pydantic import Field
+from scipy import special
 
 from glarp_dask._errors import InputError, name_some, warn
 from glarp_dask._typing import Array
@@ -14,7 +15,7 @@ from glarp_dask.engine.blocks import SeriesBlock, series_blocks
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.models.base import Model
-from glarp_dask.models.gev.fit import CONFIDENCE, STANDARD_PERIODS, GEVFit, limits, return_levels
+from glarp_dask.models.gev.fit import STANDARD_PERIODS, GEVFit, return_levels
 
 _BLOCK_CELLS = 200_000
 _SECONDS_A_YEAR = 365.2425 * 86_400
@@ -39,6 +40,8 @@ class GEV(Model[GEVFit]):
         default=None, description="A known shape: 0 is Gumbel, and positive the heavy tail. Default: fitted."
     )
 
+    confidence: float = Field(default=0.95, gt=0, lt=1, description="Of the return levels' intervals.")
+
     @classmethod
     def from_parameters(cls, location: Any, scale: Any, xi: Any = 0.0) -> GEVFit:
         """A fit with the given parameters, each one number or one for each series."""
@@ -51,7 +54,7 @@ class GEV(Model[GEVFit]):
             raise InputError(advice)
         count = given.shape[1]
         blank = as_series(xr.DataArray(np.zeros((2, count)), {"time": [-2, -1], "series": np.arange(count)}))
-        unknown = np.full((count, 3, 3), np.nan)
+        unknown = np.full((count, 1, 3), np.nan)
         dataset = _dataset(*given, unknown, unknown[:, 0, 0], np.full(count, "given"), blank)
         return GEVFit(cls(), GEVFit._of(cls(), dataset.assign_attrs(n_steps=0), blank)._dataset)
 
@@ -59,7 +62,10 @@ class GEV(Model[GEVFit]):
         from glarp_dask.solvers.gev_fit import STATUSES
 
         blocks = series_blocks(data.data, max(64, _BLOCK_CELLS // len(data)))
-        results = map_blocks(_fit_block, blocks, thresholds(data), self.xi, label="Fitting", resumable=True)
+        slack = float(special.chdtri(1, 1 - self.confidence)) / 2
+        results = map_blocks(
+            _fit_block, blocks, thresholds(data), self.xi, slack, label="Fitting", resumable=True
+        )
         found = {name: np.concatenate([result[name] for result in results]) for name in results[0]}
         status = np.array(STATUSES)[found["status"]]
         location, log_scale, xi = found["parameters"].T
@@ -72,7 +78,7 @@ class GEV(Model[GEVFit]):
             if (status == reason).any():
                 warn(f"The series {name_some(data.indexes['series'][status == reason])} {words}.")
         return _dataset(
-            location, np.exp(log_scale), xi, found["covariance"], found["log_likelihood"], status, data
+            location, np.exp(log_scale), xi, found["limits"], found["log_likelihood"], status, data
         )
 
 
@@ -82,33 +88,32 @@ def thresholds(data: xr.DataArray | xr.Dataset) -> Array:
     return np.broadcast_to(np.where(np.isnan(given), -np.inf, given), data.sizes["series"])
 
 
-def _fit_block(block: SeriesBlock, threshold: Array, xi: float | None) -> State:
+def _fit_block(block: SeriesBlock, threshold: Array, xi: float | None, slack: float) -> State:
     from glarp_dask.solvers.gev_fit import fit_gev
 
-    return fit_gev(block.load().T, threshold[block.columns], xi)._asdict()
+    return fit_gev(block.load().T, threshold[block.columns], xi, slack)._asdict()
 
 
 def _dataset(
     location: Array,
     scale: Array,
     xi: Array,
-    covariance: Array,
+    limits: Array,
     fitness: Array,
     status: Array,
     data: xr.DataArray,
 ) -> xr.Dataset:
     by_series = {"location": location, "scale": scale, "xi": xi, "log_likelihood": fitness, "status": status}
     dataset = xr.Dataset({name: ("series", values) for name, values in by_series.items()})
-    dataset["covariance"] = (("series", "parameter", "other_parameter"), covariance)
+    dataset["limits"] = (("series", "limit", "parameter"), limits)
     # A block of peaks is only a step of the readings, so years say more.
     seconds = step_seconds(data) if "threshold" in data.coords else None
     unit, blocks = (
         ("year", _SECONDS_A_YEAR / seconds) if seconds and seconds < _SECONDS_A_YEAR else ("block", 1)
     )
-    ends = {"": 0.0} | {f"_{end}": errors for end, errors in limits(CONFIDENCE).items()}
     levels = {
-        f"return_level_{period}{end}": ("series", return_levels(dataset, period * blocks, errors))
+        f"return_level_{period}_{name}".removesuffix("_level"): ("series", values)
         for period in STANDARD_PERIODS
-        for end, errors in ends.items()
+        for name, values in return_levels(dataset, period * blocks).items()
     }
     return dataset.assign(levels).assign_attrs(return_period_unit=unit)

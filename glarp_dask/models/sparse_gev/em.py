@@ -1,6 +1,5 @@
 """The rounds of EM, on standardised series."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,12 +11,14 @@ from glarp_dask._typing import Array
 from glarp_dask.engine.blocks import cut
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import map_blocks, share, sum_blocks
-from glarp_dask.models.sparse_gev import regression, spreads
+from glarp_dask.models.sparse_gev import regression, shocks, spreads
 from glarp_dask.models.sparse_gev.expectation import Cavities, Expectations, Noise
 from glarp_dask.solvers.hidden_var import Autoregression, Posterior
 
 _TARGETS_PER_BLOCK = 128
 _TUNING_ROUNDS = (1, 6, 14)
+_NATS_PER_TOL = 20  # for each series
+_CLEAR_RISE = 0.02  # nats a cell
 _FIRST_SPREADS = np.array([np.log(0.35), np.log(0.9), 0.0])
 
 
@@ -45,7 +46,9 @@ class Network:
         weights = sparse.csr_array(
             (state["weight"], state["column"], state["start"]), shape=(n, n * self.lags)
         )
-        model = Autoregression(weights, state["intercept"], np.exp(2 * theta[:, 1]), self.has_history)
+        model = Autoregression(
+            weights, state["intercept"], np.exp(2 * theta[:, 1]), state["loadings"], self.has_history
+        )
         return model, Noise(np.exp(theta[:, 0]), theta[:, 2])
 
 
@@ -55,6 +58,7 @@ class EM:
     expect: Callable[[Autoregression, Noise, Cavities], Expectations]
     known: Array  # (series, 3): log σ, log τ and ξ, NaN where they are to be estimated
     penalty: float | None
+    shared_shocks: int | None
     tol: float
     tunes: bool
 
@@ -65,10 +69,14 @@ class EM:
             **Cavities.blank((n, len(self.network.has_history)))._asdict(),
             "intercept": np.zeros(n),
             "spreads": np.where(np.isnan(self.known), _FIRST_SPREADS, self.known),
+            "loadings": np.zeros((n, 0)),
+            "directions": shocks.first_directions(n),
             "last_step": np.zeros((n, 3)),
             "pace": np.ones(n),
             "score": np.sqrt(2 * np.log(2 * n * self.network.lags)),
             "trace": np.zeros(0),
+            "progress": np.zeros(0),
+            "charged": 0.0,
         }
 
     def step(self, state: State) -> State:
@@ -81,38 +89,55 @@ class EM:
         score = float(state["score"]) if self.penalty is None else None
         updates = map_blocks(regression.update_block, blocks, sources, score, self.penalty)
         weights = sparse.vstack([update.weights for update in updates], format="csr")
-        change, fall, paid, penalty = (
+        change, paid, paid_after, penalty = (
             np.concatenate(parts) for parts in list(zip(*updates, strict=True))[1:]
         )
 
-        n_rows = model.has_history.sum()
-        objective = (paid / model.noise).sum() - found.posterior.log_evidence / n_rows
-        moved = self._move_spreads(state, model, found, np.vstack([block.errors for block in blocks]), fall)
-        squares = (weights - model.weights).power(2).sum() + (change**2).sum()
-        squares += ((_sizes(moved["spreads"]) - _sizes(state["spreads"])) ** 2).sum()
-        size = np.sqrt(squares / self.network.usable.sum())
-        if os.environ.get("DBG"):
-            print(
-                state["iteration"],
-                f"{objective:.4f} {size:.4f} {float(state['score']):.2f}",
-                weights.nnz,
-                np.exp(moved["spreads"]).mean(0),
-                moved["pace"].min(),
-            )
-        state = state | _entries(weights) | found.cavities._asdict() | moved
+        errors, before = np.vstack([block.errors for block in blocks]), _sizes(state)
+        misfit = -found.posterior.log_evidence / errors.shape[1]
+        state = state | self._move_spreads(state, model, found, errors)
+        state |= (
+            self._move_shocks(state, found.posterior, errors) | _entries(weights) | found.cavities._asdict()
+        )
         state |= {"intercept": model.intercept + change, "penalty": penalty}
-        state["trace"] = np.append(state["trace"], objective)
-        if size < self.tol and state["iteration"] > (_TUNING_ROUNDS[-1] if self.tunes else 1):
-            state["status"] = "converged"
-        return state
+        state["trace"] = np.append(state["trace"], misfit + paid.sum())
+        # The penalty's own scale moves with τ. Progress leaves that out, and charges only changes of weights.
+        state["progress"] = np.append(state["progress"], misfit + state["charged"])
+        state["charged"] = state["charged"] + (paid_after - paid).sum()
+        squares = (
+            (weights - model.weights).power(2).sum() + change @ change + ((_sizes(state) - before) ** 2).sum()
+        )
+        size = np.sqrt(squares / self.network.usable.sum())
+        status = self._status(state, size, errors.shape[1])
+        return state | {"status": status} if status else state
 
-    def _move_spreads(
-        self, state: State, model: Autoregression, found: Expectations, errors: Array, fall: Array
-    ) -> State:
-        """`fall` is what the M-step has just added to each E e²."""
+    def _status(self, state: State, size: float, n_rows: int) -> str | None:
+        """EM has converged when the parameters stand still, or the objective has for three rounds."""
+        first = _TUNING_ROUNDS[-1] if self.tunes else 1
+        if state["iteration"] <= first:
+            return None
+        trace = state["progress"][first:] / self.network.usable.sum()
+        if size < self.tol:
+            return "converged"
+        if len(trace) > 3 and (trace[-4] - trace[-1]) * n_rows < _NATS_PER_TOL * self.tol:
+            return "objective rose" if trace[-1] - trace.min() > _CLEAR_RISE else "converged"
+        return None
+
+    def _move_shocks(self, state: State, posterior: Posterior, errors: Array) -> State:
+        count, held = self.shared_shocks, state["loadings"].shape[1]
+        if count is None and state["iteration"] > _TUNING_ROUNDS[-1]:
+            count = held  # or one at the margin could come and go for ever
+        if count == 0:
+            return {}
+        noise = np.exp(2 * state["spreads"][:, 1])
+        loadings, directions = shocks.update_loadings(
+            errors, posterior, noise, state["directions"], count, held
+        )
+        return {"loadings": loadings * self.network.usable[:, None], "directions": directions}
+
+    def _move_spreads(self, state: State, model: Autoregression, found: Expectations, errors: Array) -> State:
         by_log_tau = np.zeros(found.posterior.mean.shape)
-        squares = errors**2 + (found.posterior.error_variance + fall)[:, None]
-        by_log_tau[:, model.has_history] = squares / model.noise[:, None] - 1
+        by_log_tau[:, model.has_history] = shocks.by_log_spread(model, errors, found.posterior)
         usable, free = self.network.usable, np.isnan(self.known)
         scores = np.array([found.noise_scores[0], by_log_tau, found.noise_scores[1]])[:, usable]
         step = np.zeros(free.shape)
@@ -124,8 +149,10 @@ class EM:
         return {"spreads": np.where(free, moved, self.known), "last_step": step, "pace": pace}
 
 
-def _sizes(theta: Array) -> Array:
-    return np.c_[np.exp(theta[:, :2]), theta[:, 2]]
+def _sizes(state: State) -> Array:
+    """(series, 3): σ, τ and ξ."""
+    log_sigma, log_own, xi = state["spreads"].T
+    return np.c_[np.exp(log_sigma), np.sqrt(np.exp(2 * log_own) + (state["loadings"] ** 2).sum(axis=1)), xi]
 
 
 def _entries(weights: Any) -> State:

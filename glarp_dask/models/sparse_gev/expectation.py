@@ -14,7 +14,7 @@ from glarp_dask.engine.blocks import cut
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.families.gev import standard_mean
 from glarp_dask.solvers import particles
-from glarp_dask.solvers.gev_hidden import gaussian_sites, read
+from glarp_dask.solvers.gev_hidden import Reading, gaussian_sites, read
 from glarp_dask.solvers.hidden_var import Autoregression, Posterior, smooth
 
 _BLOCK_CELLS = 50_000
@@ -59,7 +59,7 @@ class Variational:
     """A Gaussian posterior whose factor on each cell matches that cell's moments (expectation propagation)."""
 
     def __init__(self, cells: Cells) -> None:
-        self._slices = cut(len(cells.values), _BLOCK_CELLS // cells.values.shape[1])
+        self._slices = series_parts(cells)
         self._blocks = [share(Cells(cells.values[rows], cells.censored[rows])) for rows in self._slices]
 
     def __call__(self, model: Autoregression, noise: Noise, cavities: Cavities) -> Expectations:
@@ -125,15 +125,27 @@ class Particle(NamedTuple):
         return Expectations(particles.path_moments(model, paths, evidence), scores, cavities)
 
 
+def series_parts(cells: Cells) -> list[slice]:
+    return cut(len(cells.values), _BLOCK_CELLS // cells.values.shape[1])
+
+
+def centred_reading(excess: Array, variance: Array, noise: Noise, censored: Array) -> Reading:
+    """`read` for noise of mean zero."""
+    reading = read(excess + noise.mean, variance, *noise, censored)
+    mean_by_xi = noise.scale * (standard_mean(noise.xi + 1e-3) - standard_mean(noise.xi - 1e-3)) / 2e-3
+    return reading._replace(
+        by_log_scale=reading.by_log_scale - reading.slope * noise.mean,
+        by_xi=reading.by_xi - reading.slope * mean_by_xi,
+    )
+
+
 def _sites(task: tuple[Cells, Noise, Array, Array]) -> Array:
     cells, noise, mean, variance = task
-    reading = read(cells.values + noise.mean - mean, variance, *noise, cells.censored)
+    reading = centred_reading(cells.values - mean, variance, noise, cells.censored)
     return np.array(gaussian_sites(reading, mean, variance))
 
 
 def _scores(task: tuple[Cells, Noise, Array, Array]) -> Array:
     cells, noise, mean, variance = task
-    reading = read(cells.values + noise.mean - mean, variance, *noise, cells.censored)
-    mean_by_xi = noise.scale * (standard_mean(noise.xi + 1e-3) - standard_mean(noise.xi - 1e-3)) / 2e-3
-    by_log_scale = reading.by_log_scale - reading.slope * noise.mean
-    return np.array([reading.log_likelihood, by_log_scale, reading.by_xi - reading.slope * mean_by_xi])
+    reading = centred_reading(cells.values - mean, variance, noise, cells.censored)
+    return np.array([reading.log_likelihood, reading.by_log_scale, reading.by_xi])

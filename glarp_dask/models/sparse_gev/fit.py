@@ -16,12 +16,13 @@ from glarp_dask.models.forecasts import Future
 from glarp_dask.models.gev.fit import describe_range
 from glarp_dask.models.gev.model import thresholds
 from glarp_dask.models.network.fit import NetworkFit
-from glarp_dask.models.network.lagged import by_pair, check_history, last_rows, load_values, rows_with_history
+from glarp_dask.models.network.lagged import check_history, last_rows, load_values, rows_with_history
 from glarp_dask.models.network.stability import spectral_radius
+from glarp_dask.models.sparse_gev.calibration import Outlook, calibrated
 from glarp_dask.models.sparse_gev.em import Network
 from glarp_dask.models.sparse_gev.expectation import Cavities, Cells, Noise, Variational
-from glarp_dask.models.sparse_gev.regression import squared_scores
-from glarp_dask.solvers.gev_filter import Belief, filter_locations, look_ahead
+from glarp_dask.models.sparse_gev.forecaster import Forecaster
+from glarp_dask.models.sparse_gev.regression import log_odds
 from glarp_dask.solvers.gev_hidden import HiddenLocation
 from glarp_dask.solvers.hidden_var import Autoregression
 
@@ -52,33 +53,31 @@ class SparseGEVFit(NetworkFit):
         return self._by_target("penalty")
 
     def _one_step(self, data: xr.DataArray) -> Predictive:
-        model = self._autoregression(rows_with_history(data, self.model.lags))
-        means, variances, _ = self._filter(model, self._cells(load_values(data), data))
-        return self._distribution(np.where(model.has_history[:, None], means, np.nan), variances)
+        forecaster = self._forecaster(rows_with_history(data, self.model.lags))
+        return self._distribution(forecaster.outlook(self._cells(load_values(data), data)))
 
     def _ahead(self, future: Future) -> Predictive:
         values, source = self._dataset["recent"].values.T, future.history
         if source is not None:
             values = last_rows(load_values(source), source, FILTER_MEMORY + self.model.lags)
         check_history(values, self.model.lags)
-        model = self._autoregression(np.arange(values.shape[1]) >= self.model.lags)
-        if len(future.times) > 1 and (radius := spectral_radius(model.weights, np.eye(model.lags))) > 1:
+        horizon, lags = len(future.times), self.model.lags
+        if horizon > 1 and (radius := spectral_radius(self._weights, np.eye(lags))) > 1:
             warn(f"The model is unstable (spectral radius {radius:.3g}), so far forecasts grow without end.")
-        belief = self._filter(model, self._cells(values, source))[2]
-        return self._distribution(*look_ahead(model, belief, len(future.times), future.paths, future.seed))
+        forecaster = self._forecaster(np.arange(values.shape[1]) >= lags)
+        outlook = forecaster.outlook(self._cells(values, source), horizon, future.paths, future.seed)
+        return self._distribution(Outlook(*(part[-horizon:] for part in outlook)))
 
     def _scores(self, data: Any) -> Array:
         data = self._training_data(data)
-        model = self._autoregression(rows_with_history(data, self.model.lags))
+        model = self._forecaster(rows_with_history(data, self.model.lags)).model
         cells = self._cells(load_values(data), data)
         found = Variational(cells).settled(model, self._noise, Cavities.blank(cells.values.shape))
         network = Network(model.has_history, model.lags, None, self._usable, self._spread)
         blocks, sources = network.tasks(model, found.posterior)
-        squares = np.concatenate(map_blocks(squared_scores, blocks, sources))
-        return by_pair(squares, model.lags) * np.outer(self._usable, self._usable)
-
-    def _filter(self, model: Autoregression, cells: Cells) -> tuple[Array, Array, Belief]:
-        return filter_locations(model, cells.values + self._noise.mean[:, None], cells.censored, *self._noise)
+        odds = np.concatenate(map_blocks(log_odds, blocks, sources))
+        by_pair = np.logaddexp.reduce(odds.reshape(len(odds), model.lags, -1), axis=1)
+        return np.logaddexp(0, by_pair) * np.outer(self._usable, self._usable)
 
     def _cells(self, values: Array, source: xr.DataArray | None) -> Cells:
         """Values are censored at their own threshold, or failing one at that of the training data."""
@@ -88,25 +87,30 @@ class SparseGEVFit(NetworkFit):
         values = np.where(self._usable[:, None], values, np.nan)
         return standard_cells(values, threshold, self._dataset["centre"].values, self._spread)
 
-    def _distribution(self, means: Array, variances: Array) -> Predictive:
-        """From (time, series) moments of the standardised hidden values."""
-        location = self._dataset["centre"].values + self._spread * (means - self._noise.mean)
-        location = np.where(self._usable, location, np.nan)
-        maxima = HiddenLocation(location, variances * self._spread**2, self.sigma.values, self._noise.xi)
+    def _distribution(self, outlook: Outlook) -> Predictive:
+        mean, variance, noise, spread = outlook.mean, outlook.variance, self._noise, self._spread
+        if "calibration" in self._dataset:
+            mean, variance, noise = calibrated(self._dataset["calibration"].values.T, outlook, noise)
+        location = np.where(
+            self._usable, self._dataset["centre"].values + spread * (mean - noise.mean), np.nan
+        )
+        maxima = HiddenLocation(location, variance * spread**2, noise.scale * spread, noise.xi)
         if "threshold" in self._dataset.coords:
             return Peaks(maxima, thresholds(self._dataset), self._spread)
         return maxima
 
-    def _autoregression(self, has_history: Array) -> Autoregression:
+    def _forecaster(self, has_history: Array) -> Forecaster:
         """The model of the standardised hidden values."""
         spread, lags = self._spread, self.model.lags
         weights = sparse.diags_array(1 / spread) @ self._weights @ sparse.diags_array(np.tile(spread, lags))
         origin = self._dataset["centre"].values - spread * self._noise.mean
         intercept = (self.intercept.values + self._weights @ np.tile(origin, lags) - origin) / spread
-        noise = (self.tau.values / spread) ** 2
-        return Autoregression(
-            sparse.csr_array(weights), np.nan_to_num(intercept), np.nan_to_num(noise, nan=1), has_history
+        loadings = self._dataset["shock_loadings"].values / spread[:, None]
+        noise = np.nan_to_num((self.tau.values / spread) ** 2 - (loadings**2).sum(axis=1), nan=1)
+        model = Autoregression(
+            sparse.csr_array(weights), np.nan_to_num(intercept), noise, loadings, has_history
         )
+        return Forecaster(model, self._noise, self._dataset["inflation"].values)
 
     @cached_property
     def _noise(self) -> Noise:
@@ -129,6 +133,10 @@ class SparseGEVFit(NetworkFit):
             tuned = stored.attrs.get("tuned_score")
             facts["penalty"] = f"{tuned:.3g} standard errors (by cv)" if tuned else f"{self.model.penalty:g}"
         spreads = {name: describe_range(stored[name].values) for name in ("sigma", "tau", "xi")}
+        if count := stored.sizes["shock"]:
+            spreads["shared shocks"] = str(count)
+        if "calibration" in stored and (count := int(stored["calibration"][:, 0].count())):
+            spreads["forecasts"] = f"calibrated to the training errors for {count:,} series"
         return facts | super()._facts() | spreads
 
 

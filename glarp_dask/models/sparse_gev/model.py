@@ -1,11 +1,11 @@
 """`SparseGEV`."""
 
 from dataclasses import replace
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import xarray as xr
-from pydantic import Field
+from pydantic import Field, model_validator
 from scipy import sparse
 
 from glarp_dask._errors import InputError, warn
@@ -18,15 +18,23 @@ from glarp_dask.models.gev.model import thresholds
 from glarp_dask.models.network.fit import network_dataset
 from glarp_dask.models.network.lagged import last_rows, survey
 from glarp_dask.models.network.neighbours import LocalNetwork
+from glarp_dask.models.sparse_gev import shocks
+from glarp_dask.models.sparse_gev.calibration import TERMS
 from glarp_dask.models.sparse_gev.em import EM, Network
 from glarp_dask.models.sparse_gev.expectation import Cells, Particle, Variational
 from glarp_dask.models.sparse_gev.fit import FILTER_MEMORY, SparseGEVFit, standard_cells
+from glarp_dask.models.sparse_gev.forecaster import Forecaster, inflation
 from glarp_dask.models.sparse_gev.regression import GRID
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Shape = Annotated[float, Field(ge=-0.5, le=0.7)]
 
 _MOST_FOR_PARTICLES = 20
+_UNSETTLED = {
+    "iteration cap": "EM had not settled by its last round. Raise `max_iter`, or the penalty.",
+    "objective rose": "EM was stopped because its objective had begun to rise, a sign that the model does not "
+    "suit the data. Fix `xi`, or for values that vary in proportion to their level try prepare='log'.",
+}
 
 
 class SparseGEV(LocalNetwork[SparseGEVFit]):
@@ -49,6 +57,16 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
     tau: Positive | None = Field(
         default=None, description="A known standard deviation of the locations' noise. Default: fitted."
     )
+    shared_shocks: int | None = Field(
+        default=None,
+        ge=0,
+        le=shocks.MOST,
+        description="Shocks that series share within a step. Default: as many as the data show; 0 with `tau`.",
+    )
+    calibrate: bool = Field(
+        default=True,
+        description="Let forecasts widen with the level and recent errors, if the data call for it.",
+    )
     e_step: Literal["variational", "particle"] = Field(
         default="variational", description="How the locations are inferred. Particles suit up to 20 series."
     )
@@ -56,6 +74,17 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
     max_iter: int = Field(default=200, ge=1, description="Cap on the rounds of EM.")
     tol: Positive = Field(default=2e-3, description="EM stops when standardised parameters move less.")
     seed: Seed = 0
+
+    @model_validator(mode="after")
+    def _fit_together(self) -> Self:
+        if self.tau is not None and self.shared_shocks:
+            raise ValueError("A known `tau` means independent noise. Leave out either it or `shared_shocks`.")
+        return self
+
+    def _settled(self, data: xr.DataArray) -> Self:
+        # Gumbel logarithms are GEV values already. With a heavier tail those would have no mean.
+        logged = any(step.startswith("log") or step.endswith("multiplicative") for step in self.prepare)
+        return self._replace(xi=0.0) if logged and self.xi is None else self
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
         self._check_size(data)
@@ -66,9 +95,10 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
         network = Network(has_history, self.lags, self._allowed(data), record.usable, spread)
         state = self._run(network, cells)
         if state["status"] != "converged":
-            warn(f"EM had not settled after {self.max_iter:,} rounds. Raise `max_iter`, or the penalty.")
+            warn(_UNSETTLED[state["status"]])
 
         model, noise = network.parameters(state)
+        forecaster = Forecaster(model, noise, inflation(model, cells))
         weights = (
             sparse.diags_array(spread) @ model.weights @ sparse.diags_array(1 / np.tile(spread, self.lags))
         )
@@ -79,13 +109,21 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
             fitted * (spread * model.intercept + origin - weights @ np.tile(origin, self.lags)),
             np.where(record.usable, state["status"], trouble),
             sigma=fitted * spread * noise.scale,
-            tau=fitted * spread * np.sqrt(model.noise),
+            tau=fitted * spread * np.sqrt(model.total_noise),
+            inflation=forecaster.inflation,
             xi=fitted * noise.xi,
             penalty=fitted * spread * state["penalty"],
             centre=centre,
             spread=spread,
             recent=last_rows(values, data, FILTER_MEMORY + self.lags),
         )
+        dataset["shock_loadings"] = (("series", "shock"), spread[:, None] * model.loadings)
+        if self.calibrate:
+            dataset["calibration"] = xr.DataArray(
+                forecaster.calibration(cells, self.xi).T,
+                {"calibration_term": list(TERMS)},
+                ("series", "calibration_term"),
+            )
         in_own_units = (
             (np.isfinite(values) & ~cells.censored).sum(axis=1) @ np.log(spread) / has_history.sum()
         )
@@ -100,7 +138,8 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
         sigma, tau, xi = np.array([self.sigma, self.tau, self.xi], dtype=float)
         known = np.c_[np.log([sigma, tau] / network.spread[:, None]), np.full(len(network.spread), xi)]
         penalty = None if self.penalty == "cv" else self.penalty
-        em = EM(network, Variational(cells), known, penalty, self.tol, tunes=penalty is None)
+        shared = self.shared_shocks if self.tau is None else 0
+        em = EM(network, Variational(cells), known, penalty, shared, self.tol, tunes=penalty is None)
         state = iterate("EM", em.start, em.step, self.max_iter)
         if self.e_step == "variational":
             return state

@@ -4,7 +4,6 @@ A tuned penalty is z standard errors of each weight's gradient, so that one z is
 on weights that stand well clear of their standard error (an adaptive lasso), which removes most of the bias.
 """
 
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +12,10 @@ from scipy import sparse
 from glarp_dask._typing import Array
 from glarp_dask.models.network.lagged import allowed_columns, lagged, time_folds
 from glarp_dask.solvers.gram import gram_lasso
-from glarp_dask.solvers.partial import partial_scores
+from glarp_dask.solvers.partial import edge_log_odds
 
 GRID = np.geomspace(6, 0.75, 13)
-_EASING = float(os.environ.get("EASE", 4.0))  # the t-value at which a weight's penalty is halved
+_EASING = 2.0  # the t-value at which a weight's penalty is halved
 
 
 class Sources(NamedTuple):
@@ -41,8 +40,8 @@ class Targets(NamedTuple):
 class Update(NamedTuple):
     weights: Any
     intercept_change: Array
-    error_square: Array  # E e² after the change
-    penalty_paid: Array
+    paid_before: Array  # the penalty on the old weights, in nats a row
+    paid_after: Array
     penalty: Array
 
 
@@ -58,6 +57,7 @@ class _Block:
         design = lagged(sources.mean, sources.rows, self.columns)
         self.centres = design.mean(axis=1)
         self.design = design - self.centres[:, None]
+        self.spread = np.maximum(self.design.std(axis=1), 1e-6)
         self.errors = targets.errors - targets.errors.mean(axis=1, keepdims=True)
         self.weights = targets.weights[:, self.columns].toarray()
         self.unseen = targets.error_covariance[:, self.columns].toarray()
@@ -76,13 +76,12 @@ class _Block:
         gram = design @ design.T / design.shape[1]
         return gram, self.weights @ gram + self.gradient(rows) / self.seen[:, None]
 
+    def t_values(self, weights: Array, n_rows: int) -> Array:
+        return np.abs(weights) * self.spread * (np.sqrt(n_rows) * self.seen / self.error_spread)[:, None]
+
     def factors(self, weights: Array, n_rows: int) -> Array:
-        """What multiplies each weight's penalty."""
-        spread = np.maximum(self.design.std(axis=1), 1e-6)
-        t_values = np.abs(weights) * spread * (np.sqrt(n_rows) * self.seen / self.error_spread)[:, None]
-        return np.where(
-            self.allowed, spread / (1 + (t_values / _EASING) ** float(os.environ.get("POW", 1))), np.inf
-        )
+        """What multiplies each weight's tuned penalty."""
+        return np.where(self.allowed, self.spread / (1 + self.t_values(weights, n_rows) / _EASING), np.inf)
 
 
 def update_block(targets: Targets, sources: Sources, score: float | None, penalty: float | None) -> Update:
@@ -96,6 +95,13 @@ def update_block(targets: Targets, sources: Sources, score: float | None, penalt
     else:  # λ is in the data's units
         strengths = penalty / sources.spread[targets.positions]
         factors = np.where(block.allowed, 1 / sources.spread[block.columns % len(sources.spread)], np.inf)
+    prices = np.where(block.allowed, factors, 0)
+
+    def paid(weights: Array) -> Array:
+        if score is None:
+            return strengths * (np.abs(weights) * prices).sum(axis=1) / targets.noise
+        return score * _EASING * np.log1p(block.t_values(weights, n_rows) / _EASING).sum(axis=1) / n_rows
+
     gradient = block.gradient()
     # A column that no target wants now is left out. The next round looks at it again.
     wanted = ((block.weights != 0) | (np.abs(gradient) / factors > strengths[:, None])).any(axis=0)
@@ -103,15 +109,16 @@ def update_block(targets: Targets, sources: Sources, score: float | None, penalt
     old, gradient, factors = block.weights[:, wanted], gradient[:, wanted], factors[:, wanted]
     gram = design @ design.T / n_rows + sources.covariance[columns][:, columns].toarray()
     new = gram_lasso(gram, old @ gram + gradient, strengths, weights=factors, start=old, tol=1e-4).coef
-    change = new - old
+    weights = np.zeros(block.weights.shape)
+    weights[:, wanted] = new
     entries = sparse.csr_array(new)
     return Update(
         sparse.csr_array(
             (entries.data, columns[entries.indices], entries.indptr), shape=targets.weights.shape
         ),
-        targets.errors.mean(axis=1) - change @ block.centres[wanted],
-        (change * (change @ gram - 2 * gradient)).sum(axis=1),
-        strengths * (np.abs(old) * np.where(old != 0, factors, 0)).sum(axis=1),
+        targets.errors.mean(axis=1) - (weights - block.weights) @ block.centres,
+        paid(block.weights),
+        paid(weights),
         strengths,
     )
 
@@ -133,21 +140,21 @@ def held_out_losses(targets: Targets, sources: Sources) -> Array:
     return losses
 
 
-def squared_scores(targets: Targets, sources: Sources) -> Array:
-    """(target, lag · series) the squared t-value of every column, given the target's other edges."""
+def log_odds(targets: Targets, sources: Sources) -> Array:
+    """(target, lag · series) the log odds that each column is an edge."""
     block = _Block(targets, sources, np.ones(targets.weights.shape, bool))
     slopes = block.weights @ block.design @ block.design.T
     slopes += len(sources.rows) * block.gradient() / block.seen[:, None]
-    falls = [
-        partial_scores(block.design, slope, np.flatnonzero(weights))
-        for slope, weights in zip(slopes, block.weights, strict=True)
+    odds = [
+        edge_log_odds(block.design, slope, np.flatnonzero(weights), noise)
+        for slope, weights, noise in zip(slopes, block.weights, targets.noise / block.seen, strict=True)
     ]
-    return np.array(falls) * (block.seen / targets.noise)[:, None]
+    return np.array(odds)
 
 
 def split_targets(slices: list[slice], model: Any, posterior: Any) -> list[Targets]:
-    errors = model.errors(posterior.mean)[:, model.has_history]
+    errors, noise = model.errors(posterior.mean)[:, model.has_history], model.total_noise
     return [
-        Targets(rows, model.weights[rows], errors[rows], posterior.error_covariance[rows], model.noise[rows])
+        Targets(rows, model.weights[rows], errors[rows], posterior.error_covariance[rows], noise[rows])
         for rows in slices
     ]

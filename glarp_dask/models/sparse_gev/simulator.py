@@ -28,6 +28,7 @@ class SparseGEVSimulator(Simulator):
     sigma: Positive = Field(default=0.3, description="The GEV scale.")
     tau: Positive = Field(default=0.1**0.5, description="The standard deviation of the locations' noise.")
     xi: Shape = Field(default=0.0, description="The GEV shape.")
+    correlation: float = Field(default=0.0, ge=0, lt=1, description="Of that noise between any two series.")
     grid: bool = Field(
         default=False,
         description="Set the series on a square grid (x, y), with sources among the neighbours.",
@@ -38,7 +39,10 @@ class SparseGEVSimulator(Simulator):
         n, lags, ones = self.n_series, self.lags, np.ones(self.n_series)
         y, x = np.divmod(np.arange(n), int(np.ceil(np.sqrt(n))))
         weights, intercept = self._network(rng, x, y), rng.normal(0.2, 0.05, n)
-        hidden = rng.normal(intercept, self.tau, (_BURN_IN + lags + self.n_steps, n))
+        own, shared = self.tau * np.sqrt([1 - self.correlation, self.correlation])
+        hidden = rng.normal(intercept, own, (_BURN_IN + lags + self.n_steps, n))
+        if shared:
+            hidden += rng.normal(0, shared, (len(hidden), 1))
         for t in range(lags, len(hidden)):
             hidden[t] += weights @ hidden[t - lags : t][::-1].ravel()
         hidden = hidden[-self.n_steps :]
@@ -52,10 +56,12 @@ class SparseGEVSimulator(Simulator):
             ["given"] * n,
             **{name: getattr(self, name) * ones for name in ("sigma", "tau", "xi")},
             penalty=np.nan * ones,
+            inflation=0 * ones,
             centre=values.mean(axis=0),
             spread=values.std(axis=0),
             recent=values[-FILTER_MEMORY - lags :].T,
         )
+        dataset["shock_loadings"] = (("series", "shock"), np.full((n, int(shared > 0)), shared))
         return Simulation(data, SparseGEVFit._of(SparseGEV(lags=lags), dataset, data))
 
     def _network(self, rng: np.random.Generator, x: Array, y: Array) -> sparse.csr_array:
