@@ -22,11 +22,7 @@ def run(
     problem: dict[str, Any], n_rows: int, dtype: str, rule: str, tol: float, lead_in: int
 ) -> dict[str, Any]:
     """CPU seconds a row, and the worst relative excess of the objective."""
-    design = problem["design"]
-    if problem["is_sparse"]:
-        matrix = adelie.matrix.sparse(sparse.csc_matrix(design, dtype=dtype))
-    else:
-        matrix = adelie.matrix.dense(np.asfortranarray(design, dtype=dtype))
+    design, matrix = problem["design"], problem[dtype]
     seconds, excess = 0.0, -np.inf
     for row in range(n_rows):
         x, penalties = problem["responses"][row], problem["penalties"][:, row]
@@ -51,6 +47,15 @@ def run(
 
 def main() -> None:
     problem = dict(np.load(sys.argv[1]))
+    if problem["is_sparse"]:
+        problem["design"] = sparse.csc_matrix(problem["design"])
+    for dtype in ("float32", "float64"):
+        design = problem["design"].astype(dtype)
+        problem[dtype] = (
+            adelie.matrix.sparse(design)
+            if problem["is_sparse"]
+            else adelie.matrix.dense(np.asfortranarray(design))
+        )
     lead_ins = (0, 3) if len(problem["penalties"]) == 1 else (0,)
     pilots = []
     for dtype, rule, lead_in in itertools.product(("float32", "float64"), ("pivot", "strong"), lead_ins):
