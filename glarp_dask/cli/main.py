@@ -20,12 +20,15 @@ COMMANDS = {
     "edges": "List what drives what.",
     "forecast": "Say what comes next.",
     "backtest": "Score models on the same stretches of the future.",
+    "report": "Write a web page on a fit, backtest or comparison.",
     "export": "Write a result as tables, brain maps or grids.",
     "compare": "Measure distances between fits, and match them.",
     "features": "Measure how the features of a graph's nodes act on one another.",
     "plan": "Find how long to record, and whether a network is stable.",
     "simulate": "Make up data with a known truth.",
     "ingest": "Convert data once to a fast, checksummed zarr store.",
+    "catalog": "List, show and check the named data sets.",
+    "run": "Run a pipeline file, redoing only what changed.",
 }
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from glarp_dask._errors import InputError, collect_warnings, log, warn
 from glarp_dask.data.bins import parse_every
+from glarp_dask.data.catalog import with_catalog
 from glarp_dask.data.clock import describe_step, describe_time
 from glarp_dask.data.files import PathLike
 from glarp_dask.data.inputs import expand, format_of
@@ -40,11 +41,12 @@ _SPATIAL = ("image", "netcdf")
 
 
 def read(paths: PathLike | Sequence[PathLike], **options: Any) -> xr.DataArray:
-    """Read files, patterns or folders as a DataArray with the dimensions (time, series).
+    """Read files, patterns, folders or catalog names as a DataArray with the dimensions (time, series).
 
     The format, layout and spelling are found from the files; `options` (see `ReadOptions`) settle what they
     leave open. `attrs["reading"]` says in one line what was understood, and `attrs["notes"]` keeps warnings.
     """
+    paths, options = with_catalog(paths, options)
     reading = Reading(ReadOptions(**options))
     if reading.options.every is not None:
         parse_every(reading.options.every)

@@ -1,0 +1,1 @@
+"""Private. Pipeline files: parse, plan, run, publish."""

@@ -1,0 +1,284 @@
+"""From a pipeline file to its tasks. All is checked here, before any work."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from pydantic import Field
+
+from glarp_dask._errors import InputError, name_some
+from glarp_dask._options import Options
+from glarp_dask.data import catalog
+from glarp_dask.data.catalog_files import PLACEHOLDER, Found, filled, label_values, matching, selected
+from glarp_dask.data.files import PathLike
+from glarp_dask.data.names import natural
+from glarp_dask.data.read_options import ReadOptions, listed
+from glarp_dask.data.yaml_file import Section, anchored, choices, file_options, load_yaml
+from glarp_dask.models.registry import model_class, simulator_class
+from glarp_dask.workflow.steps import KINDS, Job
+
+MAX_TASKS = 100_000
+
+Labels = dict[str, Any]
+
+
+class Settings(Options):
+    """The keys at the top of a pipeline file."""
+
+    description: str = Field("", description="What the pipeline is for.")
+    output: str = Field(min_length=1, description="It is the folder or s3:// prefix for the results.")
+    catalog: str | None = Field(None, description="The catalog. Default: the nearest data_catalog.yaml.")
+    keep: int | None = Field(None, ge=1, description="Remove all but this many runs.")
+    steps: dict[str, Any] = Field(min_length=1, description="They stand by name, in the order of the work.")
+
+
+@dataclass(frozen=True)
+class Task:
+    """One step for one combination of labels."""
+
+    step: str
+    labels: Labels
+    job: Job
+    needs: tuple[str, ...] = ()
+    seeds: tuple[int, ...] = ()
+
+    @property
+    def name(self) -> str:
+        """Also its path within a run."""
+        return f"{self.step}/{_label_text(self.labels)}" if self.labels else self.step
+
+
+@dataclass(frozen=True)
+class Step:
+    kind: str
+    tasks: list[Task]
+    show: bool
+    warm_start: bool
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    file: Path
+    output: str
+    keep: int | None
+    steps: dict[str, Step]
+
+
+def load_pipeline(path: PathLike, output: str | None = None) -> Pipeline:
+    top = load_yaml(path)
+    settings, sections = top.record(Settings), top.section("steps")
+    with top.at("output"):
+        address = anchored(output, Path.cwd()) if output else anchored(settings.output, top.folder)
+    with top.at("catalog"):
+        named = (
+            anchored(settings.catalog, top.folder) if settings.catalog else catalog.find_catalog(top.folder)
+        )
+        entries = catalog.load_catalog(named) if named else {}
+    steps: dict[str, Step] = {}
+    for name in sections:
+        catalog.require_name(sections, name)
+        with sections.at(name):
+            steps[name] = _StepReader(name, sections.section(name), steps, entries).step()
+    return Pipeline(top.file.absolute(), address, settings.keep, steps)
+
+
+def _label_text(labels: Labels) -> str:
+    texts = {name: "+".join(map(str, listed(value) or ["none"])) for name, value in labels.items()}
+    return ",".join(f"{name}={quote(text, safe='+')}" for name, text in texts.items())
+
+
+class _StepReader:
+    def __init__(
+        self, name: str, section: Section, earlier: Mapping[str, Step], entries: Mapping[str, catalog.Entry]
+    ) -> None:
+        self.name, self.section, self.earlier, self.entries = name, section, earlier, entries
+        kinds = [key for key in section if key in KINDS]
+        common = ["options", "for_each", "show"]
+        if len(kinds) != 1:
+            section.allow([*KINDS, *common, *(key for kind in KINDS.values() for key in kind.keys)])
+            raise InputError(f"The step {name!r} should have exactly one of: {', '.join(KINDS)}.")
+        self.kind = kinds[0]
+        section.allow([self.kind, *KINDS[self.kind].keys, *common])
+        self.each = self._for_each()
+        self.used: set[str] = set()
+
+    def step(self) -> Step:
+        with self.section.at(self.kind):
+            make = {"read": self._reads, "compare": self._comparisons}.get(self.kind, self._mapped)
+            tasks = list(make())
+        if unused := [name for name in self.each if name not in self.used]:
+            raise self.section.error(
+                "for_each",
+                f"{unused[0]!r} is no option of this step nor a label of its input, and no option says "
+                f"'{{{unused[0]}}}'.",
+            )
+        if len({task.name.lower() for task in tasks}) < len(tasks):
+            raise self.section.error("for_each", "Two values are the same, or differ only in case.")
+        return Step(self.kind, tasks, self._switch("show"), self._switch("warm_start"))
+
+    def _switch(self, key: str) -> bool:
+        word = str(self.section.get(key, False)).lower()
+        if word not in ("true", "yes", "on", "false", "no", "off"):
+            raise self.section.error(key, f"{key!r} should be true or false.")
+        return word in ("true", "yes", "on")
+
+    def _for_each(self) -> dict[str, list[Any] | None]:
+        """The values of each label; None stands for all that the input has."""
+        given = self.section.get("for_each")
+        each = given if isinstance(given, dict) else dict.fromkeys(map(str, listed(given)), "all")
+        for name, values in each.items():
+            if not name.isidentifier() or values in (None, []) or isinstance(values, dict):
+                raise self.section.error("for_each", "Write 'for_each' as [subject] or as {lags: [1, 2]}.")
+        return {name: None if values == "all" else listed(values) for name, values in each.items()}
+
+    def _combinations(self, inherited: list[Labels]) -> Iterator[tuple[int, Labels]]:
+        """Each of the inherited labels, by its position, with each combination of this step's own."""
+        known = {name for labels in inherited for name in labels}
+        self.used |= known
+        own = {name: values or [] for name, values in self.each.items() if name not in known}
+        with self.section.at("for_each"):
+            if unknown := [name for name, values in own.items() if not values]:
+                raise InputError(f"The input has no label {unknown[0]!r}. {choices(unknown[0], known)}")
+            if (count := len(inherited) * math.prod(map(len, own.values()))) > MAX_TASKS:
+                raise InputError(f"That makes {count:,} tasks; the limit for a step is {MAX_TASKS:,}.")
+            wanted = {name: values for name, values in self.each.items() if name in known and values}
+            as_text = [{name: str(value) for name, value in labels.items()} for labels in inherited]
+            kept = selected([Found(str(index), labels) for index, labels in enumerate(as_text)], wanted)
+        for index, values in itertools.product(
+            (int(found.path) for found in kept), itertools.product(*own.values())
+        ):
+            yield index, inherited[index] | dict(zip(own, values, strict=True))
+
+    def _inputs(self) -> list[Task]:
+        source, takes = self.section[self.kind], KINDS[self.kind].takes
+        usable = [name for name, step in self.earlier.items() if step.kind in takes]
+        if source not in usable:
+            raise InputError(
+                f"{self.kind!r} should name an earlier {' or '.join(takes)} step, not {source!r:.60}. "
+                + choices(source, usable)
+            )
+        return self.earlier[source].tasks
+
+    def _filled(self, declared: type[Options], given: Section, labels: Labels) -> dict[str, Any]:
+        """The options with labels put in. A label of this step that is named like an option sets it."""
+        setting = {
+            name: labels[name] for name in self.each if self.each[name] and name in declared.model_fields
+        }
+        self.used |= {*setting, *PLACEHOLDER.findall(str(list(given.values())))}
+        return {name: filled(value, labels) for name, value in given.items()} | setting
+
+    def _checked(
+        self, declared: type[Options], given: Section, options: dict[str, Any]
+    ) -> tuple[dict[str, list[str]], tuple[int, ...]]:
+        """Make the paths among `options` absolute. Gives the files that they name, and any seed."""
+        files = {}
+        for name, patterns in file_options(declared, options).items():
+            with given.at(name):
+                paths = [file.path for pattern in patterns for file in matching(pattern, given.folder)]
+            files[name], options[name] = paths, paths if len(paths) > 1 else paths[0]
+        try:
+            record = declared(**options)
+        except InputError as error:
+            if (option := getattr(error, "option", None)) in self.each:
+                raise self.section.error("for_each", str(error)) from error
+            raise given.error(option, str(error)) from error
+        return files, tuple(listed(getattr(record, "seed", None)))
+
+    def _task(self, labels: Labels, needs: tuple[str, ...]) -> Task:
+        given, model = self.section.section("options"), None
+        if KINDS[self.kind].options:
+            declared = KINDS[self.kind].declared()
+        else:
+            key, find = ("model", model_class) if self.kind == "fit" else ("simulate", simulator_class)
+            if key not in self.section:
+                raise InputError("Say which model to fit, such as 'model: glarp'.")
+            with self.section.at(key):
+                model = str(self.section[key])
+                declared = find(model)
+        options = self._filled(declared, given, labels)
+        files, seeds = self._checked(declared, given, options)
+        task = Task(self.name, labels, Job(self.kind, options, model, files=files), needs, seeds)
+        return self._with_models(task) if self.kind == "backtest" else task
+
+    def _with_models(self, task: Task) -> Task:
+        entrants, models, files, seeds = self.section.section("models"), {}, dict(task.job.files), task.seeds
+        if not entrants:
+            raise InputError("Give the 'models' to score, such as 'models: {glarp: {family: poisson}}'.")
+        for name in entrants:
+            given = entrants.section(name)
+            with entrants.at(name):
+                declared = model_class(model := str(given.get("model", name)))
+            options = self._filled(declared, given, task.labels)
+            options.pop("model", None)
+            own_files, own_seeds = self._checked(declared, given, options)
+            files |= {f"{name}.{option}": paths for option, paths in own_files.items()}
+            models[name], seeds = (model, options), seeds + own_seeds
+        if graph := self.section.get("graph"):
+            with self.section.at("graph"):
+                files["graph"] = [anchored(str(filled(graph, task.labels)), self.section.folder)]
+                matching(files["graph"][0], self.section.folder)
+        return replace(task, job=replace(task.job, models=models, files=files), seeds=seeds)
+
+    def _mapped(self) -> Iterator[Task]:
+        inputs = self._inputs() if KINDS[self.kind].takes else []
+        for index, labels in self._combinations([task.labels for task in inputs] or [{}]):
+            yield self._task(labels, (inputs[index].name,) if inputs else ())
+
+    def _reads(self) -> Iterator[Task]:
+        source, given = self.section["read"], self.section.section("options")
+        named = catalog.reference(source)
+        if entry := named and self.entries.get(named[0]):
+            files = entry.files(named[1] if named else {})
+        elif named and self.entries and not (self.section.folder / source).exists():
+            raise InputError(f"There is no file or data set {source!r}. {choices(named[0], self.entries)}")
+        elif source and all(isinstance(item, str) and item for item in listed(source)):
+            files = [file for pattern in listed(source) for file in matching(pattern, self.section.folder)]
+        else:
+            raise InputError("'read' should name a data set of the catalog, or files.")
+        known = label_values(files)
+        groups: dict[tuple[tuple[str, str], ...], list[Found]] = {}
+        for file in files:
+            key = tuple((name, file.labels.get(name, "none")) for name in self.each if name in known)
+            groups.setdefault(key, []).append(file)
+        if unknown := [name for name, values in self.each.items() if not values and name not in known]:
+            hint = choices(unknown[0], known) if known else f"Put {{{unknown[0]}}} in their path."
+            raise self.section.error("for_each", f"The files have no label {unknown[0]!r}. {hint}")
+        members = list(groups.values())
+        for index, labels in self._combinations([dict(key) for key in groups]):
+            own = catalog.options_for(members[index], given, self._filled(ReadOptions, given, labels))
+            options = (entry.options(members[index]) if entry else {}) | own
+            side_files, _ = self._checked(ReadOptions, given, options)
+            data = {"data": [file.path for file in members[index]]}
+            yield Task(self.name, labels, Job("read", options, files=data | side_files))
+
+    def _comparisons(self) -> Iterator[Task]:
+        """A comparison gathers all the fits of its input, but keeps apart the labels of `for_each`."""
+        groups: dict[str, list[Task]] = {}
+        for fit in self._inputs():
+            groups.setdefault(_label_text(self._kept(fit)), []).append(fit)
+        members = list(groups.values())
+        for index, labels in self._combinations([self._kept(fits[0]) for fits in members]):
+            task = self._task(labels, tuple(fit.name for fit in members[index]))
+            with self.section.at("retest"):
+                yield replace(task, job=replace(task.job, pairs=self._pairs(members[index])))
+
+    def _kept(self, fit: Task) -> Labels:
+        return {name: value for name, value in fit.labels.items() if name in self.each}
+
+    def _pairs(self, fits: list[Task]) -> dict[str, tuple[str, str]]:
+        if (label := self.section.get("retest")) is None:
+            return {}
+        if label not in list(fits[0].labels):
+            raise InputError(f"'retest' should name a label of the fits. {choices(label, fits[0].labels)}")
+        visits = sorted({str(fit.labels[label]) for fit in fits}, key=natural)
+        if len(visits) != 2:
+            raise InputError(f"'retest' needs two values of {label!r}, but there are {name_some(visits)}.")
+        found: dict[str, dict[str, str]] = {}
+        for fit in fits:
+            others = {name: value for name, value in fit.labels.items() if name not in (label, *self.each)}
+            found.setdefault(_label_text(others), {})[str(fit.labels[label])] = fit.name
+        return {name: (both.get(visits[0], ""), both.get(visits[1], "")) for name, both in found.items()}

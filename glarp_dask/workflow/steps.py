@@ -1,0 +1,177 @@
+"""The kinds of step: what each takes and gives, and the work itself."""
+
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import xarray as xr
+from pydantic import Field, model_validator
+
+from glarp_dask._errors import InputError, warn
+from glarp_dask._options import Options
+from glarp_dask.data.prepare.preparation import Preparation, Steps
+from glarp_dask.data.read import read
+from glarp_dask.data.store import open_data, write_data
+from glarp_dask.evaluate.stored import load
+from glarp_dask.models.registry import model_class, simulator_class
+
+_EDGES_SHOWN = 10
+
+
+class PrepareOptions(Options):
+    part: tuple[float, float] = Field((0, 1), description="The stretch of time to keep, as two shares.")
+    steps: Steps = Field((), description="As a model's `prepare`, but not undone in forecasts.")
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if not 0 <= self.part[0] < self.part[1] <= 1:
+            raise ValueError("'part' should be two rising shares from 0 to 1, such as [0, 0.5].")
+        return self
+
+
+class DrawOptions(Options):
+    most: int = Field(60, ge=1, description="How many of the strongest edges to draw.")
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that one piece of work needs. It is plain, so that it can travel to a worker."""
+
+    kind: str
+    options: dict[str, Any]
+    model: str | None = None
+    models: dict[str, tuple[str, dict[str, Any]]] = field(default_factory=dict)
+    files: dict[str, list[str]] = field(default_factory=dict)
+    """By role: the `data` that are read, a true `graph`, and the files that options name."""
+    inputs: dict[str, str] = field(default_factory=dict)
+    """The addresses of earlier results, by the names of their tasks."""
+    pairs: dict[str, tuple[str, str]] = field(default_factory=dict)
+    """The tasks of each subject's test and retest."""
+    start: str | None = None
+
+    @property
+    def input(self) -> str:
+        return next(iter(self.inputs.values()))
+
+
+def _read(job: Job, target: str) -> str:
+    data = read(job.files["data"], **job.options)
+    write_data(data, target)
+    return str(data.attrs["reading"])
+
+
+def _simulate(job: Job, target: str) -> str:
+    return _save_data(simulator_class(str(job.model))(**job.options)._draw().data, target)
+
+
+def _prepare(job: Job, target: str) -> str:
+    options, data = PrepareOptions(**job.options), open_data(job.input)
+    data = data[slice(*(round(share * len(data)) for share in options.part))]
+    if len(data) < 2:
+        raise InputError(f"'part' {list(options.part)} leaves fewer than two steps. Widen it.")
+    return _save_data(Preparation.learn(options.steps, data).apply(data) if options.steps else data, target)
+
+
+def _save_data(data: xr.DataArray, target: str) -> str:
+    write_data(data, target)
+    return f"{data.sizes['series']:,} series × {data.sizes['time']:,} steps"
+
+
+def _fit(job: Job, target: str) -> str:
+    # The files may have grown by the time someone tests this fit's edges; the stored data never change.
+    data = open_data(job.input).assign_attrs(source={"paths": [job.input], "options": {}})
+    model = model_class(str(job.model))(**job.options)
+    fit = model.fit(data, start=load(job.start)) if job.start else model.fit(data)
+    fit.save(target)
+    if not hasattr(fit, "influence"):
+        return repr(fit)
+    edges = fit.edges()
+    strongest = edges[edges["source"] != edges["target"]].head(_EDGES_SHOWN)
+    table = strongest.to_string(index=False, float_format="{:.4g}".format)
+    return f"{fit}\n\nThe strongest edges between series\n{table}" if len(strongest) else repr(fit)
+
+
+def _backtest(job: Job, target: str) -> str:
+    from glarp_dask.evaluate.backtest import backtest
+
+    models = {name: model_class(model)(**options) for name, (model, options) in job.models.items()}
+    result = backtest(open_data(job.input), models, graph=job.files.get("graph", [None])[0], **job.options)
+    result.save(target)
+    return repr(result)
+
+
+def _compare(job: Job, target: str) -> str:
+    from glarp_dask.evaluate.compare import compare
+
+    if job.pairs:
+        whole = {name: pair for name, pair in job.pairs.items() if set(pair) <= set(job.inputs)}
+        for name in sorted(job.pairs.keys() - whole):
+            warn(f"{name} lacks a test or a retest, and is left out.")
+        tests, retests = ({name: job.inputs[pair[side]] for name, pair in whole.items()} for side in (0, 1))
+        result = compare(tests, retest=retests, **job.options)
+    else:
+        result = compare({name.partition("/")[2]: path for name, path in job.inputs.items()}, **job.options)
+    result.save(target)
+    return repr(result)
+
+
+def _forecast(job: Job, target: str) -> str:
+    from glarp_dask.report.tables import forecast_table, write_table
+
+    table = forecast_table(load(job.input).forecast(**job.options))
+    write_table(table, target)
+    return table.to_string(index=False, float_format="{:.4g}".format, max_rows=12)
+
+
+def _export(job: Job, target: str) -> str:
+    from glarp_dask.report.export import export
+
+    return ", ".join(file.name for file in export(load(job.input), target, **job.options))
+
+
+def _draw(job: Job, target: str) -> str:
+    from glarp_dask.report.networks import network_figure
+
+    fit = load(job.input)
+    if not hasattr(fit, "edges"):
+        raise InputError(f"A {type(fit.model).__name__} fit has no network to draw. Use 'report'.")
+    network_figure(fit.edges(), DrawOptions(**job.options).most).savefig(target, dpi=150)
+    return ""
+
+
+def _report(job: Job, target: str) -> str:
+    from glarp_dask.report.page import report
+
+    report(job.input, target)
+    return ""
+
+
+class Kind(NamedTuple):
+    work: Callable[[Job, str], str]
+    """Writes the result to an address, and returns a summary."""
+    takes: tuple[str, ...]
+    ending: str
+    options: str | None
+    """Where its options are declared, unless its model declares them."""
+    keys: tuple[str, ...] = ()
+
+    def declared(self) -> type[Options]:
+        module, _, name = str(self.options).rpartition(".")
+        return getattr(importlib.import_module(f"glarp_dask.{module}"), name)
+
+
+STORE = ".zarr"
+_DATA = ("read", "simulate", "prepare")
+KINDS = {
+    "read": Kind(_read, (), STORE, "data.read_options.ReadOptions"),
+    "simulate": Kind(_simulate, (), STORE, None),
+    "prepare": Kind(_prepare, _DATA, STORE, "workflow.steps.PrepareOptions"),
+    "fit": Kind(_fit, _DATA, STORE, None, ("model", "warm_start")),
+    "backtest": Kind(_backtest, _DATA, STORE, "evaluate.folds.BacktestOptions", ("models", "graph")),
+    "compare": Kind(_compare, ("fit",), STORE, "evaluate.compare.CompareOptions", ("retest",)),
+    "forecast": Kind(_forecast, ("fit",), ".csv", "models.forecasts.ForecastOptions"),
+    "export": Kind(_export, ("fit",), "", "report.export.ExportOptions"),
+    "draw": Kind(_draw, ("fit",), ".png", "workflow.steps.DrawOptions"),
+    "report": Kind(_report, ("fit", "backtest", "compare"), ".html", "_options.Options"),
+}
