@@ -54,9 +54,9 @@ INDEPENDENT: dict[str, tuple[float, dict[str, Any], int]] = {
 }
 # The simulator, its options, and the model.
 OTHERS: dict[str, tuple[str, dict[str, Any], Any]] = {
-    "low-rank": ("lowrank", {}, lambda: gd.LowRankGLARP(family="poisson")),
-    "hidden": ("hidden", {}, lambda: gd.HiddenGLARP(family="poisson")),
-    "Sparse-GEV": ("sparse-gev", {"n_steps": 500}, lambda: gd.SparseGEV(penalty=0.05, max_iter=5)),
+    "low-rank": ("lowrank", {"n_series": 30, "n_steps": 1500}, lambda: gd.LowRankGLARP(family="poisson")),
+    "hidden": ("hidden", {"n_series": 30, "n_steps": 1500}, lambda: gd.HiddenGLARP(family="poisson")),
+    "Sparse-GEV": ("sparse-gev", {"n_steps": 1000}, gd.SparseGEV),
     "copula": ("glarp", {"family": "gaussian"}, lambda: gd.CopulaGranger(lags=1)),
     "transfer entropy": (
         "glarp",

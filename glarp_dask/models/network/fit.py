@@ -130,9 +130,13 @@ class NetworkFit(Fit):
         return linear_stability(spectral_radius(self._weights, self._dataset["kernel"].values))
 
     def _tested_edges(self, data: xr.DataArray, options: EdgeOptions) -> pd.DataFrame:
-        from glarp_dask.models.network.plain_tests import examine_series
+        from glarp_dask.models.network.plain_tests import examine_series, gev_noise_share
 
-        return examine_series(data, self.model.lags, options, ranks=True, allowed=self.model._allowed(data))
+        stored, noise = self._dataset, None
+        if "xi" in stored and "threshold" not in stored.coords:  # maxima around hidden locations
+            noise = gev_noise_share(data, stored["sigma"].values, stored["xi"].values)
+        allowed = self.model._allowed(data)
+        return examine_series(data, self.model.lags, options, ranks=True, allowed=allowed, noise_share=noise)
 
     def _scores(self, data: Any) -> Array:
         """(target, source). `self._training_data(data)` gives the data, if they are needed."""

@@ -11,6 +11,7 @@ from glarp_dask._typing import Array
 from glarp_dask.engine.blocks import cut
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.families import FAMILIES
+from glarp_dask.families.gev import from_gumbel
 from glarp_dask.models.network.discovery import EdgeOptions, passing_edges
 from glarp_dask.models.network.lagged import allowed_columns, load_values, rows_with_history
 from glarp_dask.solvers.design import Design
@@ -18,21 +19,31 @@ from glarp_dask.solvers.edge_tests import Findings, Questions, examine_edges
 from glarp_dask.solvers.problem import RowProblem
 
 _TARGETS_PER_BLOCK = 16
+_MOST_NOISE = 0.9
 
 
 def examine_series(
-    data: xr.DataArray, lags: int, options: EdgeOptions, *, ranks: bool, allowed: Any = None
+    data: xr.DataArray,
+    lags: int,
+    options: EdgeOptions,
+    *,
+    ranks: bool,
+    allowed: Any = None,
+    noise_share: Array | None = None,
 ) -> pd.DataFrame:
     """The edges between the series of `data` that pass. `allowed` is a sparse (series, series) table or None.
 
     With `ranks` the series become normal scores, and a source may also act through its distance from the
-    middle, which finds U-shaped effects. Missing values of a source count as its mean.
+    middle, which finds U-shaped effects. With `noise_share` (series), that much of each one's variance is
+    noise around a hidden value, and the edges are between those. A source's missing values count as its mean.
     """
     assert options.fdr is not None
     values = _normal_scores(load_values(data)) if ranks else load_values(data)
-    shapes = [values, np.abs(values)] if ranks else [values]
-    features = pd.DataFrame(np.concatenate(shapes).T)
-    design = Design((features - features.mean()).fillna(0).to_numpy().T, lags)
+    shapes = [values, np.abs(values)] if ranks and noise_share is None else [values]
+    table = pd.DataFrame(np.concatenate(shapes).T)
+    design = Design((table - table.mean()).fillna(0).to_numpy().T, lags)
+    if noise_share is not None:
+        design = _without_noise(design, np.tile(noise_share, lags))
     responses = np.where(rows_with_history(data, lags), values, np.nan)[:, lags:]
     n_series, usable = len(values), np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
     term, source = np.divmod(np.arange(design.n_columns), n_series)
@@ -50,6 +61,15 @@ def examine_series(
     return passing_edges(findings, data["series"].values, kernels, options.fdr)
 
 
+def gev_noise_share(data: xr.DataArray, sigma: Array, xi: Array) -> Array:
+    """(series) the part of each one's variance that is GEV noise, by quantiles, which heavy tails leave be."""
+    levels = np.array([0.1, 0.9])
+    low, high = sigma * from_gumbel(-np.log(-np.log(levels))[:, None], np.nan_to_num(xi))
+    seen = pd.DataFrame(data.values).quantile(levels).diff().to_numpy()[1]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.minimum(np.nan_to_num((high - low) / seen, posinf=0) ** 2, _MOST_NOISE)
+
+
 def _examine(block: tuple[slice, Array], shared: tuple[Design, Any, Array, Questions]) -> Findings:
     (targets, responses), (design, allowed, usable, questions) = block, shared
     columns = allowed_columns(allowed, targets, usable, design.n_columns // len(usable))
@@ -61,3 +81,18 @@ def _examine(block: tuple[slice, Array], shared: tuple[Design, Any, Array, Quest
 def _normal_scores(values: Array) -> Array:
     table = pd.DataFrame(values.T)
     return special.ndtri((table.rank() / (table.count() + 1)).to_numpy().T)
+
+
+def _without_noise(design: Design, noise_share: Array) -> Design:
+    """Each row's best linear guess of the hidden values, w − w Σ⁻¹ N (regression calibration).
+
+    A noisy control is only partly held fixed, and whatever follows its hidden value would pass as an edge.
+    Σ is shrunk towards its diagonal by P / (P + n), so that P may exceed n.
+    """
+    columns = design.columns(np.arange(design.n_columns))
+    columns -= columns.mean(axis=1, keepdims=True)
+    spread = np.maximum(columns.std(axis=1, keepdims=True), 1e-300)
+    left, sizes, right = np.linalg.svd(columns / spread, full_matrices=False)
+    shrinkage = design.n_columns / (design.n_columns + design.n_rows)
+    solved = left * sizes / ((1 - shrinkage) * sizes**2 / design.n_rows + shrinkage) @ right
+    return Design(np.pad(columns - noise_share[:, None] * spread * solved, ((0, 0), (0, 1))), 1)

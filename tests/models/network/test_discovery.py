@@ -88,8 +88,9 @@ def test_memory_that_the_model_lacks_makes_no_edges():
 
 def test_a_copy_of_a_source_leaves_its_edge_undecided():
     values = chain().values
-    edges = gd.GLARP(family="gaussian", penalty=0.1).fit(np.c_[values, values[:, 0]]).edges(0.01)
-    assert pairs(edges) == {(1, 2)}
+    with pytest.warns(gd.DataWarning, match="duplicates"):
+        fit = gd.GLARP(family="gaussian", penalty=0.1).fit(np.c_[values, values[:, 0]])
+    assert pairs(fit.edges(0.01)) == {(1, 2)}
 
 
 def test_allowed_edges_targets_and_bounds_are_honoured():
@@ -163,6 +164,13 @@ def test_other_models_find_bent_edges_with_fine_p_values():
     assert pairs(edges) == CHAIN | {(3, 4)}
     assert edges.query("source != target")["p_value"].max() < 1e-6
     assert pairs(gd.CopulaGranger(lags=1, allowed_edges=[(0, 1)]).fit(values).edges(0.01)) == {(0, 1)}
+
+
+def test_noise_around_hidden_locations_makes_no_edges():
+    data, truth = gd.simulate("sparse-gev", n_steps=3000)
+    true, reported = pairs(truth.edges()), pairs(truth.edges(0.05, data))
+    assert true <= reported
+    assert len(reported - true) <= 2
 
 
 @pytest.mark.parametrize(
