@@ -1,6 +1,7 @@
 """Cutting a (time, series) array into blocks of series that tasks load for themselves."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,7 @@ class SeriesBlock:
 
     def load(self, dtype: DTypeLike | None = None) -> Array:
         """The (time, series) values. They may be a view of the user's data, so never write to them."""
-        lazy = hasattr(self.source, "compute")
-        return np.asarray(self.source.compute(scheduler="synchronous") if lazy else self.source, dtype=dtype)
+        return self.source.read(dtype) if isinstance(self.source, _Recipe) else np.asarray(self.source, dtype)
 
 
 def cut(size: int, most: int) -> list[slice]:
@@ -58,4 +58,22 @@ class _Recipe:
     """Hides a Dask array from the scheduler, so that reading and using a block is one task."""
 
     def __init__(self, array: Any) -> None:
-        self.compute = array.compute
+        self._array = array
+
+    def read(self, dtype: DTypeLike | None) -> Array:
+        """Dask's `compute` would copy a lone chunk, and hold all of several beside their joined copy."""
+        from dask.array.core import slices_from_chunks
+        from dask.core import flatten
+        from dask.local import get_sync
+
+        array = self._array
+        graph, keys = dict(array.__dask_graph__()), list(flatten(array.__dask_keys__()))
+        if len(keys) == 1:
+            return np.asarray(get_sync(graph, keys[0]), dtype, order="C")
+        values = np.empty(array.shape, array.dtype if dtype is None else dtype)
+        fills = {
+            ("fill", *key): (partial(values.__setitem__, region), key)
+            for key, region in zip(keys, slices_from_chunks(array.chunks), strict=True)
+        }
+        get_sync(graph | fills, list(fills))
+        return values

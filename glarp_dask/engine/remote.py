@@ -1,21 +1,29 @@
 """Tasks on a `distributed` cluster, whose failures end in an error and never in a hang."""
 
+import asyncio
+import concurrent.futures
 import time
 import warnings
-from collections.abc import Callable
-from concurrent.futures import CancelledError
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import dask.config
 from distributed import Client, Future, KilledWorker, default_client
+from distributed.comm import CommClosedError
 
 from glarp_dask._errors import RunError
 
 _POLL_SECONDS = 1.0
+_LOST = "The connection to the scheduler was lost. Check it, and run this again."
+
+_chosen: list["Remote"] = []
 
 
 def active_remote() -> "Remote | None":
+    if _chosen:
+        return _chosen[-1]
     try:
         return Remote(default_client())
     except ValueError:
@@ -30,8 +38,22 @@ def worker_timeout() -> float:
 @dataclass(frozen=True)
 class Remote:
     client: Client
+    check: Callable[[], None] = lambda: None
+    """Called while there is no worker. It raises if it knows that none will come."""
+    advice: str = "Check its queue and logs"
+
+    @contextmanager
+    def chosen(self) -> Iterator[None]:
+        """Send all work here, Dask arrays' too, even after the client has closed itself."""
+        _chosen.append(self)
+        try:
+            with dask.config.set(scheduler=self._compute):
+                yield
+        finally:
+            _chosen.pop()
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
+        self._require_connection()
         # Keys made from the arguments would return an old block after a store was rewritten.
         return self.client.submit(function, *arguments, pure=False)
 
@@ -42,35 +64,75 @@ class Remote:
             return self.submit(_Sealed.open, _Sealed(value))
 
     def thread_count(self) -> int:
-        return max(2, sum(self.client.nthreads().values()))
+        return max(2, self._threads())
 
-    def result(self, future: Future) -> Any:
+    def result(self, futures: Any) -> Any:
+        """The value of a future, or of nested lists of them."""
         staffed_at = time.monotonic()
+
+        def require_workers() -> None:
+            nonlocal staffed_at
+            if self._threads():
+                staffed_at = time.monotonic()
+                return
+            self.check()
+            if time.monotonic() - staffed_at > worker_timeout():
+                raise RunError(
+                    f"The cluster has had no worker for {worker_timeout():.0f} s. {self.advice}, or allow "
+                    "more seconds with `wait` in a cluster file or with DASK_GLARP__WORKER_TIMEOUT."
+                )
+
         try:
-            while True:
-                try:
-                    return future.result(timeout=_POLL_SECONDS)
-                except TimeoutError:
-                    if future.done() and future.status == "error":
-                        raise
-                if self.client.status != "running":
-                    raise CancelledError
-                if self.client.nthreads():
-                    staffed_at = time.monotonic()
-                elif time.monotonic() - staffed_at > worker_timeout():
-                    raise RunError(
-                        f"The cluster has had no worker for {worker_timeout():.0f} s. Check its queue and "
-                        "logs, or allow more seconds with DASK_GLARP__WORKER_TIMEOUT."
-                    )
+            return self._wait(lambda: self.client.gather(futures, asynchronous=True), require_workers)
         except KilledWorker as error:
             raise RunError(
                 "One task ended several workers in a row, most likely for lack of memory. "
                 "Give each worker more memory or fewer threads."
             ) from error
-        except (CancelledError, ConnectionError) as error:
-            raise RunError(
-                "The connection to the scheduler was lost. Check it, and run this again."
-            ) from error
+
+    def _compute(self, graph: Any, keys: Any, **_: Any) -> Any:
+        self._require_connection()
+        return self.result(self.client.get(graph, keys, sync=False))
+
+    def _threads(self) -> int:
+        asked_at = time.monotonic()
+
+        def require_answer() -> None:
+            if time.monotonic() - asked_at > worker_timeout():
+                raise RunError(
+                    f"The scheduler has not answered for {worker_timeout():.0f} s. Check it, and run this "
+                    "again."
+                )
+
+        try:
+            return sum(self._wait(lambda: self.client.scheduler.ncores(), require_answer).values())
+        except OSError as error:
+            raise RunError(_LOST) from error
+
+    def _wait(self, request: Callable[[], Awaitable[Any]], meanwhile: Callable[[], None]) -> Any:
+        """Run `request` on the client's event loop, and call `meanwhile` each second until it is done.
+
+        Dask is given no time-out: one that ends just as the result arrives can crash its `sync`.
+        """
+
+        async def run() -> Any:
+            return await request()
+
+        self._require_connection()
+        outcome = asyncio.run_coroutine_threadsafe(run(), self.client.loop.asyncio_loop)
+        try:
+            while not concurrent.futures.wait([outcome], _POLL_SECONDS).done:
+                self._require_connection()
+                meanwhile()
+            return outcome.result()
+        except (concurrent.futures.CancelledError, asyncio.CancelledError, CommClosedError) as error:
+            raise RunError(_LOST) from error
+        finally:
+            outcome.cancel()
+
+    def _require_connection(self) -> None:
+        if self.client.status != "running":
+            raise RunError(_LOST)
 
 
 @dataclass(frozen=True)
