@@ -22,7 +22,8 @@ def varimax(loadings: Array, *, tol: float = 1e-9) -> Array:
     if n_rows <= most:
         steps = int(np.clip(20 * _SAMPLE_WORK // (n_rows * size**2), 100, 1000))
         return _ascend(loadings, gram, np.eye(size), steps, tol)
-    rough = _ascend(_sample(loadings, most), gram, np.eye(size), 60, max(tol, 1e-5))
+    steps = int(np.clip(2000 * _SAMPLE_WORK // (most * size**2), 20, 60))
+    rough = _ascend(_sample(loadings, most), gram, np.eye(size), steps, max(tol, 1e-5))
     return _ascend(loadings, gram, rough, _FULL_STEPS, tol)
 
 

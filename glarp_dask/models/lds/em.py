@@ -101,7 +101,13 @@ class Problem:
             left = (np.trace(spectrum.gram) - spectrum.values.sum()) / (scan.seen.sum() * scan.alive.sum())
             scale = max(left, float(np.max(scan.least_noise / noise, where=scan.alive, initial=0)))
             noise, gram = scale * noise, spectrum.gram / scale
-        return self.assess(self._fit_maps(moments, noise, None, gram), motion), gram
+        maps = self._fit_maps(moments, noise, None, gram)
+        if 2 * size > scan.alive.sum():
+            # So many components leave no residual, and EM cannot move away from R = 0.
+            maps = project(scan, maps.loadings, np.maximum(maps.noise, 0.1 * scan.variance))._replace(
+                roughness=maps.roughness
+            )
+        return self.assess(maps, motion), gram
 
     def rotated(self, estimate: Estimate) -> Estimate:
         """Turn the states to the varimax of the loadings, each series in units of its own spread."""

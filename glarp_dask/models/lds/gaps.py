@@ -38,7 +38,7 @@ class Gaps(NamedTuple):
         enough = n_frames - lacking >= _FRAMES_PER_STATE * len(second)
         patchy = np.flatnonzero((lacking > _PATCHY_SHARE * n_frames) & enough)
         alike: dict[bytes, list[int]] = {}
-        for series in patchy:
+        for series in patchy.tolist():
             alike.setdefault(self.in_patterns[:, series].tobytes(), []).append(series)
         loadings = np.empty(cross.shape)
         for members in alike.values():

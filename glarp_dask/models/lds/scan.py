@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
+from glarp_dask._errors import name_some, warn
 from glarp_dask._typing import Array
 from glarp_dask.data.series import segment_slices
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks, series_slices
@@ -24,6 +25,8 @@ class Centred:
     values: Array
     missing: Array | None
     baseline: Array
+    infinite: Array
+    """(series): whether some of the missing values are infinities."""
 
 
 class Tally(NamedTuple):
@@ -121,7 +124,9 @@ def survey(
         for block, own, part in zip(blocks, given, columns, strict=True)
     ]
     found = map_blocks(partial(_on_block, _survey, runs, dtype), items, label="Reading")
-    means, counts, squares, lagged, living, seen_in, pattern_in = zip(*found, strict=True)
+    means, infinite, counts, squares, lagged, living, seen_in, pattern_in = zip(*found, strict=True)
+    if len(overflowed := data.indexes["series"][np.concatenate(infinite)]):
+        warn(f"These series hold infinite values, which count as missing: {name_some(overflowed)}.")
     tally = Tally(np.concatenate(counts), np.concatenate(squares))
     alive, seen = np.concatenate(living), np.any(seen_in, axis=0)
     return Scan(
@@ -161,7 +166,8 @@ def _centre(block: SeriesBlock, baseline: Array | None, runs: list[slice], dtype
         np.subtract(raw[run], level.astype(np.result_type(raw, dtype)), out=values[run], casting="same_kind")
     if missing is not None:
         np.copyto(values, 0, where=missing)
-    return Centred(values, missing, baseline)
+    infinite = np.zeros(raw.shape[1], dtype=bool) if missing is None else np.isinf(raw).any(axis=0)
+    return Centred(values, missing, baseline, np.asarray(infinite))
 
 
 def _mean(values: Array, finite: Array | None) -> Array:
@@ -191,7 +197,7 @@ def _survey(block: Centred, alive: Array | None) -> tuple[Array, ...]:
         holes = block.missing[:, alive]
         seen, pattern = np.logical_not(holes.all(axis=1)), _number_rows(np.packbits(holes, axis=1))
     lagged = np.einsum("ti,ti->i", block.values[1:], block.values[:-1])
-    return block.baseline, counts, squares, lagged, alive, seen, pattern
+    return block.baseline, block.infinite, counts, squares, lagged, alive, seen, pattern
 
 
 def _number_rows(rows: Array) -> Array:

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.signal import lfilter
+from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import glarp_dask as gd
 from benchmarks.lds_accuracy import lds_error, real_scans, recovery, svd_var_error
@@ -115,6 +116,25 @@ def test_a_series_that_is_mostly_missing_gets_its_full_loadings(two_states):
     patchy = gd.LDS(n_states=2).fit(data)
     np.testing.assert_allclose(patchy.loadings[:3], whole.loadings[:3], atol=0.2)
     np.testing.assert_allclose(patchy.noise_variance[:3], 0.25, atol=0.12)
+
+
+def test_as_many_states_as_series_still_leave_noise():
+    rng = np.random.default_rng(0)
+    data = lfilter([1], [1, -0.95], rng.standard_normal((1500, 1)), axis=0) + 2 * rng.standard_normal(
+        (1500, 1)
+    )
+    fit = gd.LDS(n_states=1, penalty=0, tol=1e-7).fit(data)
+    peer = SARIMAX(data - data.mean(), order=(1, 0, 0), measurement_error=True).fit([0.9, 3, 1], disp=False)
+    found = [fit.transition.item(), fit.noise_variance.item(), fit.loadings.item() ** 2]
+    np.testing.assert_allclose(found, peer.params, rtol=0.03)
+
+
+def test_infinities_count_as_missing(two_states):
+    data = two_states(60, 5)
+    data[3, 4] = np.inf
+    with pytest.warns(gd.DataWarning, match="infinite values.*'4'"):
+        fit = gd.LDS(n_states=2).fit(data)
+    assert fit.loadings.equals(gd.LDS(n_states=2).fit(np.where(np.isinf(data), np.nan, data)).loadings)
 
 
 def test_subjects_share_maps_but_not_dynamics(two_states):
