@@ -81,11 +81,15 @@ def measure(model: Any, case: Case) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(CASES), help=", ".join(CASES))
+    parser.add_argument("--family", help="Only this one.")
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore", gd.DataWarning)
     print("| Data | Family | Model | Drivers | Weights | Edge AUC | RMSE | Log score | CPU seconds |")
-    for name in parser.parse_args().names:
+    for name in arguments.names:
         case = CASES[name](data_folder())
         for options in case.settings:
+            if arguments.family not in (None, options["family"]):
+                continue
             for label, model in models(**options).items():
                 print(f"| {name} | {options['family']} | {label} | {measure(model, case)} |", flush=True)
 

@@ -17,9 +17,9 @@ from glarp_dask.evaluate.scores import edge_auc
 
 AGREEMENT = 1e-6
 PEER_SETTINGS: list[dict[str, Any]] = [
+    {"solver": "CLARABEL"},
     {"solver": "SCS", "eps": 1e-4},
     {"solver": "SCS", "eps": 1e-6},
-    {"solver": "CLARABEL"},
 ]
 
 

@@ -45,8 +45,8 @@ class Panel:
         varies, flats, starts = zip(*map_blocks(_summary, pieces, label="Preparing"), strict=True)
         if not (kept := [index for index, start in enumerate(starts) if start is not None]):
             raise InputError(
-                f"No target varies in the first {n_rows:,} rows, once those that need a missing value are "
-                "dropped. Drop the series that have most gaps, or fill them."
+                "No target varies in the rows that can be used, so there are no drivers to find. If values "
+                "are missing, drop the series that have most gaps, or fill them."
             )
         tops = np.cumsum([0, *(part.sum() for part in varies)])
         return cls(

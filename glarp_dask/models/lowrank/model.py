@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from pydantic import Field
 
+from glarp_dask._errors import InputError, warn
 from glarp_dask._typing import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.svd import column_signs
@@ -69,8 +70,15 @@ class LowRankGLARP(DriverOptions[LowRankGLARPFit]):
             return start, self.rank_penalty or tuning.GREEDY_LEVEL * descent.noise_edge, self.rank
         if self.solver == "convex" and self.rank_penalty:
             return start, self.rank_penalty, self.rank or descent.sources.scales.size
-        n_trained = fold_ends(work.layout.has_history, work.layout.model.folds)[-2]
-        level, rank, trained = tuning.choose(Descent.of(Panel.of(work, n_trained, needs_all_sources=True)))
+        try:
+            n_trained = fold_ends(work.layout.has_history, work.layout.model.folds)[-2]
+            training = Panel.of(work, n_trained, needs_all_sources=True)
+        except InputError:
+            warn(
+                "Too few rows vary to tune the low-rank part, so there is none. Give `rank_penalty`."
+            )
+            return start, 0.0, 0
+        level, rank, trained = tuning.choose(Descent.of(training))
         if not rank:
             return start, self.rank_penalty or 0.0, 0
         atoms = Atoms(np.zeros((descent.panel.n_targets, len(trained.term))), trained.right, trained.term)

@@ -14,10 +14,10 @@ from glarp_dask.models.hidden.rows import Piece, Rows
 from glarp_dask.models.lowrank.descent import Descent, Point, metric
 from glarp_dask.solvers.atoms import Sources, balanced
 
-MOST_ATOMS = 20
 GREEDY_LEVEL = 0.7
 """The greedy solver's own μ, as a share of the noise edge: enough to keep its atoms from fitting noise."""
 
+_MOST_ATOMS = 20
 _RATIO = 0.7
 _LOWEST_LEVEL = 0.2
 _PATIENCE = 2
@@ -64,17 +64,22 @@ def _parameters(descent: Descent, choice: Choice) -> float:
     return choice.point.rows.coef.nnz + shares.sum() * (len(atoms.left) + atoms.right.shape[1])
 
 
+def _most_atoms(descent: Descent) -> int:
+    """Among few series, a rank that is not low could stand in for the edges themselves."""
+    return min(_MOST_ATOMS, descent.panel.n_targets // 3)
+
+
 def _convex_path(descent: Descent, point: Point) -> Iterator[Choice]:
-    rank = descent.panel.model.rank or MOST_ATOMS
+    rank = descent.panel.model.rank or _most_atoms(descent)
     level = descent.steepest(point, 1)[0][0] / descent.noise_edge
-    while (level := level * _RATIO) > _LOWEST_LEVEL:
+    while rank and (level := level * _RATIO) > _LOWEST_LEVEL:
         point = descent.run(point, level * descent.noise_edge, rank, ROUGH_GAIN, _ROUGH_ROUNDS)[0]
         yield Choice(level, rank, point)
 
 
 def _greedy_path(descent: Descent, point: Point) -> Iterator[Choice]:
     penalty = descent.panel.model.rank_penalty or GREEDY_LEVEL * descent.noise_edge
-    for rank in range(1, MOST_ATOMS + 1):
+    for rank in range(1, _most_atoms(descent) + 1):
         point = descent.run(point, penalty, rank, ROUGH_GAIN, _GREEDY_ROUNDS)[0]
         if len(point.term) < rank:
             return

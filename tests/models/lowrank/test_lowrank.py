@@ -70,3 +70,8 @@ def test_several_steps_need_every_source_as_a_target():
     assert fit.forecast(1).predicted_mean.shape == (1, 2)
     with pytest.raises(gd.InputError, match="targets"):
         fit.forecast(2)
+
+
+def test_data_too_short_to_tune_get_no_low_rank_part():
+    with pytest.warns(gd.DataWarning, match="Too few rows"):
+        assert gd.LowRankGLARP(family="gaussian", penalty="ebic").fit(small("gaussian")[:10]).rank == 0
