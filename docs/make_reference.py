@@ -3,8 +3,8 @@
 from collections.abc import Container
 from pathlib import Path
 
-from glarp_dask._options import Options
-from glarp_dask.cli.flags import purpose, value_hint
+from glarp_dask._options import Options, purpose
+from glarp_dask.cli.flags import value_hint
 from glarp_dask.data.read import ReadOptions
 from glarp_dask.engine.placement import Placement
 from glarp_dask.models.base import Model

@@ -15,6 +15,9 @@ from glarp_dask.models.registry import MODELS as _MODELS
 _HOMES = {
     "read": "data.read",
     "load": "evaluate.stored",
+    "write_report": "report.page",
+    "figures": "report.sections",
+    "export": "report.export",
     "backtest": "evaluate.backtest",
     "compare": "evaluate.compare",
     "simulate": "models.simulation",

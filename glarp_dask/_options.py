@@ -1,6 +1,7 @@
 """Options are declared once; arguments, flags, YAML keys and the reference page all come from that."""
 
 import difflib
+import inspect
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -27,6 +28,11 @@ class Options(BaseModel):
     def _replace(self, **changes: Any) -> Any:
         """A checked copy with some options changed."""
         return type(self)(**{name: getattr(self, name) for name in self.model_fields_set} | changes)
+
+
+def purpose(record: type[Options]) -> str:
+    """The first paragraph of a record's docstring, on one line."""
+    return " ".join((inspect.getdoc(record) or "").split("\n\n")[0].split())
 
 
 class OptionError(InputError):

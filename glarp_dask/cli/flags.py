@@ -1,7 +1,6 @@
 """Command-line flags made from the declarations of options."""
 
 import csv
-import inspect
 import types
 from collections.abc import Callable, Iterable
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
@@ -53,7 +52,7 @@ class Command(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {"Options": []}
         for parameter in self.get_params(ctx):
-            if record := parameter.get_help_record(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
                 sections.setdefault(getattr(parameter, "title", "Options"), []).append(record)
         for title, records in sections.items():
             with formatter.section(title):
@@ -71,11 +70,6 @@ def flags(
         return command
 
     return add
-
-
-def purpose(record: type[Options]) -> str:
-    """The first paragraph of a record's docstring, as a command's help."""
-    return (inspect.getdoc(record) or "").split("\n\n")[0]
 
 
 def value_hint(declared: FieldInfo) -> str:

@@ -5,7 +5,8 @@ from typing import Any
 import click
 
 from glarp_dask._errors import log
-from glarp_dask.cli.flags import Command, flags, purpose
+from glarp_dask._options import purpose
+from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.main import LazyGroup
 from glarp_dask.models.registry import MODELS, simulator_class
 

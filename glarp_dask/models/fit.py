@@ -4,6 +4,7 @@ import json
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from html import escape
 from os import PathLike
 from typing import Any, Self
 
@@ -85,6 +86,16 @@ class Fit:
         width = max(map(len, facts))
         lines = (f"  {name:<{width}}  {value}" for name, value in facts.items())
         return "\n".join([f"{type(self.model).__name__} fit", *lines])
+
+    def _repr_html_(self) -> str:
+        """The summary and warnings, for notebooks."""
+        facts = [*self._facts().items(), *(("warning", warning) for warning in self.warnings)]
+        rows = (
+            f"<tr><th>{escape(name)}</th><td style='text-align:left'>{escape(value)}</td></tr>"
+            for name, value in facts
+        )
+        title = f"<caption>{type(self.model).__name__} fit</caption>"
+        return f"<table class='tex2jax_ignore mathjax_ignore'>{title}{''.join(rows)}</table>"
 
     def _one_step(self, data: xr.DataArray) -> Predictive:
         """Each row of `data` given the rows before it, for the series of `status`."""

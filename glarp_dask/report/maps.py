@@ -59,11 +59,16 @@ def forecast_figure(forecast: xr.Dataset, observed: xr.DataArray | None = None, 
     return map_figure(rows, {} if observed is None else observed.attrs, label=label)
 
 
+def place_names(series: xr.DataArray) -> tuple[str, str] | None:
+    """The coordinates that put the series on a flat map, if they have any."""
+    known = (pair for pair in (("lon", "lat"), ("x", "y")) if set(pair) <= set(series.coords))
+    return None if "vertex" in series.coords else next(known, None)
+
+
 def _places(field: xr.DataArray) -> tuple[Array, Array]:
-    for east, north in (("lon", "lat"), ("x", "y")):
-        if east in field.coords and north in field.coords:
-            return field[east].values.astype(float), field[north].values.astype(float)
-    raise InputError("The series have no places to draw them at. Read a grid, or give 'coords'.")
+    if (names := place_names(field)) is None:
+        raise InputError("The series have no places to draw them at. Read a grid, or give 'coords'.")
+    return field[names[0]].values.astype(float), field[names[1]].values.astype(float)
 
 
 def _span(places: Array) -> float:

@@ -10,7 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
-RAISES, LOWERS, NODE = "#c0452b", "#2b6cb0", "#f3efe6"
+from glarp_dask.report.charts import INK, WARM, short
+
+NODE = "#f3efe6"
+_MOST_NAMED_PLACES = 40
 
 
 def strongest_pairs(edges: pd.DataFrame, most: int) -> pd.DataFrame:
@@ -20,14 +23,14 @@ def strongest_pairs(edges: pd.DataFrame, most: int) -> pd.DataFrame:
     return pairs.sort_values("weight", key=np.abs, ascending=False, kind="stable").head(most)
 
 
-def network_figure(edges: pd.DataFrame, most: int = 60) -> Figure:
+def network_figure(edges: pd.DataFrame, most: int = 60, noun: str = "series") -> Figure:
     """The strongest edges as arrows between named nodes, whose size grows with their outgoing weight."""
     pairs = strongest_pairs(edges, most)
     figure = Figure(figsize=(9, 6.5), layout="constrained")
     axes = figure.subplots()
     axes.set_axis_off()
     if pairs.empty:
-        axes.text(0.5, 0.5, "No edges between series", ha="center")
+        axes.text(0.5, 0.5, f"No edges between {noun}", ha="center")
         return figure
     places = _layout(nx.from_pandas_edgelist(pairs))
     outgoing = pairs["weight"].abs().groupby(pairs["source"]).sum().reindex(list(places), fill_value=0)
@@ -36,9 +39,31 @@ def network_figure(edges: pd.DataFrame, most: int = 60) -> Figure:
         *np.transpose(list(places.values())), s=areas, c=NODE, edgecolors="0.45", linewidths=0.7, zorder=2
     )
     for node, place in places.items():
-        axes.text(*place, str(node)[:20], ha="center", va="center", size=7, parse_math=False, zorder=3)
+        axes.text(*place, short(node, 20), ha="center", va="center", size=7, parse_math=False, zorder=3)
     draw_arrows(axes, pairs, places, clearance=10)
-    axes.set_title(f"The {len(pairs)} strongest edges between series", loc="left")
+    axes.set_title(f"The {len(pairs)} strongest edges between {noun}", loc="left")
+    return figure
+
+
+def places_figure(edges: pd.DataFrame, places: pd.DataFrame, most: int = 120) -> Figure:
+    """The strongest edges as arrows on a map. `places` has a row for each series: east, then north."""
+    places = places.dropna()
+    pairs = strongest_pairs(
+        edges[edges["source"].isin(places.index) & edges["target"].isin(places.index)], most
+    )
+    (east, x), (north, y) = places.items()
+    stretch = 1 / max(np.cos(np.radians(y.mean())), 0.2) if north == "lat" else 1
+    shape = np.clip(np.nan_to_num(stretch * np.ptp(y) / max(np.ptp(x), 1e-9)), 0.4, 1.1)
+    figure = Figure(figsize=(9, 1 + 7 * shape), layout="constrained")
+    axes = figure.subplots()
+    axes.scatter(x, y, s=np.clip(4000 / len(x), 2, 40), c="0.55", linewidths=0)
+    axes.set(xlabel=east, ylabel=north)
+    axes.set_aspect(stretch, "datalim")
+    for name, *place in places.itertuples() if len(places) <= _MOST_NAMED_PLACES else ():
+        axes.annotate(short(name, 20), place, (4, 4), textcoords="offset points", size=8, parse_math=False)
+    if len(pairs):
+        draw_arrows(axes, pairs, {name: place for name, *place in places.itertuples()}, clearance=2)
+    axes.set_title(f"The {len(pairs)} strongest edges between places", loc="left")
     return figure
 
 
@@ -55,11 +80,11 @@ def draw_arrows(axes: Axes, pairs: pd.DataFrame, places: Any, clearance: float) 
             shrinkA=clearance,
             shrinkB=clearance,
             linewidth=0.4 + 2 * abs(weight) / largest,
-            color=RAISES if weight > 0 else LOWERS,
+            color=WARM if weight > 0 else INK,
             alpha=0.8,
         )
         axes.add_patch(arrow)
-    signs = {"raises": (RAISES, pairs["weight"] > 0), "lowers": (LOWERS, pairs["weight"] < 0)}
+    signs = {"raises": (WARM, pairs["weight"] > 0), "lowers": (INK, pairs["weight"] < 0)}
     keys = [Line2D([], [], color=colour, label=name) for name, (colour, used) in signs.items() if used.any()]
     axes.legend(
         handles=keys, frameon=False, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0

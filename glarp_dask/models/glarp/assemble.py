@@ -127,7 +127,7 @@ def _warn_of_fit(dataset: xr.Dataset, bounds: tuple[float, float], labels: objec
             largest = np.array([edges[np.abs(weight[edges]).argmax()] for edges in into if len(edges)], int)
             advice = (
                 f"The past predicts some values perfectly, so weights grow without end: {pairs(largest)}. "
-                "Give a penalty above 0, or bounds."
+                "Give a penalty above 0 or bounds, or leave out an input that does it."
             )
         warn(f"The fit of {name_some(names[stopped])} did not converge ({reason}). {advice}")
     if len(at_bound := np.flatnonzero(np.isin(weight, bounds))):

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,11 +19,27 @@ _DISPERSION_TOLERANCE = 1e-5
 _NEARLY_NEVER = 1e-8
 
 
-def fit_block(block: SeriesBlock, regression: Regression) -> State:
-    return fit_problem(regression.problem(block)[0], regression.layout)
+class Earlier(NamedTuple):
+    """An earlier fit's sparse weights, fitted intercepts and input weights, with a row for each series."""
+
+    coef: Any
+    intercept: Array
+    input_coef: Array
+
+    def of(self, rows: Array) -> "Earlier":
+        return Earlier._make(part[rows] for part in self)
+
+    def as_start(self, problem: RowProblem) -> RowSolution:
+        count = len(self.intercept)
+        return RowSolution(*self, np.zeros(problem.responses.shape), np.zeros(count), np.full(count, "given"))
 
 
-def fit_problem(problem: RowProblem, layout: Layout) -> State:
+def fit_block(block: SeriesBlock, regression: Regression, earlier: Earlier | None = None) -> State:
+    problem = regression.problem(block)[0]
+    return fit_problem(problem, regression.layout, earlier and earlier.of(regression.targets(block)))
+
+
+def fit_problem(problem: RowProblem, layout: Layout, earlier: Earlier | None = None) -> State:
     """Tune and fit.
 
     The result has a row for each target, but for the `edge_*` entries, which list the weights.
@@ -35,6 +51,7 @@ def fit_problem(problem: RowProblem, layout: Layout) -> State:
     if not fittable.any():
         return result
     problem, penalties, start, tuned = choose_penalties(some_targets(problem, fittable), layout)
+    start = earlier.of(fittable).as_start(problem) if earlier else start
     problem, solution = solve_at(problem, penalties, start, layout.model)
     return with_solution(result, fittable, problem, solution, penalty=penalties, **tuned)
 
@@ -121,11 +138,12 @@ def solve_at(
         problem = replace(problem, dispersion=np.where(moving, better, problem.dispersion))
         solution = solve_rows(problem, penalties, start=solution, **model._stopping)
     solution = replace(solution, status=np.where(moving, "dispersion unsettled", solution.status))
+    if model.relax and alternate:
+        problem = tuning.with_dispersion(problem, _relaxed(problem, solution, **model._stopping))
     if model.relax:
         solution = _relaxed(problem, solution, **model._stopping)
-    if fits_dispersion(model) and (model.relax or not alternate):
-        problem = tuning.with_dispersion(problem, solution)
     if fits_dispersion(model) and not alternate:
+        problem = tuning.with_dispersion(problem, solution)
         # Residuals are smaller than the errors of forecasts, by the weights that were fitted to them.
         n_used = np.isfinite(problem.responses).sum(axis=1)
         spare = (

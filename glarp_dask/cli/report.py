@@ -1,0 +1,25 @@
+"""`glarp report RESULT -o PAGE.html`."""
+
+import click
+
+from glarp_dask._errors import log
+from glarp_dask.cli.flags import Command
+from glarp_dask.data.read import read
+from glarp_dask.evaluate.stored import load
+from glarp_dask.models.fit import Fit
+from glarp_dask.report.page import write_report
+
+
+@click.command("report", cls=Command)
+@click.argument("result")
+@click.option("-o", "--output", required=True, metavar="PAGE.html", help="Where to write the page.")
+@click.option("--data", metavar="INPUT", help="A fit's training data, if they have moved.")
+def command(result: str, output: str, data: str | None) -> None:
+    """Write one self-contained web page on a stored fit, backtest or comparison."""
+    stored = load(result)
+    write_report(
+        stored,
+        output,
+        read(data, **stored._reading_options(data)) if data and isinstance(stored, Fit) else None,
+    )
+    log.info("Wrote %s.", output)

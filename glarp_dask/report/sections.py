@@ -1,0 +1,139 @@
+"""What a report says about each kind of result."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from glarp_dask._errors import InputError, collect_warnings, warn
+from glarp_dask.evaluate.backtest import Backtest
+from glarp_dask.evaluate.compare import Comparison
+from glarp_dask.evaluate.stored import load
+from glarp_dask.models.fit import Fit
+from glarp_dask.report import charts
+from glarp_dask.report.checks import check_pictures, forecast_pictures
+from glarp_dask.report.methods import backtest_methods, comparison_methods, fit_methods
+from glarp_dask.report.pictures import Picture, main_pictures, series_table
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    pictures: list[Picture] = field(default_factory=list)
+    table: pd.DataFrame | None = None
+
+
+@dataclass(frozen=True)
+class Contents:
+    title: str
+    warnings: Iterable[str]
+    facts: dict[str, str]
+    sections: list[Section]
+    methods: str
+    settings: dict[str, Any]
+
+
+def figures(result: Any, data: Any = None) -> dict[str, Figure]:
+    """The matplotlib figures of `write_report`, by name. Save one with its `savefig`."""
+    sections = contents(result, data).sections
+    return {picture.name: picture.figure for section in sections for picture in section.pictures}
+
+
+def contents(result: Any, data: Any = None) -> Contents:
+    result = load(result) if isinstance(result, str | PathLike) else result
+    if isinstance(result, Fit):
+        return _of_fit(result, data)
+    if isinstance(result, Backtest):
+        return _of_backtest(result)
+    if isinstance(result, Comparison):
+        return _of_comparison(result)
+    raise InputError(
+        f"Cannot report on a {type(result).__name__}. Give a fit, backtest or comparison, or its path."
+    )
+
+
+def _of_fit(fit: Any, given: Any) -> Contents:
+    with collect_warnings(quiet=True) as notes:
+        data = None
+        try:
+            data = fit._original_data(given)
+        except InputError as error:
+            if given is not None:
+                raise
+            warn(f"Past values and checks of the errors are left out. {error}")
+        series = series_table(fit).sort_values(
+            "status", key=lambda status: status == "converged", kind="stable"
+        )
+        sections = [
+            Section("Picture", list(main_pictures(fit))),
+            Section("Edges", table=_between_first(fit.edges()) if hasattr(fit, "edges") else None),
+            Section("Forecasts", list(forecast_pictures(fit, data))),
+            Section("Checks", list(check_pictures(fit, data))),
+            Section("Series", table=series),
+        ]
+    plain, tables = fit.model._record()
+    settings = {name: value for name, value in plain.items() if value not in (None, ())}
+    settings |= {name: f"a table of shape {table.shape}" for name, table in tables.items()}
+    warnings = dict.fromkeys([*fit.warnings, *notes])
+    return Contents(
+        f"{type(fit.model).__name__} fit", warnings, fit._facts(), sections, fit_methods(fit), settings
+    )
+
+
+def _between_first(edges: pd.DataFrame) -> pd.DataFrame:
+    """A series' effect on itself is usually the strongest, and rarely what the reader came for."""
+    return edges.iloc[np.argsort(edges["source"] == edges["target"], kind="stable")]
+
+
+def _of_backtest(result: Backtest) -> Contents:
+    settings, scores = result.settings, result.scores
+    measures = ["rmse", "crps", "quantile_loss", "coverage"]
+    figure = charts.by_model_figure(scores, "horizon", measures, {"coverage": settings["band"]})
+    sections = [
+        Section(
+            "Scores",
+            [Picture("scores", figure, "Lower is better; coverage should be on the dotted line.")],
+            scores,
+        )
+    ]
+    if settings["folds"] > 1:
+        figure = charts.by_model_figure(result.folds.query("horizon == 1"), "fold", measures[:2])
+        sections.append(
+            Section("Folds", [Picture("folds", figure, "One step ahead, fold by fold.")], result.folds)
+        )
+    if len(result.graph):
+        figure = charts.by_model_figure(result.precision_recall, "recall", ["precision"])
+        picture = Picture(
+            "precision and recall", figure, "The share of true edges among the top pairs, as more are found."
+        )
+        sections.append(Section("Graph", [picture], result.graph))
+    facts = {
+        f"lowest {measure}": scores.groupby("model")[measure].mean().fillna(np.inf).idxmin()
+        for measure in measures[:2]
+    }
+    return Contents("Backtest", result.warnings, facts, sections, backtest_methods(settings), settings)
+
+
+def _of_comparison(result: Comparison) -> Contents:
+    order = result.clusters.sort_values("cluster", kind="stable")["fit"].rename(None)
+    half = result.distances.pivot(index="first", columns="second", values=result.distance).reindex(
+        index=order, columns=order
+    )
+    figure = charts.matrix_figure(half.fillna(half.T), f"{result.distance} distance")
+    sections = [
+        Section(
+            "Distances", [Picture("distances", figure, "Fits in the order of their clusters. Dark is alike.")]
+        ),
+        Section("Matching", table=result.matching),
+        Section("Clusters", table=result.clusters),
+        Section("Pairs", table=result.distances.sort_values(result.distance)),
+    ]
+    title, *lines = repr(result).splitlines()
+    facts = dict(line.split(maxsplit=1) for line in lines)
+    return Contents(
+        title, (), facts, sections, comparison_methods(result.distance), {"distance": result.distance}
+    )
