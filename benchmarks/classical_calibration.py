@@ -4,6 +4,7 @@ Simulation-based calibration draws parameters from the prior and data from them.
 the rank of the truth among its draws is uniform.
 """
 
+import argparse
 import warnings
 from typing import Any
 
@@ -86,8 +87,7 @@ def bands(model: Any, simulator: str, repeats: int = 1, **truth: Any) -> dict[st
     return dict(zip(("predict", "forecast"), np.mean(shares, axis=0), strict=True))
 
 
-def main() -> None:
-    warnings.simplefilter("ignore", gd.DataWarning)
+def show_ranks() -> None:
     calibrations = {
         "AR(2)": arima_calibration(2, 0, 1000),
         "ARMA(1,1)": arima_calibration(1, 1, 1000),
@@ -98,21 +98,35 @@ def main() -> None:
             f"{name}, p-values of uniform ranks:",
             ", ".join(f"{term} {p:.2f}" for term, p in p_values.items()),
         )
-    many, season = {"n_series": 500}, {"order": (0, 1, 1), "seasonal_order": (0, 1, 1, 12)}
+
+
+def show_bands() -> None:
+    short = {"n_modes": 3, "chains": 1, "draws": 100, "warm_up": 30}
+    many, season = {"n_series": 300}, {"order": (0, 1, 1), "seasonal_order": (0, 1, 1, 12)}
     rows = {
         f"AR(2), {method}": bands(gd.ARIMA(order=(2, 0, 0), method=method), "arima", order=(2, 0, 0), **many)
         for method in ("yule-walker", "conditional", "exact", "bayes")
     } | {
         "ARMA(1,1), order chosen": bands(gd.ARIMA(), "arima", **many),
-        "seasonal ARIMA": bands(gd.ARIMA(**season), "arima", **season, **many),
+        "seasonal ARIMA": bands(gd.ARIMA(**season), "arima", 6, **season, **many),
         "ARMA(1,1) after log,diff": bands(
-            gd.ARIMA(order=(1, 0, 1), prepare="log,diff"), "arima", order=(1, 1, 1), **many
+            gd.ARIMA(order=(1, 0, 1), prepare="log,diff"), "arima", 6, order=(1, 1, 1), **many
         ),
         "EventRate": bands(gd.EventRate(), "rate", **many),
-        "FieldModel, lead 1": bands(gd.FieldModel(n_modes=3, chains=2), "field", 40),
-        "FieldModel, lead 6": bands(gd.FieldModel(n_modes=3, chains=2, lead=6), "field", 40, lead=6),
+        "FieldModel, lead 1": bands(gd.FieldModel(**short), "field", 40),
+        "FieldModel, lead 6": bands(gd.FieldModel(lead=6, **short), "field", 40, lead=6),
     }
     print("Coverage of the 90% band", pd.DataFrame(rows).T.to_string(float_format="{:.1%}".format), sep="\n")
+
+
+def main() -> None:
+    studies = {"ranks": show_ranks, "bands": show_bands}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", nargs="?", choices=list(studies), help="default: both")
+    wanted = parser.parse_args().study
+    warnings.simplefilter("ignore", gd.DataWarning)
+    for name in [wanted] if wanted else studies:
+        studies[name]()
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from pydantic import Field
 
-from glarp_dask._errors import collect_warnings
+from glarp_dask._errors import InputError, collect_warnings, warn
 from glarp_dask._options import Options
 from glarp_dask.data.prepare.operations import CHOICES
 from glarp_dask.data.prepare.preparation import Preparation, Steps
@@ -31,18 +31,20 @@ class Model(Options, Generic[Result]):
         default=(), description=f"Steps to take before fitting and undo in forecasts, out of {CHOICES}."
     )
 
-    def fit(self, data: Any) -> Result:
+    def fit(self, data: Any, *, start: Result | None = None) -> Result:
         """Fit to a (time, series) DataArray, DataFrame or array, or to a list of them as segments.
 
         The work runs on the active `distributed.Client` if there is one, else on this machine's cores.
+        `start` is an earlier fit of the same series, from which GLARP and the LDS go on.
         """
         with collect_warnings() as notes:
             series = as_series(data)
             preparation = Preparation.learn(self.prepare, series) if self.prepare else None
             prepared = preparation.apply(series) if preparation else series
             model = self._settled(prepared)
-            with checkpoints_for(lambda: model._identity() + fingerprint(series)):
-                dataset = model._estimate(prepared)
+            start = model._usable_start(start, series)
+            with checkpoints_for(lambda: model._identity() + fingerprint(series) + " started" * bool(start)):
+                dataset = model._estimate_from(prepared, start) if start else model._estimate(prepared)
         return self._result._of(model, preparation.store(dataset) if preparation else dataset, series, notes)
 
     def _settled(self, data: xr.DataArray) -> Self:
@@ -52,6 +54,23 @@ class Model(Options, Generic[Result]):
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
         """Everything that the fit stores, `status(series)` among it. Series labels are added afterwards."""
         raise NotImplementedError
+
+    def _estimate_from(self, data: xr.DataArray, start: Result) -> xr.Dataset:
+        """`_estimate`, going on from an earlier fit of the same series."""
+        warn(f"{type(self).__name__} cannot go on from an earlier fit, so it starts afresh.")
+        return self._estimate(data)
+
+    def _usable_start(self, start: Result | None, data: xr.DataArray) -> Result | None:
+        if start is None:
+            return None
+        if not hasattr(start, "_dataset"):
+            raise InputError("`start` should be a fit. Open a stored one with `load`.")
+        if type(start.model) is type(self) and start._dataset.indexes["series"].equals(
+            data.indexes["series"]
+        ):
+            return start
+        warn("The earlier fit is of another model or of other series, so this one starts afresh.")
+        return None
 
     def _record(self) -> tuple[dict[str, Any], dict[str, xr.DataArray]]:
         """The options, split into plain values and tables."""
