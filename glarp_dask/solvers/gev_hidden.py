@@ -43,7 +43,7 @@ def read(excess: Values, variance: Values, scale: Values, xi: Values, censored: 
 
 
 def gaussian_sites(reading: Reading, mean: Array, variance: Array) -> tuple[Array, Array]:
-    """d ≥ 0 and h such that N(m, v) · exp(hμ − ½dμ²) has the mean of μ given x, and if it can its variance."""
+    """d ≥ 0 and h such that N(m, v) · exp(hμ − ½dμ²) has the moments of μ given x, as far as it can."""
     curvature = np.clip(reading.curvature, 0, (1 - 1e-9) / variance)
     precision = curvature / (1 - variance * curvature)
     return precision, reading.slope + precision * (mean + variance * reading.slope)

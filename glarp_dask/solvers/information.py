@@ -21,7 +21,7 @@ def by_neighbours(candidates: Array, response: Array, given: Array, k: int) -> A
 
 
 def by_counts(candidates: Array, response: Array, given: Array) -> Array:
-    """H(X, Z) + H(Y, Z) − H(X, Y, Z) − H(Z) from the frequencies of whole-number codes. NaN rows are skipped."""
+    """H(X, Z) + H(Y, Z) − H(X, Y, Z) − H(Z) from counts of whole-number codes. NaN rows are skipped."""
     z, information = _joint_codes(given), np.zeros(len(candidates))
     yz = _joint_codes(np.array([z, response]))
     for position, candidate in enumerate(candidates):

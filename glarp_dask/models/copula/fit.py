@@ -15,7 +15,6 @@ from glarp_dask.models.forecasts import Future
 from glarp_dask.models.network.fit import NetworkFit
 from glarp_dask.models.network.lagged import (
     bridged,
-    by_pair,
     check_history,
     lagged,
     last_rows,
@@ -63,7 +62,7 @@ class CopulaFit(NetworkFit):
         design, responses, _ = self._regression(self._training_data(data))
         blocks = [(self._weights[rows], responses[rows]) for rows in cut(len(responses), _TARGETS_PER_BLOCK)]
         falls = np.concatenate(map_blocks(_falls, blocks, share(np.nan_to_num(design))))
-        return by_pair(falls / self._noise[:, None], self.model.lags)
+        return np.sqrt(falls.reshape(len(falls), self.model.lags, -1).max(axis=1) / self._noise[:, None])
 
     def _regression(self, data: xr.DataArray) -> tuple[Array, Array, Array]:
         """The lagged scores and the present ones, on the rows with history; and those rows."""

@@ -33,7 +33,7 @@ class Graph(NamedTuple):
 
 
 def correlations(scores: Scores, shared: Any, rows: slice) -> Array:
-    """Of all pairs of present and lagged scores, a block of pairs a task. `shared` is a handle on `scores`."""
+    """Of all pairs of present and lagged scores, a block of pairs a task. `shared` stands for `scores`."""
     parts = cut(sum(scores.allowed.shape), _BLOCK)
     blocks = map_blocks(_correlate, [(left, right) for left in parts for right in parts], shared, rows)
     matrix = np.block([blocks[start : start + len(parts)] for start in range(0, len(blocks), len(parts))])
@@ -42,7 +42,7 @@ def correlations(scores: Scores, shared: Any, rows: slice) -> Array:
 
 
 def fit_graph(penalty: float, scores: Scores, correlation: Array, rows: slice) -> Graph:
-    """An edge is a non-zero precision between a present and a lagged score. Its weight is by least squares."""
+    """An edge is a non-zero precision between a present and a lagged score. Least squares weighs it."""
     n, size = scores.allowed.shape
     precision, status = _sparse_precision(correlation, penalty)
     chosen = (precision[:n, n:] != 0) & scores.allowed
@@ -71,7 +71,7 @@ def _correlate(pair: tuple[slice, slice], scores: Scores, rows: slice) -> Array:
 
 
 def _sparse_precision(correlation: Array, penalty: float) -> tuple[Array, str]:
-    """Minimise tr(SΘ) − log |Θ| + λ ‖Θ‖₁. The diagonal is penalised too, which keeps the problem well posed."""
+    """Minimise tr(SΘ) − log |Θ| + λ ‖Θ‖₁. The diagonal is penalised too, which keeps it well posed."""
     from sklearn.covariance import graphical_lasso
     from sklearn.exceptions import ConvergenceWarning
 

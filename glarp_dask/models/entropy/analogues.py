@@ -31,7 +31,7 @@ class Analogues:
             self._tree = KDTree(design[:, used].T * self._units)
 
     def knots(self, past: Array) -> Array:
-        """(knot, query) the distribution after each column of `past` (column, query); NaN where that has one."""
+        """(knot, query) the distribution after each column of `past` (column, query); NaN for gaps."""
         knots = np.full((KNOTS, past.shape[1]), np.nan)
         known = np.flatnonzero(np.isfinite(past).all(axis=0))
         for start in range(0, len(known), _QUERIES_AT_ONCE):

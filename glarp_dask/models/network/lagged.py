@@ -86,11 +86,6 @@ def time_folds(n_rows: int, folds: int = 3) -> list[tuple[slice, slice]]:
     return [(slice(0, ends[fold]), slice(ends[fold], ends[fold + 1])) for fold in range(folds)]
 
 
-def by_pair(squares: Array, lags: int) -> Array:
-    """(target, source) from squared scores (target, lag · source): the largest score of any lag."""
-    return np.sqrt(squares.reshape(len(squares), lags, -1).max(axis=1))
-
-
 def last_rows(values: Array, data: xr.DataArray, most: int) -> Array:
     """Up to `most` columns from the end of `values` (series, time), all of the last segment of `data`."""
     return values[:, np.flatnonzero(segment_starts(data))[-1] :][:, -most:]

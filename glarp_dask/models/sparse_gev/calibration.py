@@ -41,7 +41,7 @@ def roughness(errors: Array, variance: Array, ahead: int) -> Array:
 
 
 def calibrated(terms: Array, outlook: Outlook, noise: Noise) -> tuple[Array, Array, Noise]:
-    """The mean and variance of the hidden value, and the noise. `terms` is (term, series), or NaN for none."""
+    """The mean and variance of the hidden value, and the noise. `terms` is (term, series), or NaN."""
     log_sigma, log_tau, xi, by_level, by_roughness, by_discounted, usual = terms
     factor = np.exp(by_level * _level(outlook) + by_roughness * outlook.roughness)
     # Gaps and far horizons add their uncertainty on top.

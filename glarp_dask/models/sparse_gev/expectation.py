@@ -56,7 +56,7 @@ class Expectations(NamedTuple):
 
 
 class Variational:
-    """A Gaussian posterior whose factor on each cell matches that cell's moments (expectation propagation)."""
+    """A Gaussian posterior whose factors match each cell's moments (expectation propagation)."""
 
     def __init__(self, cells: Cells) -> None:
         self._slices = series_parts(cells)

@@ -30,7 +30,10 @@ FILTER_MEMORY = 200  # rows after which a filter has forgotten how it began
 
 
 class SparseGEVFit(NetworkFit):
-    """`coef` and `intercept` are β and c of the hidden locations, in the data's units."""
+    """`coef` and `intercept` are β and c of the hidden locations, in the data's units.
+
+    `scores()` is −log P(no edge), in nats.
+    """
 
     @property
     def sigma(self) -> xr.DataArray:

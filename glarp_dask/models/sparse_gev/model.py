@@ -32,7 +32,7 @@ Shape = Annotated[float, Field(ge=-0.5, le=0.7)]
 _MOST_FOR_PARTICLES = 20
 _UNSETTLED = {
     "iteration cap": "EM had not settled by its last round. Raise `max_iter`, or the penalty.",
-    "objective rose": "EM was stopped because its objective had begun to rise, a sign that the model does not "
+    "objective rose": "EM was stopped when its objective began to rise, a sign that the model does not "
     "suit the data. Fix `xi`, or for values that vary in proportion to their level try prepare='log'.",
 }
 
@@ -65,7 +65,7 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
     )
     calibrate: bool = Field(
         default=True,
-        description="Let forecasts widen with the level and recent errors, if the data call for it.",
+        description="Let forecasts widen with the level and recent errors, if that helps.",
     )
     e_step: Literal["variational", "particle"] = Field(
         default="variational", description="How the locations are inferred. Particles suit up to 20 series."
@@ -156,7 +156,7 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
         if self.e_step == "particle":
             if n_series > _MOST_FOR_PARTICLES:
                 raise InputError(
-                    f"A particle filter collapses beyond about {_MOST_FOR_PARTICLES} series, and the data have "
+                    f"A particle filter collapses beyond {_MOST_FOR_PARTICLES} series, and the data have "
                     f"{n_series:,}. Use the variational `e_step`."
                 )
             size = 8 * self.particles * ((self.lags + 3) * data.size + self.particles)
