@@ -40,22 +40,27 @@ class Scaled:
 
 def scale(problem: RowProblem, fit_dispersion: bool) -> Scaled:
     """Learn w, s and, if asked, a first dispersion from a fit with few edges."""
-    problem = replace(problem, weights=_spread_weights(problem, np.isfinite(problem.responses)))
-    start, unit = _without_edges(problem)
+    used = np.isfinite(problem.responses)
+    n_used = np.maximum(used.sum(axis=1), 1)
+    problem = replace(problem, weights=_spread_weights(problem, used))
+    empty = without_edges(problem)
+
+    def unit(problem: RowProblem) -> Array:
+        # The COM-Poisson η means another rate under another ν.
+        eta = (without_edges(problem) if problem.family.name == "com_poisson" else empty).predictor
+        gradient = problem.family.derivatives(problem.responses, eta, problem.dispersion[:, None])[0]
+        return np.maximum(np.sqrt(np.nansum(gradient**2, axis=1)) / n_used, 1e-300)
+
+    start = empty
     if fit_dispersion:
+        problem = with_dispersion(problem, empty)
+        start = solve_rows(problem, universal_score(problem) * unit(problem), tol=ROUGH)
         problem = with_dispersion(problem, start)
-        start = solve_rows(problem, universal_score(problem) * _without_edges(problem)[1], tol=ROUGH)
-        problem = with_dispersion(problem, start)
-        unit = _without_edges(problem)[1]
-    return Scaled(problem, unit, start)
+    return Scaled(problem, unit(problem), start)
 
 
-def _without_edges(problem: RowProblem) -> tuple[RowSolution, Array]:
-    """That fit, and its s / √n."""
-    empty = solve_rows(replace(problem, weights=np.full(problem.design.n_columns, np.inf)), 1.0, tol=ROUGH)
-    gradient = problem.family.derivatives(problem.responses, empty.predictor, problem.dispersion[:, None])[0]
-    n_used = np.maximum(np.isfinite(problem.responses).sum(axis=1), 1)
-    return empty, np.maximum(np.sqrt(np.nansum(gradient**2, axis=1)) / n_used, 1e-300)
+def without_edges(problem: RowProblem) -> RowSolution:
+    return solve_rows(replace(problem, weights=np.full(problem.design.n_columns, np.inf)), 1.0, tol=ROUGH)
 
 
 def with_dispersion(problem: RowProblem, solution: RowSolution) -> RowProblem:
