@@ -17,11 +17,13 @@ import numpy as np
 import pandas as pd
 
 import glarp_dask as gd
+from benchmarks.real_data import college_messages, data_folder, wrote_to
 from glarp_dask._typing import Array
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.solvers.tails import q_values
 
 FDR = 0.1
+PENALTY = 0.05  # the tests choose their own controls, so tuning it would only cost time
 RARE = {
     "intercept": -4.0,
     "weights": (1.0, 2.5),
@@ -102,7 +104,9 @@ def simulated(seed: int, simulator: str, options: dict[str, Any], model: Any) ->
 def networks(draws: int | None) -> None:
     for name, (truth, model) in NETWORKS.items():
         count = draws or (10 if "n_series" in truth else 50)
-        summarise(name, map_blocks(simulated, range(count), "glarp", truth, gd.GLARP(**model)))
+        summarise(
+            name, map_blocks(simulated, range(count), "glarp", truth, gd.GLARP(**model, penalty=PENALTY))
+        )
 
 
 def inhibitory(draws: int | None) -> None:
@@ -123,7 +127,9 @@ def inhibitory(draws: int | None) -> None:
 def independent(draws: int | None) -> None:
     def draw(seed: int, weight: float, options: dict[str, Any], length: int) -> float:
         truth = gd.GLARP.from_coefficients(weight * np.eye(10), **options)
-        return one_draw(truth.model._replace(penalty="ebic"), truth.simulate(length, seed=seed), truth)["any"]
+        return one_draw(truth.model._replace(penalty=PENALTY), truth.simulate(length, seed=seed), truth)[
+            "any"
+        ]
 
     for name, setting in INDEPENDENT.items():
         reports = map_blocks(draw, range(draws or 200), *setting)
@@ -139,6 +145,18 @@ def others(draws: int | None) -> None:
         if "GLARP" not in type(model()).__name__:  # their weights are on another scale
             results = [{key: each[key] for key in ("false", "found")} for each in results]
         summarise(name, results)
+
+
+def event_log(_: int | None) -> None:
+    """How many edges join people who wrote to each other, which the fit is never told."""
+    counts, messages = college_messages(data_folder())
+    wrote, labels = wrote_to(messages, counts, 1), counts.indexes["series"]
+    fit, in_touch = gd.GLARP(family="poisson").fit(counts), wrote | wrote.T
+    print(f"CollegeMsg: {in_touch[~np.eye(len(labels), dtype=bool)].mean():.1%} of all pairs are in touch")
+    for name, edges in {"non-zero": fit.edges(), "tested": fit.edges(FDR)}.items():
+        between = edges.query("source != target")
+        share = in_touch[labels.get_indexer(between["target"]), labels.get_indexer(between["source"])].mean()
+        print(f"  {share:.1%} of {len(between):,} {name} edges")
 
 
 def pcmci(recordings: list[Any]) -> tuple[Array, Array]:
@@ -196,7 +214,7 @@ def speed(draws: int | None) -> None:
         print("  {}: false {false:.3f}, found {found:.3f}".format(name, **graded(q <= FDR, truth)))
 
 
-PARTS = {part.__name__: part for part in (networks, inhibitory, independent, others, power, speed)}
+PARTS = {part.__name__: part for part in (networks, inhibitory, independent, others, event_log, power, speed)}
 
 
 def main() -> None:

@@ -14,6 +14,9 @@ from glarp_dask.families.predictive import Predictive, Simulated
 from glarp_dask.models.fit import Fit
 from glarp_dask.models.forecasts import ForecastOptions, Future, label_forecast
 from glarp_dask.models.lds.forecasts import Forecaster
+from glarp_dask.models.network.discovery import edge_options
+from glarp_dask.models.network.plain_tests import examine_states
+from glarp_dask.models.network.stability import Stability, linear_stability
 
 
 class LDSFit(Fit):
@@ -50,11 +53,15 @@ class LDSFit(Fit):
         """log p(Y) of the centred training data, without penalties."""
         return float(self._dataset["log_likelihood"])
 
-    def edges(self) -> pd.DataFrame:
+    def edges(self, fdr: float | None = None, data: Any = None, *, method: str = "auto") -> pd.DataFrame:
         """The non-zero weights between states as `source, target, lag, weight`, strongest first.
 
-        A model with `subjects` has a column `subject` too.
+        A model with `subjects` has a column `subject` too. With `fdr`, the table has the edges that pass
+        tests on the stored states, as for a network; each subject is tested alone. `data` is not needed.
         """
+        options = edge_options(fdr, method)
+        if options.fdr is not None:
+            return examine_states(self._dataset, options, by_subject=self._is_group)
         weights = self._dataset["transition"].values
         subject, target, source = np.nonzero(weights)
         table = pd.DataFrame(
@@ -63,6 +70,10 @@ class LDSFit(Fit):
         if self._is_group:
             table["subject"] = self._dataset["subject"].values[subject]
         return table.sort_values("weight", key=np.abs, ascending=False, kind="stable", ignore_index=True)
+
+    def stability(self) -> Stability:
+        """Whether a disturbance of the states dies away, in every subject."""
+        return linear_stability(float(np.abs(np.linalg.eigvals(self._dataset["transition"].values)).max()))
 
     def scores(self, data: Any = None) -> xr.DataArray:
         """(target, source): the size of the z statistic of every weight, as a root mean square over subjects.

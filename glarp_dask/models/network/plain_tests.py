@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import special
 
 from glarp_dask._typing import Array
+from glarp_dask.data.series import segment_starts
 from glarp_dask.engine.blocks import cut
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.families import FAMILIES
@@ -61,8 +62,20 @@ def examine_series(
     return passing_edges(findings, data["series"].values, kernels, options.fdr)
 
 
+def examine_states(stored: xr.Dataset, options: EdgeOptions, *, by_subject: bool) -> pd.DataFrame:
+    """The edges between the smoothed states of a stored LDS that pass."""
+    states = stored["states"].rename(state="series")
+    subject = stored["run_subject"].values[segment_starts(states).cumsum() - 1]
+    tables = [
+        examine_series(states[subject == number], 1, options, ranks=False).assign(subject=name)
+        for number, name in enumerate(stored["subject"].values)
+    ]
+    table = pd.concat(tables).sort_values("p_value", kind="stable", ignore_index=True)
+    return table if by_subject else table.drop(columns="subject")
+
+
 def gev_noise_share(data: xr.DataArray, sigma: Array, xi: Array) -> Array:
-    """(series) the part of each one's variance that is GEV noise, by quantiles, which heavy tails leave be."""
+    """(series) the part of each one's variance that is GEV noise, from quantiles, since tails are heavy."""
     levels = np.array([0.1, 0.9])
     low, high = sigma * from_gumbel(-np.log(-np.log(levels))[:, None], np.nan_to_num(xi))
     seen = pd.DataFrame(data.values).quantile(levels).diff().to_numpy()[1]

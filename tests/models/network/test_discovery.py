@@ -173,6 +173,18 @@ def test_noise_around_hidden_locations_makes_no_edges():
     assert len(reported - true) <= 2
 
 
+def test_the_states_of_an_lds_are_tested_subject_by_subject():
+    data, truth = gd.simulate("lds", n_series=512, n_states=4, n_steps=800)
+    assert pairs(truth.edges(0.01)) == pairs(truth.edges())
+    assert truth.stability().spectral_radius == pytest.approx(
+        np.abs(np.linalg.eigvals(truth.transition)).max()
+    )
+    fit = gd.LDS(n_states=4, penalty=1.0, subjects=["a", "b"], max_iter=3).fit([data[:400], data[400:]])
+    edges = fit.edges(0.1)
+    assert list(edges) == [*COLUMNS, "subject"]
+    assert set(edges["subject"]) == {"a", "b"}
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
