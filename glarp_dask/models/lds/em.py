@@ -109,6 +109,16 @@ class Problem:
             )
         return self.assess(maps, motion), gram
 
+    def start_from(self, loadings: Array, noise: Array, transition: Array) -> Estimate:
+        """The E-step under the parameters of an earlier fit. A series that it left out starts as noise."""
+        scan, size = self.scan, len(transition)
+        noise = np.where(scan.alive & (noise > 0), np.fmax(noise, scan.least_noise), scan.variance)
+        maps = project(scan, (loadings * scan.alive[:, None]).astype(scan.dtype), noise)
+        if self.smoothness and self.neighbours:
+            maps = maps._replace(roughness=self.neighbours.roughness(maps.loadings))
+        transitions = np.tile(transition, (scan.subjects.max() + 1, 1, 1))
+        return self.assess(maps, Motion(transitions, np.zeros(size), 1.0))
+
     def rotated(self, estimate: Estimate) -> Estimate:
         """Turn the states to the varimax of the loadings, each series in units of its own spread."""
         maps, alive = estimate.maps, self.scan.alive
@@ -149,7 +159,9 @@ class Problem:
         possible = not (self.smoothness or self.scan.incomplete.any())
         return possible and n_frames <= min(LONGEST_GRAM, 30 * n_states, len(self.scan.alive) / 4)
 
-    def descend(self, label: str, spectrum: Spectrum, max_iter: int, tol: float) -> Descent:
+    def descend(
+        self, label: str, spectrum: Spectrum, max_iter: int, tol: float, earlier: Estimate | None = None
+    ) -> Descent:
         """Take EM steps until one that updates R too gains less than `tol` for each observed value.
 
         Steps on a Gram matrix hold R. When they stall, and at the end, a pass updates it; and if passes keep
@@ -157,7 +169,7 @@ class Problem:
         """
 
         def start() -> State:
-            estimate, gram = self.start(spectrum)
+            estimate, gram = (earlier, _NO_GRAM) if earlier else self.start(spectrum)
             return estimate.packed() | {"gram": gram, "trace": np.empty(0), "streak": 0}
 
         def step(state: State) -> State:

@@ -81,20 +81,26 @@ class LDS(Model[LDSFit]):
         listed = isinstance(subjects, list | tuple | np.ndarray | pd.Index | pd.Series)
         return tuple(map(str, subjects)) if listed else subjects  # type: ignore[call-overload]
 
-    def _estimate(self, data: xr.DataArray) -> xr.Dataset:
+    def _estimate_from(self, data: xr.DataArray, start: LDSFit) -> xr.Dataset:
+        return self._estimate(data, start._dataset)
+
+    def _estimate(self, data: xr.DataArray, start: xr.Dataset | None = None) -> xr.Dataset:
         subjects, names = self._subjects_of(data)
         pairs = self._neighbour_pairs(data)
         scan = survey(data, subjects)
         self._check(scan, data)
         spectrum = find_spectrum(scan, self.n_states)
         size = len(spectrum.values)
+        if start is not None and start.sizes["state"] != size:
+            warn(f"The earlier fit has {start.sizes['state']:,} states, not {size:,}: starting afresh.")
+            start = None
         if scan.incomplete.any():
             what = f"smoothing {size} states through {len(scan.examples):,} patterns of missing cells"
             require_memory(
                 100 * len(scan.examples) * size**2, what, "Use fewer states, or drop patchy series."
             )
         tuned = self._tuned(scan, spectrum, None if pairs is None else Neighbours.of(scan, pairs))
-        plain, final = self._descend(tuned.problem, spectrum)
+        plain, final = self._descend(tuned.problem, spectrum, start)
         self._report(final)
 
         maps, motion = in_standard_order(final.estimate.maps, final.estimate.motion)
@@ -121,13 +127,19 @@ class LDS(Model[LDSFit]):
             return Tuned(problem, np.empty(0), np.empty(0))
         return tune(problem, spectrum, wanted, rotate=self.rotation != "none")
 
-    def _descend(self, problem: Problem, spectrum: Spectrum) -> tuple[Array, Descent]:
+    def _descend(
+        self, problem: Problem, spectrum: Spectrum, start: xr.Dataset | None
+    ) -> tuple[Array, Descent]:
         """The objective's trace before any rotation, and the descent that ends the fit."""
-        if self.rotation == "none":
-            return np.empty(0), problem.descend("EM", spectrum, self.max_iter, self.tol)
         # Until the states are turned their axes are arbitrary, and sparsity along them would mean nothing.
+        free, earlier = problem if self.rotation == "none" else replace(problem, penalty=0.0), None
+        if start is not None:
+            transition = start["transition"].values.mean(axis=0)
+            earlier = free.start_from(start["loadings"].values, start["noise_variance"].values, transition)
+        if self.rotation == "none":
+            return np.empty(0), free.descend("EM", spectrum, self.max_iter, self.tol, earlier)
         most = self.max_iter - max(1, self.max_iter // 6)
-        first = replace(problem, penalty=0.0).descend("EM", spectrum, most, self.tol)
+        first = free.descend("EM", spectrum, most, self.tol, earlier)
         second = problem.descend_rotated(first.estimate, self.max_iter - len(first.trace), self.tol)
         stopped_early = first.status != "converged" and second.status != "objective rose"
         return first.trace, second._replace(status=first.status) if stopped_early else second

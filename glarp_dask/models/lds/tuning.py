@@ -17,7 +17,7 @@ from glarp_dask.solvers.kalman import Matrices, kalman_filter
 
 _TRAINING_SHARE = 0.8
 _FEWEST_HELD_OUT = 4
-_WARM_UP_STEPS = 3
+_WARM_UP_SERIES = 400
 _GRIDS = {
     "smoothness": 0.05 * 2.5 ** np.arange(8),
     "ridge": 0.01 * 4.0 ** np.arange(5),
@@ -57,7 +57,9 @@ def tune(problem: Problem, spectrum: Spectrum, wanted: list[str], *, rotate: boo
         return (constant - _evidence(whole, maps, motion)[held_out].sum()) / n_cells
 
     def start() -> State:
-        warm = plain.descend("Warming up", spectrum, _WARM_UP_STEPS, 0.0).estimate
+        # Many series pin the states down, and EM needs few steps. With few it needs more.
+        steps = int(np.clip(_WARM_UP_SERIES // whole.alive.sum(), 3, 100))
+        warm = plain.descend("Warming up", spectrum, steps, 1e-6).estimate
         given = {name: getattr(problem, name) for name in PENALTIES}
         return warm.packed() | given | {"penalties": np.empty(0), "losses": np.empty(0)}
 
