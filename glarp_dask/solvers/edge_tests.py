@@ -15,7 +15,7 @@ from glarp_dask._typing import Array
 from glarp_dask.solvers.controls import Survey, add_lookalikes, room, select_predictors
 from glarp_dask.solvers.problem import RowProblem
 from glarp_dask.solvers.refits import Refit, Target
-from glarp_dask.solvers.tails import shifted, shuffled_skew
+from glarp_dask.solvers.tails import rescaled, shifted
 
 FOUND = np.dtype([("target", int), ("column", int), ("weight", float), ("error", float), ("p_value", float)])
 FEWEST_ROWS = 20
@@ -114,7 +114,7 @@ def _examine(
 
 def _p_value(null: Refit, fit: Refit, column: int, questions: Questions) -> float:
     target, left = null.target, null.remainder(column)
-    whole = target.columns([column])[0]
+    whole = target.column(column)
     if null.weights @ left**2 <= 1e-8 * (null.weights @ whole**2) or not null.noise > 0:
         return 1.0  # the controls hold a copy of it
     rare = target.family.discrete and np.mean(target.x > 0) < _RARE_SHARE
@@ -124,11 +124,14 @@ def _p_value(null: Refit, fit: Refit, column: int, questions: Questions) -> floa
     z = null.residuals @ left / np.sqrt(_variance(null, left, sandwich=not counted))
     if (size := _outward(z, null)) <= 0:
         return 1.0
-    residuals, scaled = _even(null, left)
-    # An edge's own effect must not count as noise that lingers.
-    turned = shifted(residuals if counted else _even(fit, left)[0], scaled, _guard(questions))
+    if counted:
+        events, met, skew = rescaled(null.residuals, left, null.weights)
+        # A short lag takes many ticks of that clock in a busy spell.
+        turned = shifted(events, met, max(_guard(questions), len(events) // 20))
+    else:  # with the residuals of the full fit, since an edge's own effect is not noise that lingers
+        turned, skew = shifted(_even(fit, left)[0], _even(null, left)[1], _guard(questions)), 0.0
     if by_shifts:
-        return _sides(target.problem) * turned.tail(z, shuffled_skew(residuals, scaled) if counted else 0.0)
+        return _sides(target.problem) * turned.tail(z, skew)
     return _sides(target.problem) * float(special.ndtr(-size / np.sqrt(turned.inflation)))
 
 

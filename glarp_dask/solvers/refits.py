@@ -11,11 +11,15 @@ from glarp_dask.solvers.problem import RowProblem
 
 _JITTER = 1e-10  # lets collinear regressors through
 _SETTLED = 1e-2  # squared standard errors; tests and estimates take one more step themselves
+_ROWS_IN_CACHE = 2048
 _MOST_STEPS, _MOST_HALVINGS = 30, 30
 
 
 class Target:
-    """One target of a problem, on the rows that it uses. `fixed` holds the constant and the inputs."""
+    """One target of a problem, on the rows that it uses.
+
+    All its fits share one `store` of regressors: the constant and the inputs, then the columns asked for.
+    """
 
     def __init__(self, problem: RowProblem, row: int) -> None:
         self.problem, self.family = problem, problem.family
@@ -23,16 +27,32 @@ class Target:
         self.x, self.dispersion = problem.responses[row, self.used], float(problem.dispersion[row])
         offset = 0.0 if problem.offset is None else problem.offset
         self.offset = np.broadcast_to(offset, problem.responses.shape)[row, self.used]
-        self.fixed = np.ones((int(problem.fit_intercept), len(self.used)))
+        self._store = np.ones((int(problem.fit_intercept), len(self.used)))
         if problem.inputs is not None:
-            self.fixed = np.vstack([self.fixed, self._centred(problem.inputs[:, self.used])])
-        self._columns: dict[int, Array] = {}
+            self._store = np.vstack([self._store, self._centred(problem.inputs[:, self.used])])
+        self.n_fixed = len(self._store)
+        self._places: dict[int, int] = {}
 
-    def columns(self, indices: list[int]) -> list[Array]:
-        if lacking := [index for index in indices if index not in self._columns]:
-            values = self.problem.design.columns(np.array(lacking))[:, self.used]
-            self._columns.update(zip(lacking, self._centred(values), strict=True))
-        return [self._columns[index] for index in indices]
+    @property
+    def store(self) -> Array:
+        return self._store[: self.n_fixed + len(self._places)]
+
+    def places(self, columns: list[int]) -> list[int]:
+        """The rows of `store` that hold these columns."""
+        if lacking := [column for column in columns if column not in self._places]:
+            kept = self.store
+            end = len(kept) + len(lacking)
+            if end > len(self._store):
+                self._store = np.empty((2 * end, len(self.used)))
+                self._store[: len(kept)] = kept
+            values = self.problem.design.columns(np.array(lacking))
+            self._store[len(kept) : end] = self._centred(values.take(self.used, axis=1))
+            self._places.update(zip(lacking, range(len(kept), end), strict=True))
+        return [self._places[column] for column in columns]
+
+    def column(self, column: int) -> Array:
+        (place,) = self.places([column])
+        return self.store[place]
 
     def on_all_rows(self, values: Array) -> Array:
         """(k, used rows) → (k, n_rows), with zeros on the others."""
@@ -48,45 +68,44 @@ class Target:
 
 @dataclass(frozen=True, eq=False)
 class Refit:
-    """η = offset + coef · Z, with Z (k, used rows) the target's `fixed` rows, then the `chosen` columns."""
+    """η = offset + coef · Z, with Z (k, used rows) the constant, the inputs and the `chosen` columns."""
 
     target: Target
     chosen: list[int]
-    regressors: Array
     coef: Array
 
     @classmethod
     def flat(cls, target: Target) -> Self:
         """The maximum-likelihood fit with no column."""
-        coef = np.zeros(len(target.fixed))
+        coef = np.zeros(target.n_fixed)
         if target.problem.fit_intercept:
             coef[0] = target.family.link(target.x.mean(), target.dispersion) - target.offset.mean()
-        return cls(target, [], target.fixed, coef)._maximised()
+        return cls(target, [], coef)._maximised()
 
     def on(self, chosen: list[int]) -> "Refit":
         """The maximum-likelihood fit on other columns, found from this one."""
         if chosen == self.chosen:
             return self
-        target, n_fixed = self.target, len(self.target.fixed)
+        target, n_fixed = self.target, self.target.n_fixed
         known = dict(zip(self.chosen, self.coef[n_fixed:], strict=True))
         coef = np.concatenate([self.coef[:n_fixed], [known.get(column, 0.0) for column in chosen]])
-        return Refit(target, chosen, np.vstack([target.fixed, *target.columns(chosen)]), coef)._maximised()
+        return Refit(target, chosen, coef)._maximised()
 
     def remainder(self, column: int) -> Array:
         """x̃: the column less its regression on all other regressors, under the `weights`."""
         if column in self.chosen:
-            position = len(self.target.fixed) + self.chosen.index(column)
+            position = self.target.n_fixed + self.chosen.index(column)
             row = self._root[:, position] @ self._root
-            return row / row[position] @ self.regressors
-        values = self.target.columns([column])[0]
-        return values - self._solve(self.regressors @ (self.weights * values)) @ self.regressors
+            return self._combine(row / row[position])
+        values = self.target.column(column)
+        return values - self._combine(self._solve(self._correlate(self.weights * values)))
 
     def weight_of(self, column: int) -> float:
-        return float(self.coef[len(self.target.fixed) + self.chosen.index(column)])
+        return float(self.coef[self.target.n_fixed + self.chosen.index(column)])
 
     def directions(self) -> Array:
         """(k, used rows): a basis of the regressors that is orthonormal under the `weights`."""
-        return self._root @ self.regressors
+        return self._combine(self._root)
 
     @cached_property
     def residuals(self) -> Array:
@@ -113,7 +132,7 @@ class Refit:
 
     @cached_property
     def _eta(self) -> Array:
-        return self.target.offset + self.coef @ self.regressors
+        return self.target.offset + self._combine(self.coef)
 
     @cached_property
     def _terms(self) -> Array:
@@ -125,10 +144,34 @@ class Refit:
     @cached_property
     def _root(self) -> Array:
         """R with R′R = (Z W Z′)⁻¹."""
-        scaled = self.regressors * np.sqrt(self.weights)
-        gram = scaled @ scaled.T
+        gram, roots = np.zeros((len(self.coef),) * 2), np.sqrt(self.weights)
+        for top in range(0, len(roots), _ROWS_IN_CACHE):
+            part = slice(top, top + _ROWS_IN_CACHE)
+            scaled = self._reach[self._places, part]
+            scaled *= roots[part]
+            gram += scaled @ scaled.T
         gram.flat[:: len(gram) + 1] += _JITTER * gram.diagonal() + 1e-200
         return np.linalg.inv(np.linalg.cholesky(gram))
+
+    @cached_property
+    def _places(self) -> Array:
+        return np.array([*range(self.target.n_fixed), *self.target.places(self.chosen)], dtype=int)
+
+    @property
+    def _reach(self) -> Array:
+        """The target's store, as far as this fit uses it."""
+        end = self._places.max(initial=-1) + 1
+        return self.target.store[:end]
+
+    def _combine(self, factors: Array) -> Array:
+        """factors · Z."""
+        spread = np.zeros((*factors.shape[:-1], len(self._reach)))
+        spread[..., self._places] = factors
+        return spread @ self._reach
+
+    def _correlate(self, values: Array) -> Array:
+        """Z · values."""
+        return (self._reach @ values)[self._places]
 
     def _solve(self, vector: Array) -> Array:
         return self._root @ vector @ self._root
@@ -137,12 +180,12 @@ class Refit:
         """Fisher scoring. It stops when a step gains little, so a weight with no finite best stays modest."""
         fit = self
         for _ in range(_MOST_STEPS):
-            slope = fit.regressors @ fit.residuals
+            slope = fit._correlate(fit.residuals)
             step, loss = fit._solve(slope), fit._terms[0].sum()
             if not step @ slope > _SETTLED * (1.0 if fit.target.family.discrete else fit.noise):
                 break
             for halving in range(_MOST_HALVINGS):
-                trial = Refit(fit.target, fit.chosen, fit.regressors, fit.coef + step / 2**halving)
+                trial = Refit(fit.target, fit.chosen, fit.coef + step / 2**halving)
                 if trial._terms[0].sum() < loss:
                     break
             else:

@@ -45,10 +45,22 @@ def shifted(residuals: Array, column: Array, guard: int) -> Shifted:
     return Shifted(scores[guard + 1 : length - guard] / max(spread, 1e-300))
 
 
-def shuffled_skew(residuals: Array, column: Array) -> float:
-    """The skewness of the score over all orders of the steps."""
-    one, other = (values / max(np.sqrt(values @ values), 1e-300) for values in (residuals, column))
-    return float(np.sqrt(len(column)) * (one * one @ one) * (other * other @ other))
+def rescaled(residuals: Array, column: Array, weights: Array) -> tuple[Array, Array, float]:
+    """Residuals and column on a clock that ticks with the expected events, and the skewness of their score.
+
+    On that clock the events come at an even rate, so a shift cannot move one from a quiet spell, where it
+    was a great surprise, into a busy one. A residual plus its weight is the step's events.
+    """
+    clock = np.cumsum(weights) * (len(weights) / weights.sum())
+    middles = clock - np.diff(clock, prepend=0) / 2
+    events = np.bincount(np.minimum(middles, len(clock) - 1).astype(int), residuals + weights, len(clock))
+    events -= events.mean()
+    moments = [
+        weights @ (column * column) / weights.sum(),
+        weights * column @ (column * column) / weights.sum(),
+    ]
+    skew = (events * events @ events) * moments[1] / max((events @ events * moments[0]) ** 1.5, 1e-300)
+    return events, column[np.searchsorted(clock, np.arange(len(clock)) + 0.5)], float(skew)
 
 
 def q_values(p_values: Array, n_tests: int) -> Array:

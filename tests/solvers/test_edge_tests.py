@@ -7,7 +7,7 @@ from glarp_dask.families import FAMILIES
 from glarp_dask.solvers.design import Design
 from glarp_dask.solvers.problem import RowProblem
 from glarp_dask.solvers.refits import Refit, Target
-from glarp_dask.solvers.tails import q_values, shifted, shuffled_skew
+from glarp_dask.solvers.tails import q_values, rescaled, shifted
 
 
 @pytest.mark.parametrize(
@@ -58,5 +58,6 @@ def test_the_tail_of_rare_coincidences_is_fine_and_safe(coincidences):
     a, b = a - a.mean(), b - b.mean()
     z = a @ b / np.sqrt(a @ a * (b @ b) / 10_000)
     exact = stats.hypergeom.sf(coincidences - 1, 10_000, 40, 40)
-    assert 0.5 * exact < shifted(a, b, 20).tail(z, shuffled_skew(a, b)) < exact**0.6
+    events, met, skew = rescaled(a, b, np.full(10_000, 0.004))
+    assert 0.5 * exact < shifted(events, met, 20).tail(z, skew) < exact**0.6
     assert stats.norm.sf(z) < exact / 100
