@@ -18,14 +18,7 @@ _FEWEST = 5
 _XI_RANGE = (-1.0, 5.0)  # past either end the likelihood of a short record grows without bound
 _SHORT_RECORD = 100
 _MAX_ITER = 100
-_GUMBEL_LEVELS = (
-    0.0,
-    1.2,
-    2.25,
-    3.9,
-    4.6,
-    6.9,
-)  # return periods of about 1.6, 4, 10, 50, 100 and 1,000 values
+_GUMBEL_LEVELS = (0.0, 0.8, 1.5, 2.25, 3.0, 3.9, 4.6, 5.7, 6.9)  # return periods from 1.6 to 1,000 values
 N_LIMITS = 2 * len(_GUMBEL_LEVELS)
 
 

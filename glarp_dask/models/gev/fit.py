@@ -43,7 +43,7 @@ class GEVFit(Fit):
         return self._levels(blocks)["level"].rename("return_level")
 
     def return_interval(self, blocks: Any) -> xr.Dataset:
-        """The `lower` and `upper` profile-likelihood limits of `return_level`, at the model's `confidence`."""
+        """The `lower` and `upper` profile-likelihood limits of `return_level`, at the given `confidence`."""
         return self._levels(blocks)[["lower", "upper"]]
 
     def _levels(self, blocks: Any) -> xr.Dataset:

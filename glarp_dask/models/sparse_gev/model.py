@@ -65,7 +65,7 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
     )
     calibrate: bool = Field(
         default=True,
-        description="Let forecasts widen with the level and recent errors, if that helps.",
+        description="Let forecasts widen with the level and with recent errors.",
     )
     e_step: Literal["variational", "particle"] = Field(
         default="variational", description="How the locations are inferred. Particles suit up to 20 series."

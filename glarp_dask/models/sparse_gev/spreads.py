@@ -16,6 +16,7 @@ _OF_CENTRE = _CONTRASTS.T @ np.diag(np.array([1.0, 0.1]) ** -2) @ _CONTRASTS
 _USUAL = np.array([-0.7, 0.0, 0.0])
 _LONGEST_STEP = np.array([0.3, 0.3, 0.05])
 _WINDOW = 5
+_LARGEST_SHARE = 15.0
 LOWEST, HIGHEST = np.array([-7, -7, -0.45]), np.array([3, 3, 0.6])
 
 
@@ -25,7 +26,9 @@ def scoring_step(theta: Array, scores: Array, free: Array) -> Array:
     Only the columns that are `free` move.
     """
     gradient = scores.sum(axis=2).T
-    shares = (scores - scores.mean(axis=2, keepdims=True)).transpose(1, 0, 2)
+    # Unclipped, one outlier would pass for so much information that every step would be tiny.
+    clipped = np.clip(scores, -_LARGEST_SHARE, _LARGEST_SHARE)
+    shares = (clipped - clipped.mean(axis=2, keepdims=True)).transpose(1, 0, 2)
     local = uniform_filter1d(shares, _WINDOW, axis=2, mode="constant")  # neighbours in time are correlated
     information = _WINDOW * local @ local.transpose(0, 2, 1) + np.eye(3)
 
