@@ -59,6 +59,7 @@ def examine_edges(problem: RowProblem, targets: Array, questions: Questions) -> 
     testable &= (np.fmax.reduce(x, axis=1) > np.fmin.reduce(x, axis=1)) & allowed.any(axis=1)
     rows, source = np.flatnonzero(testable), np.arange(design.n_columns) % questions.n_series
     found, n_between, n_own = [], 0, 0
+    columns_each = len(hypothesis) / len(np.unique(hypothesis))
     step = max(_CELLS_AT_ONCE // max(design.n_rows, design.n_columns), 1)
     for part in (rows[top : top + step] for top in range(0, len(rows), step)):
         open_, own = allowed[part], source == targets[part, None]
@@ -73,7 +74,7 @@ def examine_edges(problem: RowProblem, targets: Array, questions: Questions) -> 
         # The procedure's threshold is fdr · found / tested, so p-values far above that need no exact value.
         hoped = _EDGES_PER_TARGET + 2 * np.array([len(survey.fit.chosen) for survey in surveys])
         cutoffs = questions.fdr * np.minimum(hoped / np.maximum(counts[0], 1), 1)
-        tested = [_promising(*each) for each in zip(surveys, open_, cutoffs, strict=True)]
+        tested = [_promising(*each) for each in zip(surveys, open_, cutoffs / columns_each, strict=True)]
         for index, fit in enumerate(add_lookalikes(design, surveys, tested, open_, hypothesis)):
             for number in np.unique(hypothesis[tested[index]]):
                 columns = np.flatnonzero(open_[index] & (hypothesis == number)).tolist()
