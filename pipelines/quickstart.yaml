@@ -21,3 +21,6 @@ steps:
       glarp: *model
     options: {folds: 1}
     show: true
+
+  page:
+    report: network

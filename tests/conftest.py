@@ -44,3 +44,31 @@ def glarp(capsys):
         return status, *capsys.readouterr()
 
     return call
+
+
+@pytest.fixture
+def bucket(monkeypatch, tmp_path):
+    """A bucket on a mock of S3 that listens on loopback."""
+    s3fs = pytest.importorskip("s3fs")
+    server = pytest.importorskip("moto.server").ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    (tmp_path / "empty").touch()
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    for name, value in {
+        "ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        "ACCESS_KEY_ID": "test",
+        "SECRET_ACCESS_KEY": "test",
+        "DEFAULT_REGION": "us-east-1",
+        "EC2_METADATA_DISABLED": "true",
+        "CONFIG_FILE": str(tmp_path / "empty"),
+        "SHARED_CREDENTIALS_FILE": str(tmp_path / "empty"),
+    }.items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    s3fs.S3FileSystem.clear_instance_cache()
+    system = s3fs.S3FileSystem(use_listings_cache=False)
+    system.mkdir("bucket")
+    yield system
+    system.rm("bucket", recursive=True)  # every server of this process has the same buckets
+    s3fs.S3FileSystem.clear_instance_cache()
+    server.stop()

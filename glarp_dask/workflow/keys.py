@@ -2,12 +2,14 @@
 
 import hashlib
 import json
+import re
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import glarp_dask
 from glarp_dask.data.catalog_files import checksum, members
+from glarp_dask.data.inputs import short_names
 from glarp_dask.data.plain import plain
 from glarp_dask.workflow.outputs import Record
 from glarp_dask.workflow.steps import Job
@@ -57,9 +59,11 @@ class Checksums:
 
 def files_of(job: Job) -> dict[str, list[str]]:
     """Its files by role, with the sidecars that give images their timing."""
-    images = (Path(path) for path in job.files.get("data", ()) if ".nii" in path or ".gii" in path)
-    sidecars = (image.with_name(image.name.partition(".")[0] + ".json") for image in images)
-    return job.files | {"sidecars": [str(file) for file in sidecars if file.is_file()]}
+    if not (images := [path for path in job.files.get("data", ()) if re.search(r"\.[ng]ii(\.gz)?$", path)]):
+        return job.files
+    from glarp_dask.data.images.timing import sidecars
+
+    return job.files | {"sidecars": [str(file) for image in images for file in sidecars(Path(image))]}
 
 
 def parts_of(job: Job, inputs: dict[str, str], checksums: Checksums) -> dict[str, str]:
@@ -70,8 +74,9 @@ def parts_of(job: Job, inputs: dict[str, str], checksums: Checksums) -> dict[str
         for name, (model, given) in job.models.items()
     ]
     files = {
-        role: [(Path(path).name, checksums.of(path)) for path in paths]
+        role: [short_names(paths), [checksums.of(path) for path in paths]]
         for role, paths in files_of(job).items()
+        if paths
     }
     return {
         "code": code_version(),

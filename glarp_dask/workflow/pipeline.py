@@ -17,7 +17,7 @@ from glarp_dask.data.catalog_files import PLACEHOLDER, Found, filled, label_valu
 from glarp_dask.data.files import PathLike
 from glarp_dask.data.names import natural
 from glarp_dask.data.read_options import ReadOptions, listed
-from glarp_dask.data.yaml_file import Section, anchored, choices, file_options, load_yaml
+from glarp_dask.data.yaml_file import LocatedError, Section, anchored, choices, file_options, load_yaml
 from glarp_dask.models.registry import model_class, simulator_class
 from glarp_dask.workflow.steps import KINDS, Job
 
@@ -45,6 +45,8 @@ class Task:
     job: Job
     needs: tuple[str, ...] = ()
     seeds: tuple[int, ...] = ()
+    error: str | None = None
+    """Why it cannot run, though the others of its step can."""
 
     @property
     def name(self) -> str:
@@ -91,6 +93,16 @@ def _label_text(labels: Labels) -> str:
     return ",".join(f"{name}={quote(text, safe='+')}" for name, text in texts.items())
 
 
+def _find_files(declared: type[Options], given: Section, options: dict[str, Any]) -> dict[str, list[str]]:
+    """The files that each option names. Their absolute paths replace the patterns in `options`."""
+    files = {}
+    for name, patterns in file_options(declared, options).items():
+        with given.at(name):
+            paths = [file.path for pattern in patterns for file in matching(pattern, given.folder)]
+        files[name], options[name] = paths, paths if len(paths) > 1 else paths[0]
+    return files
+
+
 class _StepReader:
     def __init__(
         self, name: str, section: Section, earlier: Mapping[str, Step], entries: Mapping[str, catalog.Entry]
@@ -110,6 +122,8 @@ class _StepReader:
         with self.section.at(self.kind):
             make = {"read": self._reads, "compare": self._comparisons}.get(self.kind, self._mapped)
             tasks = list(make())
+        if all(task.error for task in tasks):
+            raise LocatedError(tasks[0].error)
         if unused := [name for name in self.each if name not in self.used]:
             raise self.section.error(
                 "for_each",
@@ -171,22 +185,15 @@ class _StepReader:
         self.used |= {*setting, *PLACEHOLDER.findall(str(list(given.values())))}
         return {name: filled(value, labels) for name, value in given.items()} | setting
 
-    def _checked(
-        self, declared: type[Options], given: Section, options: dict[str, Any]
-    ) -> tuple[dict[str, list[str]], tuple[int, ...]]:
-        """Make the paths among `options` absolute. Gives the files that they name, and any seed."""
-        files = {}
-        for name, patterns in file_options(declared, options).items():
-            with given.at(name):
-                paths = [file.path for pattern in patterns for file in matching(pattern, given.folder)]
-            files[name], options[name] = paths, paths if len(paths) > 1 else paths[0]
+    def _check(self, declared: type[Options], given: Section, options: dict[str, Any]) -> tuple[int, ...]:
+        """Refuse bad options, and give the seed if there is one."""
         try:
             record = declared(**options)
         except InputError as error:
             if (option := getattr(error, "option", None)) in self.each:
                 raise self.section.error("for_each", str(error)) from error
             raise given.error(option, str(error)) from error
-        return files, tuple(listed(getattr(record, "seed", None)))
+        return tuple(listed(getattr(record, "seed", None)))
 
     def _task(self, labels: Labels, needs: tuple[str, ...]) -> Task:
         given, model = self.section.section("options"), None
@@ -200,7 +207,8 @@ class _StepReader:
                 model = str(self.section[key])
                 declared = find(model)
         options = self._filled(declared, given, labels)
-        files, seeds = self._checked(declared, given, options)
+        files = _find_files(declared, given, options)
+        seeds = self._check(declared, given, options)
         task = Task(self.name, labels, Job(self.kind, options, model, files=files), needs, seeds)
         return self._with_models(task) if self.kind == "backtest" else task
 
@@ -214,9 +222,9 @@ class _StepReader:
                 declared = model_class(model := str(given.get("model", name)))
             options = self._filled(declared, given, task.labels)
             options.pop("model", None)
-            own_files, own_seeds = self._checked(declared, given, options)
+            own_files = _find_files(declared, given, options)
             files |= {f"{name}.{option}": paths for option, paths in own_files.items()}
-            models[name], seeds = (model, options), seeds + own_seeds
+            models[name], seeds = (model, options), seeds + self._check(declared, given, options)
         if graph := self.section.get("graph"):
             with self.section.at("graph"):
                 files["graph"] = [anchored(str(filled(graph, task.labels)), self.section.folder)]
@@ -231,9 +239,10 @@ class _StepReader:
     def _reads(self) -> Iterator[Task]:
         source, given = self.section["read"], self.section.section("options")
         named = catalog.reference(source)
+        named = None if named and (self.section.folder / source).exists() else named
         if entry := named and self.entries.get(named[0]):
             files = entry.files(named[1] if named else {})
-        elif named and self.entries and not (self.section.folder / source).exists():
+        elif named and self.entries:
             raise InputError(f"There is no file or data set {source!r}. {choices(named[0], self.entries)}")
         elif source and all(isinstance(item, str) and item for item in listed(source)):
             files = [file for pattern in listed(source) for file in matching(pattern, self.section.folder)]
@@ -251,9 +260,13 @@ class _StepReader:
         for index, labels in self._combinations([dict(key) for key in groups]):
             own = catalog.options_for(members[index], given, self._filled(ReadOptions, given, labels))
             options = (entry.options(members[index]) if entry else {}) | own
-            side_files, _ = self._checked(ReadOptions, given, options)
-            data = {"data": [file.path for file in members[index]]}
-            yield Task(self.name, labels, Job("read", options, files=data | side_files))
+            self._check(ReadOptions, given, options)
+            paths, error = {"data": [file.path for file in members[index]]}, None
+            try:
+                paths |= _find_files(ReadOptions, given, options)
+            except InputError as absent:  # one subject's missing confounds must not stop the others
+                error = str(absent)
+            yield Task(self.name, labels, Job("read", options, files=paths), error=error)
 
     def _comparisons(self) -> Iterator[Task]:
         """A comparison gathers all the fits of its input, but keeps apart the labels of `for_each`."""

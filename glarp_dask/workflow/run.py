@@ -24,6 +24,7 @@ from glarp_dask.workflow.pipeline import Pipeline, Step, Task
 
 _LIBRARIES = ("dask", "distributed", "nibabel", "numba", "numpy", "pandas", "scipy", "xarray", "zarr")
 _CHECKSUMS = "checksums.json"
+_TASKS_PER_THREAD = 8
 
 
 def dry_run(pipeline: Pipeline, force: Collection[str] = ()) -> dict[str, Record]:
@@ -88,6 +89,9 @@ class _Progress:
         """The step's tasks that have to run. The others get their records."""
         found = []
         for task in step.tasks:
+            if task.error:
+                self.note(task, {"status": "failed", "error": task.error})
+                continue
             inputs = {name: self.records[name] for name in task.needs if "id" in self.records[name]}
             lacking = [name for name in task.needs if name not in inputs]
             if lacking and not inputs:
@@ -98,7 +102,7 @@ class _Progress:
             except InputError as error:
                 self.note(task, {"status": "failed", "error": str(error)})
                 continue
-            if task.step not in self.force and (record := self._finished(digest(parts))):
+            if task.step not in self.force and (record := self._finished(task, digest(parts))):
                 self.records[task.name] = record | {"status": "unchanged"}
             else:
                 found.append((task, self._attempt(task, step, parts, inputs)))
@@ -106,8 +110,12 @@ class _Progress:
                 tell(logging.WARNING, f"{task.name} goes without {name_some(lacking)}.", "warning")
         return found
 
-    def _finished(self, key: str) -> Record | None:
-        for result_id in reversed(self.stored.get(key, [])):
+    def _finished(self, task: Task, key: str) -> Record | None:
+        """Of several results with this key, the one that it had last time, which later steps have used."""
+        last = self.before.get(task.name, {}).get("id")
+        for result_id in sorted(
+            self.stored.get(key, []), key=lambda each: (each == last, each), reverse=True
+        ):
             if not (record := self.outputs.read(f"store/{result_id}/{TASK}")):
                 self.unfinished.append(result_id)
             elif self._is_whole(record):
@@ -182,8 +190,9 @@ def _carried_out(due: list[tuple[Task, Attempt]], outputs: Outputs) -> Iterator[
     step = due[0][0].step
     tell(logging.INFO, f"{step}: running {len(due):,} tasks on the workers.", "start", step=step)
     while attempts:
+        batch = attempts[: _TASKS_PER_THREAD * thread_count()]  # workers may still be arriving from a queue
         try:
-            with closing(stream_blocks(carry_out, list(attempts), outputs)) as records:
+            with closing(stream_blocks(carry_out, batch, outputs)) as records:
                 for record in records:
                     del attempts[0]
                     yield record

@@ -82,7 +82,7 @@ def _fit(job: Job, target: str) -> str:
     # The files may have grown by the time someone tests this fit's edges; the stored data never change.
     data = open_data(job.input).assign_attrs(source={"paths": [job.input], "options": {}})
     model = model_class(str(job.model))(**job.options)
-    fit = model.fit(data, start=load(job.start)) if job.start else model.fit(data)
+    fit = model.fit(data, start=load(job.start) if job.start else None)
     fit.save(target)
     if not hasattr(fit, "influence"):
         return repr(fit)

@@ -1,6 +1,5 @@
 import errno
 import json
-import os
 import pickle
 import subprocess
 import sys
@@ -185,33 +184,6 @@ def test_a_writer_killed_between_its_two_renames_loses_nothing(tmp_path):
         xr.testing.assert_equal(open_data(tmp_path / "a.zarr"), counts())
     write_data(counts(1), tmp_path / "a.zarr")
     xr.testing.assert_equal(open_data(tmp_path / "a.zarr"), counts(1))
-
-
-@pytest.fixture
-def bucket(monkeypatch, tmp_path):
-    """A bucket on a mock of S3 that listens on loopback."""
-    s3fs = pytest.importorskip("s3fs")
-    server = pytest.importorskip("moto.server").ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    (tmp_path / "empty").touch()
-    for name in [name for name in os.environ if name.startswith("AWS_")]:
-        monkeypatch.delenv(name)
-    for name, value in {
-        "ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        "ACCESS_KEY_ID": "test",
-        "SECRET_ACCESS_KEY": "test",
-        "DEFAULT_REGION": "us-east-1",
-        "EC2_METADATA_DISABLED": "true",
-        "CONFIG_FILE": str(tmp_path / "empty"),
-        "SHARED_CREDENTIALS_FILE": str(tmp_path / "empty"),
-    }.items():
-        monkeypatch.setenv(f"AWS_{name}", value)
-    s3fs.S3FileSystem.clear_instance_cache()
-    system = s3fs.S3FileSystem(use_listings_cache=False)
-    system.mkdir("bucket")
-    yield system
-    s3fs.S3FileSystem.clear_instance_cache()
-    server.stop()
 
 
 def test_s3(bucket):

@@ -43,7 +43,7 @@ def run_labels(paths: list[str], lengths: list[int]) -> Array:
 def _of_scan(scan: Scan) -> float | None:
     # Headers hold float32, in which 0.72 is 0.72000003.
     in_header = float(f"{scan.tr:.6g}") if scan.tr else None
-    for sidecar in _sidecars(scan.paths[0].absolute()):
+    for sidecar in sidecars(scan.paths[0].absolute()):
         if tr := _stated(sidecar):
             if in_header and not math.isclose(tr, in_header, rel_tol=_ALIKE):
                 warn(
@@ -54,7 +54,7 @@ def _of_scan(scan: Scan) -> float | None:
     return in_header
 
 
-def _sidecars(path: Path) -> Iterator[Path]:
+def sidecars(path: Path) -> Iterator[Path]:
     """The JSON files that apply to an image, the most specific first, by the inheritance rule of BIDS."""
     name = bare_name(path)
     if (own := path.with_name(f"{name}.json")).is_file():

@@ -6,14 +6,15 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from glarp_dask._errors import InputError
+from glarp_dask._errors import InputError, warn
 from glarp_dask.data.series import as_series
-from glarp_dask.engine.tasks import map_blocks
+from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.models.glarp.assemble import assemble, check_rows
-from glarp_dask.models.glarp.estimate import fit_block
+from glarp_dask.models.glarp.estimate import Earlier, fit_block
 from glarp_dask.models.glarp.fit import GLARPFit
 from glarp_dask.models.glarp.options import GLARPOptions
-from glarp_dask.models.glarp.regression import set_up
+from glarp_dask.models.glarp.regression import known_intercepts, set_up
+from glarp_dask.models.glarp.terms import Terms
 from glarp_dask.models.network.fit import network_dataset
 
 
@@ -67,8 +68,21 @@ class GLARP(GLARPOptions[GLARPFit]):
         )
         return GLARPFit(model, GLARPFit._of(model, dataset.assign_attrs(n_steps=0), blank)._dataset)
 
-    def _estimate(self, data: xr.DataArray) -> xr.Dataset:
+    def _estimate_from(self, data: xr.DataArray, start: GLARPFit) -> xr.Dataset:
+        same = all(getattr(self, name) == getattr(start.model, name) for name in ("family", "transform"))
+        if not (same and np.array_equal(start._dataset["kernel"], Terms.of(self).kernels)):
+            warn("The earlier fit has another family, transform or lags, so this one starts afresh.")
+            return self._estimate(data)
+        intercept = start._dataset["intercept"].values - known_intercepts(start.model, data.sizes["series"])
+        input_coef = start._dataset["input_coef"].values
+        return self._estimate(
+            data, share(Earlier(start._weights, *map(np.nan_to_num, (intercept, input_coef))))
+        )
+
+    def _estimate(self, data: xr.DataArray, earlier: Any = None) -> xr.Dataset:
         work = set_up(self, data)
         check_rows(work)
-        results = map_blocks(fit_block, work.blocks, work.regression, label="Fitting", resumable=True)
+        results = map_blocks(
+            fit_block, work.blocks, work.regression, earlier, label="Fitting", resumable=True
+        )
         return assemble(work, results, data)
