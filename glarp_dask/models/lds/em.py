@@ -216,7 +216,7 @@ class Problem:
         """The state after a step to `new`. A step that is worse by more than rounding is not taken."""
         gain = (state["objective"] - new.objective) / self.scan.tally.counts[self.scan.alive].sum()
         state = state | {"trace": np.append(state["trace"], new.objective)}
-        if not gain >= -(1e-4 if self.scan.dtype is np.float32 else 1e-8):
+        if not gain >= -(1e-4 if self.scan.dtype is np.float32 else 1e-6):
             return state | {"status": "objective rose"}
         return state | new.packed() | ({"status": "converged"} if tol > 0 and gain < tol else {})
 
