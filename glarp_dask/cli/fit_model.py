@@ -7,9 +7,11 @@ from typing import Any
 import click
 
 from glarp_dask._errors import log
-from glarp_dask.cli.flags import Command, flags, purpose
+from glarp_dask._options import purpose
+from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import data_on_workers, inputs_argument, placement_flags, reading_flags
 from glarp_dask.data.store import check_replaceable
+from glarp_dask.data.store_places import is_url, place_of
 from glarp_dask.engine.checkpoints import checkpoints_in
 from glarp_dask.models.registry import model_class
 
@@ -39,5 +41,5 @@ def fit_command(name: str) -> Command:
 
 def _checkpoint_folder(output: str) -> Path:
     """Beside the result, or in the current folder if the result is remote."""
-    result = Path(output)
-    return (Path() if "://" in output else result.parent) / f".{result.name}.checkpoints"
+    result = Path(place_of(output).address)
+    return (Path() if is_url(output) else result.parent) / f".{result.name}.checkpoints"

@@ -12,6 +12,7 @@ import xarray as xr
 from glarp_dask._errors import log
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.data.read import ReadOptions, read
+from glarp_dask.data.staging import staged
 from glarp_dask.engine.placement import Placement, placed
 from glarp_dask.report.tables import write_csv, write_table
 
@@ -39,8 +40,9 @@ def data_on_workers(
 ) -> Iterator[xr.DataArray]:
     """Read the inputs, and run what is inside the block where the user asked."""
     where = Placement(**placement)
+    where.check()
     data = read(list(inputs), **reading)
-    with placed(where):
+    with placed(where), staged(data) as data:  # rebinding lets go of the copy in memory
         yield data
 
 

@@ -1,11 +1,13 @@
 """Where a zarr store lives, on a disk or behind an fsspec URL, and how a finished one takes its name."""
 
 import json
+import os
 import re
 import shutil
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +18,7 @@ from glarp_dask.data.files import PathLike
 
 ROOT = "zarr.json"
 MANIFEST = "glarp_manifest"
+_ABANDONED_SECONDS = 12 * 3600
 _UNFINISHED = {"zarr_format": 3, "node_type": "group", "attributes": {MANIFEST: None}}
 # Another process may have changed the store, so listings must not be remembered.
 _FRESH = {"use_listings_cache": False}
@@ -111,6 +114,18 @@ class Place:
                 previous.move_to(self)
             raise
         previous.remove()
+        with suppress(OSError):
+            self._sweep()
+
+    def _sweep(self) -> None:
+        """Remove what killed writers of this store left. A live one, on any host, keeps adding files."""
+        path = Path(self.address)
+        ours = re.compile(rf"\.\.?{re.escape(path.name)}\.partial-[0-9a-f]{{8}}(\.turning)?")
+        left = [folder for folder in path.parent.iterdir() if ours.fullmatch(folder.name)]
+        touched = (Path(inner).stat().st_mtime for folder in left for inner, _, _ in os.walk(folder))
+        if all(time.time() - moment > _ABANDONED_SECONDS for moment in touched):
+            for folder in left:
+                shutil.rmtree(folder, ignore_errors=True)
 
 
 class RemotePlace(Place):
@@ -164,6 +179,9 @@ class RemotePlace(Place):
         _for_each_but_root(lambda key: system.cp_file(source + key, target + key), self._keys())
         system.pipe_file(f"{target}/{ROOT}", self.read(ROOT))
         self.remove()
+
+    def _sweep(self) -> None:
+        """Listing all that lies beside a store can be costly there; a bucket's expiry rules do this."""
 
 
 def _for_each_but_root(action: Callable[[str], object], keys: Iterable[str]) -> None:

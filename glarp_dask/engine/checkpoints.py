@@ -1,7 +1,8 @@
 """Work kept on disk as it is done, so that the same fit, run again, resumes."""
 
 import hashlib
-import zipfile
+import io
+import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -12,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from glarp_dask._errors import RunError
+from glarp_dask._errors import RunError, log
 from glarp_dask._version import __version__
 
 State = dict[str, Any]
@@ -24,6 +25,7 @@ class _Scope:
     folder: Path
     key: str = __version__
     uses: Counter[str] = field(default_factory=Counter)
+    resumed: bool = False
 
 
 _scope: ContextVar[_Scope | None] = ContextVar("checkpoint_scope", default=None)
@@ -58,31 +60,48 @@ class Checkpoint:
 
     def __init__(self, name: str) -> None:
         self._prefix: Path | None = None
-        if scope := _scope.get():
+        self._scope = scope = _scope.get()
+        if scope:
             scope.uses[name] += 1
             digest = hashlib.sha256(f"{scope.key}/{name}/{scope.uses[name]}".encode()).hexdigest()
             self._prefix = scope.folder / digest[:24]
 
     def restore(self, part: int = 0) -> State | None:
         """The saved state, or None if there is none or it fails its checksum."""
-        if self._prefix is None:
+        if self._scope is None:
             return None
-        damaged = suppress(OSError, ValueError, EOFError, zipfile.BadZipFile)
-        with damaged, np.load(f"{self._prefix}-{part}.npz", allow_pickle=False) as saved:
+        try:
+            content = Path(f"{self._prefix}-{part}.npz").read_bytes()
+        except OSError:
+            return None
+        if len(content) <= 4 or content[-4:] != _checksum(memoryview(content)[:-4]):
+            return None
+        if not self._scope.resumed:
+            self._scope.resumed = True
+            log.info("Resuming from the checkpoints in %s.", self._scope.folder)
+        with np.load(io.BytesIO(content), allow_pickle=False) as saved:
             return {name: saved[name][()] for name in saved}
-        return None
 
     def save(self, state: State, part: int = 0) -> None:
         if self._prefix is None:
             return
         unfinished = Path(f"{self._prefix}-{part}.part")
+        content = io.BytesIO()
+        np.savez(content, allow_pickle=False, **state)
         try:
             unfinished.parent.mkdir(parents=True, exist_ok=True)
             with unfinished.open("wb") as file:
-                np.savez(file, allow_pickle=False, **state)
+                file.writelines([content.getbuffer(), _checksum(content.getbuffer())])
             unfinished.replace(unfinished.with_suffix(".npz"))
         except OSError as error:
+            with suppress(OSError):
+                unfinished.unlink()
             raise RunError(
                 f"Cannot write a checkpoint in {unfinished.parent}: {error.strerror}. "
                 "Make room there or choose another place, and run the same command again."
             ) from error
+
+
+def _checksum(content: memoryview) -> bytes:
+    """Of the whole file: the archive's own sums do not cover its list of names."""
+    return zlib.crc32(content).to_bytes(4)

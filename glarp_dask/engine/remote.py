@@ -7,10 +7,11 @@ import warnings
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import dask.config
-from distributed import Client, Future, KilledWorker, default_client
+from distributed import Client, Future, KilledWorker, default_client, futures_of
 from distributed.comm import CommClosedError
 
 from glarp_dask._errors import RunError
@@ -41,6 +42,8 @@ class Remote:
     check: Callable[[], None] = lambda: None
     """Called while there is no worker. It raises if it knows that none will come."""
     advice: str = "Check its queue and logs"
+    shared_folder: Path | None = None
+    """A folder that every worker sees, if one is known."""
 
     @contextmanager
     def chosen(self) -> Iterator[None]:
@@ -82,8 +85,14 @@ class Remote:
                     "more seconds with `wait` in a cluster file or with DASK_GLARP__WORKER_TIMEOUT."
                 )
 
+        async def fetch() -> Any:
+            for future in futures_of(futures):  # unlike `gather`, this wait can be given up quietly
+                if await future.exception():
+                    return await future
+            return await self.client.gather(futures, asynchronous=True)
+
         try:
-            return self._wait(lambda: self.client.gather(futures, asynchronous=True), require_workers)
+            return self._wait(fetch, require_workers)
         except KilledWorker as error:
             raise RunError(
                 "One task ended several workers in a row, most likely for lack of memory. "

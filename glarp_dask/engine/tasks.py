@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, closing
 from contextvars import Context, ContextVar
 from functools import lru_cache, partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask.config
@@ -101,6 +102,12 @@ def thread_count() -> int:
 
 def on_cluster() -> bool:
     return _remote() is not None
+
+
+def shared_folder() -> Path | None:
+    """A folder that all workers of the cluster see, if one is known."""
+    remote = _remote()
+    return remote.shared_folder if remote else None
 
 
 def _remote() -> "Remote | None":

@@ -1,0 +1,26 @@
+"""Handing large data that exist only in this process to workers, by way of a disk that they share."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import xarray as xr
+
+from glarp_dask.engine.placement import shared_scratch
+
+_LARGEST_SENT_BYTES = 2**25
+
+
+@contextmanager
+def staged(data: xr.DataArray) -> Iterator[xr.DataArray]:
+    """The same data, with their source and fingerprint, read from a scratch store if that pays.
+
+    Otherwise they travel in the task graph, and the scheduler keeps a copy for as long as the fit lasts.
+    """
+    with ExitStack() as stack:
+        large = data.chunks is None and data.nbytes > _LARGEST_SENT_BYTES
+        if large and (folder := stack.enter_context(shared_scratch())):
+            from glarp_dask.data.store import open_data, write_data
+
+            write_data(data, folder / "data.zarr")
+            data = data.copy(deep=False, data=open_data(folder / "data.zarr").data)
+        yield data
