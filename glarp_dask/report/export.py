@@ -25,7 +25,7 @@ from glarp_dask.data.image_options import Files, file_list
 from glarp_dask.data.images.geometry import geometry_kind, image_layout, is_image, region_sizes
 from glarp_dask.models.network.fit import NetworkFit
 from glarp_dask.report.geojson import has_places, write_geojson
-from glarp_dask.report.tables import write_table
+from glarp_dask.report.tables import results_by_series, write_table
 
 FORMAT_VERSION = 1
 _MANIFEST = "export.json"
@@ -116,13 +116,7 @@ def overlap(maps: xr.DataArray, attrs: Mapping[Any, Any], atlas: list[Path]) -> 
 
 def _per_series(fit: Any, threshold: float) -> xr.Dataset:
     stored = fit._dataset
-    if {"loadings", "noise_variance", "states"} <= set(stored):  # the rest only serves its forecasts
-        stored = stored[["loadings", "noise_variance", "status"]]
-    variables = {
-        name: array
-        for name, array in stored.data_vars.items()
-        if "series" in array.dims and array.size and (name == "status" or array.dtype.kind in "biuf")
-    }
+    variables = {name: stored[name] for name in results_by_series(fit)}
     if "loadings" in variables:
         variables["loadings_thresholded"] = thresholded(variables["loadings"], threshold)
     if isinstance(fit, NetworkFit):

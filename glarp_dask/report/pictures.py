@@ -11,6 +11,7 @@ from glarp_dask.report import charts
 from glarp_dask.report.brains import brain_figure, has_brain
 from glarp_dask.report.maps import map_figure, place_names
 from glarp_dask.report.networks import network_figure, places_figure
+from glarp_dask.report.tables import results_by_series
 
 _MOST_MAPS = 12
 _MOST_COURSES = 6
@@ -26,12 +27,7 @@ class Picture(NamedTuple):
 def series_table(fit: Any) -> pd.DataFrame:
     """A row for each fitted series: its status, and each public result that is one number a series."""
     stored = fit._dataset.isel(series=fit._forecast_columns)
-    shown = [
-        str(name)
-        for name, values in stored.data_vars.items()
-        if values.dims == ("series",)
-        and (hasattr(type(fit), str(name)) or str(name).startswith("return_level"))
-    ]
+    shown = [name for name in results_by_series(fit) if stored[name].ndim == 1]
     table = pd.DataFrame({name: stored[name].values for name in ["series", "status", *shown]})
     table = table.dropna(axis=1, how="all")
     return table.merge(fit.influence(), on="series") if hasattr(fit, "influence") else table

@@ -38,6 +38,16 @@ def write_csv(table: pd.DataFrame, file: IO[str], separator: str = ",") -> None:
     safe.to_csv(file, sep=separator, index=False, lineterminator="\n")
 
 
+def results_by_series(fit: Any) -> list[str]:
+    """The stored variables over `series` that are results, and do not merely serve the forecasts."""
+    return [
+        name
+        for name, values in fit._dataset.data_vars.items()
+        if "series" in values.dims and values.size
+        if hasattr(type(fit), name) or name.startswith(("return_level", "loadings", "patterns"))
+    ]
+
+
 def forecast_table(forecast: xr.Dataset) -> pd.DataFrame:
     """A row for each time and series: the mean, then columns such as `q0.05` and `above_30`."""
     columns = {"mean": forecast["predicted_mean"]}

@@ -76,7 +76,7 @@ class EntropyFit(NetworkFit):
     def _scores(self, data: Any) -> Array:
         values, rows = self._memory
         if data is not None:
-            data = self._conform(data)
+            data = self._training_data(data)
             values, rows = load_values(data), np.flatnonzero(rows_with_history(data, self.model.lags))
         search = Search.of(self.model, values, rows, None)
         blocks = [(targets, self._weights[targets]) for targets in cut(len(values), search.targets_per_task)]
