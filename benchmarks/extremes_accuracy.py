@@ -59,7 +59,6 @@ def real(_: argparse.Namespace) -> pd.DataFrame:
         "Danube": gd.read(folder / "danube/discharge_daily_9_stations.csv", every="W", agg="max"),
     }
     compared = models() | {
-        "Sparse-GEV, xi=0": gd.SparseGEV(xi=0),
         "Sparse-GEV, calibrate=False": gd.SparseGEV(calibrate=False),
         "GEV": gd.GEV(),
     }

@@ -24,7 +24,7 @@ _TROUBLE = {
     "constant": "are constant, so they were not fitted",
     "too few values": "have fewer than 5 maxima or peaks, so they were not fitted",
     "no maximum": "have a likelihood with no maximum, as short or coarsely rounded records can. "
-    "Do not rely on their estimates, or fix `xi`",
+    "Their estimates are unreliable or left out. Fixing `xi` helps",
 }
 
 
@@ -74,6 +74,8 @@ class GEV(Model[GEVFit]):
                 "No series has the 5 maxima or peaks, not all equal, that a fit needs. "
                 "Use shorter blocks ('every') or a lower threshold."
             )
+        # A run up the heavy tail ends in a spike on the least value, with absurd return levels.
+        found["parameters"][(status == "no maximum") & (xi > 1)] = np.nan
         for reason, words in _TROUBLE.items():
             if (status == reason).any():
                 warn(f"The series {name_some(data.indexes['series'][status == reason])} {words}.")

@@ -61,7 +61,7 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
         default=None,
         ge=0,
         le=shocks.MOST,
-        description="Shocks that series share within a step. Default: as many as the data show; 0 with `tau`.",
+        description="Shocks that series share within a step. Default: as the data show; 0 with `tau`.",
     )
     calibrate: bool = Field(
         default=True,

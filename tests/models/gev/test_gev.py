@@ -91,3 +91,10 @@ def test_bad_series_are_marked_and_the_rest_fitted():
         fit.return_level(1)
     with pytest.raises(gd.InputError, match="No series"):
         gd.GEV().fit(values[:3])
+
+
+def test_a_degenerate_fit_gives_no_return_level(real_data):
+    with pytest.warns(gd.DataWarning, match="'Arcen'"):
+        fit = gd.GEV().fit(gd.read(real_data / "knmi_annual_max_gusts/gusts.csv"))
+    assert fit.return_level(100).count() == 34
+    assert fit.return_level(100).sel(series="Arcen").isnull()
