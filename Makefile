@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 .PHONY: demo test lint
 
 demo: $(VENV)/demo
-	$(BIN)/python examples/demo.py
+	$(BIN)/glarp run pipelines/quickstart.yaml
 
 test: $(VENV)/dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --quiet

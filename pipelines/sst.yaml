@@ -37,7 +37,7 @@ steps:
   seasonal:
     fit: region
     model: arima
-    options: {order: [2, 0, 0], seasonal_order: [0, 1, 1, 12]}
+    options: {order: [2, 0, 0], prepare: ["seasonal:12"]}
 
   region_outlook:
     forecast: seasonal

@@ -15,7 +15,6 @@ from glarp_dask._limits import check_yaml, check_yaml_size
 from glarp_dask._options import FILE, Options
 from glarp_dask.data.files import PathLike
 from glarp_dask.data.store_places import is_url, place_of
-from glarp_dask.data.tables.text import text_blocks
 
 FORMAT_VERSION = 1
 
@@ -90,6 +89,8 @@ def choices(given: object, known: Collection[str]) -> str:
 
 def load_yaml(path: PathLike) -> Section:
     """The top mapping of a file, without its `format_version`, which is checked."""
+    from glarp_dask.data.tables.text import text_blocks
+
     file = Path(path).expanduser()
     if not os.path.isfile(file):  # noqa: PTH113 (this form takes any name without raising)
         raise InputError(f"There is no file {path}.")
@@ -129,7 +130,7 @@ def _value(node: yaml.Node, file: Path) -> Any:
         return node.value if node.style else _plain_scalar(node.value)
     if isinstance(node, yaml.SequenceNode):
         return [_value(item, file) for item in node.value]
-    section, merged = Section(file, line), []
+    section = Section(file, line)
     for key, item in node.value:
         line = key.start_mark.line + 1
         if not isinstance(key, yaml.ScalarNode):
@@ -142,10 +143,8 @@ def _value(node: yaml.Node, file: Path) -> Any:
         section[key.value], section.lines[key.value] = _value(item, file), line
     if getattr(node, "flow_style", False) and len(section) == 1 and item.value == "" and not item.style:
         return f"{{{key.value}}}"  # an unquoted {subject}
-    if "<<" in section:
-        merged = section["<<"] if isinstance(section["<<"], list) else [section["<<"]]
-        del section["<<"]
-    for other in merged:
+    merged = section.pop("<<", [])
+    for other in merged if isinstance(merged, list) else [merged]:
         if not isinstance(other, Section):
             raise section.error("<<", "'<<' should be followed by the alias of a mapping.")
         for name in [name for name in other if name not in section]:

@@ -141,9 +141,9 @@ def _draw(job: Job, target: str) -> str:
 
 
 def _report(job: Job, target: str) -> str:
-    from glarp_dask.report.page import report
+    from glarp_dask.report.page import write_report
 
-    report(job.input, target)
+    write_report(load(job.input), target)
     return ""
 
 

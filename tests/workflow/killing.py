@@ -58,7 +58,7 @@ def forked_run(seconds=None):
 def main(n_kills):
     # Dask's pool of threads would not survive a fork.
     dask.config.set({"scheduler": "synchronous", "glarp.checkpoint-seconds": 0})
-    counts = gd.simulate("glarp", family="poisson", n_series=24, n_steps=300).data.to_pandas()
+    counts = gd.simulate("glarp", family="poisson", n_series=24, n_steps=300).data.to_pandas().add_prefix("s")
     Path("study.yaml").write_text(PIPELINE)
     counts[:250].to_csv("counts.csv", index=False)
     assert run(["run", "study.yaml"]) == 0

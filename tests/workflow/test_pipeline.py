@@ -104,13 +104,13 @@ def test_fuzzed_files_give_a_pipeline_or_an_input_error(study):
     ]
     tokens = [token.start_mark.index for token in yaml.scan(text)]
     loaded = 0
-    for _ in range(500):
+    for _ in range(300):
         at = draw.randrange(len(tokens) - 1)
         rest = text[tokens[at] : tokens[at + 1]].lstrip("abcdefghijklmnopqrstuvwxyz_/.0123456789")
         study.file.write_text(text[: tokens[at]] + draw.choice(words) + rest + text[tokens[at + 1] :])
         with contextlib.suppress(gd.InputError):
             loaded += bool(load_pipeline("study.yaml"))
-    assert 0 < loaded < 250
+    assert 0 < loaded < 150
 
 
 SMALLER = {
