@@ -87,11 +87,13 @@ def run(
         trace = np.append(state["trace"], (bound + lasso) / panel.n_rows)
         streak = state["streak"] + 1 if len(trace) > 2 and trace[-1] < trace[-2] else 0
         loop = {"trace": trace, "bound": bound, "divergence": 0.0, "streak": streak}
+        # It fades with every relapse, or it could keep a cycle going.
+        momentum = streak / (streak + 3) / 2.0 ** max(np.sum(np.diff(trace) > 0) - 1, 0)
         if belief.means.size:
             posterior = smooth_states(chain, belief.means, slope, information, first)
             scales = (model._family, rows.loadings, rows.dispersion)
             means = trusted(belief.means, posterior.belief.means, *scales)
-            ahead = means + streak / (streak + 3) * (means - state.get("last_means", means))
+            ahead = means + momentum * (means - state.get("last_means", means))
             posterior = posterior._replace(belief=posterior.belief._replace(means=ahead))
             chain, belief, shift, root, divergence = refit_chain(posterior, first, model.intercept is None)
             rows = replace(

@@ -74,9 +74,7 @@ class LowRankGLARP(DriverOptions[LowRankGLARPFit]):
             n_trained = fold_ends(work.layout.has_history, work.layout.model.folds)[-2]
             training = Panel.of(work, n_trained, needs_all_sources=True)
         except InputError:
-            warn(
-                "Too few rows vary to tune the low-rank part, so there is none. Give `rank_penalty`."
-            )
+            warn("Too few rows vary to tune the low-rank part, so there is none. Give `rank_penalty`.")
             return start, 0.0, 0
         level, rank, trained = tuning.choose(Descent.of(training))
         if not rank:

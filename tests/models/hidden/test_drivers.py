@@ -66,7 +66,9 @@ def test_every_family(model, family):
     data, truth = gd.simulate("hidden", n_series=12, n_steps=250, strength=0.8, **options)
     fit = model(**options).fit(data)
     assert (fit.status == "converged").all()
-    assert abs(np.corrcoef(fit.loadings[:, 0], truth.loadings[:, 0])[0, 1]) > 0.7
+    # The COM-Poisson η scales with the fitted ν, and the true ν is 1.
+    loadings = fit.loadings[:, 0] / (fit.dispersion if family == "com_poisson" else 1)
+    assert abs(np.corrcoef(loadings, truth.loadings[:, 0])[0, 1]) > 0.7
     assert np.isfinite(fit.forecast(2, quantiles=[0.9], paths=50).quantiles).all()
 
 
