@@ -109,7 +109,7 @@ def _weighted_products(design: Design, fits: list[Refit], rows: list[Array]) -> 
 
 def _noise_level(allowed: Array) -> float:
     """About the largest z that so many columns of pure noise reach."""
-    return float(np.sqrt(2 * np.log(max(np.count_nonzero(allowed), 2))))
+    return float(np.sqrt(2 * np.log(max(int(allowed.sum()), 2))))
 
 
 def _largest(values: Array, above: float, most: int) -> list[int]:

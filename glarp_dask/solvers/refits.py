@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -32,6 +31,7 @@ class Target:
             self._store = np.vstack([self._store, self._centred(problem.inputs[:, self.used])])
         self.n_fixed = len(self._store)
         self._places: dict[int, int] = {}
+        self.plain_coef, self.plain_loss = np.zeros(self.n_fixed), np.inf  # of the fit with no column
 
     @property
     def store(self) -> Array:
@@ -75,12 +75,14 @@ class Refit:
     coef: Array
 
     @classmethod
-    def flat(cls, target: Target) -> Self:
+    def flat(cls, target: Target) -> "Refit":
         """The maximum-likelihood fit with no column."""
         coef = np.zeros(target.n_fixed)
         if target.problem.fit_intercept:
             coef[0] = target.family.link(target.x.mean(), target.dispersion) - target.offset.mean()
-        return cls(target, [], coef)._maximised()
+        fit = cls(target, [], coef)._maximised()
+        target.plain_coef, target.plain_loss = fit.coef, fit._terms[0].sum()
+        return fit
 
     def on(self, chosen: list[int]) -> "Refit":
         """The maximum-likelihood fit on other columns, found from this one."""
@@ -89,7 +91,10 @@ class Refit:
         target, n_fixed = self.target, self.target.n_fixed
         known = dict(zip(self.chosen, self.coef[n_fixed:], strict=True))
         coef = np.concatenate([self.coef[:n_fixed], [known.get(column, 0.0) for column in chosen]])
-        return Refit(target, chosen, coef)._maximised()
+        start = Refit(target, chosen, coef)
+        if not start._terms[0].sum() <= target.plain_loss:  # it has lost a weight that balanced another
+            start = Refit(target, chosen, np.pad(target.plain_coef, (0, len(chosen))))
+        return start._maximised()
 
     def remainder(self, column: int) -> Array:
         """x̃: the column less its regression on all other regressors, under the `weights`."""

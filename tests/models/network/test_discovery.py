@@ -100,6 +100,7 @@ def test_allowed_edges_targets_and_bounds_are_honoured():
         )
 
     assert found(allowed_edges=[(1, 2), (3, 4)]) == {(1, 2)}
+    assert found(allowed_edges=np.eye(5, k=-1), intercept=0.0) == CHAIN
     assert found(targets=[4, 1]) == {(0, 1)}
     assert found(-0.4, bounds=(0, None)) == set()
     assert found(-0.4, bounds=(None, 0)) == CHAIN
