@@ -7,17 +7,19 @@ import ssl
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import dask.config
 from distributed import Client, LocalCluster, Security, comm
+from distributed.utils import LoopRunner
 
 from glarp_dask._errors import InputError, RunError, import_extra
 from glarp_dask._version import __version__
 from glarp_dask.engine import cluster_specs as specs
 from glarp_dask.engine.batch import batch_cluster
-from glarp_dask.engine.remote import Remote, worker_timeout
+from glarp_dask.engine.remote import Remote, connect_timeout, worker_timeout
 
 
 def local_cluster(workers: int, **options: Any) -> LocalCluster:
@@ -66,7 +68,7 @@ def _local(spec: specs.Local) -> Iterator[Remote]:
 
 @contextmanager
 def _running(spec: specs.Scheduler) -> Iterator[Remote]:
-    seconds = float(dask.config.get("glarp.connect-timeout", 15))
+    seconds = connect_timeout()
     address = f"tls://{spec.address}" if spec.ca and "://" not in spec.address else spec.address
     security = _security(spec)
     if address.startswith("tls://") and not security.tls_client_cert:
@@ -112,11 +114,19 @@ def _gateway(spec: specs.Gateway) -> Iterator[Remote]:
     dask_gateway = import_extra("dask_gateway", "gateway")
     with ExitStack() as stack:
         with _starting("The gateway", "Check its address, your credentials and the options"):
-            gateway = stack.enter_context(dask_gateway.Gateway(spec.address))
+            gateway = stack.enter_context(dask_gateway.Gateway(spec.address, loop=_lasting_loop().loop))
             cluster = stack.enter_context(gateway.new_cluster(**spec.options))
             cluster.adapt(minimum=spec.workers, maximum=spec.workers)
             client = stack.enter_context(cluster.get_client())
         yield Remote(client, shared_folder=spec.shared_folder)
+
+
+@cache
+def _lasting_loop() -> LoopRunner:
+    """A `Gateway` closes once more when it is collected, and prints a traceback if its loop has ended."""
+    runner = LoopRunner()
+    runner.start()
+    return runner
 
 
 @contextmanager

@@ -36,6 +36,11 @@ def worker_timeout() -> float:
     return float(dask.config.get("glarp.worker-timeout", 300))
 
 
+def connect_timeout() -> float:
+    """Seconds in which a scheduler must let us in."""
+    return float(dask.config.get("glarp.connect-timeout", 15))
+
+
 @dataclass(frozen=True)
 class Remote:
     client: Client
@@ -104,13 +109,12 @@ class Remote:
         return self.result(self.client.get(graph, keys, sync=False))
 
     def _threads(self) -> int:
-        asked_at = time.monotonic()
+        asked_at, seconds = time.monotonic(), max(worker_timeout(), connect_timeout())
 
         def require_answer() -> None:
-            if time.monotonic() - asked_at > worker_timeout():
+            if time.monotonic() - asked_at > seconds:
                 raise RunError(
-                    f"The scheduler has not answered for {worker_timeout():.0f} s. Check it, and run this "
-                    "again."
+                    f"The scheduler has not answered for {seconds:.0f} s. Check it, and run this again."
                 )
 
         try:
