@@ -16,8 +16,8 @@ def by_neighbours(candidates: Array, response: Array, given: Array, k: int) -> A
     Each n counts the other rows that are nearer, in those variables and the maximum norm, than the k-th
     nearest is in all of them. A candidate's rows with NaN are skipped.
     """
-    arrays = (np.array(array, np.float32, order="C") for array in (candidates, response, given))
-    return _by_neighbours(*arrays, k, special.digamma(np.arange(len(response) + 1)))
+    x, y, z = (np.array(array, np.float32, order="C") for array in (candidates, response, given))
+    return _by_neighbours(x, y, z, k, special.digamma(np.arange(len(response) + 1)))
 
 
 def by_counts(candidates: Array, response: Array, given: Array) -> Array:
