@@ -1,4 +1,4 @@
-"""The cost of hidden drivers: `python -m benchmarks.hidden_speed greedy|cvxpy|scale`."""
+"""The cost of hidden drivers: `python -m benchmarks.hidden_speed [greedy|cvxpy|scale]`."""
 
 import argparse
 import tempfile
@@ -85,12 +85,13 @@ def scale(arguments: argparse.Namespace) -> None:
 def main() -> None:
     parts = {"greedy": greedy, "cvxpy": against_cvxpy, "scale": scale}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
+    parser.add_argument("part", nargs="?", choices=parts)
     parser.add_argument("--steps", type=int)
     parser.add_argument("--models", nargs="+", default=["convex", "greedy", "EM"])
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", gd.DataWarning)
-    parts[arguments.part](arguments)
+    for part in [arguments.part] if arguments.part else parts:
+        parts[part](arguments)
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ from glarp_dask.solvers.rows import RowProblem
 
 _CELLS_PER_READ = 2_000_000
 _CELLS_PER_TASK = 2_000_000
+_LEAST_CELLS_PER_TASK = 150_000
 _DENSEST_SPARSE = 0.15
 _MOST_FLOAT64_CELLS = 20_000_000
 
@@ -168,10 +169,9 @@ def set_up(model: Any, data: xr.DataArray, sources: Array | None = None, *, narr
     regression = hold(
         _build, layout, reads, bool(fill < _DENSEST_SPARSE), np.float32 if single else np.float64
     )
-    # Enough blocks to keep many workers busy, but wide enough for fast matrix products.
-    width = min(
-        _CELLS_PER_TASK // max(n_steps, n_series * terms.count), max(len(targets) // 16, narrowest), 256
-    )
+    # Enough blocks to keep many workers busy, but wide enough for fast products and little overhead.
+    wanted = max(len(targets) // 16, narrowest, _LEAST_CELLS_PER_TASK // n_steps)
+    width = min(_CELLS_PER_TASK // max(n_steps, n_series * terms.count), wanted, 256)
     values = data.data if model.targets is None else data.data[:, targets]
     return Work(layout, found, regression, series_blocks(values, max(1, width)))
 

@@ -22,6 +22,13 @@ LOSSES = {
 EXTRA = {"binomial": {"trials": 4}, "negative_binomial": {"dispersion": 2.0}}
 
 
+@pytest.fixture(scope="module", autouse=True)
+def several_blocks():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("glarp_dask.models.glarp.regression._LEAST_CELLS_PER_TASK", 0)
+        yield
+
+
 @pytest.fixture(scope="module")
 def counts():
     return gd.simulate("glarp", n_series=18, n_steps=300).data
