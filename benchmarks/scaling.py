@@ -1,5 +1,6 @@
-"""GLARP on worker processes: `python -m benchmarks.scaling`."""
+"""GLARP on worker processes: `python -m benchmarks.scaling [workers|large]`."""
 
+import sys
 import tempfile
 import time
 import warnings
@@ -43,9 +44,10 @@ def large_sparse_counts(store: Path) -> None:
 
 def main() -> None:
     warnings.simplefilter("ignore", gd.DataWarning)
+    parts = {"workers": two_workers_against_one, "large": large_sparse_counts}
     with tempfile.TemporaryDirectory() as folder:
-        two_workers_against_one(Path(folder, "dense.zarr"))
-        large_sparse_counts(Path(folder, "sparse.zarr"))
+        for name in [word for word in sys.argv[1:] if word in parts] or parts:
+            parts[name](Path(folder, f"{name}.zarr"))
 
 
 if __name__ == "__main__":

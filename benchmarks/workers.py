@@ -23,7 +23,8 @@ def limited_workers(count: int, memory: str) -> Iterator[Client]:
         started, began = set(client.nthreads()), time.perf_counter()
         yield client
         seconds, peaks = time.perf_counter() - began, client.run(peak_megabytes)
+        busy = sum(client.run(time.process_time).values())
         print(
-            f"{seconds:.1f} s on {count} workers of {memory}; peaks "
+            f"{seconds:.1f} s on {count} workers of {memory}, which used {busy:.0f} s of CPU; peaks "
             f"{', '.join(f'{peak:,.0f} MB' for peak in peaks.values())}; {len(started - set(peaks))} restarts"
         )
