@@ -9,7 +9,7 @@ steps:
   network:
     fit: counts
     model: glarp
-    options: &model {family: poisson}
+    options: &model {family: poisson, folds: 1}  # one fold to choose the penalties, for speed
     show: true
 
   picture:

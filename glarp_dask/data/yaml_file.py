@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import yaml
 
-from glarp_dask._errors import InputError
+from glarp_dask._errors import InputError, collect_warnings, warn
 from glarp_dask._limits import check_yaml, check_yaml_size
 from glarp_dask._options import FILE, Options
 from glarp_dask.data.files import PathLike
@@ -26,6 +26,7 @@ _INTEGER = re.compile(r"[-+]?(0|[1-9][0-9]{0,30})")
 _DECIMAL = re.compile(r"[-+]?(((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?|\.inf)")
 _HINTS = {
     "'\\t'": " Indent with spaces, not tabs.",
+    "'`'": " Remove the lines of backticks.",
     "escape": " Put a Windows path in single quotes.",
     "alias": " Put a pattern that starts with * in quotes.",
     "mapping values": " Check the indentation, and put text with a colon in quotes.",
@@ -73,7 +74,7 @@ class Section(dict[str, Any]):
     def record(self, declared: type[Record]) -> Record:
         self.allow(declared.model_fields)
         with self.at():
-            return declared(**self)
+            return declared(**{key: value for key, value in self.items() if value is not None})
 
     def allow(self, keys: Collection[str]) -> None:
         for key in self:
@@ -96,11 +97,16 @@ def load_yaml(path: PathLike) -> Section:
         raise InputError(f"There is no file {path}.")
     check_yaml_size(file.stat().st_size, file)
     text = ""
-    for block in text_blocks(str(file), None):
-        text += block
-        check_yaml_size(len(text), file)
-    # Text pasted from a web page is indented with no-break spaces.
-    text = re.sub(r"(?m)^[ \xa0]+", lambda indent: " " * len(indent[0]), text)
+    try:
+        with collect_warnings(quiet=True) as guessed:
+            for block in text_blocks(str(file), None):
+                text += block
+                check_yaml_size(len(text), file)
+    except InputError as error:
+        raise InputError(re.sub(r"Give its 'encoding'.*", "Save it as UTF-8.", str(error))) from None
+    if guessed:
+        warn(f"{file} is not in UTF-8 and was read as Windows-1252. Save it as UTF-8.")
+    text = text.replace("\xa0", " ")  # text pasted from a web page has no-break spaces
     check_yaml(text, file)
     try:
         node = yaml.compose(text, yaml.BaseLoader)

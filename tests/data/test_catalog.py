@@ -35,7 +35,7 @@ def write(name, text=TABLE):
 
 def test_a_name_works_wherever_a_path_does(glarp, monkeypatch):
     write("raw/cases.csv")
-    catalog("cases: {path: raw/cases.csv, read: {dayfirst: true, drop: rsv}, license: CC0}")
+    catalog("cases: {path: raw/cases.csv, read: {dayfirst: true, drop: rsv}, license: CC0, credit: }")
     expected = gd.read("raw/cases.csv", dayfirst=True, drop="rsv")
     monkeypatch.chdir("raw")
     assert gd.read("cases").identical(expected)
@@ -166,7 +166,7 @@ def test_yaml_as_people_write_it(encoding, end):
         "---",
         "format_version: 1",
         "a: &a",
-        "\xa0\xa0x: [010, NO, 12:30, 1e-3, True, 2020-01-02, Zürich]",
+        "\xa0\xa0x:\xa0[010, NO, 12:30, 1e-3, True, 2020-01-02, Zürich]",
     ]
     Path("a.yaml").write_bytes(end.join([*lines, "b: {<<: *a, y: {subject}, z: }"]).encode(encoding))
     values = ["010", "NO", "12:30", 0.001, True, "2020-01-02", "Zürich"]
