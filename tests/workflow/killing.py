@@ -21,8 +21,8 @@ output: out
 keep: 1
 steps:
   counts: {read: counts.csv}
-  network: {fit: counts, model: glarp, options: {family: poisson, folds: 1}}
-  states: {fit: counts, model: lds, options: {n_states: 3, penalty: 1, ridge: 0, tol: 0, max_iter: 30}}
+  network: {fit: counts, model: glarp, options: {family: poisson, penalty: 0.02}}
+  states: {fit: counts, model: lds, options: {n_states: 3, penalty: 1, ridge: 0, tol: 0, max_iter: 10}}
 """
 
 
