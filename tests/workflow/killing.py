@@ -88,7 +88,7 @@ def main(n_kills):
         assert all(same(results, new) for results in published())
         assert len(list(Path("out/store").iterdir())) == len(tasks)
         kills.append({"tasks kept": len(finished), "checkpoints used": sum(map(bool, restored))})
-    print(json.dumps(kills))
+        print(json.dumps(kills[-1]), flush=True)
 
 
 if __name__ == "__main__":
