@@ -339,3 +339,26 @@ def test_a_small_table_needs_no_heavy_import(tmp_path):
         [sys.executable, "-c", script, *tmp_path.iterdir()], capture_output=True, check=True
     )
     assert done.stdout == b"..."
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("时间", "gbk"), ("压力", "gbk"), ("Zürich", "gbk"), ("창원", "cp949"), ("청주", "cp949")],
+)
+def test_double_byte_text_is_not_taken_for_western(tmp_path, name, encoding):
+    (tmp_path / "a.csv").write_bytes(f"{name},b\n1,2\n3,4\n".encode(encoding))
+    with pytest.raises(InputError, match="'encoding'"):
+        read_frame(tmp_path / "a.csv")
+    assert read_frame(tmp_path / "a.csv", encoding=encoding).columns[0] == name
+
+
+@pytest.mark.parametrize("name", ["Conceição", "Größe", "µg/m³", "“Été”", "Þórshöfn"])
+def test_western_text_is_read(tmp_path, name):
+    (tmp_path / "a.csv").write_bytes(f"{name},b\n1,2\n3,4\n".encode("cp1252"))
+    assert read_frame(tmp_path / "a.csv").columns[0] == name
+
+
+def test_a_foreign_line_far_down_is_numbered_from_the_top(load, monkeypatch):
+    monkeypatch.setattr(text, "BLOCK_CHARACTERS", 300)
+    with pytest.raises(InputError, match="near line 202"):
+        load(("a,b\n" + "1,2\n" * 200 + "Москва,3\n").encode("cp1251"))

@@ -18,8 +18,10 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 # Bytes that are not UTF-8 arrive as lone surrogates.
-_STRAY = re.compile("[\udc80-\udcff]+")
+_STRAY = re.compile("[\udc80-\udcff]")
+_NOT_ASCII = re.compile(r"[^\x00-\x7f]+")
 _AS_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)}
+_BESIDE_LETTERS = set("\xa0«»‘’“”„–—…€£°±²³")
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 
 
@@ -42,7 +44,7 @@ def text_blocks(path: str, encoding: str | None) -> Iterator[str]:
         text = io.TextIOWrapper(
             stream, name, "surrogateescape" if name == "utf-8" and not encoding else "strict"
         )
-        first = True
+        first, n_lines = True, 0
         try:
             while block := text.read(BLOCK_CHARACTERS):
                 block += text.readline(_LONGEST_ROW)
@@ -56,19 +58,34 @@ def text_blocks(path: str, encoding: str | None) -> Iterator[str]:
                     raise InputError(f"{path} is not text, nor in any other format that can be read.")
                 block = block.removeprefix("\ufeff") if first else block
                 first = False
-                yield (block if block.isascii() else _mended(block, path)).replace("\0", "").rstrip("\x1a")
+                yield (
+                    (block if block.isascii() else _mended(block, path, n_lines))
+                    .replace("\0", "")
+                    .rstrip("\x1a")
+                )
+                n_lines += block.count("\n")
         except UnicodeError as error:
             raise InputError(f"{path} is cut short or not in {name}: {error}. Give its 'encoding'.") from None
 
 
-def _mended(block: str, path: str) -> str:
+def _is_western(run: bytes) -> bool:
+    """Whether bytes between ASCII ones read as a sign, or two letters or marks, in Windows-1252."""
+    text = run.decode("cp1252", "replace")
+    if len(text) == 2:
+        return all(sign.isalpha() or sign in _BESIDE_LETTERS for sign in text)
+    return len(text) == 1 and text != "\ufffd"
+
+
+def _mended(block: str, path: str, lines_before: int) -> str:
     """Read stray bytes as Western European Windows text, unless they come in runs as other scripts do."""
     first = _STRAY.search(block)
     if first is None:
         return block
-    line = block.count("\n", 0, first.start()) + 1
-    runs = [len(run) for run in _STRAY.findall(block[first.start() : first.start() + 100_000])]
-    if sum(length for length in runs if length > 2) > sum(runs) / 2:
+    line = lines_before + block.count("\n", 0, first.start()) + 1
+    # Runs are measured in bytes, since parts of Chinese and Korean ones happen to be valid UTF-8.
+    sample = _NOT_ASCII.findall(block, max(first.start() - 100, 0), first.start() + 100_000)
+    runs = [run.encode(errors="surrogateescape") for run in sample if _STRAY.search(run)]
+    if sum(len(run) for run in runs if not _is_western(run)) > sum(map(len, runs)) / 2:
         raise InputError(
             f"{path} is not in UTF-8 (see near line {line:,}), and does not say what it is in. Give its "
             "'encoding', such as cp1251, gbk, cp932 or cp949."
