@@ -1,4 +1,4 @@
-"""Files of named arrays: NumPy, MATLAB and NWB. Pickled objects are never loaded."""
+"""Files of named arrays: NumPy and MATLAB. Pickled objects are never loaded."""
 
 import functools
 import zipfile
@@ -9,17 +9,15 @@ from pathlib import PurePath
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from glarp_dask._errors import InputError, name_some
 from glarp_dask._limits import require_memory
 from glarp_dask._typing import Array
 from glarp_dask.data.doubts import warn_if_on_its_side
-from glarp_dask.data.events.binning import from_logs
-from glarp_dask.data.events.log import EventLog
 from glarp_dask.data.inputs import damage_named, format_of, open_binary
 from glarp_dask.data.labelled import from_values
+from glarp_dask.data.lazy import lazy_array
 from glarp_dask.data.names import distinct, find, suggest, tidy
 from glarp_dask.data.read_options import Reading, listed
 from glarp_dask.data.series import as_series
@@ -27,7 +25,6 @@ from glarp_dask.data.stacking import stack_files
 from glarp_dask.data.store_places import is_url
 
 LAZY_BYTES = 2**28
-_SPIKES_AT_ONCE = 2**20
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint", "sparse")
 
 
@@ -112,18 +109,10 @@ def from_named_arrays(arrays: Mapping[str, Stored], path: str, reading: Reading)
     return as_series([from_values(segment, *axes) for segment in values])
 
 
-@dataclass(frozen=True)
-class _NpyFile:
-    """A large .npy file that each task maps for itself."""
-
-    path: str
-    shape: tuple[int, ...]
-    dtype: Any
-    ndim: int
-
-    def __getitem__(self, region: Any) -> Array:
-        with damage_named(self.path, "a NumPy file"):
-            return np.array(np.load(self.path, mmap_mode="r")[region])
+def _read_region(path: str, region: Any) -> Array:
+    """Each task maps a large .npy file for itself."""
+    with damage_named(path, "a NumPy file"):
+        return np.array(np.load(path, mmap_mode="r")[region])
 
 
 def _header(stream: Any) -> tuple[tuple[int, ...], bool, Any]:
@@ -142,12 +131,9 @@ def _npy(path: str, open_stream: Callable[[], Any], *, on_disk: bool) -> Stored:
                 f"{path} holds pickled Python objects, which are never loaded. Save plain numbers."
             )
         if on_disk and n_bytes > LAZY_BYTES and len(shape) == 2:
-            import dask.array as da
-
             np.load(path, mmap_mode="r")  # fails now if the file is cut short
             chunks = (-1, "auto") if by_column else ("auto", -1)
-            file, meta = _NpyFile(path, shape, dtype, 2), np.empty((0, 0), dtype)
-            return da.from_array(file, chunks, name=False, fancy=False, meta=meta, inline_array=True)
+            return lazy_array(functools.partial(_read_region, path), shape, dtype, chunks)
         require_memory(n_bytes, f"loading {path}", "Save it as one plain .npy file, which is read in blocks.")
         with open_stream() as stream:
             return np.lib.format.read_array(stream, allow_pickle=False)
@@ -213,31 +199,3 @@ def _fields(struct: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
             yield from _fields(value, f"{prefix}{name}.")
         elif hasattr(value, "shape"):
             yield prefix + name, Stored(value.shape, value.dtype.kind in "biuf", lambda value=value: value)  # type: ignore[misc]
-
-
-def read_spikes(paths: list[str], reading: Reading) -> xr.DataArray:
-    """The spike times in the table of units of NWB files, as an event log in seconds."""
-    import h5py
-
-    logs = []
-    for path in paths:
-        log = EventLog(PurePath(path).name)
-        log.unit = "s"
-        with open_binary(path) as stream, damage_named(path, "an NWB file"), h5py.File(stream) as file:
-            if "units/spike_times" not in file:
-                raise InputError(
-                    f"{path} has no spike times (units/spike_times), the part of NWB that is read."
-                )
-            times, ends = file["units/spike_times"], file["units/spike_times_index"][()].astype(np.int64)
-            codes = np.array(
-                [log.code(name) for name in distinct([str(unit) for unit in file["units/id"][()]])]
-            )
-            for start in range(0, len(times), _SPIKES_AT_ONCE):
-                block = times[start : start + _SPIKES_AT_ONCE]
-                units = codes[np.searchsorted(ends, start + np.arange(len(block)), "right")]
-                log.add(pd.Index(block[np.isfinite(block)]), units[np.isfinite(block)])
-        if not log.size:
-            raise InputError(f"The units of {path} have no spikes.")
-        logs.append(log)
-    reading.remark("spike times of the units")
-    return from_logs(logs, reading)

@@ -13,7 +13,7 @@ Reader = Callable[[Array], pd.Index]
 _YEAR_NAME = re.compile(r"year|^yr$|^yyyy$|jahr|ann[ée]e|^año$")
 _SECONDS_NAME = re.compile(r"(^|[ _(\[.])(s|secs?|seconds?)[)\]]?$")
 _MILLISECONDS_NAME = re.compile(r"(^|[ _(\[.])(ms|msec|milliseconds?)[)\]]?$")
-_PARTS = ("year", "month", "day", "hour", "minute", "second")
+PARTS = ("year", "month", "day", "hour", "minute", "second")
 
 
 def from_parts(parts: Mapping[str, Array]) -> pd.DatetimeIndex:
@@ -22,7 +22,7 @@ def from_parts(parts: Mapping[str, Array]) -> pd.DatetimeIndex:
     ones = np.ones(len(year))
     month = parts.get("month", 3 * parts.get("quarter", ones) - 2)
     day, week = parts.get("day", ones), parts.get("week", ones)
-    hour, minute, second = (parts.get(name, 0 * ones) for name in _PARTS[3:])
+    hour, minute, second = (parts.get(name, 0 * ones) for name in PARTS[3:])
     good = np.ones(len(year), bool)
     limits = ((year, 1, 9999), (month, 1, 12), (day, 1, 366), (week, 1, 53), (hour, 0, 24), (minute, 0, 59))
     for values, least, most in limits:
@@ -47,7 +47,7 @@ def from_parts(parts: Mapping[str, Array]) -> pd.DatetimeIndex:
 def _compact(digits: int) -> Reader:
     def read(values: Array) -> pd.Index:
         parts = {"year": values // 10.0 ** (digits - 4)}
-        for name, power in zip(_PARTS[1:], range(digits - 6, -1, -2), strict=False):
+        for name, power in zip(PARTS[1:], range(digits - 6, -1, -2), strict=False):
             parts[name] = values // 10.0**power % 100
         return from_parts(parts).where(values == np.floor(values))
 

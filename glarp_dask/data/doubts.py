@@ -9,19 +9,8 @@ from glarp_dask.data.series import with_room_for_nan
 from glarp_dask.data.tables.cells import missing_codes
 
 _SENTINELS = [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32767, -32768]
-_SENTINELS += [
-    999.9,
-    9999,
-    9999.9,
-    99999,
-    999999,
-    1e20,
-    -1e20,
-    1e30,
-    -1e30,
-    9.969209968386869e36,
-    -9.96921e36,
-]
+_SENTINELS += [999.9, 9999, 9999.9, 99999, 999999, 1e20, -1e20, 1e30, -1e30]
+_SENTINELS += [9.969209968386869e36, -9.96921e36]  # NetCDF's
 
 
 def warn_if_on_its_side(shape: tuple[int, ...], name: str) -> None:
@@ -32,12 +21,17 @@ def warn_if_on_its_side(shape: tuple[int, ...], name: str) -> None:
         )
 
 
+def without_codes(data: xr.DataArray, options: TableOptions) -> xr.DataArray:
+    """NaN in place of the numbers that `missing` names."""
+    if not (codes := missing_codes(options)):
+        return data
+    data = with_room_for_nan(data)
+    return data.where(~data.isin(np.array(codes, data.dtype)))
+
+
 def checked_values(data: xr.DataArray, options: TableOptions, name: str) -> xr.DataArray:
     """Blank out `missing` and infinities, and warn of likely codes for missing. Lazy data are not scanned."""
-    codes = np.array(missing_codes(options))
-    if len(codes):
-        data = with_room_for_nan(data)
-        data = data.where(~data.isin(codes.astype(data.dtype)))
+    data = without_codes(data, options)
     if data.chunks or data.attrs.get("events") or data.dtype.kind == "b":
         return data
     values, labels = data.data, data.indexes["series"]

@@ -15,6 +15,11 @@ PathLike = str | os.PathLike[str]
 _BAD_PLACE = {errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST, errno.ENAMETOOLONG}
 
 
+def names_store(path: PathLike) -> bool:
+    """Whether a path or URL ends as a zarr store's does."""
+    return os.fspath(path).rstrip("/").endswith(".zarr")
+
+
 @contextmanager
 def writing(path: object) -> Iterator[None]:
     """Turn the operating system's complaints about writing `path` into one clear message."""
@@ -51,3 +56,24 @@ def atomic_file(path: PathLike) -> Iterator[Path]:
         finally:
             with suppress(OSError):
                 temporary.unlink()
+
+
+@contextmanager
+def atomic_folder(folder: PathLike) -> Iterator[Path]:
+    """Yield an empty folder, which replaces `folder` and all that is in it if the block succeeds."""
+    with writing(folder):
+        target = Path(folder).expanduser().resolve()
+        target.parent.mkdir(parents=True, exist_ok=True)
+        token = secrets.token_hex(4)
+        unfinished, previous = (target.with_name(f".{role}-{token}") for role in ("partial", "previous"))
+        try:
+            unfinished.mkdir()
+            yield unfinished
+            if target.exists():
+                target.rename(previous)
+            unfinished.rename(target)
+        finally:
+            if previous.exists() and not target.exists():
+                previous.rename(target)
+            for leftover in (unfinished, previous):
+                shutil.rmtree(leftover, ignore_errors=True)

@@ -31,7 +31,7 @@ _READERS = {
     "parquet": _TABLES,
     "numpy": _ARRAYS,
     "matlab": _ARRAYS,
-    "nwb": "arrays.read_spikes",
+    "nwb": "events.spikes.read_spikes",
     "zarr": "zarr_reader.read_stores",
     "image": "images.read_images",
     "netcdf": "grids.read_grids",
@@ -87,7 +87,7 @@ def _read_as(kind: str, files: list[str], reading: Reading) -> xr.DataArray:
     data = as_series(reader([file if "://" in file else Path(file) for file in files], reading.options))
     if remark := data.attrs.get("reading"):
         reading.remark(str(remark).rstrip("."))
-    return data
+    return data if reading.options.missing is None else _load("doubts.without_codes")(data, reading.options)
 
 
 def _finish(data: xr.DataArray, kind: str, reading: Reading) -> xr.DataArray:

@@ -115,7 +115,7 @@ def _with_gaps(data: xr.DataArray, ticks: Array, step: Step) -> xr.DataArray:
             )
     filled = with_room_for_nan(data).drop_vars("segment_time", errors="ignore")
     filled = filled.assign_coords(time=ticks).reindex(time=rows)
-    own = _own_clock(data)
+    own = own_clock(data)
     if "segment_time" in data.coords and is_dated(own) == isinstance(step, str):
         filled = filled.assign_coords(segment_time=("time", times_at(own[0], step, rows.to_numpy())))
     return filled
@@ -159,7 +159,7 @@ def _join(parts: list[xr.DataArray], names: list[Any]) -> xr.DataArray:
     """Put segments end to end."""
     parts, step = _on_one_step(parts, names)
     clocks = [part.indexes["time"] for part in parts]
-    own = [_own_clock(part) for part in parts]
+    own = [own_clock(part) for part in parts]
     if any(after[0] <= before[-1] for before, after in pairwise(clocks)):
         clocks = [clocks[0], future_times(clocks[0][-1], step, sum(map(len, clocks[1:])))]
     labels = _all_labels(parts, names)
@@ -185,7 +185,8 @@ def _with_series(part: xr.DataArray, labels: pd.Index) -> xr.DataArray:
     return (part if part.sizes["series"] == len(labels) else with_room_for_nan(part)).reindex(series=labels)
 
 
-def _own_clock(part: xr.DataArray) -> pd.Index:
+def own_clock(part: xr.DataArray) -> pd.Index:
+    """The times as each segment told them, before they were made to count on."""
     return part["segment_time" if "segment_time" in part.coords else "time"].to_index()
 
 

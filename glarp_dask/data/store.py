@@ -148,7 +148,7 @@ def open_store(
 
 
 def _open_variable(place: Place, key: str, record: dict[str, Any], lazy_version: str | None) -> xr.Variable:
-    from glarp_dask.data.store_arrays import StoredArray, open_array
+    from glarp_dask.data.store_arrays import open_array, open_lazily
 
     array = open_array(place, key)
     if list(array.shape) != record["shape"]:
@@ -156,8 +156,7 @@ def _open_variable(place: Place, key: str, record: dict[str, Any], lazy_version:
     if lazy_version and array.ndim and array.size and not (record["is_coordinate"] or "form" in record):
         if (absent := array.nchunks - array.nchunks_initialized) > 0:
             raise ValueError(f"{absent:,} of its {array.nchunks:,} chunks are missing")
-        stored = StoredArray(place, key, array.shape, array.dtype, lazy_version)
-        values = stored.lazy(array.chunks, record.get("digest"))
+        values = open_lazily(place, key, array, lazy_version, record.get("digest"))
     else:
         require_memory(array.size * array.dtype.itemsize, f"loading {key!r} of {place}", "Open it lazily.")
         values = decode(np.asarray(array[...]), record)

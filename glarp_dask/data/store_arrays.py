@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from glarp_dask._errors import InputError
 from glarp_dask._typing import Array
 from glarp_dask.data.fingerprints import block_digest, stored_name, sum_digests
 from glarp_dask.data.labelled import DIMS
+from glarp_dask.data.lazy import lazy_array
 from glarp_dask.data.store_places import MANIFEST, Place
 
 CHUNK_CELLS = 2**21
@@ -107,7 +107,8 @@ def _turned(values: Any, chunks: tuple[int, ...], scratch: Place) -> Any:
     _create(scratch, "tiles", values, (values.chunksize[0], width))
     slabs = values.rechunk((values.chunksize[0], math.ceil(values.chunksize[1] / width) * width))
     sum_digests(slabs, functools.partial(_write_block, scratch, "tiles", False))
-    return StoredArray(scratch, "tiles", values.shape, values.dtype).lazy((chunks[0], width))
+    read = functools.partial(_read_region, scratch, "tiles", None)
+    return lazy_array(read, values.shape, values.dtype, (chunks[0], width))
 
 
 class _NoMissingChunks(WrapperStore[Any]):
@@ -134,38 +135,23 @@ def reading(place: Place, key: str) -> Iterator[None]:
         ) from error
 
 
-@dataclass(frozen=True)
-class StoredArray:
-    """An array that any process can read by its address. `version` names the writing that it came from."""
+def open_lazily(place: Place, key: str, array: Any, version: str, digest: str | None) -> Any:
+    """An opened array as one that any process reads by its address. `version` names its writing."""
+    from dask.base import tokenize
 
-    place: Place
-    key: str
-    shape: tuple[int, ...]
-    dtype: Any
-    version: str | None = None
+    token = tokenize(place.address, key, version)
+    name = stored_name(digest, token) if digest else f"stored-{token}"
+    read = functools.partial(_read_region, place, key, version)
+    return lazy_array(read, array.shape, array.dtype, array.chunks, name=name)
 
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
 
-    def __getitem__(self, region: Any) -> Array:
-        try:
-            with reading(self.place, self.key):
-                return np.asarray(open_array(self.place, self.key)[region])
-        finally:
-            if self.version and (self.place.attributes().get(MANIFEST) or {}).get("id") != self.version:
-                raise InputError(
-                    f"The store {self.place} was replaced or removed while in use. Open it again."
-                )
-
-    def lazy(self, chunks: tuple[int, ...], digest: str | None = None) -> Any:
-        import dask.array as da
-        from dask.base import tokenize
-
-        token = tokenize(self.place.address, self.key, self.version)
-        name = stored_name(digest, token) if digest else f"stored-{token}"
-        meta = np.empty((0,) * self.ndim, self.dtype)
-        return da.from_array(self, chunks, name=name, fancy=False, meta=meta, inline_array=True)
+def _read_region(place: Place, key: str, version: str | None, region: Any) -> Array:
+    try:
+        with reading(place, key):
+            return np.asarray(open_array(place, key)[region])
+    finally:
+        if version and (place.attributes().get(MANIFEST) or {}).get("id") != version:
+            raise InputError(f"The store {place} was replaced or removed while in use. Open it again.")
 
 
 def open_array(place: Place, key: str) -> Any:

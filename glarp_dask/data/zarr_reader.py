@@ -1,7 +1,6 @@
 """Zarr stores as input, ours or anybody's, always lazily."""
 
-import math
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from glarp_dask._errors import InputError, warn
 from glarp_dask._typing import Array
 from glarp_dask.data.arrays import Stored, choose_array, from_named_arrays
 from glarp_dask.data.inputs import damage_named
+from glarp_dask.data.lazy import lazy_array
 from glarp_dask.data.read_options import Reading, listed
 from glarp_dask.data.stacking import stack_files
 from glarp_dask.data.store import DATA, open_data, store_kind
@@ -104,34 +104,21 @@ def _from_xarray(path: str, arrays: dict[str, Any], reading: Reading) -> xr.Data
     return data
 
 
-@dataclass(frozen=True)
-class _Guarded:
-    """Somebody else's array, failing with a clear message wherever it is read."""
-
-    array: Any
-    path: str
-    shape: tuple[int, ...]
-    dtype: Any
-    ndim: int
-
-    def __getitem__(self, region: Any) -> Array:
-        with damage_named(self.path, _WHAT):
-            return np.asarray(self.array[region])
+def _read_region(values: Any, path: str, region: Any) -> Array:
+    with damage_named(path, _WHAT):
+        return np.asarray(values[region])
 
 
 def _lazy(values: Any, array: Any, path: str) -> Any:
     import dask.array as da
 
-    files = array.shards or array.chunks
-    n_files = math.prod(math.ceil(size / side) for size, side in zip(array.shape, files, strict=True))
-    if not array.shards and (absent := n_files - array.nchunks_initialized) > 0:
+    if not array.shards and (absent := array.nchunks - array.nchunks_initialized) > 0:
         warn(
-            f"{absent:,} of the {n_files:,} chunks of {path} are absent and read as {array.fill_value}. That "
-            "is usual for empty chunks, but it is also how a store that was cut short looks."
+            f"{absent:,} of the {array.nchunks:,} chunks of {path} are absent and read as "
+            f"{array.fill_value}. That is usual for empty chunks, but it is also how a store that was cut "
+            "short looks."
         )
     chunks = da.core.normalize_chunks(
         "auto", array.shape, 8 * CHUNK_CELLS, np.dtype(float), previous_chunks=array.chunks
     )
-    guarded = _Guarded(values, path, array.shape, values.dtype, array.ndim)
-    meta = np.empty((0,) * array.ndim, values.dtype)
-    return da.from_array(guarded, chunks, name=False, fancy=False, meta=meta)
+    return lazy_array(partial(_read_region, values, path), array.shape, values.dtype, chunks, inline=False)

@@ -2,10 +2,7 @@
 
 import json
 import re
-import secrets
-import shutil
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +15,7 @@ from glarp_dask import __version__
 from glarp_dask._errors import InputError, name_some
 from glarp_dask._options import Options
 from glarp_dask._typing import Array
-from glarp_dask.data.files import PathLike, writing
+from glarp_dask.data.files import PathLike, atomic_folder, writing
 from glarp_dask.data.grids.layout import grid_of
 from glarp_dask.data.grids.write import write_grid
 from glarp_dask.data.image_options import Files, file_list
@@ -55,7 +52,9 @@ def export(fit: Any, folder: PathLike, **options: Any) -> list[Path]:
                 f"'atlas' names the maps of loadings, which a {type(fit.model).__name__} fit lacks."
             )
         tables["overlap"] = overlap(variables["loadings_thresholded"], attrs, file_list(wanted.atlas))
-    with _atomic_folder(folder) as unfinished:
+    with writing(folder):
+        _require_replaceable(folder)
+    with atomic_folder(folder) as unfinished:
         for name, table in tables.items():
             write_table(table, unfinished / f"{_file_name(name)}.csv")
         if is_image(attrs):
@@ -175,28 +174,8 @@ def _file_name(variable: object) -> str:
     return re.sub(r"\W", "_", str(variable))
 
 
-@contextmanager
-def _atomic_folder(folder: PathLike) -> Iterator[Path]:
-    with writing(folder):
-        target = Path(folder).expanduser().resolve()
-        _require_replaceable(target, folder)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        token = secrets.token_hex(4)
-        unfinished, previous = (target.with_name(f".{role}-{token}") for role in ("partial", "previous"))
-        try:
-            unfinished.mkdir()
-            yield unfinished
-            if target.exists():
-                target.rename(previous)
-            unfinished.rename(target)
-        finally:
-            if previous.exists() and not target.exists():
-                previous.rename(target)
-            for leftover in (unfinished, previous):
-                shutil.rmtree(leftover, ignore_errors=True)
-
-
-def _require_replaceable(target: Path, given: PathLike) -> None:
+def _require_replaceable(given: PathLike) -> None:
+    target = Path(given).expanduser().resolve()
     if not target.exists():
         return
     if not target.is_dir() or target == Path.cwd():

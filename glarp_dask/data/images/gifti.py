@@ -10,10 +10,9 @@ from glarp_dask._errors import InputError, name_some
 from glarp_dask._typing import Array
 from glarp_dask.data.images.grayordinates import Grayordinates
 from glarp_dask.data.images.loading import load_image
-from glarp_dask.data.images.sides import GIFTI_NAMES, LEFT, RIGHT, STRUCTURE_KEY, side_of
+from glarp_dask.data.images.sides import GIFTI_NAMES, LEFT, RIGHT, STRUCTURE_KEY, UNKNOWN, side_of
 from glarp_dask.data.images.space import Piece, Scan
 
-_UNKNOWN = "CORTEX"
 _BATCH_FRAMES = 64
 _SMALL_CELLS = 2_000_000
 
@@ -98,7 +97,7 @@ def pair_hemispheres(files: list[Hemisphere], side_by_side: bool) -> list[Scan]:
     if side_by_side and len(files) == 2 and not (left or right):
         left, right = files[:1], files[1:]
     if not (left and right) and not (side_by_side and len(files) > 1):
-        side = LEFT if left else RIGHT if right else _UNKNOWN
+        side = LEFT if left else RIGHT if right else UNKNOWN
         return [GiftiScan({side: file}) for file in files]
     if not len(left) == len(right) == len(files) / 2:
         raise InputError(

@@ -12,7 +12,7 @@ from glarp_dask._typing import Array
 from glarp_dask.data.images.lattice import lattice_pairs
 from glarp_dask.data.images.loading import load_image, require_content
 from glarp_dask.data.images.nifti import Volume
-from glarp_dask.data.images.sides import side_of
+from glarp_dask.data.images.sides import UNKNOWN, side_of
 from glarp_dask.data.inputs import damage_named
 
 
@@ -44,7 +44,7 @@ def _meshes(paths: Sequence[Path], n_vertices: dict[str, int]) -> dict[str, tupl
     meshes = {}
     for path, in_order in zip(paths, n_vertices, strict=True):
         side, points, faces = _read_mesh(path)
-        side = in_order if side is None or in_order == "CORTEX" else side
+        side = in_order if side is None or in_order == UNKNOWN else side
         if side not in n_vertices or side in meshes:
             raise InputError(f"{path} is a mesh of {side}. {wanted}")
         if len(points) != n_vertices[side]:

@@ -74,11 +74,9 @@ def _open(paths: list[Path], side_by_side: bool) -> list[Scan]:
         return kinds.get(type(image), NiftiScan)(path, image)
 
     files = [opened(path) for path in paths]
-    for path, file in zip(paths, files, strict=True):
-        if any(
-            type(getattr(file, "space", file)) is not type(getattr(first, "space", first))
-            for first in files[:1]
-        ):
+    sorts = [type(getattr(file, "space", file)) for file in files]
+    for path, file, sort in zip(paths, files, sorts, strict=True):
+        if sort is not sorts[0]:
             raise InputError(f"{paths[0]} and {path} are different kinds of image. Give runs of one kind.")
         if file.n_frames < 2:
             raise InputError(

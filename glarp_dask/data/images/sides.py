@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 LEFT, RIGHT = "CORTEX_LEFT", "CORTEX_RIGHT"
+UNKNOWN = "CORTEX"
 STRUCTURE_KEY = "AnatomicalStructurePrimary"
 GIFTI_NAMES = {LEFT: "CortexLeft", RIGHT: "CortexRight"}
 _IN_NAME = {LEFT: r"hemi-L|L|lh|[Ll]eft", RIGHT: r"hemi-R|R|rh|[Rr]ight"}

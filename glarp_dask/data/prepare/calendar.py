@@ -9,7 +9,7 @@ import xarray as xr
 from glarp_dask._errors import InputError
 from glarp_dask._typing import Array
 from glarp_dask.data.clock import Step, decode_time, describe_step, describe_time, encode_time
-from glarp_dask.data.series import clock_kind, segment_slices
+from glarp_dask.data.series import clock_kind, own_clock, segment_slices
 from glarp_dask.data.steps import ticks_on
 
 
@@ -29,7 +29,7 @@ class Calendar(NamedTuple):
 
     @classmethod
     def of(cls, data: xr.DataArray) -> "Calendar":
-        return cls(encode_time(_own_times(data)[0]), data.attrs["step"])
+        return cls(encode_time(own_clock(data)[0]), data.attrs["step"])
 
     def rows(self, data: xr.DataArray, *, timed: bool) -> Rows:
         """Each segment goes by its own clock. Unless `timed`, any clock will do, and ticks are ages."""
@@ -38,7 +38,7 @@ class Calendar(NamedTuple):
                 f"The data have a time step of {describe_step(data.attrs['step'])}, but the trend or season "
                 f"was learnt on steps of {describe_step(self.step)}. Give data with times like those."
             )
-        times, tick = _own_times(data), ages(data)
+        times, tick = own_clock(data), ages(data)
         for rows in segment_slices(data) if timed else ():
             tick[rows] += self._tick_of(times[rows][:1])
         return Rows(tick, ages(data))
@@ -68,7 +68,3 @@ class Calendar(NamedTuple):
 def ages(data: xr.DataArray) -> Array:
     """(time): the steps since each row's segment began."""
     return np.concatenate([np.arange(rows.stop - rows.start) for rows in segment_slices(data)])
-
-
-def _own_times(data: xr.DataArray) -> pd.Index:
-    return data["segment_time" if "segment_time" in data.coords else "time"].to_index()

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from glarp_dask._errors import InputError, warn
 from glarp_dask._typing import Array
 from glarp_dask.data.calendar_text import MONTHS
-from glarp_dask.data.date_numbers import Reader, from_parts, number_form
+from glarp_dask.data.date_numbers import PARTS, Reader, from_parts, number_form
 from glarp_dask.data.dates import DateText, localize, parse_times
 from glarp_dask.data.names import folded
 from glarp_dask.data.tables.cells import MISSING, is_text, kind_of
@@ -28,7 +28,6 @@ PART_NAMES = {
     "minute": ("minute",),
     "second": ("second", "sec"),
 }
-_IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
 
 
 def part_named(name: object) -> str | None:
@@ -141,9 +140,7 @@ class Times:
     def _from_parts(self, chunk: Chunk) -> pd.Index:
         named = [part_named(self.table.names[place]) for place in self.places]
         parts = {}
-        for part, place in zip(
-            named if all(named) and "year" in named else _IN_ORDER, self.places, strict=False
-        ):
+        for part, place in zip(named if all(named) and "year" in named else PARTS, self.places, strict=False):
             column = chunk.columns[place]
             if part == "month" and self.table.kind(place) == "text":
                 parts["month"] = np.array([MONTHS.get(folded(cell), np.nan) for cell in column.to_pylist()])

@@ -190,3 +190,12 @@ def test_real_sea_surface_temperatures(real_data):
     data = gd.read(path)
     assert (data.shape, data.attrs["step"]) == ((50, 450), "YS")
     np.testing.assert_array_equal(on_grid(data, data.attrs), xr.load_dataset(path)["sst"])
+
+
+def test_an_undeclared_code_for_missing_can_be_named(tmp_path):
+    values = np.arange(12.0).reshape(3, 2, 2)
+    values[1, 0, 1] = -9999
+    coords = {"time": pd.date_range("2020", periods=3), "lat": [50.0, 51], "lon": [5.0, 6]}
+    xr.DataArray(values, coords, name="wind").to_netcdf(tmp_path / "wind.nc")
+    data = gd.read(tmp_path / "wind.nc", missing=-9999)
+    np.testing.assert_array_equal(on_grid(data, data.attrs), np.where(values < 0, np.nan, values))
