@@ -41,6 +41,8 @@ def run_trial(trial: Trial, setting: Setting) -> State:
     if isinstance(model, int):
         forecast = repeated(np.asarray(data, dtype=float), fold, options.horizon, model)
         cells = _measure(forecast, observed.reshape(-1, data.shape[1]), options)
+        if not np.nansum(observed % 1):  # a density would look far better than a count model's probability
+            cells[MEASURES.index("log_score")] = np.nan
         return {"cells": cells.reshape(-1, *observed.shape), "warnings": np.array([], str)}
     with collect_warnings(quiet=True) as notes:
         try:
