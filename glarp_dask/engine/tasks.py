@@ -10,12 +10,14 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, closing
 from contextvars import Context, ContextVar
+from dataclasses import fields, is_dataclass
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask.config
 import numpy as np
+from dask.sizeof import sizeof
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
@@ -83,7 +85,7 @@ def sum_blocks(
 def hold(function: Callable[..., Any], *arguments: Any) -> Any:
     """A handle on `function(*arguments)`, computed once and left on the workers; a lost one is redone."""
     if remote := _remote():
-        return remote.submit(_in_worker, function, *arguments)
+        return remote.submit(_in_worker, _weighed, function, *arguments)
     return function(*arguments)
 
 
@@ -175,6 +177,22 @@ def _as_task(function: Callable[..., Result], *arguments: Any) -> tuple[Result, 
 def _in_worker(function: Callable[..., Result], *arguments: Any) -> Result:
     _one_blas_thread()  # never undone: the worker's other threads share the setting
     return function(*arguments)
+
+
+def _weighed(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Tell Dask the size of a held record's own arrays, or it moves blocks about as if that were free.
+
+    A design lies deeper in its record and so weighs nothing, which is as well: every worker needs a copy.
+    """
+    value = function(*arguments)
+    if is_dataclass(value):
+        sizeof.register(type(value), _array_bytes)
+    return value
+
+
+def _array_bytes(record: Any) -> int:
+    parts = (getattr(record, field.name) for field in fields(record))
+    return sys.getsizeof(record) + sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
 
 
 def _one_blas_thread() -> AbstractContextManager[Any]:

@@ -107,3 +107,16 @@ def test_a_damaged_checkpoint_is_redone(tmp_path):
     damaged.write_bytes(content)
     assert [result["x"].sum() for result in run()] == [99, 198]
     assert sorted(calls) == [1, 2, 2]
+
+
+def test_dask_knows_the_size_of_a_held_block(on_workers):
+    with on_workers() as client:
+        (block,) = series_blocks(dask.array.from_array(VALUES), keep=True)
+        map_blocks(gram, [block])
+        assert client.nbytes(summary=False)[block.key] > VALUES.nbytes
+
+
+@pytest.mark.parametrize("chunks", [(30, 50), (7, 9)])
+def test_a_lazy_block_loads_in_the_type_asked_for(chunks):
+    (block,) = series_blocks(dask.array.from_array(VALUES, chunks) * 2)
+    np.testing.assert_array_equal(block.load(np.float32), (VALUES * 2).astype(np.float32), strict=True)
