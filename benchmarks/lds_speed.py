@@ -51,8 +51,8 @@ def fit(data: xr.DataArray, n_states: int) -> None:
     result = gd.LDS(n_states=n_states, penalty=penalty, ridge=1e-3, smoothness=0, tol=0, max_iter=STEPS).fit(
         data
     )
-    if len(result.objective) != STEPS:
-        raise SystemExit(f"The fit stopped after {len(result.objective)} steps.")
+    if len(result.objective_trace) != STEPS:
+        raise SystemExit(f"The fit stopped after {len(result.objective_trace)} steps.")
 
 
 def table() -> None:

@@ -8,6 +8,7 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
+# numba's isfinite tests x − x, which reordering can fold to zero: in a kernel, write abs(x) < np.inf.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
 

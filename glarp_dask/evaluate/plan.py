@@ -102,7 +102,7 @@ def plan(network: GLARPFit, **options: Any) -> Plan:
         )
     own_length = network._dataset.attrs["n_steps"] or _USUAL_LENGTH
     lengths = sorted(set(wanted.steps or [max(round(own_length * each), _SHORTEST) for each in _MULTIPLES]))
-    # Without its training data, which the workers do not need. Simulated values are prepared already.
+    # Without its training data, which the workers do not need. Without `prepare`, paths stay prepared.
     truth = share(
         (type(network)(network.model._replace(prepare=()), network._dataset), _pairs(true), _pairs(sought))
     )

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from pydantic import Field, field_validator
 
-from glarp_dask._limits import check_horizon
+from glarp_dask._limits import check_horizon, require_memory
 from glarp_dask._options import Options, Seed
 from glarp_dask.families.predictive import Predictive
 
@@ -47,6 +47,10 @@ class Future(NamedTuple):
     history: xr.DataArray | None
     paths: int
     seed: int
+
+    def require_room_for_paths(self, n_series: int) -> None:
+        cells = self.paths * len(self.times) * n_series
+        require_memory(64 * cells, "Simulating these paths", "Ask for fewer paths or steps.")
 
 
 def label_forecast(

@@ -9,6 +9,5 @@ from glarp_dask.families.predictive import Conditional
 
 def normal(mean: Array, variance: Array) -> Conditional:
     """A constant series gets a spread at the level of rounding, so that its densities stay finite."""
-    return Conditional(
-        FAMILIES["gaussian"], mean, np.maximum(np.sqrt(variance), 1e-12 * np.abs(mean) + 1e-100)
-    )
+    spread = np.sqrt(np.maximum(variance, 0))
+    return Conditional(FAMILIES["gaussian"], mean, np.maximum(spread, 1e-12 * np.abs(mean) + 1e-100))

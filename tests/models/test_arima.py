@@ -186,7 +186,7 @@ def test_bad_series_are_marked_and_the_rest_go_on(method, order):
     )
     model = gd.ARIMA(order=order, method=method, draws=60)
     fit = model.fit(values)
-    assert fit.status.values[1:5].tolist() == ["constant", "no data", "too short", "infinite values"]
+    assert fit.status.values[1:5].tolist() == ["constant", "missing", "too few values", "infinite values"]
     np.testing.assert_allclose(fit.ar[0], model.fit(values[:, :1]).ar[0], atol=1e-5)
     forecast = fit.forecast(2, (0.9,))["quantiles"][0, -1]
     assert forecast.notnull().values.tolist() == [True, True, False, False, False, True]

@@ -116,7 +116,7 @@ def test_idle_cells_are_marked_and_a_fit_is_stored(tmp_path):
     data = small().data
     data[:, 0], data[:, 1] = np.nan, 0.1
     fit = gd.FieldModel(**QUICK | {"draws": 200}, prepare="seasonal:4").fit(data)
-    assert fit.status.values[:3].tolist() == ["no data", "constant", "converged"]
+    assert fit.status.values[:3].tolist() == ["missing", "constant", "converged"]
     assert fit.diagnostics()["effective_draws"].min() > 100
     fit.save(tmp_path / "fit.zarr")
     forecast = gd.load(tmp_path / "fit.zarr").forecast(3, (0.9,))

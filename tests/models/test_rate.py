@@ -55,7 +55,7 @@ def test_odd_series_are_marked_and_measurements_refused():
     values = np.c_[np.arange(20) % 3, np.zeros(20), np.full(20, np.nan), np.full(20, 0.5)]
     with pytest.warns(gd.DataWarning, match="'3' is 0.5 at time 0"):
         fit = gd.EventRate().fit(values)
-    assert fit.status.values.tolist() == ["converged", "silent", "no data", "not counts"]
+    assert fit.status.values.tolist() == ["converged", "silent", "missing", "not counts"]
     np.testing.assert_array_equal(fit.forecast(3, (0.9,))["quantiles"][0, -1, 1:], [0, np.nan, np.nan])
     with pytest.raises(gd.InputError, match="whole numbers"):
         gd.EventRate().fit(values[:, 3:])

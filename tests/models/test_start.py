@@ -33,9 +33,9 @@ def test_lds_goes_on_from_the_earlier_maps():
     options = {"n_states": 3, "penalty": 0, "ridge": 0, "rotation": "none"}
     earlier = gd.LDS(**options).fit(data[:290])
     hurried = gd.LDS(**options, max_iter=1)
-    fresh, refit = (hurried.fit(data, start=start)._dataset["objective"][-1] for start in (None, earlier))
+    fresh, refit = (hurried.fit(data, start=start).objective_trace[-1] for start in (None, earlier))
     assert refit < fresh
-    assert refit == pytest.approx(gd.LDS(**options).fit(data)._dataset["objective"][-1].item(), rel=1e-3)
+    assert refit == pytest.approx(gd.LDS(**options).fit(data).objective_trace[-1].item(), rel=1e-3)
 
 
 def test_a_start_that_does_not_suit_is_set_aside():

@@ -26,7 +26,7 @@ from glarp_dask.solvers.polynomials import Orders, differenced, differences, is_
 # The first three are the outcomes of a search.
 STATUSES = (
     *("converged", "iteration cap", "no unique fit", "not stationary", "not mixed"),
-    *("constant", "too short", "no data", "infinite values"),
+    *("constant", "too few values", "missing", "infinite values"),
 )
 _PATIENCE = 2  # weights beyond the best order so far
 _MOST_R_HAT = 1.1
@@ -40,7 +40,7 @@ def fit_block(block: SeriesBlock, model: ARIMAOptions, first: Array, ticks: Arra
         "draws": np.full((size, model.draws if model.method == "bayes" else 1, widest.size + 3), np.nan),
         "standard_error": np.full((size, widest.size + 2), np.nan),
         "order": np.zeros((size, 3), np.int8),
-        "status": np.full(size, STATUSES.index("too short"), np.int8),
+        "status": np.full(size, STATUSES.index("too few values"), np.int8),
         "n_used": np.zeros(size, int),
     } | {name: np.full(size, np.nan) for name in ("log_likelihood", "aic")}
     if model.method == "bayes":
@@ -126,7 +126,7 @@ class _Search:
         empty[gappy] = np.isnan(sample.values[:, gappy]).all(axis=0)
         infinite[gappy] = np.isinf(sample.values[:, gappy]).any(axis=0)
         constant = (count > 1) & (covariances[0] <= 1e-26 * mean**2) & ~infinite
-        for name, marked in (("no data", empty), ("infinite values", infinite), ("constant", constant)):
+        for name, marked in (("missing", empty), ("infinite values", infinite), ("constant", constant)):
             found["status"][self.columns[marked]] = STATUSES.index(name)
         if constant.any():
             terms = np.zeros((constant.sum(), found["draws"].shape[-1]))

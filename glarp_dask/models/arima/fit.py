@@ -1,6 +1,5 @@
 """The result of `ARIMA`."""
 
-import math
 from collections import Counter
 from functools import cached_property
 from typing import Any
@@ -10,7 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from glarp_dask._errors import InputError, name_some, warn
-from glarp_dask._limits import require_memory
 from glarp_dask._typing import Array
 from glarp_dask.data.prepare.calendar import Calendar
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks, series_slices
@@ -128,10 +126,10 @@ class ARIMAFit(Fit):
         return normal(mean, variance)
 
     def _paths_ahead(self, future: Future) -> Simulated:
-        shape = (future.paths, len(future.times), len(self.mean))
-        require_memory(64 * math.prod(shape), "Simulating these paths", "Ask for fewer paths or steps.")
+        future.require_room_for_paths(len(self.mean))
         # Mirrored pairs of paths make the mean of a linear forecast exact.
-        half = np.random.default_rng(future.seed).standard_normal(((shape[0] + 1) // 2, *shape[1:]))
+        shape = ((future.paths + 1) // 2, len(future.times), len(self.mean))
+        half = np.random.default_rng(future.seed).standard_normal(shape)
         noise = np.concatenate([half, -half])
         means, spreads = self._process.along_paths(*self._start_of(future), noise)
         return Simulated(normal(means, spreads**2), means + spreads * noise)

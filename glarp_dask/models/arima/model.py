@@ -12,6 +12,7 @@ from glarp_dask.models.arima.estimate import STATUSES, fit_block
 from glarp_dask.models.arima.fit import ARIMAFit
 from glarp_dask.models.arima.options import ARIMAOptions
 from glarp_dask.models.arima.record import arima_dataset
+from glarp_dask.models.blocks import join_blocks
 
 _SEARCHED_CELLS = 250_000  # in one task, where every series takes a search
 _NEARLY_CANCELLED = 0.05
@@ -38,7 +39,7 @@ class ARIMA(ARIMAOptions[ARIMAFit]):
         parts = map_blocks(
             fit_block, blocks, self, rows.age == 0, rows.tick, label="Fitting", resumable=not quick
         )
-        found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        found = join_blocks(parts)
         codes, found["status"] = found["status"], np.array(STATUSES, object)[found["status"]]
         dataset = arima_dataset(self, found, calendar._replace(last_tick=int(rows.tick[-1])))
         self._report(dataset, codes, data)
@@ -46,7 +47,7 @@ class ARIMA(ARIMAOptions[ARIMAFit]):
 
     def _report(self, dataset: xr.Dataset, codes: np.ndarray, data: xr.DataArray) -> None:
         labels = data.indexes["series"]
-        if (codes == STATUSES.index("too short")).all():
+        if (codes == STATUSES.index("too few values")).all():
             raise InputError(
                 f"No series has enough values for this model in the {len(data):,} steps of the data. After "
                 "any differences it needs two more than it has parameters. Choose lower orders."

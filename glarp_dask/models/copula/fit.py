@@ -12,15 +12,9 @@ from glarp_dask.families.predictive import Predictive
 from glarp_dask.families.warped import Warped
 from glarp_dask.models.copula.marginals import normal_scores
 from glarp_dask.models.forecasts import Future
+from glarp_dask.models.messages import counted
 from glarp_dask.models.network.fit import NetworkFit
-from glarp_dask.models.network.lagged import (
-    bridged,
-    check_history,
-    lagged,
-    last_rows,
-    load_values,
-    rows_with_history,
-)
+from glarp_dask.models.network.lagged import bridged, lagged, load_values, rows_with_history, values_before
 from glarp_dask.solvers.partial import partial_scores
 
 _TARGETS_PER_BLOCK = 64
@@ -42,13 +36,8 @@ class CopulaFit(NetworkFit):
 
     def _ahead(self, future: Future) -> Predictive:
         stored, lags, n = self._dataset, self.model.lags, self._dataset.sizes["series"]
-        history = future.history
-        recent = (
-            stored["recent"].values.T if history is None else last_rows(load_values(history), history, lags)
-        )
-        check_history(recent, lags)
-        scores = normal_scores(self._knots, recent)
-        past = bridged(scores, np.zeros(n), stored["edge_source"].values, stored["series"].values)
+        scores = normal_scores(self._knots, values_before(stored, future.history, lags))
+        past = bridged(scores, np.zeros(n), stored)
         # `effect` takes one step's errors to the lags of a later one.
         effect, shocks = np.eye(n * lags, n), stored["error_covariance"].values
         centre, added = np.empty((2, len(future.times), n))
@@ -81,8 +70,8 @@ class CopulaFit(NetworkFit):
     def _facts(self) -> dict[str, str]:
         model = self.model
         return {
-            "model": f"{model.marginals} marginals, {model.lags} lag{'s' * (model.lags > 1)}",
-            "penalty": f"{self.penalty.values[0]:.3g}" + " (by cv)" * (model.penalty == "cv"),
+            "model": f"{model.marginals} marginals, {counted(model.lags, 'lag')}",
+            "penalty": f"{self.penalty.values[0]:.3g}" + " (by cv)" * isinstance(model.penalty, str),
         } | super()._facts()
 
 

@@ -1,6 +1,6 @@
 """`CopulaGranger`."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,7 @@ from glarp_dask.models.copula.marginals import fit_marginals, normal_scores
 from glarp_dask.models.network.fit import network_dataset
 from glarp_dask.models.network.lagged import allowed_columns, last_rows, survey, time_folds
 from glarp_dask.models.network.neighbours import LocalNetwork
+from glarp_dask.models.option_types import Strength
 
 _GRID = np.geomspace(0.8, 0.003, 17)
 _PATIENCE = 3
@@ -36,8 +37,8 @@ class CopulaGranger(LocalNetwork[CopulaFit]):
     marginals: Literal["gev", "rank"] | None = Field(
         default=None, description="How F is estimated. Default: gev, or rank for peaks over a threshold."
     )
-    penalty: Literal["cv"] | Annotated[float, Field(ge=0, allow_inf_nan=False)] = Field(
-        default="cv", description="The graphical lasso's λ, or cv for cross-validation in time order."
+    penalty: Literal["auto", "cv"] | Strength = Field(
+        default="auto", description="The graphical lasso's λ, or cross-validation in time order (auto or cv)."
     )
 
     def _settled(self, data: xr.DataArray) -> Self:
@@ -54,7 +55,7 @@ class CopulaGranger(LocalNetwork[CopulaFit]):
         allowed = allowed_columns(self._allowed(data), slice(None), record.usable, self.lags)
         scores = Scores(normal_scores(knots, values), np.flatnonzero(has_history), allowed)
         shared, everything = share(scores), slice(None)
-        losses = _tune(scores, shared) if self.penalty == "cv" else None
+        losses = _tune(scores, shared) if isinstance(self.penalty, str) else None
         penalty = float(self.penalty if losses is None else _GRID[np.nanargmin(losses)])
         correlation = share(correlations(scores, shared, everything))
         (graph,) = map_blocks(fit_graph, [penalty], shared, correlation, everything)

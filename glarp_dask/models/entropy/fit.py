@@ -14,15 +14,9 @@ from glarp_dask.families.warped import Warped, sample_knots
 from glarp_dask.models.entropy.analogues import KNOTS, Analogues
 from glarp_dask.models.entropy.selection import Search, transfer_block
 from glarp_dask.models.forecasts import Future
+from glarp_dask.models.messages import counted
 from glarp_dask.models.network.fit import NetworkFit
-from glarp_dask.models.network.lagged import (
-    bridged,
-    check_history,
-    lagged,
-    last_rows,
-    load_values,
-    rows_with_history,
-)
+from glarp_dask.models.network.lagged import bridged, lagged, load_values, rows_with_history, values_before
 
 
 class EntropyFit(NetworkFit):
@@ -43,15 +37,8 @@ class EntropyFit(NetworkFit):
 
     def _ahead(self, future: Future) -> Predictive:
         stored, lags, n = self._dataset, self.model.lags, self._dataset.sizes["series"]
-        history = future.history
-        recent = (
-            stored["recent"].values.T if history is None else last_rows(load_values(history), history, lags)
-        )
-        check_history(recent, lags)
         require_memory(8 * KNOTS * n * len(future.times), "These forecasts", "Ask for fewer steps.")
-        past = bridged(
-            recent, stored["typical"].values, stored["edge_source"].values, stored["series"].values
-        )
+        past = bridged(values_before(stored, future.history, lags), stored["typical"].values, stored)
         past, rng = np.tile(past[:, None], max(future.paths, 2)), np.random.default_rng(future.seed)
         forecasters = {
             target: Analogues(*self._memory, target, chosen) for target, chosen in self._sources.items()
@@ -95,9 +82,7 @@ class EntropyFit(NetworkFit):
 
     def _facts(self) -> dict[str, str]:
         model = self.model
-        return {
-            "model": f"{model.estimator} estimator, {model.lags} lag{'s' * (model.lags > 1)}"
-        } | super()._facts()
+        return {"model": f"{model.estimator} estimator, {counted(model.lags, 'lag')}"} | super()._facts()
 
 
 def _knots(task: tuple[int, Array], memory: tuple[Array, Array], new: tuple[Array, Array]) -> Array:

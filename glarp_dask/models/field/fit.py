@@ -16,6 +16,7 @@ from glarp_dask.families.predictive import Predictive, Simulated
 from glarp_dask.models.field.modes import Modes, evidence_in, filtered_states, forerunners
 from glarp_dask.models.fit import Fit
 from glarp_dask.models.forecasts import ForecastOptions, Future, label_forecast
+from glarp_dask.models.messages import counted
 from glarp_dask.models.normal import normal
 from glarp_dask.solvers.chains import mixing
 from glarp_dask.solvers.field_sampler import Evidence, Parameters
@@ -122,7 +123,7 @@ class FieldFit(Fit):
     def _modes(self) -> Modes:
         patterns = self.patterns.values
         return Modes(
-            self._dataset["mean"].values, patterns, ~np.isin(self.status.values, ("constant", "no data"))
+            self._dataset["mean"].values, patterns, ~np.isin(self.status.values, ("constant", "missing"))
         )
 
     @property
@@ -182,9 +183,7 @@ class FieldFit(Fit):
 
     def _paths_ahead(self, future: Future) -> Simulated:
         horizon, (mean, patterns, _) = len(future.times), self._modes
-        require_memory(
-            64 * future.paths * horizon * len(mean), "Simulating these paths", "Ask for fewer paths."
-        )
+        future.require_room_for_paths(len(mean))
         rng, (last, spread) = np.random.default_rng(future.seed), self._last_states(future.history)
         transition, innovation, _ = self._draws
         which = np.arange(future.paths) % len(transition)
@@ -205,7 +204,7 @@ class FieldFit(Fit):
         radius = np.abs(np.linalg.eigvals(self._draws.transition.mean(axis=0))).max()
         facts = {
             "modes": f"{stored.sizes['mode']}, with {self.explained.sum().item():.0%} of the variance",
-            "dynamics": f"lead {lead} step{'s' * (lead > 1)}, spectral radius {radius:.2f}",
+            "dynamics": f"lead {counted(lead, 'step')}, spectral radius {radius:.2f}",
         }
         if stored.sizes["draw"] > 1:
             fewest = stored["effective_draws"].min().item()

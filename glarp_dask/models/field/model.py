@@ -1,6 +1,6 @@
 """`FieldModel`."""
 
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 import xarray as xr
@@ -17,6 +17,7 @@ from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.models.base import Model
 from glarp_dask.models.field.fit import FieldFit, field_dataset
 from glarp_dask.models.field.modes import evidence_in, find_modes, forerunners
+from glarp_dask.models.option_types import AUTO
 from glarp_dask.solvers.field_sampler import Evidence, Parameters, Prior, run_chain
 
 _MOST_R_HAT = 1.05
@@ -31,8 +32,8 @@ class FieldModel(Model[FieldFit]):
 
     _result = FieldFit
 
-    n_modes: int | None = Field(
-        default=None, ge=1, description="Number of EOFs. Default: 10, or fewer if small."
+    n_modes: Annotated[int | None, AUTO] = Field(
+        default=None, ge=1, description="Number of EOFs. Default (auto): 10, or fewer if small."
     )
     lead: int = Field(default=1, ge=1, description="The number of steps that one transition looks ahead.")
     chains: int = Field(
@@ -70,7 +71,7 @@ class FieldModel(Model[FieldFit]):
         dataset = field_dataset(modes, draws, evidence, ages(data), self.lead)
         if not (mixed := (worst := dataset["r_hat"].max().item()) <= _MOST_R_HAT):
             warn(f"The chains have not mixed (R-hat {worst:.2f}). Take more 'draws', or fewer 'n_modes'.")
-        idle = np.where(np.isnan(modes.mean), "no data", "constant")
+        idle = np.where(np.isnan(modes.mean), "missing", "constant")
         return dataset.assign(
             status=("series", np.where(modes.varying, "converged" if mixed else "not mixed", idle))
         )

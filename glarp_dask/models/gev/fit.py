@@ -72,14 +72,15 @@ class GEVFit(Fit):
         return maxima
 
     def _facts(self) -> dict[str, str]:
-        stored = self._dataset
+        # One estimate that ran away would be the end of every range.
+        stored = self._dataset.isel(series=np.isin(self.status.values, ("converged", "given")))
         kind = "peaks over a threshold" if "threshold" in stored.coords else "block maxima"
         facts = {"model": f"GEV of {kind}"} | super()._facts()
         facts |= {name: describe_range(stored[name].values) for name in ("location", "scale", "xi")}
         for period in STANDARD_PERIODS[::2]:
             name = f"return_level_{period}"
             text = describe_range(stored[name].values)
-            if stored.sizes["series"] == 1:
+            if stored.sizes["series"] == self.status.size == 1:
                 lower, upper = (stored[f"{name}_{end}"].item() for end in ("lower", "upper"))
                 text += f" ({self.model.confidence:.0%} interval {lower:.4g} to {upper:.4g})"
             facts[f"{period}-{stored.attrs['return_period_unit']} level"] = text

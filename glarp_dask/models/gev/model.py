@@ -15,17 +15,12 @@ from glarp_dask.engine.blocks import SeriesBlock, series_blocks
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.models.base import Model
+from glarp_dask.models.blocks import join_blocks
 from glarp_dask.models.gev.fit import STANDARD_PERIODS, GEVFit, return_levels
+from glarp_dask.models.messages import warn_of_unfitted
 
 _BLOCK_CELLS = 200_000
 _SECONDS_A_YEAR = 365.2425 * 86_400
-_TROUBLE = {
-    "missing": "have no values, so they were not fitted",
-    "constant": "are constant, so they were not fitted",
-    "too few values": "have fewer than 5 maxima or peaks, so they were not fitted",
-    "no maximum": "have a likelihood with no maximum, as short or coarsely rounded records can. "
-    "Their estimates are unreliable or left out. Fixing `xi` helps",
-}
 
 
 class GEV(Model[GEVFit]):
@@ -66,7 +61,7 @@ class GEV(Model[GEVFit]):
         results = map_blocks(
             _fit_block, blocks, thresholds(data), self.xi, slack, label="Fitting", resumable=True
         )
-        found = {name: np.concatenate([result[name] for result in results]) for name in results[0]}
+        found = join_blocks(results)
         status = np.array(STATUSES)[found["status"]]
         location, log_scale, xi = found["parameters"].T
         if np.isnan(location).all():
@@ -76,9 +71,13 @@ class GEV(Model[GEVFit]):
             )
         # A run up the heavy tail ends in a spike on the least value, with absurd return levels.
         found["parameters"][(status == "no maximum") & (xi > 1)] = np.nan
-        for reason, words in _TROUBLE.items():
-            if (status == reason).any():
-                warn(f"The series {name_some(data.indexes['series'][status == reason])} {words}.")
+        labels = data.indexes["series"]
+        warn_of_unfitted(labels, status, "they were not fitted")
+        if (unbounded := status == "no maximum").any():
+            warn(
+                f"The series {name_some(labels[unbounded])} have a likelihood with no maximum, as short or "
+                "coarsely rounded records can. Their estimates are unreliable or left out. Fixing `xi` helps."
+            )
         return _dataset(
             location, np.exp(log_scale), xi, found["limits"], found["log_likelihood"], status, data
         )

@@ -10,13 +10,14 @@ from glarp_dask._errors import InputError, name_some, warn
 from glarp_dask._typing import Array
 from glarp_dask.data.series import segment_starts
 from glarp_dask.engine.checkpoints import State
+from glarp_dask.models.blocks import join_blocks
 from glarp_dask.models.glarp import tuning
 from glarp_dask.models.glarp.regression import Work, known_intercepts
 from glarp_dask.models.glarp.survey import warn_of_twins
+from glarp_dask.models.messages import UNFITTED, warn_of_unfitted
 from glarp_dask.models.network.fit import network_dataset
 
 _DIMENSIONS = {"input_coef": ("input",), "tuning_loss": ("fold", "tuning_penalty")}
-_FLAT = {"silent": "have no events", "constant": "are constant", "missing": "have no usable values"}
 
 
 def check_rows(work: Work) -> None:
@@ -33,7 +34,7 @@ def assemble(work: Work, results: Sequence[State], data: xr.DataArray) -> xr.Dat
     layout, found, n_series = work.layout, work.survey, data.sizes["series"]
     tops = np.cumsum([0, *(len(result["status"]) for result in results)])
     rows = np.concatenate([result["edge_row"] + top for result, top in zip(results, tops, strict=False)])
-    joined = {name: np.concatenate([result[name] for result in results]) for name in results[0]}
+    joined = join_blocks(results)
     entries = (joined["edge_weight"], (layout.targets[rows], joined["edge_column"]))
     weights = sparse.csr_array(entries, shape=(n_series, layout.terms.count * n_series))
 
@@ -101,12 +102,7 @@ def _warn_of_data(work: Work, joined: State, data: xr.DataArray) -> None:
         object
     )
     flat[layout.targets] = joined["status"]
-    for status, words in _FLAT.items():
-        if (flat == status).any():
-            warn(
-                f"These series {words}, so no edges were fitted for them: "
-                f"{name_some(labels[flat == status])}."
-            )
+    warn_of_unfitted(labels, flat, "no edges were fitted for them")
     warn_of_twins(found, labels)
 
 
@@ -119,7 +115,7 @@ def _warn_of_fit(dataset: xr.Dataset, bounds: tuple[float, float], labels: objec
         shown = ", ".join(f"{str(start)!r} → {str(end)!r}" for start, end in ends[:5])
         return shown + (f" and {len(ends) - 5:,} more" if len(ends) > 5 else "")
 
-    for reason in sorted(set(status) - {"converged", "not a target", *_FLAT}):
+    for reason in sorted(set(status) - {"converged", "not a target", *UNFITTED}):
         stopped = np.flatnonzero(status == reason)
         advice = "See `status`."
         if reason == "separation":

@@ -103,13 +103,9 @@ def choose_penalties(
     """The problem as tuned, its penalties, a start if there is one, and the tuning's record."""
     model = layout.model
     n_used = np.isfinite(problem.responses).sum(axis=1)
-    if model.penalty not in ("cv", "ebic"):
-        return (
-            problem,
-            0.1 / np.sqrt(n_used) if model.penalty == "paper" else np.full(len(n_used), model.penalty),
-            None,
-            {},
-        )
+    if not model._tunes_penalty:
+        given = 0.1 / np.sqrt(n_used) if model.penalty == "paper" else np.full(len(n_used), model.penalty)
+        return problem, given, None, {}
     in_loss = fits_dispersion(model) and problem.family.dispersion_in_loss
     finish = partial(_relaxed, tol=tuning.ROUGH) if model.relax else lambda _, solution: solution
     scaled, tuned = tuning.scale(problem, in_loss), {}

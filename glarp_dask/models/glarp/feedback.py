@@ -8,6 +8,7 @@ from scipy import sparse
 
 from glarp_dask._errors import InputError, name_some
 from glarp_dask._limits import require_memory
+from glarp_dask.models.glarp.forward import dynamics_of
 from glarp_dask.models.glarp.paths import Dynamics
 from glarp_dask.models.glarp.theory import log10_mixing_steps
 from glarp_dask.models.network.stability import Stability, linear_stability, spectral_radius
@@ -20,17 +21,15 @@ _STEPS, _MOST_PATHS, _CELLS = 1000, 20, 5_000_000
 
 def feedback_stability(fit: "GLARPFit") -> Stability:
     """Inputs and hidden states come from outside and stay in bounds, so only the feedback is judged."""
-    stored, model, terms = fit._dataset, fit.model, fit._terms
+    stored = fit._dataset
     if len(unfitted := np.setdiff1d(stored["edge_source"].values, fit._targets)):
         raise InputError(
             f"Stability depends on what drives {name_some(stored['series'].values[unfitted])}, which were "
             "not among the `targets`. Fit all series."
         )
-    activity = np.nan_to_num(stored["input_coef"].values[:, -terms.count :]) if model.activity else None
-    dispersion, sources = stored["dispersion"].values, stored["is_source"].values
-    dynamics = Dynamics(model._family, terms, _all_weights(fit), activity, dispersion, sources, fit._ceiling)
+    dynamics = replace(dynamics_of(fit), weights=_all_weights(fit))
     if dynamics.is_linear:
-        return linear_stability(spectral_radius(dynamics.weights, terms.kernels))
+        return linear_stability(spectral_radius(dynamics.weights, dynamics.terms.kernels))
     verdict = _proof(dynamics) or _trial(dynamics, stored)
     return replace(verdict, log10_mixing_steps=log10_mixing_steps(fit))
 

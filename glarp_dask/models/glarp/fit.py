@@ -8,26 +8,26 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._errors import InputError, name_some, warn
-from glarp_dask._limits import require_memory
+from glarp_dask._errors import InputError, name_some
 from glarp_dask._typing import Array
-from glarp_dask.data.clock import decode_time, describe_time, future_times
+from glarp_dask.data.clock import decode_time, future_times
 from glarp_dask.data.series import as_series
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.families.predictive import Conditional, Predictive, Simulated
 from glarp_dask.models.forecasts import Future
 from glarp_dask.models.glarp.assemble import recent_values
-from glarp_dask.models.glarp.covariates import Covariates
 from glarp_dask.models.glarp.edge_tests import examine_network
 from glarp_dask.models.glarp.feedback import feedback_stability
-from glarp_dask.models.glarp.paths import Drive, Dynamics
+from glarp_dask.models.glarp.forward import run_forward
+from glarp_dask.models.glarp.paths import Drive
 from glarp_dask.models.glarp.regression import Regression, Work, known_intercepts, linear_predictor, set_up
 from glarp_dask.models.glarp.terms import Terms
 from glarp_dask.models.glarp.theory import stationary_distribution
+from glarp_dask.models.messages import counted
 from glarp_dask.models.network.discovery import EdgeOptions
 from glarp_dask.models.network.fit import NetworkFit
-from glarp_dask.models.network.stability import Stability, spectral_radius
+from glarp_dask.models.network.stability import Stability
 from glarp_dask.solvers.confounding import net_weights
 from glarp_dask.solvers.evidence import event_evidence, event_scores, pair_evidence
 from glarp_dask.solvers.rows import RowProblem
@@ -96,18 +96,21 @@ class GLARPFit(NetworkFit):
         return NetworkFit.forecast(self._given(inputs, exposure), horizon, quantiles, history, **options)
 
     def simulate(self, n_steps: int, *, burn_in: int = 100, seed: int = 0) -> xr.DataArray:
-        """One new (time, series) path, which starts from the end of the training data, or from zeros."""
+        """One new (time, series) path in the data's units. It goes on from the training data, or from zeros.
+
+        Where the model depends on the time, the path's own times start after the `burn_in`.
+        """
         if n_steps < 1 or burn_in < 0:
             raise InputError("`n_steps` should be at least 1, and `burn_in` at least 0.")
-        clock = self._dataset.attrs["data"]
-        times = future_times(decode_time(self._dataset.attrs["last_time"]), clock["step"], burn_in + n_steps)
-        path = self._run(Future(times, None, 1, seed), np.nan_to_num(self._dataset["recent"].values)).paths[0]
-        coords = {
-            "time": times[:n_steps] if not self.model.seasonal else times[burn_in:],
-            **self._dataset["series"].coords,
-        }
+        stored, model, clock = self._dataset, self.model, self._dataset.attrs["data"]
+        times = future_times(decode_time(stored.attrs["last_time"]), clock["step"], burn_in + n_steps)
+        run: Any = run_forward(self, Future(times, None, 1, seed), np.nan_to_num(stored["recent"].values))
+        if model.prepare and (preparation := self._preparation):
+            run = preparation.undo_ahead(run, len(times), stored.indexes["series"])
+        timed = model.prepare or model.seasonal or model.inputs is not None or model.exposure is not None
+        coords = {"time": times[burn_in:] if timed else times[:n_steps], **stored["series"].coords}
         kept = {name: clock[name] for name in ("step", "time_unit") if name in clock}
-        return as_series(xr.DataArray(path[burn_in:], coords, ("time", "series"), attrs=kept))
+        return as_series(xr.DataArray(run.paths[0, burn_in:], coords, ("time", "series"), attrs=kept))
 
     def stability(self) -> Stability:
         """Whether paths stay in bounds: by a proof where one applies, else by simulation."""
@@ -160,68 +163,12 @@ class GLARPFit(NetworkFit):
                     f"`history` has {len(future.history)} rows, but the model looks {self._terms.lags} back."
                 )
             recent = recent_values(future.history, self._terms.lags)
-        run, targets = self._run(future, recent), self._targets
+        run: Any = run_forward(self, future, recent)
+        targets = self._targets
         given_path = Conditional(self.model._family, run.given_path.eta[..., targets], self.dispersion.values)
         if len(future.times) == 1 and (given_path.eta == given_path.eta[0]).all():
             return replace(given_path, eta=given_path.eta[0])
         return Simulated(given_path, run.paths[..., targets], run.capped_share)
-
-    def _run(self, future: Future, recent: Array) -> Any:
-        stored, terms, labels = self._dataset, self._terms, self._dataset.indexes["series"]
-        require_memory(
-            64 * len(future.times) * len(labels) * future.paths,
-            "Simulating these paths",
-            "Ask for fewer paths or steps.",
-        )
-        sources, input_coef = stored["is_source"].values, np.nan_to_num(stored["input_coef"].values)
-        needed = self._acting
-        if len(future.times) > 1 and len(unfitted := np.setdiff1d(np.flatnonzero(needed), self._targets)):
-            raise InputError(
-                f"Going beyond one step needs the future of {name_some(labels[unfitted])}, which were not "
-                "among "
-                "the `targets`. Forecast one step, or fit all series."
-            )
-        with np.errstate(invalid="ignore", divide="ignore"):
-            past = terms.phi(recent)
-        if (lacking := ~np.isfinite(past).all(axis=0) & needed).any():
-            warn(f"The last values of {name_some(labels[lacking])} are missing, so their averages stand in.")
-        past = np.where(np.isfinite(past), past, stored["typical"].values)
-        covariates = Covariates.at(self.model, future.times, labels, xr.DataArray(attrs=stored.attrs["data"]))
-        if (unknown := np.isnan(covariates.columns).any(axis=0)).any():
-            raise InputError(
-                f"`inputs` has no value for {describe_time(future.times[unknown][0])}. Give them for the "
-                "whole horizon."
-            )
-        n_known = len(covariates.names)
-        levels = (
-            stored["intercept"].values[:, None]
-            + input_coef[:, :n_known] @ covariates.columns
-            + covariates.offset
-        )
-        activity_coef = input_coef[:, n_known:] if self.model.activity else None
-        dynamics = Dynamics(
-            self.model._family,
-            terms,
-            self._weights,
-            activity_coef,
-            stored["dispersion"].values,
-            sources,
-            self._ceiling,
-        )
-        rng = np.random.default_rng(future.seed)
-        run = dynamics.run(levels.T, past, future.paths, rng, self._drive(future, rng))
-        if run.capped_share > 0.01:
-            warn(
-                f"The model is unstable: {run.capped_share:.0%} of the simulated paths ran away and were "
-                "capped. Try a larger penalty, bounds, or transform='clip'."
-            )
-        elif (
-            len(future.times) > 1
-            and dynamics.is_linear
-            and (radius := spectral_radius(self._weights, terms.kernels)) > 1
-        ):
-            warn(f"The model is unstable (spectral radius {radius:.3g}): forecasts grow without end.")
-        return run
 
     @property
     def _acting(self) -> Array:
@@ -282,9 +229,7 @@ class GLARPFit(NetworkFit):
 
     def _facts(self) -> dict[str, str]:
         model, terms = self.model, self._terms
-        lags = f"{terms.lags} lag{'s' * (terms.lags > 1)}" + (
-            "" if terms.free else f" through {terms.count} kernels"
-        )
+        lags = counted(terms.lags, "lag") + ("" if terms.free else f" through {terms.count} kernels")
         facts = {"model": f"{model.family}, {lags}, transform {model.transform}"}
         if len(penalties := pd.Series(self.penalty.values).dropna()):
             how = f" (median, by {model.penalty})" if isinstance(model.penalty, str) else ""

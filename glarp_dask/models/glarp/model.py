@@ -36,8 +36,9 @@ class GLARP(GLARPOptions[GLARPFit]):
         `coef` is (lag, target, source), or one (target, source) matrix, dense or sparse. `intercept` and
         `dispersion` are one number or one for each series. `options` has `family`, and any `transform`.
         """
-        if series is None and isinstance(coef, xr.DataArray):
-            series = coef.get_index("source")
+        if isinstance(coef, xr.DataArray) and {"target", "source"} <= set(coef.dims):
+            coef = _in_source_order(coef)
+            series = coef.get_index("source") if series is None else series
         if not sparse.issparse(coef):
             coef = np.array(coef, dtype=float, ndmin=3)
         if coef.ndim > 3 or coef.shape[-1] != coef.shape[-2] or not np.isfinite(abs(coef).max()):
@@ -51,6 +52,8 @@ class GLARP(GLARPOptions[GLARPFit]):
         for name, values in given.items():
             if np.shape(values) not in ((), (n_series,)):
                 raise InputError(f"`{name}` should have one value for each of the {n_series:,} series.")
+        if not (np.isfinite(intercept).all() and np.isfinite(dispersion).all() and np.min(dispersion) > 0):
+            raise InputError("`intercept` should be finite, and `dispersion` finite and above 0.")
         blank = as_series(xr.DataArray(np.zeros((2, n_series)), {"time": [-2, -1], "series": labels}))
         model = cls(lags=lags, **options)._settled(blank)
         if model.seasonal or model.activity or model.inputs is not None or model.kernels is not None:
@@ -86,3 +89,13 @@ class GLARP(GLARPOptions[GLARPFit]):
             fit_block, work.blocks, work.regression, earlier, label="Fitting", resumable=True
         )
         return assemble(work, results, data)
+
+
+def _in_source_order(coef: xr.DataArray) -> xr.DataArray:
+    """Labelled weights as (..., target, source), with the targets in the order of the sources."""
+    coef = coef.transpose(..., "target", "source")
+    if "target" in coef.coords and "source" in coef.coords:
+        if set(coef["target"].values) != set(coef["source"].values):
+            raise InputError("`coef` should have the same series as targets and as sources.")
+        return coef.sel(target=coef["source"].values)
+    return coef

@@ -13,10 +13,9 @@ from glarp_dask.models.base import Model, Result
 from glarp_dask.models.glarp.covariates import TimeTable
 from glarp_dask.models.glarp.defaults import calendar_rhythms, event_defaults
 from glarp_dask.models.glarp.terms import Kernels
-from glarp_dask.models.network.pairs import PairTable
+from glarp_dask.models.network.pairs import AllowedEdges, PairTable
+from glarp_dask.models.option_types import Positive, Strength
 
-Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-Strength = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 FamilyName = Literal[
     "gaussian",
     "poisson",
@@ -52,9 +51,10 @@ class GLARPOptions(Model[Result]):
         description="Applied to past values. Default: log1p for counts and durations, else identity.",
     )
     clip: Positive = Field(default=1.0, description="The cap of the transform 'clip'.")
-    penalty: Literal["cv", "ebic", "paper"] | Strength = Field(
-        default="cv",
-        description="The lasso's λ, or how to choose it: cross-validation in time order, EBIC, or 0.1/√T.",
+    penalty: Literal["auto", "cv", "ebic", "paper"] | Strength = Field(
+        default="auto",
+        description="The lasso's λ, or how to choose it: cross-validation in time order (auto or cv), EBIC, "
+        "or 0.1/√T.",
     )
     folds: int | None = Field(
         default=None, ge=1, description="Folds in cross-validation. Default: 3, or 1 from 30,000 steps on."
@@ -63,11 +63,7 @@ class GLARPOptions(Model[Result]):
         default=None,
         description="A factor on the penalty of each pair: a matrix or a source,target,weight table.",
     )
-    allowed_edges: PairTable = Field(
-        default=None,
-        description="The only pairs that may have an edge: a matrix, or a source,target table "
-        "(which leaves a series' own past allowed).",
-    )
+    allowed_edges: AllowedEdges = None
     targets: Names | None = Field(
         default=None, description="Fit only these series; all still act as sources."
     )
@@ -144,6 +140,10 @@ class GLARPOptions(Model[Result]):
         return -np.inf if low is None else low, np.inf if high is None else high
 
     @property
+    def _tunes_penalty(self) -> bool:
+        return self.penalty in ("auto", "cv", "ebic")
+
+    @property
     def _stopping(self) -> dict[str, Any]:
         """The arguments for the row solver that the user gave."""
         return {name: getattr(self, name) for name in ("tol", "max_iter") if getattr(self, name) is not None}
@@ -157,12 +157,13 @@ class GLARPOptions(Model[Result]):
         elif data.attrs.get("events") and self.lags is None and self._family.discrete:
             learnt = event_defaults(data)
         # A given penalty asks for exactly the model that was stated.
-        if self.seasonal is None and (learnt or self.penalty in ("cv", "ebic")):
+        if self.seasonal is None and (learnt or self._tunes_penalty):
             learnt["seasonal"] = calendar_rhythms(data, self.harmonics, self._family.discrete)
         learnt = self._left_open(learnt)
         if said := [f"{name}={value}" for name, value in learnt.items() if value]:
             log.info("Chosen from the data: %s.", ", ".join(said))
-        return self._replace(**self._left_open(plain) | learnt)
+        method = {"penalty": "cv"} if self.penalty == "auto" else {}
+        return self._replace(**self._left_open(plain) | learnt | method)
 
     def _left_open(self, defaults: dict[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in defaults.items() if getattr(self, name) is None}

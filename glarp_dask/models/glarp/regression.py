@@ -10,7 +10,7 @@ from scipy import sparse
 from glarp_dask._errors import InputError, name_some
 from glarp_dask._limits import check_lags
 from glarp_dask._typing import Array
-from glarp_dask.data.series import segment_starts
+from glarp_dask.data.prepare.calendar import ages
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks
 from glarp_dask.engine.tasks import hold
 from glarp_dask.models.glarp.covariates import Covariates, activity
@@ -111,9 +111,7 @@ class Regression:
         return offset + known_intercepts(self.layout.model, len(self.layout.sources))[targets, None]
 
     def _blind(self, sources: Array) -> Array:
-        """(target or 1, row): whether a value that the target's `sources` (target or 1, series) lack is
-        needed.
-        """
+        """(target or 1, row): whether the past of the target's `sources` (target or 1, series) has a gap."""
         terms = self.layout.terms
         if not self.missing.nnz:
             return np.zeros((1, self.design.n_rows), bool)
@@ -152,14 +150,12 @@ def set_up(model: Any, data: xr.DataArray, sources: Array | None = None, *, narr
             f"`targets` should name each series once, but it has {name_some(model.targets) or 'none'}."
         )
     known_intercepts(model, n_series)
-    times = np.arange(n_steps)
-    age = times - np.maximum.accumulate(np.where(segment_starts(data), times, 0))
     layout = Layout(
         model._replace(allowed_edges=None, penalty_weights=None, inputs=None, exposure=None),
         terms,
         targets,
         found.varies if sources is None else sources,
-        (age >= terms.lags)[terms.shift :],
+        (ages(data) >= terms.lags)[terms.shift :],
         Covariates.at(model, data.indexes["time"], labels, data),
         *_pair_options(model, labels, targets, terms),
     )

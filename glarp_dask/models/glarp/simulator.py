@@ -7,7 +7,8 @@ from pydantic import Field
 from scipy import sparse
 
 from glarp_dask.models.glarp.model import GLARP
-from glarp_dask.models.glarp.options import FamilyName, Positive
+from glarp_dask.models.glarp.options import FamilyName
+from glarp_dask.models.option_types import Positive
 from glarp_dask.models.simulation import Simulation, Simulator
 
 

@@ -90,8 +90,9 @@ def exponential_kernels(lags: int, count: int) -> Array:
 
 
 def cosine_kernels(lags: int, count: int) -> Array:
-    """(count, lags) raised cosines ½ + ½ cos(π d), d the distance in spacings from peaks even in log(l +
-    1).
+    """(count, lags) raised cosines ½ + ½ cos(π d), each summing to 1.
+
+    The peaks are evenly spaced in log(l + 1), and d is the distance from one, in spacings.
     """
     stretched = np.log1p(np.arange(1, lags + 1))
     spacing = (np.log1p(lags + 1) - stretched[0]) / count

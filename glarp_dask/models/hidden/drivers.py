@@ -9,9 +9,10 @@ from pydantic import Field
 from glarp_dask._typing import Array
 from glarp_dask.models.base import Result
 from glarp_dask.models.glarp.fit import GLARPFit, HiddenPart
-from glarp_dask.models.glarp.options import GLARPOptions, Positive
+from glarp_dask.models.glarp.options import GLARPOptions
 from glarp_dask.models.glarp.regression import Work
 from glarp_dask.models.hidden.panel import BLOCK_WIDTH
+from glarp_dask.models.option_types import Positive
 
 ROUGH_GAIN = 2e-4
 """Nats a value: a fit that only serves to choose a setting stops when a round gains less."""
@@ -30,10 +31,6 @@ class DriverOptions(GLARPOptions[Result]):
     @property
     def _most_rounds(self) -> int:
         return self.max_iter or 500
-
-    @property
-    def _tunes_penalty(self) -> bool:
-        return self.penalty in ("cv", "ebic")
 
 
 class DriverFit(GLARPFit):

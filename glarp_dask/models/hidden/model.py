@@ -1,5 +1,7 @@
 """`HiddenGLARP`."""
 
+from typing import Annotated
+
 import numpy as np
 import xarray as xr
 from pydantic import Field
@@ -14,6 +16,7 @@ from glarp_dask.models.hidden.drivers import DriverOptions
 from glarp_dask.models.hidden.fit import HiddenGLARPFit, chain_variables
 from glarp_dask.models.hidden.panel import BLOCK_WIDTH, Panel
 from glarp_dask.models.hidden.states import States
+from glarp_dask.models.option_types import AUTO
 
 _LEAST_GAIN = 1e-5
 
@@ -25,10 +28,10 @@ class HiddenGLARP(DriverOptions[HiddenGLARPFit]):
     A series' `hidden_impact` is the standard deviation of its part of B z.
     """
 
-    n_factors: int | None = Field(
+    n_factors: Annotated[int | None, AUTO] = Field(
         default=None,
         ge=0,
-        description=f"Number of hidden drivers. Default: found, from 0 to {em.MOST_FACTORS}.",
+        description=f"Number of hidden drivers. Default (auto): found, from 0 to {em.MOST_FACTORS}.",
     )
 
     _result = HiddenGLARPFit

@@ -10,6 +10,7 @@ from glarp_dask._errors import InputError
 from glarp_dask._typing import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import hold, map_blocks, share, stream_blocks
+from glarp_dask.models.blocks import join_blocks
 from glarp_dask.models.glarp import tuning
 from glarp_dask.models.glarp.assemble import assemble
 from glarp_dask.models.glarp.regression import Regression, Work
@@ -58,7 +59,7 @@ class Panel:
             [slice(tops[index], tops[index + 1]) for index in kept],
             Rows.joined([starts[index] for index in kept]),
             np.concatenate(varies),
-            _joined(flats),
+            join_blocks(flats),
         )
 
     @property
@@ -94,14 +95,14 @@ class Panel:
     def tune(self, rows: Rows, drivers: Drivers, model: Any) -> tuple[Rows, State]:
         """The rows with their own penalties, and the record of that choice."""
         shared = (self.design, share(drivers), share(replace(self.work.layout, model=model)))
-        tuned = _joined(map_blocks(tasks.tune, self.parts(rows), *shared, label="Tuning", resumable=True))
+        tuned = join_blocks(map_blocks(tasks.tune, self.parts(rows), *shared, label="Tuning", resumable=True))
         return replace(rows, penalty=tuned.pop("penalty")), tuned
 
     def finish(self, rows: Rows, drivers: Drivers, model: Any) -> tuple[Rows, State]:
         found = map_blocks(
             tasks.finish, self.parts(rows), self.design, share(drivers), model, label="Fitting"
         )
-        return Rows.joined([part for part, _ in found]), _joined([record for _, record in found])
+        return Rows.joined([part for part, _ in found]), join_blocks([record for _, record in found])
 
     def dataset(
         self, rows: Rows, record: State, loop: State, drivers: Array, data: xr.DataArray
@@ -147,7 +148,3 @@ def _summary(piece: Piece) -> tuple[Array, State, Rows | None]:
 
 def _first_rows(regression: Regression, n_rows: int) -> Design:
     return regression.design.head(n_rows)
-
-
-def _joined(parts: Any) -> State:
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from glarp_dask.models.glarp.options import Strength
 from glarp_dask.models.glarp.simulator import GLARPSimulator
 from glarp_dask.models.hidden.fit import HiddenGLARPFit, chain_variables
 from glarp_dask.models.hidden.model import HiddenGLARP
+from glarp_dask.models.option_types import Strength
 from glarp_dask.solvers.laplace import Belief, Chain
 
 

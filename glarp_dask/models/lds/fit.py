@@ -44,9 +44,9 @@ class LDSFit(Fit):
         return self._dataset["states"]
 
     @property
-    def objective(self) -> xr.DataArray:
+    def objective_trace(self) -> xr.DataArray:
         """(iteration): the penalised negative log-likelihood after each EM step, `rotated` or not."""
-        return self._dataset["objective"]
+        return self._dataset["objective_trace"]
 
     @property
     def log_likelihood(self) -> float:
@@ -134,7 +134,7 @@ class LDSFit(Fit):
             "edges": f"{between:,} between states"
             + (f" in {len(weights):,} subjects" if self._is_group else ""),
         }
-        if "objective" in stored:
+        if "objective_trace" in stored:
             names = ("penalty", "ridge", "smoothness", "sparsity")
             facts["penalties"] = ", ".join(f"{name} {float(stored[name]):.3g}" for name in names)
             facts["EM steps"] = f"{stored.sizes['iteration']:,}"

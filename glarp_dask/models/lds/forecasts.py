@@ -10,13 +10,13 @@ from glarp_dask._errors import InputError
 from glarp_dask._limits import require_memory
 from glarp_dask._typing import Array
 from glarp_dask.data.series import segment_slices
-from glarp_dask.families import FAMILIES
-from glarp_dask.families.predictive import Conditional, Predictive, Simulated
+from glarp_dask.families.predictive import Predictive, Simulated
 from glarp_dask.models.forecasts import Future
 from glarp_dask.models.lds.baselines import Level, across_runs, follow_level
 from glarp_dask.models.lds.maps import project
 from glarp_dask.models.lds.scan import survey
 from glarp_dask.models.lds.summary import for_new_data, run_names
+from glarp_dask.models.normal import normal
 from glarp_dask.solvers.kalman import Filtered, Matrices, kalman_filter
 
 
@@ -61,7 +61,7 @@ class Forecaster:
                 known = np.isfinite(residuals)
                 mean[frames][1:] += memory * np.where(known, residuals, 0)
                 variance[frames][1:] -= known * memory**2 * self["forecast_noise"]
-        return _gaussian(mean, variance)
+        return normal(mean, variance)
 
     def ahead(self, future: Future, regions: Any = None) -> Predictive:
         """For each series, or for the averages that the sparse matrix `regions` (region, series) makes."""
@@ -90,7 +90,7 @@ class Forecaster:
             own = own if regions is None else (regions @ own[0], squared @ own[1])
             mean[step] = own[0] + loadings @ state
             variance[step] = own[1] + _variances(loadings, covariance[None])[0]
-        return _gaussian(mean if regions is None else np.where(shares > 0, mean, np.nan), variance)
+        return normal(mean if regions is None else np.where(shares > 0, mean, np.nan), variance)
 
     def paths(self, future: Future) -> Simulated:
         level, _, transition, state, covariance, residual = self._origin(future.history)
@@ -106,7 +106,7 @@ class Forecaster:
             mean[:, step] = level + state @ loadings.T + memory * residual
             surprise = np.sqrt(fresh) * rng.standard_normal((len(state), len(level)))
             drawn[:, step], residual = mean[:, step] + surprise, memory * residual + surprise
-        return Simulated(_gaussian(mean, fresh), drawn)
+        return Simulated(normal(mean, fresh), drawn)
 
     def _origin(self, history: xr.DataArray | None) -> _Origin:
         if history is None:
@@ -166,9 +166,3 @@ def _require_room(n_steps: int, n_series: int) -> None:
 def _variances(loadings: Array, covariances: Array) -> Array:
     """(k, series): c_i′ P_k c_i."""
     return np.array([np.einsum("ik,ik->i", loadings @ covariance, loadings) for covariance in covariances])
-
-
-def _gaussian(mean: Array, variance: Array) -> Predictive:
-    """A constant series gets a spread at the level of rounding, which keeps its density finite."""
-    least = np.maximum(1e-15 * np.abs(mean), 1e-100)
-    return Conditional(FAMILIES["gaussian"], mean, np.maximum(np.sqrt(np.maximum(variance, 0)), least))

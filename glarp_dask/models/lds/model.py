@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from pydantic import Field, field_validator
 
-from glarp_dask._errors import InputError, name_some, warn
+from glarp_dask._errors import InputError, warn
 from glarp_dask._limits import require_memory
 from glarp_dask._typing import Array
 from glarp_dask.data.series import segment_slices
@@ -20,8 +20,8 @@ from glarp_dask.models.lds.smoothness import Neighbours
 from glarp_dask.models.lds.spectrum import Spectrum, find_spectrum
 from glarp_dask.models.lds.summary import in_standard_order, labelled, run_names, summarise
 from glarp_dask.models.lds.tuning import PENALTIES, Tuned, tune
-
-Strength = Literal["auto"] | Annotated[float, Field(ge=0, allow_inf_nan=False)]
+from glarp_dask.models.messages import warn_of_unfitted
+from glarp_dask.models.option_types import Strength
 
 _FEWEST_FRAMES = 8
 
@@ -38,18 +38,18 @@ class LDS(Model[LDSFit]):
         description="Number of states. auto counts the components above the noise; profile takes the "
         "first elbow of the singular values.",
     )
-    penalty: Strength = Field(
+    penalty: Literal["auto"] | Strength = Field(
         default="auto", description="Weight of ‖A‖₁, which makes the graph sparse. auto uses held-out frames."
     )
-    ridge: Strength = Field(
+    ridge: Literal["auto"] | Strength = Field(
         default="auto", description="Weight of ‖R^-½ C‖², which shrinks the maps. auto uses held-out frames."
     )
-    smoothness: Strength = Field(
+    smoothness: Literal["auto"] | Strength = Field(
         default="auto",
         description="Weight of the differences between neighbouring voxels or vertices; 1 smooths over about "
         "one of them. auto uses held-out frames, and is 0 for data without neighbours.",
     )
-    sparsity: Strength = Field(
+    sparsity: Literal["auto"] | Strength = Field(
         default="auto",
         description="After the rotation, fade loadings under this many standard errors to a fifth. auto "
         "uses held-out frames, and is 0 if none of the three options above needs them.",
@@ -108,7 +108,7 @@ class LDS(Model[LDSFit]):
         trace = np.concatenate([plain, final.trace])
         steps = np.arange(1, len(trace) + 1)
         rotated = (steps > len(plain)) & (self.rotation != "none")
-        dataset["objective"] = xr.DataArray(
+        dataset["objective_trace"] = xr.DataArray(
             trace, {"iteration": steps, "rotated": ("iteration", rotated)}, "iteration"
         )
         dataset = dataset.assign({name: getattr(tuned.problem, name) for name in PENALTIES})
@@ -170,7 +170,6 @@ class LDS(Model[LDSFit]):
         return pairs if len(pairs) else None
 
     def _check(self, scan: Scan, data: xr.DataArray) -> None:
-        labels, observed = data.indexes["series"], scan.tally.counts > 0
         least = self.n_states if isinstance(self.n_states, int) else 1
         n_alive, n_frames = int(scan.alive.sum()), int(scan.seen.sum())
         if not n_alive:
@@ -187,10 +186,7 @@ class LDS(Model[LDSFit]):
                 f"{'states need' if least > 1 else 'state needs'} at least {needed:,}. "
                 f"Give {'fewer states or ' if least > 1 else ''}longer runs."
             )
-        for kind, which in (("constant", observed & ~scan.alive), ("missing throughout", ~observed)):
-            if count := int(which.sum()):
-                subject = f"{count:,} series are" if count > 1 else "1 series is"
-                warn(f"{subject} {kind}, and left out of the maps: {name_some(labels[which])}.")
+        warn_of_unfitted(data.indexes["series"], scan.status("converged"), "they are left out of the maps")
 
     def _report(self, descent: Descent) -> None:
         if descent.status == "objective rose":

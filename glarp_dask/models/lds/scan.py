@@ -82,6 +82,10 @@ class Scan:
         """(series): below this share of the variance, a residual is rounding error."""
         return self.variance * (1e-4 if self.dtype is np.float32 else 1e-6)
 
+    def status(self, outcome: str) -> Array:
+        """(series): the fit's `outcome` for those that are alive, and for the others why they are not."""
+        return np.where(self.alive, outcome, np.where(self.tally.counts > 0, "constant", "missing"))
+
     def each(
         self, function: Callable[..., Any], by_series: Sequence[Array | None], *shared: Any
     ) -> Iterator[Any]:

@@ -75,7 +75,7 @@ class LDSSimulator(Simulator):
     def _truth(self, data: xr.DataArray, motion: Motion, loadings: Array, noise: Array) -> LDSFit:
         scan = survey(data, np.zeros(1, dtype=int), np.zeros((1, self.n_series)))
         maps, motion = in_standard_order(project(scan, loadings, noise), motion)
-        dataset = summarise(scan, maps, motion, "converged", estimated=False)
+        dataset = summarise(scan, maps, motion, "given", estimated=False)
         return LDSFit._of(LDS(n_states=self.n_states), labelled(dataset, data, scan.runs, [""]), data)
 
     def _blobs(self, rng: np.random.Generator, voxels: Array) -> Array:

@@ -67,7 +67,7 @@ def summarise(
             "last_residual": ("series", residual),
             "last_state": ("state", filtered.means[-1]),
             "last_covariance": (pair, filtered.covariances.at(-1)),
-            "status": ("series", np.where(scan.alive, status, np.where(observed, "constant", "missing"))),
+            "status": ("series", scan.status(status)),
         },
         coords={name: np.arange(size) for name in ("state", *pair)},
     )

@@ -1,7 +1,7 @@
 """`LowRankGLARP`."""
 
 from dataclasses import replace
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 import xarray as xr
@@ -13,7 +13,6 @@ from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.svd import column_signs
 from glarp_dask.models.glarp.assemble import check_rows
 from glarp_dask.models.glarp.estimate import fits_dispersion
-from glarp_dask.models.glarp.options import Positive
 from glarp_dask.models.glarp.regression import set_up
 from glarp_dask.models.glarp.tuning import fold_ends
 from glarp_dask.models.hidden.drivers import ROUGH_GAIN, DriverOptions
@@ -22,6 +21,7 @@ from glarp_dask.models.hidden.rows import Rows
 from glarp_dask.models.lowrank import tuning
 from glarp_dask.models.lowrank.descent import Descent, Point, Ridged, metric
 from glarp_dask.models.lowrank.fit import LowRankGLARPFit
+from glarp_dask.models.option_types import AUTO, Positive
 from glarp_dask.solvers.atoms import Atoms, balanced
 
 _TUNED_GAIN, _EXACT_GAIN = 2e-5, 2e-9
@@ -38,11 +38,11 @@ class LowRankGLARP(DriverOptions[LowRankGLARPFit]):
     solver: Literal["convex", "greedy"] = Field(
         default="convex", description="Let the nuclear norm set the rank, or add one atom at a time."
     )
-    rank_penalty: Positive | None = Field(
-        default=None, description="The nuclear norm's μ. Default: tuned, and scaled to each series."
+    rank_penalty: Annotated[Positive | None, AUTO] = Field(
+        default=None, description="The nuclear norm's μ. Default (auto): tuned, and scaled to each series."
     )
-    rank: int | None = Field(
-        default=None, ge=0, description="The most rank-one atoms, over all lags. Default: tuned."
+    rank: Annotated[int | None, AUTO] = Field(
+        default=None, ge=0, description="The most rank-one atoms, over all lags. Default (auto): tuned."
     )
 
     _result = LowRankGLARPFit

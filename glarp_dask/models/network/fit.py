@@ -130,13 +130,14 @@ class NetworkFit(Fit):
         return linear_stability(spectral_radius(self._weights, self._dataset["kernel"].values))
 
     def _tested_edges(self, data: xr.DataArray, options: EdgeOptions) -> pd.DataFrame:
-        from glarp_dask.models.network.plain_tests import examine_series, gev_noise_share
+        from glarp_dask.models.network.plain_tests import examine_series
 
-        stored, noise = self._dataset, None
-        if "xi" in stored and "threshold" not in stored.coords:  # maxima around hidden locations
-            noise = gev_noise_share(data, stored["sigma"].values, stored["xi"].values)
-        allowed = self.model._allowed(data)
+        allowed, noise = self.model._allowed(data), self._noise_share(data)
         return examine_series(data, self.model.lags, options, ranks=True, allowed=allowed, noise_share=noise)
+
+    def _noise_share(self, data: xr.DataArray) -> Array | None:
+        """(series): the share of the variance that is noise, where the edges join hidden values."""
+        return None
 
     def _scores(self, data: Any) -> Array:
         """(target, source). `self._training_data(data)` gives the data, if they are needed."""

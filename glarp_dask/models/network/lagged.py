@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from glarp_dask._errors import InputError, name_some, warn
+from glarp_dask._errors import InputError, name_some
 from glarp_dask._limits import check_lags, require_memory
 from glarp_dask._typing import Array
+from glarp_dask.data.prepare.calendar import ages
 from glarp_dask.data.series import segment_starts
+from glarp_dask.models.messages import warn_of_stand_ins, warn_of_unfitted
 
 _FEWEST_ROWS = 10
-_TROUBLE = {"missing": "have no values", "constant": "are constant", "too few values": "have too few values"}
 
 
 class Record(NamedTuple):
@@ -38,8 +39,7 @@ def load_values(data: xr.DataArray) -> Array:
 
 def rows_with_history(data: xr.DataArray, lags: int) -> Array:
     """(time) whether the `lags` rows before are in the same segment."""
-    rows = np.arange(len(data))
-    return rows - np.maximum.accumulate(np.where(segment_starts(data), rows, 0)) >= lags
+    return ages(data) >= lags
 
 
 def survey(data: xr.DataArray, lags: int) -> Record:
@@ -49,21 +49,18 @@ def survey(data: xr.DataArray, lags: int) -> Record:
     if has_history.sum() < _FEWEST_ROWS:
         raise InputError(
             f"A fit needs {_FEWEST_ROWS} rows, but after the {lags:,} lags {has_history.sum()} are "
-            "available. "
-            "Use fewer lags or shorter blocks ('every')."
+            "available. Use fewer lags or shorter blocks ('every')."
         )
     used = values[:, has_history]
     counts = np.isfinite(used).sum(axis=1)
     flat = np.fmax.reduce(used, axis=1) == np.fmin.reduce(used, axis=1)
-    trouble = np.select([counts == 0, flat, counts < _FEWEST_ROWS], list(_TROUBLE), "").astype(object)
+    reasons = {"missing": counts == 0, "constant": flat, "too few values": counts < _FEWEST_ROWS}
+    trouble = np.select(list(reasons.values()), list(reasons), "").astype(object)
     if (trouble != "").all():
         raise InputError(
             f"No series has {_FEWEST_ROWS} values that are not all equal, so nothing can be fitted."
         )
-    for status, words in _TROUBLE.items():
-        if (trouble == status).any():
-            names = name_some(data["series"].values[trouble == status])
-            warn(f"These series {words}, so they have no edges and no forecasts: {names}.")
+    warn_of_unfitted(data.indexes["series"], trouble, "they have no edges and no forecasts")
     values[trouble != ""] = np.nan
     return Record(values, has_history, trouble)
 
@@ -91,17 +88,23 @@ def last_rows(values: Array, data: xr.DataArray, most: int) -> Array:
     return values[:, np.flatnonzero(segment_starts(data))[-1] :][:, -most:]
 
 
-def check_history(recent: Array, lags: int) -> None:
+def values_before(stored: xr.Dataset, history: xr.DataArray | None, lags: int, spare: int = 0) -> Array:
+    """(series, time): the last `lags` values of `history` or of the training data, and up to `spare` more."""
+    if history is None:
+        recent = stored["recent"].values.T
+    else:
+        recent = last_rows(load_values(history), history, lags + spare)
     if recent.shape[1] < lags:
         raise InputError(
             f"The model looks {lags} rows back, but has {recent.shape[1]} to go on. Give a longer `history`."
         )
+    return recent
 
 
-def bridged(recent: Array, typical: Array, needed: Array, labels: Any) -> Array:
+def bridged(recent: Array, typical: Array, stored: xr.Dataset) -> Array:
     """The last values (series, lag) as one vector z, with `typical` ones where they are missing."""
-    if (lacking := np.isnan(recent).any(axis=1) & np.isin(np.arange(len(recent)), needed)).any():
-        warn(f"The last values of {name_some(labels[lacking])} are missing, so their averages stand in.")
+    acting = np.isin(np.arange(len(recent)), stored["edge_source"].values)
+    warn_of_stand_ins(stored["series"].values[np.isnan(recent).any(axis=1) & acting])
     return np.nan_to_num(np.where(np.isnan(recent), typical[:, None], recent))[:, ::-1].T.ravel()
 
 

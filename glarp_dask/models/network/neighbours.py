@@ -10,18 +10,14 @@ from scipy import sparse
 from glarp_dask._errors import InputError, name_some, warn
 from glarp_dask._typing import Array
 from glarp_dask.models.base import Model, Result
-from glarp_dask.models.network.pairs import PairTable, pair_values
+from glarp_dask.models.network.pairs import AllowedEdges, pair_values
 
 _EARTH_RADIUS_KM = 6371.0088
 
 
 class LocalNetwork(Model[Result]):
     lags: int = Field(default=2, ge=1, description="How many steps back a series can act.")
-    allowed_edges: PairTable = Field(
-        default=None,
-        description="The only pairs that may have an edge: a matrix, or a source,target table "
-        "(which leaves a series' own past allowed).",
-    )
+    allowed_edges: AllowedEdges = None
     max_distance: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = Field(
         default=None, description="The longest edge: in km for lon and lat, else in the units of x and y."
     )

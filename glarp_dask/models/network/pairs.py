@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, Field
 from scipy import sparse
 
 from glarp_dask._errors import InputError, name_some
@@ -23,14 +23,9 @@ def as_pair_table(given: Any) -> Any:
     if isinstance(given, str | PathLike):
         given = _read(fspath(given))
     if isinstance(given, xr.DataArray):
-        named = {"target", "source"} <= set(given.dims)
-        return (
-            given.transpose(..., "target", "source")
-            if named
-            else given
-            if "pair" in given.dims
-            else as_pair_table(given.values)
-        )
+        if {"target", "source"} <= set(given.dims):
+            return given.transpose(..., "target", "source")
+        return given if "pair" in given.dims else as_pair_table(given.values)
     if sparse.issparse(given):
         entries = sparse.coo_array(given)
         entries.eliminate_zeros()
@@ -49,6 +44,14 @@ def as_pair_table(given: Any) -> Any:
 
 PairTable = Annotated[Any, BeforeValidator(as_pair_table), FILE]
 """A (target, source) matrix, a table or list of (source, target) pairs, or a file with either."""
+
+AllowedEdges = Annotated[
+    PairTable,
+    Field(
+        description="The only pairs that may have an edge: a matrix, or a source,target table "
+        "(which leaves a series' own past allowed)."
+    ),
+]
 
 
 def pair_values(table: xr.DataArray, labels: pd.Index, option: str, targets: Array | None = None) -> Any:

@@ -1,6 +1,5 @@
 """The result of `EventRate`."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from glarp_dask._errors import InputError
-from glarp_dask._limits import require_memory
 from glarp_dask._typing import Array
 from glarp_dask.data.series import segment_starts
 from glarp_dask.families import FAMILIES
@@ -59,13 +57,9 @@ class EventRateFit(Fit):
         level = self._last_level(future.history)
         if len(future.times) == 1:
             return _poisson(self._rate_at(level)[None])
-        shape = (future.paths, len(future.times), len(level))
-        require_memory(64 * math.prod(shape), "Simulating these paths", "Ask for fewer paths or steps.")
-        rng, decay, (rates, paths) = (
-            np.random.default_rng(future.seed),
-            self.decay.values,
-            np.empty((2, *shape)),
-        )
+        future.require_room_for_paths(len(level))
+        rng, decay = np.random.default_rng(future.seed), self.decay.values
+        rates, paths = np.empty((2, future.paths, len(future.times), len(level)))
         for step in range(len(future.times)):
             rates[:, step] = self._rate_at(level)
             paths[:, step] = rng.poisson(np.nan_to_num(rates[:, step])) + 0 * level

@@ -56,7 +56,7 @@ class EventRate(Model[EventRateFit]):
         chosen = np.where(fits[np.arange(len(own)), own] > fits[:, shared] + _OWN_CHOICE, own, shared)
         decay, baseline = decays[chosen // len(baselines)], baselines[chosen % len(baselines)]
         status = np.select(
-            [bad_row >= 0, np.isnan(mean), mean == 0], ["not counts", "no data", "silent"], "converged"
+            [bad_row >= 0, np.isnan(mean), mean == 0], ["not counts", "missing", "silent"], "converged"
         )
         return rate_dataset(data, mean, decay, baseline, status)
 

@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from glarp_dask._errors import warn
 from glarp_dask._typing import Array
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.families.gev import Peaks
@@ -15,8 +14,9 @@ from glarp_dask.families.predictive import Predictive
 from glarp_dask.models.forecasts import Future
 from glarp_dask.models.gev.fit import describe_range
 from glarp_dask.models.gev.model import thresholds
+from glarp_dask.models.messages import counted, warn_if_unstable
 from glarp_dask.models.network.fit import NetworkFit
-from glarp_dask.models.network.lagged import check_history, last_rows, load_values, rows_with_history
+from glarp_dask.models.network.lagged import load_values, rows_with_history, values_before
 from glarp_dask.models.network.stability import spectral_radius
 from glarp_dask.models.sparse_gev.calibration import Outlook, calibrated
 from glarp_dask.models.sparse_gev.em import Network
@@ -60,15 +60,12 @@ class SparseGEVFit(NetworkFit):
         return self._distribution(forecaster.outlook(self._cells(load_values(data), data)))
 
     def _ahead(self, future: Future) -> Predictive:
-        values, source = self._dataset["recent"].values.T, future.history
-        if source is not None:
-            values = last_rows(load_values(source), source, FILTER_MEMORY + self.model.lags)
-        check_history(values, self.model.lags)
         horizon, lags = len(future.times), self.model.lags
-        if horizon > 1 and (radius := spectral_radius(self._weights, np.eye(lags))) > 1:
-            warn(f"The model is unstable (spectral radius {radius:.3g}), so far forecasts grow without end.")
+        values = values_before(self._dataset, future.history, lags, FILTER_MEMORY)
+        if horizon > 1:
+            warn_if_unstable(spectral_radius(self._weights, np.eye(lags)))
         forecaster = self._forecaster(np.arange(values.shape[1]) >= lags)
-        outlook = forecaster.outlook(self._cells(values, source), horizon, future.paths, future.seed)
+        outlook = forecaster.outlook(self._cells(values, future.history), horizon, future.paths, future.seed)
         return self._distribution(Outlook(*(part[-horizon:] for part in outlook)))
 
     def _scores(self, data: Any) -> Array:
@@ -81,6 +78,13 @@ class SparseGEVFit(NetworkFit):
         odds = np.concatenate(map_blocks(log_odds, blocks, sources))
         by_pair = np.logaddexp.reduce(odds.reshape(len(odds), model.lags, -1), axis=1)
         return np.logaddexp(0, by_pair) * np.outer(self._usable, self._usable)
+
+    def _noise_share(self, data: xr.DataArray) -> Array | None:
+        from glarp_dask.models.network.plain_tests import gev_noise_share
+
+        if "threshold" in self._dataset.coords:
+            return None
+        return gev_noise_share(data, self.sigma.values, self.xi.values)
 
     def _cells(self, values: Array, source: xr.DataArray | None) -> Cells:
         """Values are censored at their own threshold, or failing one at that of the training data."""
@@ -130,7 +134,7 @@ class SparseGEVFit(NetworkFit):
     def _facts(self) -> dict[str, str]:
         stored, lags = self._dataset, self.model.lags
         kind = "peaks over a threshold" if "threshold" in stored.coords else "block maxima"
-        facts = {"model": f"{kind}, {lags} lag{'s' * (lags > 1)}"}
+        facts = {"model": f"{kind}, {counted(lags, 'lag')}"}
         if "objective_trace" in stored:
             facts["EM"] = f"{stored.sizes['iteration']} rounds, {self.model.e_step} E-step"
             tuned = stored.attrs.get("tuned_score")

@@ -18,6 +18,7 @@ from glarp_dask.models.gev.model import thresholds
 from glarp_dask.models.network.fit import network_dataset
 from glarp_dask.models.network.lagged import last_rows, survey
 from glarp_dask.models.network.neighbours import LocalNetwork
+from glarp_dask.models.option_types import AUTO, Positive, Strength
 from glarp_dask.models.sparse_gev import shocks
 from glarp_dask.models.sparse_gev.calibration import TERMS
 from glarp_dask.models.sparse_gev.em import EM, Network
@@ -26,7 +27,6 @@ from glarp_dask.models.sparse_gev.fit import FILTER_MEMORY, SparseGEVFit, standa
 from glarp_dask.models.sparse_gev.forecaster import Forecaster, inflation
 from glarp_dask.models.sparse_gev.regression import GRID
 
-Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Shape = Annotated[float, Field(ge=-0.5, le=0.7)]
 
 _MOST_FOR_PARTICLES = 20
@@ -47,8 +47,8 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
 
     _result = SparseGEVFit
 
-    penalty: Literal["cv"] | Annotated[float, Field(ge=0, allow_inf_nan=False)] = Field(
-        default="cv", description="The lasso's λ, or cv to choose it by cross-validation in time order."
+    penalty: Literal["auto", "cv"] | Strength = Field(
+        default="auto", description="The lasso's λ, or cross-validation in time order (auto or cv)."
     )
     xi: Shape | None = Field(
         default=None, description="A known shape: 0 is Gumbel, and positive the heavy tail. Default: fitted."
@@ -57,11 +57,11 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
     tau: Positive | None = Field(
         default=None, description="A known standard deviation of the locations' noise. Default: fitted."
     )
-    shared_shocks: int | None = Field(
+    shared_shocks: Annotated[int | None, AUTO] = Field(
         default=None,
         ge=0,
         le=shocks.MOST,
-        description="Shocks that series share within a step. Default: as the data show; 0 with `tau`.",
+        description="Shocks that series share within a step. Default (auto): as the data show; 0 with `tau`.",
     )
     calibrate: bool = Field(
         default=True,
@@ -128,7 +128,7 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
             (np.isfinite(values) & ~cells.censored).sum(axis=1) @ np.log(spread) / has_history.sum()
         )
         dataset["objective_trace"] = ("iteration", state["trace"] + in_own_units)
-        if self.penalty == "cv":
+        if isinstance(self.penalty, str):
             dataset.attrs["tuned_score"] = float(state["score"])
         if "tuning_loss" in state:
             dataset["tuning_loss"] = xr.DataArray(state["tuning_loss"], {"tuning_penalty": GRID})
@@ -137,7 +137,7 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
     def _run(self, network: Network, cells: Cells) -> State:
         sigma, tau, xi = np.array([self.sigma, self.tau, self.xi], dtype=float)
         known = np.c_[np.log([sigma, tau] / network.spread[:, None]), np.full(len(network.spread), xi)]
-        penalty = None if self.penalty == "cv" else self.penalty
+        penalty = None if isinstance(self.penalty, str) else self.penalty
         shared = self.shared_shocks if self.tau is None else 0
         em = EM(network, Variational(cells), known, penalty, shared, self.tol, tunes=penalty is None)
         state = iterate("EM", em.start, em.step, self.max_iter)

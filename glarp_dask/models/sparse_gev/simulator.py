@@ -8,9 +8,10 @@ from glarp_dask._typing import Array
 from glarp_dask.data.series import as_series
 from glarp_dask.families.gev import Extreme
 from glarp_dask.models.network.stability import spectral_radius
+from glarp_dask.models.option_types import Positive
 from glarp_dask.models.simulation import Simulation, Simulator
 from glarp_dask.models.sparse_gev.fit import FILTER_MEMORY, SparseGEVFit
-from glarp_dask.models.sparse_gev.model import Positive, Shape, SparseGEV, sparse_gev_dataset
+from glarp_dask.models.sparse_gev.model import Shape, SparseGEV, sparse_gev_dataset
 
 _BURN_IN = 100
 _LARGEST_RADIUS = 0.95

@@ -98,3 +98,12 @@ def test_a_degenerate_fit_gives_no_return_level(real_data):
         fit = gd.GEV().fit(gd.read(real_data / "knmi_annual_max_gusts/gusts.csv"))
     assert fit.return_level(100).count() == 34
     assert fit.return_level(100).sel(series="Arcen").isnull()
+
+
+def test_the_summary_leaves_out_series_that_did_not_converge():
+    sound = np.random.default_rng(0).gumbel(size=(60, 2))
+    capped = np.minimum(sound[:, 0], 0) + 1000
+    with pytest.warns(gd.DataWarning, match="no maximum"):
+        fit = gd.GEV().fit(np.c_[sound, capped])
+    assert fit.location[2] > 900
+    assert repr(fit).splitlines()[-5:] == repr(gd.GEV().fit(sound)).splitlines()[-5:]

@@ -53,7 +53,7 @@ def test_likelihood_states_and_objective_equal_dense_conditioning(two_states, ca
     assert fit.log_likelihood == pytest.approx(sum(likelihoods), abs=1e-8)
     np.testing.assert_allclose(fit.states, np.concatenate(means), atol=1e-8, rtol=0)
     penalties = 2 * abs(fit.transition).sum() + 0.1 * (fit.loadings**2 / fit.noise_variance).sum()
-    assert fit.objective[-1].item() == pytest.approx(penalties.item() - sum(likelihoods), abs=1e-8)
+    assert fit.objective_trace[-1].item() == pytest.approx(penalties.item() - sum(likelihoods), abs=1e-8)
 
 
 def test_the_order_of_runs_does_not_matter(two_states):
@@ -73,7 +73,7 @@ def test_the_objective_never_rises(two_states, case, rotation):
         "gram": lambda: (small_scan(50), {"smoothness": 0}),
         "smooth with holes": lambda: (with_holes(small_scan(20)[:, :192]), {"smoothness": 0.5}),
     }[case]()
-    trace = gd.LDS(**FIXED, **options, rotation=rotation, tol=0, max_iter=300).fit(data).objective
+    trace = gd.LDS(**FIXED, **options, rotation=rotation, tol=0, max_iter=300).fit(data).objective_trace
     assert len(trace) == 300
     for _, stage in trace.groupby("rotated"):
         assert np.diff(stage).max() < 1e-10 * abs(trace[0].item())

@@ -1,0 +1,66 @@
+"""Simulated paths from a fit: its stored parameters, checked and put into `Dynamics`."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from glarp_dask._errors import InputError, name_some, warn
+from glarp_dask._typing import Array
+from glarp_dask.data.clock import describe_time
+from glarp_dask.families.predictive import Simulated
+from glarp_dask.models.forecasts import Future
+from glarp_dask.models.glarp.covariates import Covariates
+from glarp_dask.models.glarp.paths import Dynamics
+from glarp_dask.models.messages import warn_if_unstable, warn_of_stand_ins
+from glarp_dask.models.network.stability import spectral_radius
+
+if TYPE_CHECKING:
+    from glarp_dask.models.glarp.fit import GLARPFit
+
+
+def dynamics_of(fit: "GLARPFit") -> Dynamics:
+    stored, model, terms = fit._dataset, fit.model, fit._terms
+    activity = np.nan_to_num(stored["input_coef"].values[:, -terms.count :]) if model.activity else None
+    dispersion, sources = stored["dispersion"].values, stored["is_source"].values
+    return Dynamics(model._family, terms, fit._weights, activity, dispersion, sources, fit._ceiling)
+
+
+def run_forward(fit: "GLARPFit", future: Future, recent: Array) -> Simulated:
+    """Paths of all series over `future.times`, after the values `recent` (lag, series), oldest first."""
+    labels, needed, several_steps = fit._dataset.indexes["series"], fit._acting, len(future.times) > 1
+    future.require_room_for_paths(len(labels))
+    if several_steps and len(unfitted := np.setdiff1d(np.flatnonzero(needed), fit._targets)):
+        raise InputError(
+            f"Going beyond one step needs the future of {name_some(labels[unfitted])}, which were not "
+            "among the `targets`. Forecast one step, or fit all series."
+        )
+    dynamics = dynamics_of(fit)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        past = dynamics.terms.phi(recent)
+    warn_of_stand_ins(labels[~np.isfinite(past).all(axis=0) & needed])
+    past = np.where(np.isfinite(past), past, fit._dataset["typical"].values)
+    rng = np.random.default_rng(future.seed)
+    run = dynamics.run(_levels(fit, future), past, future.paths, rng, fit._drive(future, rng))
+    if run.capped_share > 0.01:
+        warn(
+            f"The model is unstable: {run.capped_share:.0%} of the simulated paths ran away and were "
+            "capped. Try a larger penalty, bounds, or transform='clip'."
+        )
+    elif several_steps and dynamics.is_linear:
+        warn_if_unstable(spectral_radius(dynamics.weights, dynamics.terms.kernels))
+    return run
+
+
+def _levels(fit: "GLARPFit", future: Future) -> Array:
+    """(time, series): the part of η that does not depend on the path."""
+    stored = fit._dataset
+    clock = xr.DataArray(attrs=stored.attrs["data"])
+    covariates = Covariates.at(fit.model, future.times, stored.indexes["series"], clock)
+    if (unknown := np.isnan(covariates.columns).any(axis=0)).any():
+        raise InputError(
+            f"`inputs` has no value for {describe_time(future.times[unknown][0])}. Give them for the "
+            "whole horizon."
+        )
+    input_coef = np.nan_to_num(stored["input_coef"].values[:, : len(covariates.names)])
+    return (stored["intercept"].values[:, None] + input_coef @ covariates.columns + covariates.offset).T
