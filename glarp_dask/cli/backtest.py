@@ -8,6 +8,7 @@ import click
 from glarp_dask._errors import InputError, log
 from glarp_dask.cli.flags import Command, Flag, flags
 from glarp_dask.cli.shared import data_on_workers, inputs_argument, placement_flags, reading_flags, show_table
+from glarp_dask.data.files import names_store
 from glarp_dask.evaluate.backtest import backtest
 from glarp_dask.evaluate.folds import BacktestOptions
 from glarp_dask.models.registry import model_class
@@ -38,7 +39,7 @@ def command(
 ) -> None:
     """Score models on the same stretches of the future, beside the last value and a seasonal baseline."""
     models = {spec: _model(spec) for spec in specs}
-    stored = output if output and output.rstrip("/").endswith(".zarr") else None
+    stored = output if output and names_store(output) else None
     if stored:
         from glarp_dask.data.store import check_replaceable
 

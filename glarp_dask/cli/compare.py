@@ -8,6 +8,7 @@ import click
 from glarp_dask._errors import log
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import show_table
+from glarp_dask.data.files import names_store
 from glarp_dask.data.inputs import expand
 from glarp_dask.evaluate.compare import CompareOptions, compare
 
@@ -33,7 +34,7 @@ def command(
     """Measure the distances between stored fits, match each to its nearest, and cluster them."""
     comparison = compare(_expanded(results), retest=_expanded(retest) if retest else None, **options)
     log.info("%s", comparison)
-    if output and output.rstrip("/").endswith(".zarr"):
+    if output and names_store(output):
         return comparison.save(output)
     return show_table(getattr(comparison, table or ("matching" if retest else "distances")), output)
 

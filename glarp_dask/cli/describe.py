@@ -32,14 +32,14 @@ def command(
     """Look at a data set before fitting it: gaps, odd series, dependence, seasons, and what to run next."""
     with data_on_workers(inputs, reading, placement) as data:
         found = describe(data, **options)
-    click.echo(found._text(inputs))
-    if output:
-        show_table(found.table, output)
-    if correlogram:
-        rows = found.correlogram.reset_coords(drop=True).to_dataframe(["series", "lag"])
-        show_table(rows.reset_index(), correlogram)
-    if figure:
-        from glarp_dask.report.correlograms import correlogram_figure, write_figure
+        click.echo(found._text(inputs))
+        if output:
+            show_table(found.table, output)
+        if correlogram:
+            rows = found.correlogram.reset_coords(drop=True).to_dataframe(["series", "lag"])
+            show_table(rows.reset_index(), correlogram)
+        if figure:  # inside the block, since data that were staged for workers go when it ends
+            from glarp_dask.report.correlograms import correlogram_figure, write_figure
 
-        write_figure(correlogram_figure(found._data, found.correlogram), figure)
-        log.info("Wrote %s.", figure)
+            write_figure(correlogram_figure(found._data, found.correlogram), figure)
+            log.info("Wrote %s.", figure)

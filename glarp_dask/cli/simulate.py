@@ -8,6 +8,7 @@ from glarp_dask._errors import log
 from glarp_dask._options import purpose
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.main import LazyGroup
+from glarp_dask.data.files import names_store
 from glarp_dask.models.registry import MODELS, simulator_class
 
 
@@ -25,10 +26,11 @@ def _build(name: str) -> Command:
     @click.option("--truth", metavar="TRUTH.zarr", help="Also store the true parameters, as a fit.")
     def simulate(output: str, truth: str | None, options: dict[str, Any]) -> None:
         simulation = declared(**options)._draw()
-        if output.rstrip("/").endswith(".zarr"):
+        if names_store(output):
             write_data(simulation.data, output)
         else:
-            write_table(simulation.data.to_pandas().reset_index(), output)
+            table: Any = simulation.data.to_pandas()
+            write_table(table.reset_index(), output)
         if truth:
             simulation.truth.save(truth)
         log.info(

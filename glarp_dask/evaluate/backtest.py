@@ -1,8 +1,8 @@
 """Scoring any set of models on the same stretches of the future."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from os import PathLike, fspath
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy import sparse
 from glarp_dask._errors import InputError, collect_warnings, name_some, warn
 from glarp_dask._limits import require_memory
 from glarp_dask._typing import Array
+from glarp_dask.data.files import names_store
 from glarp_dask.data.series import as_series
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import map_blocks, share, thread_count
@@ -94,7 +95,7 @@ def backtest(data: Any, models: Any, *, graph: Any = None, **options: Any) -> Ba
 
 
 def _named(models: Any) -> dict[str, Any]:
-    given = [models] if isinstance(models, Model) else models
+    given = [models] if isinstance(models, Model) or not isinstance(models, Iterable) else models
     listed = list(given.values() if isinstance(given, Mapping) else given)
     if not listed or not all(isinstance(model, Model) for model in listed):
         raise InputError(
@@ -163,10 +164,10 @@ def _graph_tables(results: Mapping[str, list[State]]) -> tuple[pd.DataFrame, pd.
 
 def _true_graph(graph: Any, labels: pd.Index) -> Array:
     """(target, source) booleans. A list of pairs may name more series than the data have."""
-    if isinstance(graph, str | PathLike) and fspath(graph).rstrip("/").endswith(".zarr"):
+    if isinstance(graph, str | PathLike) and names_store(graph):
         graph = load(graph)
     if isinstance(graph, Fit):
-        if not hasattr(graph, "influence"):
+        if not (hasattr(graph, "influence") and hasattr(graph, "edges")):
             raise InputError(
                 f"`graph` is a {type(graph.model).__name__} fit. Give a network between the series."
             )

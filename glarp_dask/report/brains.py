@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from glarp_dask._typing import Array
 from glarp_dask.data.images.geometry import geometry_kind, image_layout, on_volume
+from glarp_dask.data.images.nifti import Volume
 from glarp_dask.report.charts import entitle, panels
 
 _OUTSIDE = "0.8"
@@ -18,7 +19,7 @@ _OUTSIDE = "0.8"
 def has_brain(series: xr.DataArray, attrs: Mapping[Any, Any]) -> bool:
     """Whether the series lie in a volume, or on a surface whose mesh was given."""
     if geometry_kind(attrs) == "regions":
-        return image_layout(series, attrs)[0].kind == "volume"
+        return isinstance(image_layout(series, attrs)[0], Volume)
     return geometry_kind(attrs) == "volume" or {"vertex", "z"} <= set(series.coords)
 
 
@@ -28,7 +29,7 @@ def brain_figure(maps: Mapping[str, xr.DataArray], attrs: Mapping[Any, Any]) -> 
     for number, (title, values) in enumerate(maps.items()):
         views, reach = every[3 * number : 3 * number + 3], float(np.nanmax(np.abs(values))) or 1.0
         colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
-        if "z" in values.coords:
+        if "vertex" in values.coords:
             _surface(views, values, colours)
         else:
             _slices(views, on_volume(values, attrs), colours)

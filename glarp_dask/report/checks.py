@@ -26,15 +26,16 @@ def forecast_pictures(fit: Any, data: xr.DataArray | None) -> Iterator[Picture]:
     except InputError as error:
         warn(f"There is no forecast. {error}")
         return
+    usable = np.flatnonzero(np.isfinite(forecast["predicted_mean"].values[0]))
+    if not len(usable):
+        warn("There is no forecast: it is missing for every series.")
+        return
     if hasattr(fit, "influence"):
         ranked = forecast.indexes["series"].get_indexer(fit.influence()["series"])
         shown, which = ranked[ranked >= 0][:_SERIES_SHOWN], "the most influential series"
     else:
-        usable = np.flatnonzero(np.isfinite(forecast["predicted_mean"].values[0]))
-        shown, which = (
-            usable[np.unique(np.linspace(0, len(usable) - 1, _SERIES_SHOWN).astype(int))],
-            "evenly spaced series",
-        )
+        spaced = np.linspace(0, len(usable) - 1, _SERIES_SHOWN).astype(int)
+        shown, which = usable[np.unique(spaced)], "evenly spaced series"
     past = None if data is None else data[-_STEPS_SHOWN:, fit._forecast_columns[shown]].compute()
     figure = charts.bands_figure(forecast.isel(series=shown), past)
     yield Picture("forecasts", figure, f"The mean and 90% band of the next steps, for {which}.")
@@ -76,7 +77,7 @@ def check_pictures(fit: Any, data: xr.DataArray | None) -> Iterator[Picture]:
 def _curves(stored: xr.Dataset) -> dict[str, tuple[pd.Series, bool]]:
     curves = {}
     if "tuning_loss" in stored:
-        loss = stored["tuning_loss"]
+        loss: Any = stored["tuning_loss"]
         if "fold" in loss.dims:  # each series stops at its own point, so follow those that most of them reach
             each = loss.sum("fold", skipna=False).to_pandas().dropna(how="all")
             each = each.sub(each.min(axis=1), axis=0).loc[:, each.notna().mean() > 0.5]
@@ -87,9 +88,8 @@ def _curves(stored: xr.Dataset) -> dict[str, tuple[pd.Series, bool]]:
             curve = loss.to_series().rename("held-out loss").rename_axis("penalty")
         if len(curve := curve[np.isfinite(curve)]) > 1:
             curves["Tuning"] = curve, True
-    for name in ("objective_trace", "objective"):
-        if name in stored and stored[name].dims == ("iteration",) and stored[name].size > 1:
-            curves["Convergence"] = stored[name].to_series().rename("objective"), False
+    if "objective_trace" in stored and stored["objective_trace"].size > 1:
+        curves["Convergence"] = stored["objective_trace"].to_series().rename("objective"), False
     if "r_hat" in stored:
         ordered = np.sort(stored["r_hat"].values)
         curves["Mixing of the chains"] = (

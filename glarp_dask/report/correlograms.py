@@ -3,16 +3,15 @@
 from os import fspath
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from glarp_dask._errors import InputError
 from glarp_dask.data.files import PathLike, atomic_file
+from glarp_dask.report.charts import INK, time_axis
 
-_INK, _BAND = "#2b6cb0", "0.88"
+_BAND = "0.88"
 
 
 def correlogram_figure(data: xr.DataArray, correlogram: xr.Dataset, most: int = 5) -> Figure:
@@ -20,23 +19,15 @@ def correlogram_figure(data: xr.DataArray, correlogram: xr.Dataset, most: int = 
     columns = np.argsort(correlogram["acf"].isnull().values[:, 0], kind="stable")[:most]
     figure = Figure(figsize=(11, 0.7 + 1.7 * len(columns)), layout="constrained")
     rows = figure.subplots(len(columns), 3, squeeze=False, sharex="col", width_ratios=(2, 1, 1))
-    times = data.indexes["time"]
     for (course, *panels), column in zip(rows, columns, strict=True):
-        course.plot(
-            np.arange(len(times)) if isinstance(times, xr.CFTimeIndex) else times,
-            data[:, column],
-            _INK,
-            lw=0.7,
-        )
+        course.plot(time_axis(course, data.indexes["time"]), data[:, column], INK, lw=0.7)
         course.set_title(str(data.indexes["series"][column])[:60], loc="left", size=10, parse_math=False)
         own = correlogram.isel(series=column)
         for axes, name in zip(panels, ("acf", "pacf"), strict=True):
             axes.fill_between(own["lag"], -own[f"{name}_band"], own[f"{name}_band"], color=_BAND, step="mid")
-            axes.bar(own["lag"], own[name], 0.6, color=_INK)
+            axes.bar(own["lag"], own[name], 0.6, color=INK)
             axes.set_title(name.upper(), loc="left", size=10)
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    if isinstance(times, pd.DatetimeIndex):
-        rows[-1, 0].xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
     for axes, label in zip(rows[-1], ("time", "lag", "lag"), strict=True):
         axes.set_xlabel(label)
     return figure

@@ -122,3 +122,9 @@ def test_the_command_scores_a_graph_and_stores_everything(glarp, tmp_path, monke
     stored = gd.load("test.zarr")
     pd.testing.assert_frame_equal(stored.scores, table[list(stored.scores)])
     assert stored.precision_recall["precision"][0] == 1
+
+
+def test_a_fit_in_place_of_a_model_is_named_as_such():
+    counts = np.random.default_rng(0).poisson(2, (50, 2))
+    with pytest.raises(gd.InputError, match="not fits"):
+        gd.backtest(counts, gd.EventRate().fit(counts))

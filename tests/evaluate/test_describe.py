@@ -1,4 +1,6 @@
 import shlex
+import shutil
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -7,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import glarp_dask as gd
+from glarp_dask.data.store import open_data, write_data
 from glarp_dask.evaluate import describe as describe_module
 
 pytestmark = pytest.mark.filterwarnings("ignore::glarp_dask.DataWarning")
@@ -120,3 +123,16 @@ def test_the_suggested_command_runs(tmp_path, glarp, monkeypatch):
     assert glarp(*shlex.split(out.splitlines()[-1])[2:])[0] == 0
     assert gd.load("fit.zarr").status["series"].values.tolist() == pd.read_csv("table.csv")["series"].tolist()
     assert glarp("describe", "it's mine.csv", "--lags", 500)[0] == 2
+
+
+def test_the_figure_is_drawn_while_staged_data_last(tmp_path, glarp, monkeypatch):
+    @contextmanager
+    def staged(data):
+        write_data(data, tmp_path / "staged.zarr")
+        yield open_data(tmp_path / "staged.zarr")
+        shutil.rmtree(tmp_path / "staged.zarr")
+
+    monkeypatch.setattr("glarp_dask.cli.shared.staged", staged)
+    np.save(tmp_path / "a.npy", np.random.default_rng(0).normal(size=(60, 2)))
+    assert glarp("describe", tmp_path / "a.npy", "--figure", tmp_path / "acf.png")[0] == 0
+    assert (tmp_path / "acf.png").read_bytes()[1:4] == b"PNG"

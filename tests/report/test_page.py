@@ -158,3 +158,18 @@ def test_the_notebook_summary_escapes_names(counts):
     summary = gd.GLARP(family="poisson").fit(counts.assign(**{"<b>": 0}))._repr_html_()
     assert "&lt;b&gt;" in summary
     assert "<b>" not in summary and "<script" not in summary
+
+
+def test_region_means_are_painted_onto_their_atlas(tmp_path):
+    scan = np.random.default_rng(0).normal(100, 5, (6, 4, 4, 60))
+    for name, values in (("bold", scan), ("atlas", np.indices((6, 4, 4))[0] + 1)):
+        nibabel.Nifti1Image(values.astype("f4"), np.eye(4)).to_filename(tmp_path / f"{name}.nii")
+    fit = gd.LDS(n_states=2).fit(gd.read(tmp_path / "bold.nii", atlas=tmp_path / "atlas.nii"))
+    assert [axes.images[0].get_array().shape for axes in gd.figures(fit)["maps"].axes[:2]] == [(4, 6)] * 2
+
+
+def test_a_fit_whose_forecasts_are_all_missing_has_a_page(tmp_path):
+    values = np.random.default_rng(0).normal(size=(60, 2)).cumsum(axis=0)
+    values[-1] = np.nan
+    gd.write_report(gd.ARIMA(order=(1, 0, 0), prepare="diff").fit(values), tmp_path / "page.html")
+    assert "There is no forecast" in (tmp_path / "page.html").read_text()
