@@ -21,6 +21,7 @@ from threadpoolctl import threadpool_limits
 
 import glarp_dask as gd
 from benchmarks.row_solver import least_time
+from benchmarks.scaling import RARE
 
 ONE_THREAD = {"DASK_NUM_WORKERS": "1", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
@@ -34,7 +35,6 @@ class Job(NamedTuple):
     """The size that is multiplied by ten."""
 
 
-RARE = {"intercept": np.log(0.02), "weights": (1.5, 2.5), "flip": 0}
 JOBS = {
     "dense": Job("glarp", "--family poisson", "x.npy", {"n_series": 200, "n_steps": 3000}, "n_series"),
     "sparse": Job(

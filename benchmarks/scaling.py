@@ -14,6 +14,7 @@ from benchmarks.workers import limited_workers
 from glarp_dask.data.store import write_data
 from glarp_dask.engine.clusters import local_cluster
 
+RARE = {"intercept": np.log(0.018), "weights": (0.5, 1.5), "flip": 0, "transform": "clip"}
 INHIBITORY = {"parents": 5, "weights": (-1, 0), "flip": 0, "transform": "identity"}
 
 
@@ -33,13 +34,11 @@ def two_workers_against_one(store: Path) -> None:
 
 
 def large_sparse_counts(store: Path) -> None:
-    data = gd.simulate(
-        "glarp", n_series=20_000, n_steps=5000, intercept=np.log(0.02), weights=(1.5, 2.5), flip=0
-    ).data
+    data = gd.simulate("glarp", n_series=20_000, n_steps=5000, **RARE).data
     write_data(data.astype(np.int16), store)
-    print(f"20,000 series × 5,000 steps, {float((data == 0).mean()):.1%} zeros, tuned:")
+    print(f"20,000 series × 5,000 steps, {float((data == 0).mean()):.1%} zeros, λ = 0.0012:")
     with limited_workers(2, "2GB"):
-        print(gd.GLARP(family="poisson").fit(gd.read(store)))
+        print(gd.GLARP(family="poisson", penalty=0.0012).fit(gd.read(store)))
 
 
 def main() -> None:
