@@ -14,6 +14,7 @@ NAMES = (
     "edge_tests",
     "reading_tables",
     "reading_scans",
+    "sizing",
     "jobs",
 )
 

@@ -1,13 +1,16 @@
-"""How often 90% bands hold what they should: `python -m benchmarks.calibration`."""
+"""How often 90% bands hold what they should: `python -m benchmarks.calibration [simulated|real]`."""
 
+import sys
 import warnings
 from typing import Any
 
-import pandas as pd
+import numpy as np
+import xarray as xr
 
 import glarp_dask as gd
 from benchmarks.networks import count_tables
 from benchmarks.real_data import data_folder
+from glarp_dask.evaluate.scores import coverage
 
 SMALL = {"n_series": 10, "n_steps": 1200}
 FAMILIES: dict[str, dict[str, Any]] = {
@@ -43,13 +46,16 @@ WELL_SPECIFIED: dict[str, tuple[Any, str, dict[str, Any]]] = {
 }
 
 
-def simulated_coverage(name: str, horizon: int) -> list[float]:
-    """At each step up to `horizon`, on the last third of one simulation."""
+def held_out_coverage(model: Any, data: xr.DataArray, share: float) -> float:
+    """Of one-step bands, on the last `share` of the data."""
+    tested = int(np.ceil(share * len(data)))
+    predictive, observed = model.fit(data[:-tested])._predictive(data)
+    return float(coverage(predictive.last(tested), observed.values[-tested:]))
+
+
+def simulated_coverage(name: str) -> float:
     model, simulator, options = WELL_SPECIFIED[name]
-    result = gd.backtest(
-        gd.simulate(simulator, **options).data, {name: model}, test=1 / 3, horizon=horizon, origins=100
-    )
-    return result.scores.loc[result.scores["model"] == name, "coverage"].tolist()
+    return held_out_coverage(model, gd.simulate(simulator, **options).data, 1 / 3)
 
 
 def real_cases() -> dict[str, tuple[Any, dict[str, Any]]]:
@@ -84,19 +90,12 @@ def real_cases() -> dict[str, tuple[Any, dict[str, Any]]]:
 
 def main() -> None:
     warnings.simplefilter("ignore", gd.DataWarning)
-    for name in WELL_SPECIFIED:
-        print(
-            f"{name}: 1 step {simulated_coverage(name, 1)[0]:.1%}, 3 steps "
-            f"{simulated_coverage(name, 3)[-1]:.1%}"
-        )
-    for name, (data, models) in real_cases().items():
-        scores: pd.DataFrame = gd.backtest(data, models).scores
-        print(
-            f"{name}:",
-            ", ".join(
-                f"{row.model} {row.coverage:.1%}" for row in scores.itertuples() if row.model in models
-            ),
-        )
+    parts = sys.argv[1:] or ["simulated", "real"]
+    for name in WELL_SPECIFIED if "simulated" in parts else ():
+        print(f"{name}: {simulated_coverage(name):.1%}")
+    for name, (data, models) in real_cases().items() if "real" in parts else ():
+        shares = (f"{label} {held_out_coverage(model, data, 0.1):.1%}" for label, model in models.items())
+        print(f"{name}:", ", ".join(shares))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from scipy import special
 
 from glarp_dask._errors import InputError
 from glarp_dask._typing import Array
-from glarp_dask.families.predictive import Predictive
+from glarp_dask.families.predictive import Predictive, Simulated
 
 Axis = int | tuple[int, ...] | None
 
@@ -52,7 +52,7 @@ def quantile_loss(forecast: Predictive, observed: Array, level: float = 0.95, ax
 
 def crps(forecast: Predictive, observed: Array, axis: Axis = None) -> Any:
     """The mean of ∫ (F(y) − [x ≤ y])² dy, computed as twice the quantile loss integrated over its level."""
-    if forecast.discrete:
+    if forecast.discrete and not isinstance(forecast, Simulated):  # whose quantiles cost less than its cdf
         reach = np.nanmax(np.fmax(forecast.quantiles([1 - 1e-6])[0], observed), initial=0)
         if reach < _CRPS_LEVELS:  # for small counts the integral is a short sum, and exact
             gaps = (
