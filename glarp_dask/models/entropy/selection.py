@@ -27,7 +27,7 @@ class Search:
 
     @classmethod
     def of(cls, model: Any, values: Array, rows: Array, allowed: Any) -> "Search":
-        tie_breaks = np.random.default_rng(model.seed).random(values.shape[1])
+        tie_breaks = np.asarray(np.random.default_rng(model.seed).random(values.shape[1]))
         codes = np.full(values.shape, np.nan)
         for series, row in enumerate(values):
             known = np.flatnonzero(np.isfinite(row))
@@ -91,7 +91,7 @@ class Search:
 
 
 def select_block(targets: slice, search: Search) -> State:
-    usable = np.isfinite(search.codes).any(axis=1)
+    usable = np.asarray(np.isfinite(search.codes).any(axis=1))
     allowed = allowed_columns(search.allowed, targets, usable, search.model.lags)
     chosen = [search.select(target, row) for target, row in enumerate(allowed, targets.start)]
     return {"counts": np.array(list(map(len, chosen))), "columns": np.concatenate(chosen)}
