@@ -82,6 +82,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(CASES), help=", ".join(CASES))
     parser.add_argument("--family", help="Only this one.")
+    parser.add_argument("--models", nargs="+", help="Only these, of plain, convex, greedy and EM.")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", gd.DataWarning)
     print("| Data | Family | Model | Drivers | Weights | Edge AUC | RMSE | Log score | CPU seconds |")
@@ -91,7 +92,8 @@ def main() -> None:
             if arguments.family not in (None, options["family"]):
                 continue
             for label, model in models(**options).items():
-                print(f"| {name} | {options['family']} | {label} | {measure(model, case)} |", flush=True)
+                if label in (arguments.models or [label]):
+                    print(f"| {name} | {options['family']} | {label} | {measure(model, case)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -115,7 +115,8 @@ def _filter_covariances(dynamics: Dynamics, information: Matrices, first: Array)
     rows: list[tuple[Array, Array, Array, float]] = []
     known: dict[tuple[int, int], int] = {}
     settled: dict[int, int] = {}
-    index, row = [], -1
+    index: list[int] = []
+    row = -1
     for restart, kind in zip(first.tolist(), information.row.tolist(), strict=True):
         key = (-1 if restart else row, kind)
         if key not in known:
