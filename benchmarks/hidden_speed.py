@@ -16,6 +16,7 @@ from glarp_dask.data.store import write_data
 from glarp_dask.evaluate.scores import edge_auc
 
 AGREEMENT = 1e-6
+GIVEN = {"convex": {"rank_penalty": 15.0}, "greedy": {"rank": 3}, "EM": {"n_factors": 3}}
 PEER_SETTINGS: list[dict[str, Any]] = [
     {"solver": "CLARABEL"},
     {"solver": "SCS", "eps": 1e-4},
@@ -71,12 +72,13 @@ def scale(arguments: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as folder:
         write_data(data, Path(folder, "data.zarr"))
         for name in arguments.models:
-            with limited_workers(2, "2GB") as client:
-                fit = models(family="poisson")[name].fit(gd.read(Path(folder, "data.zarr")))
-                seconds = sum(client.run(time.process_time).values())
+            with limited_workers(2, "2GB"):
+                model = models(family="poisson")[name]
+                model = model if arguments.tuned else model._replace(penalty=0.12, **GIVEN[name])
+                fit = model.fit(gd.read(Path(folder, "data.zarr")))
             found, true = (each.coef.isel(lag=0, target=slice(500)).compute() for each in (fit, truth))
             print(
-                f"{name}: {seconds:.0f} s of the workers' CPU, {fit.drivers.shape[1]} drivers, "
+                f"{name}: {fit.drivers.shape[1]} drivers, "
                 f"AUC of the first 500 targets' weights {edge_auc(abs(found), true):.3f}",
                 flush=True,
             )
@@ -86,6 +88,7 @@ def main() -> None:
     parts = {"greedy": greedy, "cvxpy": against_cvxpy, "scale": scale}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts)
+    parser.add_argument("--tuned", action="store_true", help="At scale, let the models tune themselves.")
     parser.add_argument("--steps", type=int)
     parser.add_argument("--models", nargs="+", default=["convex", "greedy", "EM"])
     arguments = parser.parse_args()

@@ -84,7 +84,7 @@ def test_a_killed_worker_changes_nothing(name, mortal_cluster, tmp_path, monkeyp
 @pytest.mark.parametrize(
     ("name", "size", "options"),
     [
-        ("glarp", {"n_series": 128, "n_steps": 600}, "--family poisson"),
+        ("glarp", {"n_series": 160, "n_steps": 10_000}, "--family poisson"),
         (
             "lds",
             {"n_series": 40, "n_steps": 200, "design": "paper"},
