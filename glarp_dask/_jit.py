@@ -17,12 +17,12 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
 
     numba does not notice edits to a callee in another file, so a kernel calls only kernels of its own module.
     """
-    options = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH} | options
+    settings: Any = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH} | options
 
     def compile_lazily(function: Function) -> Function:
         try:
-            return cast(Function, numba.njit(cache=True, **options)(function))
+            return cast(Function, numba.njit(cache=True, **settings)(function))
         except RuntimeError:  # neither the package nor the home directory is writable
-            return cast(Function, numba.njit(**options)(function))
+            return cast(Function, numba.njit(**settings)(function))
 
     return compile_lazily

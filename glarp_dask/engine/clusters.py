@@ -1,6 +1,7 @@
 """Starting and joining clusters."""
 
 import asyncio
+import gc
 import importlib.metadata
 import logging
 import ssl
@@ -71,7 +72,7 @@ def _running(spec: specs.Scheduler) -> Iterator[Remote]:
     seconds = connect_timeout()
     address = f"tls://{spec.address}" if spec.ca and "://" not in spec.address else spec.address
     security = _security(spec)
-    if address.startswith("tls://") and not security.tls_client_cert:
+    if address.startswith("tls://") and not security.tls_client_cert:  # type: ignore[attr-defined]
         raise InputError(f"{address} needs a certificate. Name it in a cluster file, with `ca` and `cert`.")
     try:
         asyncio.run(asyncio.wait_for(_knock(address, security), seconds))
@@ -112,6 +113,8 @@ async def _knock(address: str, security: Security) -> None:
 @contextmanager
 def _gateway(spec: specs.Gateway) -> Iterator[Remote]:
     dask_gateway = import_extra("dask_gateway", "gateway")
+    # Collected on the event loop's thread, an earlier `Gateway` would wait for that loop for ever.
+    gc.collect()
     with ExitStack() as stack:
         with _starting("The gateway", "Check its address, your credentials and the options"):
             gateway = stack.enter_context(dask_gateway.Gateway(spec.address, loop=_lasting_loop().loop))

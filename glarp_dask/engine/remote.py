@@ -132,7 +132,7 @@ class Remote:
             return await request()
 
         self._require_connection()
-        outcome = asyncio.run_coroutine_threadsafe(run(), self.client.loop.asyncio_loop)
+        outcome = asyncio.run_coroutine_threadsafe(run(), self.client.loop.asyncio_loop)  # type: ignore[union-attr]
         try:
             while not concurrent.futures.wait([outcome], _POLL_SECONDS).done:
                 self._require_connection()

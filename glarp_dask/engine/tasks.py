@@ -56,7 +56,7 @@ def map_blocks(
         for index, result in zip(wanted, stream, strict=True):
             results[index] = result
             if checkpoint:
-                checkpoint.save(result, index)
+                checkpoint.save(results[index], index)
     return results
 
 
@@ -130,7 +130,7 @@ def _stream(
     with ExitStack() as stack:
         advance = stack.enter_context(progress(label, len(blocks)))
         if remote := _remote():
-            start = partial(remote.submit, _in_worker, _as_task, function)
+            start: Callable[..., Any] = partial(remote.submit, _in_worker, _as_task, function)
             outcomes = _in_order(start, remote.result, blocks, shared, ahead)
         elif len(blocks) > 1 and thread_count() > 1:
             stack.enter_context(_one_blas_thread())

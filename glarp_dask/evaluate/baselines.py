@@ -33,5 +33,5 @@ def repeated(values: Array, fold: Fold, horizon: int, period: int) -> Conditiona
     spreads = {
         distance: np.sqrt((training.diff(distance) ** 2).mean()) for distance in set(distances.tolist())
     }
-    spread = np.tile([spreads[distance] for distance in distances], (len(rows), 1))
+    spread = np.tile([spreads[distance] for distance in distances.tolist()], (len(rows), 1))
     return Conditional(FAMILIES["gaussian"], mean.reshape(spread.shape), np.maximum(spread, 1e-12))

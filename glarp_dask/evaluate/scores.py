@@ -139,7 +139,7 @@ def _pairs(scores: Any, truth: Any) -> tuple[Array, Array]:
     own = (
         scores["target"].values[:, None] == scores["source"].values
         if labelled(scores)
-        else np.eye(*values.shape, dtype=bool)
+        else np.eye(len(values), values.shape[1], dtype=bool)
     )
     used = ~own & ~np.isnan(weights)
     return values[used], weights[used] > 0

@@ -68,7 +68,7 @@ class Warped(Predictive):
     def mean(self) -> Array:
         nodes = knot_scores(81)
         weights = special.softmax(-(nodes**2) / 2)
-        return sum(weight * self._at(node) for node, weight in zip(nodes, weights, strict=True))
+        return np.asarray(sum(weight * self._at(node) for node, weight in zip(nodes, weights, strict=True)))
 
     def quantiles(self, levels: Sequence[float]) -> Array:
         return np.array([self._at(special.ndtri(level)) for level in levels])

@@ -96,7 +96,7 @@ def curves_figure(curves: Mapping[str, tuple[pd.Series, bool]]) -> Figure:
 def residuals_figure(pit: Array, errors: Array) -> Figure:
     """From (time, series) arrays: the histogram of F(x), and the errors' autocorrelation over the series."""
     figure, (flatness, memory) = panels(2, height=2.8)
-    flatness.hist(pit[np.isfinite(pit)], np.linspace(0, 1, 21), density=True, color=INK, rwidth=0.92)
+    flatness.hist(pit[np.isfinite(pit)], 20, range=(0, 1), density=True, color=INK, rwidth=0.92)
     flatness.axhline(1, color=WARM, lw=1)
     flatness.set(xlabel="forecast's cdf at the observed value", ylabel="density")
     entitle(flatness, "Calibration")

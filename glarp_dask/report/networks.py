@@ -35,11 +35,10 @@ def network_figure(edges: pd.DataFrame, most: int = 60, noun: str = "series") ->
     places = _layout(nx.from_pandas_edgelist(pairs))
     outgoing = pairs["weight"].abs().groupby(pairs["source"]).sum().reindex(list(places), fill_value=0)
     areas = 170 + 330 * outgoing / outgoing.max()
-    axes.scatter(
-        *np.transpose(list(places.values())), s=areas, c=NODE, edgecolors="0.45", linewidths=0.7, zorder=2
-    )
-    for node, place in places.items():
-        axes.text(*place, short(node, 20), ha="center", va="center", size=7, parse_math=False, zorder=3)
+    across, up = np.transpose(list(places.values()))
+    axes.scatter(across, up, s=areas, c=NODE, edgecolors="0.45", linewidths=0.7, zorder=2)
+    for node, (x, y) in places.items():
+        axes.text(x, y, short(node, 20), ha="center", va="center", size=7, parse_math=False, zorder=3)
     draw_arrows(axes, pairs, places, clearance=10)
     axes.set_title(f"The {len(pairs)} strongest edges between {noun}", loc="left")
     return figure

@@ -76,5 +76,5 @@ def _jointly(
         xi,
     )
     belief = Belief(belief.mean.copy(), belief.covariance.copy())
-    filter_jointly(*(np.array(array, order="C") for array in given), *belief, means, variances)
+    filter_jointly(*(np.array(array, order="C") for array in given), *belief, means, variances)  # type: ignore[call-arg]
     return means, variances, belief

@@ -137,7 +137,7 @@ class Outputs:
         runs, latest = self.names("runs"), self.read(LATEST) or {}
         records = {run: record for run in runs if (record := self.read(f"runs/{run}/run.json"))}
         kept = {*list(records)[-keep:], latest.get("id")}
-        tasks = [task for run in kept & records.keys() for task in records[run]["tasks"].values()]
+        tasks = [task for run in records if run in kept for task in records[run]["tasks"].values()]
         needed = {task.get("id") for task in (*tasks, *latest.get("tasks", {}).values())}
         for run in set(runs) - kept:
             self.remove(f"runs/{run}")

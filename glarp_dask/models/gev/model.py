@@ -50,7 +50,7 @@ class GEV(Model[GEVFit]):
         count = given.shape[1]
         blank = as_series(xr.DataArray(np.zeros((2, count)), {"time": [-2, -1], "series": np.arange(count)}))
         unknown = np.full((count, 1, 3), np.nan)
-        dataset = _dataset(*given, unknown, unknown[:, 0, 0], np.full(count, "given"), blank)
+        dataset = _dataset(*given, unknown, unknown[:, 0, 0], np.full(count, "given"), blank)  # type: ignore[call-arg]
         return GEVFit(cls(), GEVFit._of(cls(), dataset.assign_attrs(n_steps=0), blank)._dataset)
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:

@@ -18,7 +18,9 @@ class GEVSimulator(Simulator):
 
     def _draw(self) -> Simulation:
         rng = np.random.default_rng(self.seed)
-        drawn = [rng.uniform(*sorted(ends), self.n_series) for ends in (self.location, self.scale, self.xi)]
+        drawn = [
+            rng.uniform(min(ends), max(ends), self.n_series) for ends in (self.location, self.scale, self.xi)
+        ]
         truth = GEV.from_parameters(*drawn)
         return Simulation(
             as_series(Extreme(*drawn).at(rng.gumbel(size=(self.n_steps, self.n_series)))), truth

@@ -67,7 +67,9 @@ class GLARP(GLARPOptions[GLARPFit]):
             is_source=("series", ones > 0),
             typical=("series", 0 * ones),
             recent=(("recent_time", "series"), np.full((lags, n_series), np.nan)),
-            **dict.fromkeys(("highest", "penalty", "objective"), ("series", np.nan * ones)),
+            highest=("series", np.nan * ones),
+            penalty=("series", np.nan * ones),
+            objective=("series", np.nan * ones),
         )
         return GLARPFit(model, GLARPFit._of(model, dataset.assign_attrs(n_steps=0), blank)._dataset)
 

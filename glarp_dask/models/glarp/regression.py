@@ -78,7 +78,7 @@ class Regression:
         layout, model, targets = self.layout, self.layout.model, self.targets(block)
         weights = layout.weights(targets)
         offset = self._offset(targets)
-        known = layout.has_history & ~self._blind(np.isfinite(weights).any(axis=1))
+        known = layout.has_history & ~self._blind(weights.min(axis=1) < np.inf)
         known = known & np.isfinite(offset) & np.isfinite(self.inputs).all(axis=0)
         responses = np.array(block.load()[layout.terms.shift :].T, dtype=float, order="C")
         known = np.broadcast_to(known, responses.shape)
@@ -249,7 +249,7 @@ def _pair_options(model: Any, labels: Any, targets: Array, terms: Terms) -> tupl
     tables = []
     for option in ("allowed_edges", "penalty_weights"):
         given = getattr(model, option)
-        table = None if given is None else pair_values(given, labels, option, targets)
+        table: Any = None if given is None else pair_values(given, labels, option, targets)
         if given is not None and not (given.values >= 0).all():
             raise InputError(f"`{option}` has negative or missing values. Give numbers from 0 up.")
         if table is not None and table.ndim == 3 and (len(table) != terms.count or model.group):

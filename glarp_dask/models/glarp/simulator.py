@@ -41,7 +41,7 @@ class GLARPSimulator(Simulator):
     def _network(self, rng: np.random.Generator) -> Any:
         size, count = self.n_series, min(self.parents, self.n_series)
         sources = np.concatenate([rng.choice(size, count, replace=False) for _ in range(size)])
-        weights = rng.uniform(*sorted(self.weights), len(sources)) * np.where(
+        weights = rng.uniform(min(self.weights), max(self.weights), len(sources)) * np.where(
             rng.random(len(sources)) < self.flip, -1, 1
         )
         coef = sparse.csr_array((weights, (np.repeat(np.arange(size), count), sources)), shape=(size, size))

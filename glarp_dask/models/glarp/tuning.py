@@ -203,7 +203,7 @@ def _spread_weights(problem: RowProblem, used: Array) -> Array:
     mean, squares = problem.design.moments(shares)
     variance = squares - mean**2
     for column in np.flatnonzero((variance < 1e-6 * squares).any(axis=0)):  # lost to cancellation
-        deviations = problem.design.columns(column[None]) - mean[:, column, None]
+        deviations = problem.design.columns(np.array([column])) - mean[:, column, None]
         variance[:, column] = (shares * deviations**2).sum(axis=1)
     spread = np.sqrt(np.where(variance > 1e-22 * squares, variance, 0.0))
     if problem.group_size > 1:

@@ -88,7 +88,7 @@ def run(
         streak = state["streak"] + 1 if len(trace) > 2 and trace[-1] < trace[-2] else 0
         loop = {"trace": trace, "bound": bound, "divergence": 0.0, "streak": streak}
         # It fades with every relapse, or it could keep a cycle going.
-        momentum = streak / (streak + 3) / 2.0 ** max(np.sum(np.diff(trace) > 0) - 1, 0)
+        momentum = streak / (streak + 3) / 2.0 ** max(int(np.sum(np.diff(trace) > 0)) - 1, 0)
         if belief.means.size:
             posterior = smooth_states(chain, belief.means, slope, information, first)
             scales = (model._family, rows.loadings, rows.dispersion)

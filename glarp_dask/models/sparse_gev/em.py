@@ -1,6 +1,5 @@
 """The rounds of EM, on standardised series."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,7 @@ from glarp_dask.engine.blocks import cut
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import map_blocks, share, sum_blocks
 from glarp_dask.models.sparse_gev import regression, shocks, spreads
-from glarp_dask.models.sparse_gev.expectation import Cavities, Expectations, Noise
+from glarp_dask.models.sparse_gev.expectation import Cavities, Expectations, Noise, Particle, Variational
 from glarp_dask.solvers.hidden_var import Autoregression, Posterior
 
 _TARGETS_PER_BLOCK = 128
@@ -55,7 +54,7 @@ class Network:
 @dataclass(frozen=True)
 class EM:
     network: Network
-    expect: Callable[[Autoregression, Noise, Cavities], Expectations]
+    expect: Variational | Particle
     known: Array  # (series, 3): log σ, log τ and ξ, NaN where they are to be estimated
     penalty: float | None
     shared_shocks: int | None

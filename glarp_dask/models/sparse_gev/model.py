@@ -173,7 +173,7 @@ def sparse_gev_dataset(
     by_series |= {"source_scale": spread, "target_scale": spread}
     variables = {name: ("series", values) for name, values in by_series.items()}
     return network_dataset(weights, intercept, status).assign(
-        **variables, recent=(("recent_time", "series"), recent.T)
+        {**variables, "recent": (("recent_time", "series"), recent.T)}
     )
 
 

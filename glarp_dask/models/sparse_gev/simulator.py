@@ -70,7 +70,9 @@ class SparseGEVSimulator(Simulator):
         near = (np.flatnonzero(np.maximum(abs(x - x[i]), abs(y - y[i])) <= reach) for i in range(n))
         chosen = [rng.choice(sources, min(self.parents, len(sources)), replace=False) for sources in near]
         targets, sources = np.repeat(np.arange(n), list(map(len, chosen))), np.concatenate(chosen)
-        sizes = rng.uniform(*sorted(self.weights), len(sources)) * rng.choice([-1, 1], len(sources))
+        sizes = rng.uniform(min(self.weights), max(self.weights), len(sources)) * rng.choice(
+            [-1, 1], len(sources)
+        )
         columns = rng.integers(self.lags, size=len(sources)) * n + sources
         weights = sparse.csr_array((sizes, (targets, columns)), shape=(n, n * self.lags))
         while (radius := spectral_radius(weights, np.eye(self.lags))) > _LARGEST_RADIUS:
