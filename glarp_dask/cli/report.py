@@ -2,7 +2,7 @@
 
 import click
 
-from glarp_dask._errors import log
+from glarp_dask._errors import InputError, log
 from glarp_dask.cli.flags import Command
 from glarp_dask.data.read import read
 from glarp_dask.evaluate.stored import load
@@ -17,9 +17,7 @@ from glarp_dask.report.page import write_report
 def command(result: str, output: str, data: str | None) -> None:
     """Write one self-contained web page on a stored fit, backtest or comparison."""
     stored = load(result)
-    write_report(
-        stored,
-        output,
-        read(data, **stored._reading_options(data)) if data and isinstance(stored, Fit) else None,
-    )
+    if data and not isinstance(stored, Fit):
+        raise InputError(f"--data is for fits, and {result} holds none. Leave it out.")
+    write_report(stored, output, read(data, **stored._reading_options(data)) if data else None)
     log.info("Wrote %s.", output)
