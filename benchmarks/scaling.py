@@ -19,7 +19,7 @@ INHIBITORY = {"parents": 5, "weights": (-1, 0), "flip": 0, "transform": "identit
 
 
 def two_workers_against_one(store: Path) -> None:
-    write_data(gd.simulate("glarp", n_series=3000, n_steps=3000, intercept=0, **INHIBITORY).data, store)
+    write_data(gd.simulate("glarp", n_series=1800, n_steps=3000, intercept=0, **INHIBITORY).data, store)
     data, model, seconds = gd.read(store), gd.GLARP(family="poisson", transform="identity"), {}
     for workers in (1, 2):
         with local_cluster(workers) as cluster, Client(cluster):
@@ -27,8 +27,9 @@ def two_workers_against_one(store: Path) -> None:
             began = time.perf_counter()
             model.fit(data)
             seconds[workers] = time.perf_counter() - began
+            print(f"{workers} at work: {seconds[workers]:.1f} s", flush=True)
     print(
-        f"3,000 series × 3,000 steps, tuned: one worker {seconds[1]:.1f} s, two {seconds[2]:.1f} s, "
+        f"1,800 series × 3,000 steps, tuned: one worker {seconds[1]:.1f} s, two {seconds[2]:.1f} s, "
         f"{seconds[1] / seconds[2]:.2f} times faster"
     )
 

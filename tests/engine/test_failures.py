@@ -41,6 +41,12 @@ FITS = {
 }
 
 
+def assert_same_fit(one, other):
+    """Two processes can differ in the last bit of a sum."""
+    xr.testing.assert_allclose(one._dataset, other._dataset, rtol=1e-9, atol=1e-11)
+    assert one._dataset.attrs == other._dataset.attrs
+
+
 @pytest.fixture(scope="module")
 def mortal_cluster():
     with local_cluster(2) as cluster:
@@ -78,7 +84,7 @@ def test_a_killed_worker_changes_nothing(name, mortal_cluster, tmp_path, monkeyp
         disturbed = model.fit(data)
         assert len(waits) > fatal
         until(lambda: killed[0] not in client.nthreads())
-    xr.testing.assert_identical(disturbed._dataset, undisturbed._dataset)
+    assert_same_fit(disturbed, undisturbed)
 
 
 @pytest.mark.parametrize(
@@ -105,7 +111,7 @@ def test_a_killed_glarp_fit_resumes(name, size, options, glarp, tmp_path, monkey
     status, _, said = glarp(*words, "fit.zarr")
     assert (status, "Resuming" in said, saved.exists()) == (0, True, False)
     assert "Resuming" not in glarp(*words, "undisturbed.zarr")[2]
-    xr.testing.assert_identical(gd.load("fit.zarr")._dataset, gd.load("undisturbed.zarr")._dataset)
+    assert_same_fit(gd.load("fit.zarr"), gd.load("undisturbed.zarr"))
 
 
 def test_no_flipped_bit_of_a_checkpoint_goes_unnoticed(tmp_path):
