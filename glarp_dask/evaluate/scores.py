@@ -12,6 +12,7 @@ from scipy import special
 
 from glarp_dask._errors import InputError
 from glarp_dask._typing import Array
+from glarp_dask.families.base import varies
 from glarp_dask.families.predictive import Predictive, Simulated
 
 Axis = int | tuple[int, ...] | None
@@ -30,8 +31,7 @@ def normalised_rmse(forecast: Predictive, observed: Array, axis: Axis = None) ->
     """The RMSE with each series in units of its scored values' spread. Flat series are skipped."""
     errors = forecast.mean() - observed
     scored = np.where(np.isnan(errors), np.nan, observed)
-    varies = np.fmax.reduce(scored, axis=0) > np.fmin.reduce(scored, axis=0)
-    variance = np.where(varies, _mean((scored - _mean(scored, 0)) ** 2, 0), np.nan)
+    variance = np.where(varies(scored, 0), _mean((scored - _mean(scored, 0)) ** 2, 0), np.nan)
     return np.sqrt(_mean(errors**2 / variance, axis))
 
 

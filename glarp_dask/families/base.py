@@ -162,6 +162,11 @@ def log(values: Values) -> Array:
         return np.log(values)
 
 
+def varies(values: Array, axis: int) -> Array:
+    """Whether there is more than one value along `axis`. NaN is skipped."""
+    return np.fmax.reduce(values, axis=axis) > np.fmin.reduce(values, axis=axis)
+
+
 def least_scale(x: Array) -> float:
     """A floor for an estimated scale, so that a perfect fit keeps a finite likelihood."""
     return max(1e-8 * float(x.std()), 1e-12 * float(np.abs(x).max())) or 1e-12

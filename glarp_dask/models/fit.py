@@ -15,6 +15,7 @@ import xarray as xr
 from glarp_dask import __version__
 from glarp_dask._errors import InputError, collect_warnings, name_some, warn
 from glarp_dask.data.clock import decode_time, encode_time, future_times
+from glarp_dask.data.files import names_store
 from glarp_dask.data.prepare.preparation import Preparation, known_horizon
 from glarp_dask.data.prepare.units import independent_paths
 from glarp_dask.data.series import as_series, fingerprint
@@ -200,7 +201,7 @@ class Fit:
     def _reading_options(self, path: str) -> dict[str, Any]:
         """How to read another file like the training data. A store holds data that were read already."""
         source = self._dataset.attrs["data"].get("source", {})
-        return {} if path.rstrip("/").endswith(".zarr") else source.get("options", {})
+        return {} if names_store(path) else source.get("options", {})
 
     def _training_data(self, data: Any = None) -> xr.DataArray:
         """`_original_data` as the model sees them."""

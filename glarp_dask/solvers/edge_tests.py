@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from glarp_dask._typing import Array
+from glarp_dask.families.base import varies
 from glarp_dask.solvers.controls import Survey, add_lookalikes, room, select_predictors
 from glarp_dask.solvers.problem import RowProblem
 from glarp_dask.solvers.refits import Refit, Target
@@ -56,7 +57,7 @@ def examine_edges(problem: RowProblem, targets: Array, questions: Questions) -> 
     allowed = np.isfinite(np.ones(design.n_columns) if problem.weights is None else problem.weights)
     allowed = np.broadcast_to(allowed, (len(x), design.n_columns))
     testable = np.isfinite(x).sum(axis=1) >= FEWEST_ROWS + problem.n_inputs
-    testable &= (np.fmax.reduce(x, axis=1) > np.fmin.reduce(x, axis=1)) & allowed.any(axis=1)
+    testable &= varies(x, 1) & allowed.any(axis=1)
     rows, source = np.flatnonzero(testable), np.arange(design.n_columns) % questions.n_series
     found, n_between, n_own = [], 0, 0
     columns_each = len(hypothesis) / len(np.unique(hypothesis))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from glarp_dask._typing import Array
+from glarp_dask.families.base import varies
 from glarp_dask.solvers.problem import RowProblem
 
 _BACKGROUND_SHARE = 0.1
@@ -83,9 +84,8 @@ def standard_scores(problem: RowProblem, coef: Any, eta: Array) -> Array:
         variance = np.fmax(second - 2 * centre * first + centre**2 * noise, information * noise / weight)
         slope = problem.design.correlate(gradient) - centre * gradient.sum(axis=1, keepdims=True)
         z = (coef.toarray() * information - slope) / np.sqrt(variance)
-    varies = np.fmax.reduce(problem.responses, axis=1) > np.fmin.reduce(problem.responses, axis=1)
     allowed = np.isfinite(1.0 if problem.weights is None else problem.weights)
-    return np.where(np.isfinite(z) & allowed & varies[:, None], z, np.nan)
+    return np.where(np.isfinite(z) & allowed & varies(problem.responses, 1)[:, None], z, np.nan)
 
 
 def _by_pair(values: Array, n_terms: int) -> Array:

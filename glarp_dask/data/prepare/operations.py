@@ -8,6 +8,7 @@ from glarp_dask._errors import InputError
 from glarp_dask._typing import Array
 from glarp_dask.data.prepare.calendar import Rows
 from glarp_dask.data.prepare.units import Change
+from glarp_dask.families.base import varies
 
 CHOICES = "fill[:LIMIT], log, log1p, diff[:LAG], smooth:WINDOW, trend and seasonal:PERIOD"
 _LONGEST = 100_000
@@ -103,7 +104,7 @@ class Trend(Operation):
         centre, level = mean_of_known(ticks), mean_of_known(values)
         spread = mean_of_known((ticks - centre) ** 2)
         slope = mean_of_known((ticks - centre) * (values - level)) / np.where(spread > 0, spread, np.inf)
-        slope *= varies(values)
+        slope *= varies(values, 0)
         return np.nan_to_num([level - slope * centre, slope])
 
     def change(self, values: Array, learnt: Array, rows: Rows) -> Change:
@@ -127,7 +128,7 @@ class Seasonal(Operation):
         level = _centred_average(values, period, rows)
         departures = values / np.where(level > 0, level, np.nan) if self.multiplicative else values - level
         pattern = np.array([mean_of_known(departures[rows.tick % period == at]) for at in range(period)])
-        pattern[:, ~varies(values)] = np.nan  # rounding must not give a constant series a season
+        pattern[:, ~varies(values, 0)] = np.nan  # rounding must not give a constant series a season
         if self.multiplicative:
             pattern = np.where(pattern > 0, pattern, np.nan)
             return np.nan_to_num(pattern / mean_of_known(pattern), nan=1)
@@ -142,11 +143,6 @@ def mean_of_known(values: Array) -> Array:
     """The mean of each column, skipping NaN; NaN, without a warning, if nothing is left."""
     count = np.count_nonzero(~np.isnan(values), axis=0)
     return np.nansum(values, axis=0) / np.where(count > 0, count, np.nan)
-
-
-def varies(values: Array) -> Array:
-    """Whether each column holds two different values."""
-    return np.fmax.reduce(values) > np.fmin.reduce(values)
 
 
 def _centred_average(values: Array, period: int, rows: Rows) -> Array:

@@ -7,10 +7,11 @@ import xarray as xr
 
 from glarp_dask._errors import InputError, name_some
 from glarp_dask._typing import Array
-from glarp_dask.data.prepare.operations import mean_of_known, varies
+from glarp_dask.data.prepare.operations import mean_of_known
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.svd import block_svd
 from glarp_dask.engine.tasks import map_blocks, share, stream_blocks
+from glarp_dask.families.base import varies
 from glarp_dask.solvers.field_sampler import Evidence, Parameters
 from glarp_dask.solvers.kalman import Dynamics, kalman_filter
 
@@ -76,7 +77,7 @@ def filtered_states(evidence: Evidence, earlier: Array, parameters: Parameters) 
 def _survey(block: SeriesBlock) -> tuple[Array, Array, Any]:
     values = block.load(float)
     infinite = np.isinf(values)
-    return mean_of_known(np.where(infinite, np.nan, values)), varies(values), infinite.any(axis=0)
+    return mean_of_known(np.where(infinite, np.nan, values)), varies(values, 0), infinite.any(axis=0)
 
 
 def _anomalies(block: SeriesBlock, cells: tuple[Array, Array]) -> Array:

@@ -10,6 +10,7 @@ from scipy import sparse
 from glarp_dask._typing import Array
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.checkpoints import State
+from glarp_dask.families.base import varies
 from glarp_dask.models.glarp import tuning
 from glarp_dask.models.glarp.regression import Layout, Regression, some_targets
 from glarp_dask.solvers.rows import RowProblem, RowSolution, solve_rows
@@ -44,7 +45,7 @@ def fit_problem(problem: RowProblem, layout: Layout, earlier: Earlier | None = N
 
     The result has a row for each target, but for the `edge_*` entries, which list the weights.
     """
-    fittable = tuning.varies(problem.responses)
+    fittable = varies(problem.responses, 1)
     result = flat_fit(problem)
     if layout.model.penalty == "cv":
         result["tuning_loss"] = np.full((len(fittable), layout.model.folds, len(tuning.GRID)), np.nan)

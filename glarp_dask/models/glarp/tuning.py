@@ -15,6 +15,7 @@ import numpy as np
 
 from glarp_dask._errors import InputError
 from glarp_dask._typing import Array
+from glarp_dask.families.base import varies
 from glarp_dask.models.glarp.regression import first_rows, linear_predictor
 from glarp_dask.solvers.rows import RowProblem, RowSolution, solve_rows
 
@@ -184,12 +185,7 @@ def _pearson_dispersion(problem: RowProblem, solution: RowSolution) -> Array:
     x = problem.responses
     gradient, curvature = problem.family.derivatives(x, solution.predictor, problem.dispersion[:, None])
     squares, total = np.nansum(gradient**2, axis=1), np.where(np.isnan(x), 0, curvature).sum(axis=1)
-    return np.divide(squares, total, out=np.full(len(x), np.inf), where=varies(x) & (squares > 0))[:, None]
-
-
-def varies(responses: Array) -> Array:
-    """(target) whether the used rows hold more than one value."""
-    return np.fmax.reduce(responses, axis=1) > np.fmin.reduce(responses, axis=1)
+    return np.divide(squares, total, out=np.full(len(x), np.inf), where=varies(x, 1) & (squares > 0))[:, None]
 
 
 def _weights(problem: RowProblem) -> Array:

@@ -10,6 +10,7 @@ from scipy import sparse
 from glarp_dask._typing import Array
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.checkpoints import State
+from glarp_dask.families.base import varies
 from glarp_dask.models.glarp import estimate, tuning
 from glarp_dask.models.glarp.regression import Layout, Regression, first_rows, linear_predictor, some_targets
 from glarp_dask.solvers.design import Design
@@ -95,11 +96,11 @@ def prepare(block: SeriesBlock, regression: Regression, n_rows: int, needs_all_s
     if needs_all_sources:
         problem.responses[:, regression.incomplete_rows] = np.nan
     problem = first_rows(problem, n_rows)
-    varies, flat = tuning.varies(problem.responses), estimate.flat_fit(problem)
-    problem = some_targets(problem, varies)
+    changing, flat = varies(problem.responses, 1), estimate.flat_fit(problem)
+    problem = some_targets(problem, changing)
     bare = detached(problem)
-    if not varies.any():
-        return Piece(bare, None, varies, flat, None)
+    if not changing.any():
+        return Piece(bare, None, changing, flat, None)
     scaled = tuning.scale(problem, estimate.fits_dispersion(model)).problem
     empty = tuning.without_edges(scaled)
     n_used = np.isfinite(problem.responses).sum(axis=1)
@@ -109,7 +110,7 @@ def prepare(block: SeriesBlock, regression: Regression, n_rows: int, needs_all_s
     else:
         weights, penalty = problem.weights, estimate.choose_penalties(problem, regression.layout)[1]
     estimates = (empty.coef, empty.intercept, empty.input_coef, np.zeros((len(n_used), 0)), scaled.dispersion)
-    return Piece(bare, weights, varies, flat, Rows(*estimates, penalty, noise, curvature, n_used))
+    return Piece(bare, weights, changing, flat, Rows(*estimates, penalty, noise, curvature, n_used))
 
 
 def refit(

@@ -12,6 +12,7 @@ from glarp_dask.data.series import segment_starts
 from glarp_dask.engine.blocks import cut
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.families import FAMILIES
+from glarp_dask.families.base import varies
 from glarp_dask.families.gev import from_gumbel
 from glarp_dask.models.network.discovery import EdgeOptions, passing_edges
 from glarp_dask.models.network.lagged import allowed_columns, load_values, rows_with_history
@@ -46,7 +47,7 @@ def examine_series(
     if noise_share is not None:
         design = _without_noise(design, np.tile(noise_share, lags))
     responses = np.where(rows_with_history(data, lags), values, np.nan)[:, lags:]
-    n_series, usable = len(values), np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
+    n_series, usable = len(values), varies(values, 1)
     term, source = np.divmod(np.arange(design.n_columns), n_series)
     questions = Questions(
         n_series,
