@@ -11,6 +11,7 @@ from glarp_dask.solvers import products, rounded
 from glarp_dask.solvers.passes import Columns, view_columns
 
 _FLOAT32_ERROR = 3e-6
+_KEPT_SPREADS = 16
 _CHUNK = 2**21  # values in a temporary copy
 # Dense arithmetic wins above this share of non-zeros, and is used while the dense copy stays small.
 _DENSE_SHARE, _DENSE_VALUES = 0.1, 2**24
@@ -31,6 +32,7 @@ class Design:
         self.is_sparse = sparse.issparse(self.features)
         self._whole: Design | None = None
         self._gram: tuple[bytes, Array, Array] | None = None
+        self._spreads: dict[bytes | None, Array] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Design, (self.features[:, : self.n_rows + self.lags], self.lags)
@@ -55,6 +57,25 @@ class Design:
         """Σ_r w x and Σ_r w x² for each column, (B, n_rows) → twice (B, n_columns)."""
         weights = np.asarray(weights, dtype=float)
         return self._product(weights, self.features), self._product(weights, self.features, power=2)
+
+    def spreads(self, used: Array) -> Array:
+        """Each column's standard deviation over the rows marked in `used`, (B, n_rows) → (B, n_columns).
+
+        Every block of targets asks for the same few, so answers for a single set of rows are kept.
+        """
+        kept, key = (self._whole or self)._spreads, used.tobytes() if len(used) == 1 else None
+        if key in kept:
+            return kept[key]
+        shares = used / np.maximum(used.sum(axis=1, keepdims=True), 1)
+        mean, squares = self.moments(shares)
+        variance = squares - mean**2
+        for column in np.flatnonzero((variance < 1e-6 * squares).any(axis=0)):  # lost to cancellation
+            deviations = self.columns(np.array([column])) - mean[:, column, None]
+            variance[:, column] = (shares * deviations**2).sum(axis=1)
+        spreads = np.sqrt(np.where(variance > 1e-22 * squares, variance, 0.0))
+        if key is not None and len(kept) < _KEPT_SPREADS:
+            kept[key] = spreads
+        return spreads
 
     def predictor(self, coef: Any) -> Array:
         """A X′, (B, n_columns) → (B, n_rows). The coefficients may be sparse."""

@@ -1,6 +1,6 @@
 """The row problem and its solution, as records."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -96,6 +96,14 @@ class RowSolution:
     objective: Array  # (B,)
     status: Array  # (B,) of str
     _memory: Any = field(default=None, repr=False)  # saves a product when this is the next solve's start
+
+    def some(self, chosen: Array) -> "RowSolution":
+        """The answers of the targets where `chosen` (B,) is true."""
+        if chosen.all():
+            return self
+        memory = self._memory and self._memory._make(part[chosen] for part in self._memory)
+        parts = (getattr(self, each.name)[np.flatnonzero(chosen)] for each in fields(self)[:-1])
+        return RowSolution(*[*parts, memory])
 
 
 def compress(coef: Array) -> Any:

@@ -6,17 +6,16 @@ That puts series of any rate and unit on one grid, which owes nothing to the dat
 Each fold learns its own s and w.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from glarp_dask._errors import InputError
 from glarp_dask._typing import Array
 from glarp_dask.families.base import varies
-from glarp_dask.models.glarp.regression import first_rows, linear_predictor
+from glarp_dask.models.glarp.regression import first_rows, linear_predictor, some_targets
 from glarp_dask.solvers.rows import RowProblem, RowSolution, solve_rows
 
 GRID = np.geomspace(8, 0.02, 20)
@@ -27,7 +26,11 @@ _ROWS_PER_FOLD = 4
 _SHARE_PER_FOLD, _MOST_TESTED = 0.3, 0.6
 _CLEARLY_WORSE_NATS = 5.0
 _PATIENCE = 3
+_MANY_EDGES = 50  # so dear a fit is dropped as soon as the folds so far find it clearly worse
 _EBIC_GAMMA = 0.5
+
+Finish = Callable[[RowProblem, RowSolution], RowSolution]
+"""Turns a lasso's solution into the estimate that is judged."""
 
 
 @dataclass(frozen=True)
@@ -90,43 +93,44 @@ def fold_ends(has_history: Array, folds: int) -> Array:
 
 
 def cross_validate(
-    problem: RowProblem,
-    ends: Array,
-    fit_dispersion: bool,
-    finish: Callable[[RowProblem, RowSolution], RowSolution],
+    problem: RowProblem, ends: Array, fit_dispersion: bool, finish: Finish
 ) -> tuple[Array, Array]:
     """Each target's z, and its held-out losses (target, fold, grid) in nats; NaN past where it stopped."""
     search = _Search(problem)
-    folds = [
-        _held_out(first_rows(problem, stop), start, fit_dispersion, finish, search)
-        for start, stop in pairwise(ends)
-    ]
+    folds = [_Fold(first_rows(problem, stop), start, fit_dispersion) for start, stop in pairwise(ends)]
     losses = np.full((len(problem.responses), len(folds), len(GRID)), np.nan)
-    for step, fold_losses in enumerate(zip(*folds, strict=True)):
-        losses[search.going, :, step] = np.transpose(fold_losses)[search.going]
+    for step, score in enumerate(GRID):
+        for index, fold in enumerate(folds):
+            going = np.flatnonzero(search.going)
+            losses[going, index, step], n_edges = fold.held_out_loss(score, going, finish)
+            if index + 1 < len(folds):
+                so_far = losses[going, : index + 1].sum(axis=1)
+                excess = so_far[:, step] - so_far[np.arange(len(going)), search.best[going]]
+                search.drop(going[(n_edges > _MANY_EDGES) & (excess > _CLEARLY_WORSE_NATS)], step)
+                if not search.going.any():
+                    return search.best_score, losses
         # A weak prior settles a flat curve, as when a series is silent in every fold.
-        if not search.record(
-            step, losses[:, :, step].sum(axis=1) + np.log(GRID[step] / search.universal) ** 2
-        ):
+        if not search.record(step, losses[:, :, step].sum(axis=1) + np.log(score / search.universal) ** 2):
             break
     return search.best_score, losses
 
 
-def by_ebic(
-    scaled: Scaled, fit_dispersion: bool, finish: Callable[[RowProblem, RowSolution], RowSolution]
-) -> Array:
+def by_ebic(scaled: Scaled, fit_dispersion: bool, finish: Finish) -> Array:
     """Each target's z with the least −log L + ½ df (ln n + 2γ ln P), among fits with df ≤ n / 2."""
-    problem, search = scaled.problem, _Search(scaled.problem)
-    n_used = np.maximum(np.isfinite(problem.responses).sum(axis=1), 1)
+    search, path = _Search(scaled.problem), _Path(scaled)
+    n_used = np.maximum(np.isfinite(scaled.problem.responses).sum(axis=1), 1)
     price = (np.log(n_used) + _EBIC_GAMMA * search.universal**2) / 2
-    for step, solution in enumerate(_path(scaled, search)):
-        final = finish(problem, solution)
+    for step, score in enumerate(GRID):
+        going, criterion = np.flatnonzero(search.going), np.full(len(n_used), np.inf)
+        problem, lasso = path.solve(score, going)
+        final = finish(problem, lasso)
         dispersion = (with_dispersion(problem, final) if fit_dispersion else problem).dispersion
         density = problem.family.log_density(problem.responses, final.predictor, dispersion[:, None])
         df = (final.coef != 0).sum(axis=1)
-        if not search.record(
-            step, np.where(2 * df <= n_used, price * df - np.nansum(density, axis=1), np.inf)
-        ):
+        criterion[going] = np.where(
+            2 * df <= n_used[going], price[going] * df - np.nansum(density, axis=1), np.inf
+        )
+        if not search.record(step, criterion):
             break
     return search.best_score
 
@@ -141,43 +145,61 @@ class _Search:
         count = len(problem.responses)
         self.universal = universal_score(problem)
         self.going = np.ones(count, bool)
-        self.position = np.zeros(count, int)
-        self._least, self._best = np.full(count, np.inf), np.zeros(count, int)
+        self.best, self._least = np.zeros(count, int), np.full(count, np.inf)
 
     @property
     def best_score(self) -> Array:
-        return GRID[self._best]
+        return GRID[self.best]
 
     def record(self, step: int, criterion: Array) -> bool:
         """Take the criterion at a step of the grid, and say whether any target goes on."""
         # Not strictly less: two fits with the same edges differ only by the solver's slack.
         better = self.going & (criterion < self._least - 1e-6)
-        self._least[better], self._best[better] = criterion[better], step
-        hopeless = ~(criterion < self._least + _CLEARLY_WORSE_NATS) | (step - self._best >= _PATIENCE)
-        self.going &= ~(hopeless & (GRID[step] < self.universal))
-        self.position[self.going] = step + 1
+        self._least[better], self.best[better] = criterion[better], step
+        hopeless = ~(criterion < self._least + _CLEARLY_WORSE_NATS) | (step - self.best >= _PATIENCE)
+        self.drop(np.flatnonzero(hopeless), step)
         return bool(self.going.any())
 
-
-def _path(scaled: Scaled, search: _Search) -> Iterator[RowSolution]:
-    solution = scaled.start
-    for _ in GRID:
-        solution = solve_rows(scaled.problem, GRID[search.position] * scaled.unit, start=solution, tol=ROUGH)
-        yield solution
+    def drop(self, targets: Array, step: int) -> None:
+        """Stop these targets, unless the step is still above what noise reaches."""
+        self.going[targets] &= GRID[step] >= self.universal[targets]
 
 
-def _held_out(
-    problem: RowProblem, n_trained: int, fit_dispersion: bool, finish: Any, search: _Search
-) -> Iterator[Array]:
-    """(target) loss of the rows from `n_trained` on, at each step of the grid."""
-    scaled = scale(first_rows(problem, n_trained), fit_dispersion)
-    tested, noise = problem.responses[:, n_trained:], None
-    for solution in _path(scaled, search):
-        final = finish(scaled.problem, solution)
-        noise = _pearson_dispersion(scaled.problem, solution) if noise is None else noise
-        eta = linear_predictor(problem, final.coef, final.intercept, final.input_coef)[:, n_trained:]
-        loss = problem.family.loss(tested, eta, scaled.problem.dispersion[:, None])
-        yield np.where(np.isnan(tested) | np.isinf(noise), 0, loss / np.nan_to_num(noise)).sum(axis=1)
+class _Path:
+    """Solutions down the grid, for fewer and fewer of the targets."""
+
+    def __init__(self, scaled: Scaled) -> None:
+        self._problem, self._unit, self._solution = scaled.problem, scaled.unit, scaled.start
+        self._targets = np.arange(len(scaled.unit))
+
+    def solve(self, score: float, targets: Array) -> tuple[RowProblem, RowSolution]:
+        """The problem of these targets, which were all in the last call, and its solution at this z."""
+        kept, self._targets = np.isin(self._targets, targets), targets
+        self._problem = some_targets(self._problem, kept)
+        self._solution = solve_rows(
+            self._problem, score * self._unit[targets], start=self._solution.some(kept), tol=ROUGH
+        )
+        return self._problem, self._solution
+
+
+class _Fold:
+    """Fits of the first `n_trained` rows, judged on the rest."""
+
+    def __init__(self, problem: RowProblem, n_trained: int, fit_dispersion: bool) -> None:
+        self._path = _Path(scale(first_rows(problem, n_trained), fit_dispersion))
+        self._problem, self._later = problem, np.s_[:, n_trained:]
+        self._noise: Array | None = None
+
+    def held_out_loss(self, score: float, targets: Array, finish: Finish) -> tuple[Array, Array]:
+        """These targets' loss in nats, and their number of edges. The first call must be for all."""
+        trained, lasso = self._path.solve(score, targets)
+        self._noise = _pearson_dispersion(trained, lasso) if self._noise is None else self._noise
+        whole = some_targets(self._problem, np.isin(np.arange(len(self._noise)), targets))
+        final, x, noise = finish(trained, lasso), whole.responses[self._later], self._noise[targets]
+        eta = linear_predictor(whole, final.coef, final.intercept, final.input_coef)[self._later]
+        loss = whole.family.loss(x, eta, trained.dispersion[:, None])
+        in_nats = np.where(np.isnan(x) | np.isinf(noise), 0, loss / np.nan_to_num(noise))
+        return in_nats.sum(axis=1), np.diff(lasso.coef.indptr)
 
 
 def _pearson_dispersion(problem: RowProblem, solution: RowSolution) -> Array:
@@ -194,14 +216,7 @@ def _weights(problem: RowProblem) -> Array:
 
 def _spread_weights(problem: RowProblem, used: Array) -> Array:
     """The problem's weights times each column's spread over the used rows. A flat column is forbidden."""
-    patterns = used[:1] if (used == used[0]).all() else used
-    shares = patterns / np.maximum(patterns.sum(axis=1, keepdims=True), 1)
-    mean, squares = problem.design.moments(shares)
-    variance = squares - mean**2
-    for column in np.flatnonzero((variance < 1e-6 * squares).any(axis=0)):  # lost to cancellation
-        deviations = problem.design.columns(np.array([column])) - mean[:, column, None]
-        variance[:, column] = (shares * deviations**2).sum(axis=1)
-    spread = np.sqrt(np.where(variance > 1e-22 * squares, variance, 0.0))
+    spread = problem.design.spreads(used[:1] if (used == used[0]).all() else used)
     if problem.group_size > 1:
         by_term = spread.reshape(len(spread), problem.group_size, -1)
         spread = np.tile(np.sqrt((by_term**2).sum(axis=1)), problem.group_size)
