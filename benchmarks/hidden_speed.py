@@ -19,8 +19,7 @@ AGREEMENT = 1e-6
 GIVEN = {"convex": {"rank_penalty": 15.0}, "greedy": {"rank": 3}, "EM": {"n_factors": 3}}
 PEER_SETTINGS: list[dict[str, Any]] = [
     {"solver": "CLARABEL"},
-    {"solver": "SCS", "eps": 1e-4},
-    {"solver": "SCS", "eps": 1e-6},
+    {"solver": "SCS", "eps": 1e-4, "time_limit_secs": 60},
 ]
 
 

@@ -6,6 +6,7 @@ inputs. The steps here do the rest, and see the loss through g_t and J_t, its sl
 drivers z_kt = v_k′x_t.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,7 +17,9 @@ from glarp_dask.solvers.design import Design
 from glarp_dask.solvers.gram import gram_lasso
 
 _CONJUGATE_STEPS = 20
-_CONJUGATE_SLACK = 0.03
+_CONJUGATE_SLACK = 0.1
+_REMEMBERED = 5
+_RIDGE = 1e-3  # keeps nearly equal steps from magnifying rounding errors
 
 
 class Atoms(NamedTuple):
@@ -111,36 +114,63 @@ def improve(
     return atoms.resized(factors.coef[0]).some(factors.coef[0] > 0)
 
 
-def carried_on(atoms: Atoms, before: Atoms, momentum: float) -> Atoms:
-    """Move each v on, by a share of the way that it came from `before`. An atom that is new stays."""
-    right = atoms.right.copy()
-    for term in np.intersect1d(atoms.term, before.term):
-        own, earlier = atoms.term == term, before.some(before.term == term)
-        # The atoms turn from round to round, so the old L is first written in the present u.
-        way = right[own] - np.linalg.lstsq(atoms.left[:, own], earlier.left)[0] @ earlier.right
-        near = np.linalg.norm(way, axis=1) < np.linalg.norm(right[own], axis=1) / 2
-        right[own] += momentum * near[:, None] * way
-    return atoms._replace(right=right)
+def accelerated(old: Atoms, new: Atoms, history: Array) -> tuple[Atoms, Array]:
+    """Anderson's extrapolation of the rounds that take one v to the next, and the longer `history`.
+
+    `history` is (round, 2, atom · source): each round's result and its step. It starts afresh, empty, when an
+    atom comes or goes.
+    """
+    if not np.array_equal(old.term, new.term):
+        return new, history[:0]
+    left, right = new.left.copy(), new.right.copy()
+    for term in np.unique(new.term):  # L is the same under any rotation of its atoms: take the nearest
+        own = new.term == term
+        one, _, other = np.linalg.svd(old.right[own] @ right[own].T)
+        left[:, own], right[own] = left[:, own] @ (one @ other).T, one @ other @ right[own]
+    latest = np.array([[right.ravel(), (right - old.right).ravel()]])
+    if history.shape[1:] != latest.shape[1:] or not len(history):
+        return Atoms(left, right, new.term), latest
+    history = np.concatenate([history[-_REMEMBERED:], latest])
+    results, steps = np.diff(history, axis=0).transpose(1, 0, 2)
+    gram = steps @ steps.T
+    shares = np.linalg.solve(gram + _RIDGE * np.diag(gram.diagonal() + 1e-300), steps @ history[-1, 1])
+    way = -(shares @ results).reshape(right.shape)
+    reach = 2 * (np.linalg.norm(way, axis=1) / np.linalg.norm(right, axis=1)).max(initial=0)
+    return Atoms(left, right + way / max(reach, 1), new.term), history
 
 
 def _right_step(
     design: Design, sources: Sources, atoms: Atoms, slope: Array, information: Array, penalty: float
 ) -> Array:
     """Minimise Σ_t (g_t′δz_t + ½ δz_t′J_t δz_t) + ½ μ ‖v + δv‖², roughly, by conjugate gradients."""
-    from scipy.sparse.linalg import LinearOperator, cg
-
-    shape, size, term = atoms.right.shape, atoms.right.size, atoms.term
+    shape, term = atoms.right.shape, atoms.term
 
     def bend(step: Array) -> Array:
         change = np.einsum("tij,jt->it", information, sources.drivers(design, step.reshape(shape), term))
         return sources.pull(design, change, term).ravel() + penalty * step
 
-    diagonal = (np.einsum("tii->i", information)[:, None] * sources.variances[term] + penalty).ravel()
-    step, _ = cg(
-        LinearOperator((size, size), bend, dtype=float),
-        -(sources.pull(design, slope.T, term) + penalty * atoms.right).ravel(),
-        M=LinearOperator((size, size), lambda residual: residual / diagonal, dtype=float),
-        rtol=_CONJUGATE_SLACK,
-        maxiter=_CONJUGATE_STEPS,
-    )
-    return step.reshape(shape)
+    diagonal = np.einsum("tii->i", information)[:, None] * sources.variances[term] + penalty
+    gradient = sources.pull(design, slope.T, term) + penalty * atoms.right
+    return _conjugate_gradients(bend, -gradient.ravel(), diagonal.ravel()).reshape(shape)
+
+
+def _conjugate_gradients(multiply: Callable[[Array], Array], wanted: Array, diagonal: Array) -> Array:
+    """A rough x with H x = `wanted`, given H's product and diagonal.
+
+    Each direction is made conjugate to all before it. With the usual short recurrence, twenty steps blow a
+    difference in the last bit up to the fifth digit, and a fit would depend on the worker that ran it.
+    """
+    directions, bent = np.zeros((2, _CONJUGATE_STEPS, len(wanted)))
+    solution, residual, enough = np.zeros(len(wanted)), wanted, _CONJUGATE_SLACK**2 * (wanted @ wanted)
+    for count in range(_CONJUGATE_STEPS):
+        if residual @ residual <= enough:
+            break
+        direction = residual / diagonal
+        direction -= (bent[:count] @ direction) @ directions[:count]
+        product = multiply(direction)
+        if not (curvature := direction @ product) > 0:
+            break
+        directions[count], bent[count] = direction / np.sqrt(curvature), product / np.sqrt(curvature)
+        length = directions[count] @ residual
+        solution, residual = solution + length * directions[count], residual - length * bent[count]
+    return solution

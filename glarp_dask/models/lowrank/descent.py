@@ -17,13 +17,14 @@ from glarp_dask.engine.svd import block_svd
 from glarp_dask.engine.tasks import hold, map_blocks, share
 from glarp_dask.models.hidden.panel import Panel
 from glarp_dask.models.hidden.rows import Piece, Rows, derivatives, with_inputs
-from glarp_dask.solvers.atoms import Atoms, Sources, balanced, carried_on, improve, joined
+from glarp_dask.solvers.atoms import Atoms, Sources, accelerated, balanced, improve, joined
 from glarp_dask.solvers.design import Design
 from glarp_dask.solvers.laplace import step_sums
 from glarp_dask.solvers.rows import RowProblem, RowSolution
 
 _FIRST_BATCH = 5
 _POWER_PASSES = 4
+_ROUNDS_BETWEEN_LOOKS = 3  # for new atoms, after a look that found none
 _MOST_DAMPING = 1e8
 _EXACT_BELOW = 2e-7  # a wanted gain that a rough row solver would drown
 
@@ -125,28 +126,37 @@ class Descent:
             return _as_state(point) | {"slope": slope, "information": information, "objective": objective}
 
         def start() -> State:
-            state = solved(point)
-            return state | {"trace": np.array([state["objective"]]), "damping": 1.0, "streak": 0}
+            seed = rank and not (greedy or len(point.term))
+            state = solved(self._seeded(point, penalty, rank) if seed else point)
+            return state | {
+                "trace": np.array([state["objective"]]),
+                "damping": 1.0,
+                "history": np.zeros((0, 2, 0)),
+                "wait": 0,
+            }
 
         def step(state: State) -> State:
-            old, damping, streak = _from_state(state), float(state["damping"]), int(state["streak"])
+            old, damping = _from_state(state), float(state["damping"])
             shared = (self.sources, self.atoms(old), state["slope"], damping * state["information"], penalty)
-            atoms = improved = map_blocks(improve, [panel.design], *shared)[0]
-            if streak:  # edges and atoms give way to each other only slowly, unless pushed
-                before = Atoms(*(state[f"last_{name}"] for name in Atoms._fields))
-                atoms = carried_on(improved, before, streak / (streak + 3))
-            if room := min(rank - len(atoms.term), 1 if greedy else max(_FIRST_BATCH, len(atoms.term))):
-                atoms = joined(atoms, self._entering(old, penalty, room, damping))
+            improved = map_blocks(improve, [panel.design], *shared)[0]
+            # Edges and atoms give way to each other only slowly, unless pushed.
+            atoms, history = accelerated(self.atoms(old), improved, state["history"])
+            pushed = len(history) > 1
+            room = min(rank - len(atoms.term), 1 if greedy else max(_FIRST_BATCH, len(atoms.term)))
+            looked, wait = not (room and state["wait"]), max(int(state["wait"]) - 1, 0)
+            if room and looked:
+                entering = self._entering(old, penalty, room, damping)
+                atoms, wait = joined(atoms, entering), 0 if len(entering.term) else _ROUNDS_BETWEEN_LOOKS
             new = solved(self.at(old.rows, atoms))
             fall = state["objective"] - new["objective"]
             if fall > 0:
                 state = new | {"trace": np.append(state["trace"], new["objective"])}
-                state |= {f"last_{name}": value for name, value in improved._asdict().items()}
-                state |= {"damping": max(damping / 2, 1), "streak": streak + 1}
+                state |= {"damping": max(damping / 2, 1), "history": history}
             else:
-                state = state | {"damping": damping if streak else 4 * damping, "streak": 0}
-            if abs(fall) <= least and not (streak and fall < 0):
-                return state | {"status": "converged"}
+                state = state | {"damping": damping if pushed else 4 * damping, "history": history[:0]}
+            if abs(fall) <= least and not (pushed and fall < 0):
+                return state | ({"status": "converged"} if looked else {"wait": 0})
+            state["wait"] = wait
             return state | {"status": "stalled"} if damping > _MOST_DAMPING else state
 
         state = iterate("Low-rank part", start, step, max_iter)
@@ -175,6 +185,12 @@ class Descent:
         atoms = joined(*found)
         atoms = atoms.some(np.argsort(-atoms.sizes, kind="stable")[:count])
         return atoms.sizes, atoms._replace(left=atoms.left / np.maximum(atoms.sizes, 1e-300))
+
+    def _seeded(self, point: Point, penalty: float, rank: int) -> Point:
+        """First atoms from the fit without edges. False edges hide the drivers, and give way only slowly."""
+        empty = self.panel.empty
+        rows = replace(point.rows, coef=empty.coef, intercept=empty.intercept, input_coef=empty.input_coef)
+        return self.at(rows, self._entering(point._replace(rows=rows), penalty, min(rank, _FIRST_BATCH), 1.0))
 
     def _entering(self, point: Point, penalty: float, count: int, damping: float) -> Atoms:
         """New atoms, each v sized by a proximal Newton step. Their u are left to the row solver."""
