@@ -151,12 +151,14 @@ def event_log(_: int | None) -> None:
     """How many edges join people who wrote to each other, which the fit is never told."""
     counts, messages = college_messages(data_folder())
     wrote, labels = wrote_to(messages, counts, 1), counts.indexes["series"]
-    fit, in_touch = gd.GLARP(family="poisson").fit(counts), wrote | wrote.T
-    print(f"CollegeMsg: {in_touch[~np.eye(len(labels), dtype=bool)].mean():.1%} of all pairs are in touch")
+    sample, in_touch = np.random.default_rng(0).choice(len(labels), 40, replace=False), wrote | wrote.T
+    fit = gd.GLARP(family="poisson", targets=list(labels[sample])).fit(counts)
+    between = ~np.eye(len(labels), dtype=bool)[sample]
+    print(f"CollegeMsg, {len(sample)} targets: {in_touch[sample][between].mean():.1%} of pairs are in touch")
     for name, edges in {"non-zero": fit.edges(), "tested": fit.edges(FDR)}.items():
-        between = edges.query("source != target")
-        share = in_touch[labels.get_indexer(between["target"]), labels.get_indexer(between["source"])].mean()
-        print(f"  {share:.1%} of {len(between):,} {name} edges")
+        listed = edges.query("source != target")
+        share = in_touch[labels.get_indexer(listed["target"]), labels.get_indexer(listed["source"])].mean()
+        print(f"  {share:.1%} of {len(listed):,} {name} edges")
 
 
 def pcmci(recordings: list[Any]) -> tuple[Array, Array]:

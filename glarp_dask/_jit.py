@@ -10,14 +10,18 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
 # numba's isfinite tests x − x, which reordering can fold to zero: in a kernel, write abs(x) < np.inf.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+# A callee that is not inlined exists twice, with its sums in different orders. Which one runs then depends on
+# whether the process compiled the kernel or loaded it, and two workers would differ in the last bit.
+_SETTINGS = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH, "forceinline": True}
 
 
 def kernel(**options: Any) -> Callable[[Function], Function]:
     """Compile with numba, releasing the GIL and caching on disk where that is possible.
 
-    numba does not notice edits to a callee in another file, so a kernel calls only kernels of its own module.
+    numba does not notice edits to a callee in another file, so a kernel calls only kernels of its own module,
+    and the fixed arithmetic of `families.elementary`.
     """
-    settings: Any = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH} | options
+    settings: Any = _SETTINGS | options
 
     def compile_lazily(function: Function) -> Function:
         try:
@@ -26,3 +30,7 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
             return cast(Function, numba.njit(**settings)(function))
 
     return compile_lazily
+
+
+inner = kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
+"""For a kernel that only kernels call and that allocates nothing, which compiles faster."""

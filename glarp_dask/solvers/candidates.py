@@ -7,7 +7,7 @@ import numpy as np
 from numba import typeof, types
 from numba.extending import typeof_impl
 
-from glarp_dask._jit import kernel
+from glarp_dask._jit import inner, kernel
 from glarp_dask._typing import Array
 from glarp_dask.families import Family
 from glarp_dask.solvers import events, hessian, newton, passes
@@ -155,7 +155,7 @@ def _variables(
     return Variables(members, coef, ridge, Penalty(starts, thresholds, lower, upper), input_penalty)
 
 
-@kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
+@inner
 def _record(target: Target, slots: Array, n_used: float, predictor: Array, out: Array) -> tuple[float, bool]:
     """Store the residual, and the predictor too if rows were merged. Returns `noise` and `faint`."""
     x, _, _, eta, residual, curvature, repeats = target

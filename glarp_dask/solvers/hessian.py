@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glarp_dask._jit import kernel
+from glarp_dask._jit import inner, kernel
 from glarp_dask._typing import Array
 from glarp_dask.solvers.passes import Columns
 
 # How well the covariance is formed: next to the diagonal only, or whole in float32 or in float64.
 DIAGONAL, SINGLE, DOUBLE = range(3)
 _TILE = 1024
-_inner = kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
 
 
 class Products(NamedTuple):
@@ -46,7 +45,7 @@ def add_products(tile: Array, length: int, diagonal: bool, out: Array) -> None:
                 out[i + at // 4, j + at % 4] += sums[at]
 
 
-@_inner
+@inner
 def _gather(
     features: Array, lags: int, members: Array, means: Array, roots: Array, low: int, tile: Array
 ) -> None:
@@ -105,7 +104,7 @@ def add_sparse_products(
         row[first + a] += squares
 
 
-@_inner
+@inner
 def _roots(weights: Array, total: float, out: Array) -> None:
     for t in range(len(out)):
         out[t] = math.sqrt(out.dtype.type(weights[t] / total))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glarp_dask._jit import kernel
+from glarp_dask._jit import inner, kernel
 from glarp_dask._typing import Array
 from glarp_dask.solvers.hessian import DIAGONAL, DOUBLE, SINGLE
 from glarp_dask.solvers.passes import Columns, Target
@@ -20,7 +20,6 @@ from glarp_dask.solvers.quadratic import Penalty
 CONVERGED, ITERATION_CAP, STALLED = range(3)
 _PEEK = 0.1  # the other candidates are first looked at when the working set is solved to this tolerance
 _PRECISE_AFTER = 10  # steps on one working set, after which its Hessian is formed in float64
-_inner = kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
 
 
 class Variables(NamedTuple):
@@ -51,7 +50,7 @@ class _Work(NamedTuple):
     scratch: Array
 
 
-@_inner
+@inner
 def _charge(variables: Variables, coef: Array, n_groups: int, gradient: Array) -> tuple[float, float]:
     """The lasso part and the quadratic part of the penalty. The latter's gradient is added to `gradient`."""
     starts, thresholds, _, _ = variables.penalty
@@ -69,7 +68,7 @@ def _charge(variables: Variables, coef: Array, n_groups: int, gradient: Array) -
     return lasso, quadratic
 
 
-@_inner
+@inner
 def _complete_hessian(hessian: Array, weight: float, variables: Variables, spreads: Array) -> None:
     """Turn a covariance into the Hessian of the smooth part of the objective."""
     for i in range(len(hessian)):
@@ -82,7 +81,7 @@ def _complete_hessian(hessian: Array, weight: float, variables: Variables, sprea
         spreads[i] = math.sqrt(hessian[i, i] / weight)
 
 
-@_inner
+@inner
 def _update_hessian(hessian: Array, coef: Array, work: _Work) -> bool:
     """BFGS, for the step from `coef` to the trial point. False if the Hessian is too far off for that."""
     step, change, bent = work.goal, work.slope, work.scratch
@@ -107,7 +106,7 @@ def _update_hessian(hessian: Array, coef: Array, work: _Work) -> bool:
     return True
 
 
-@_inner
+@inner
 def _set_tolerance(variables: Variables, work: _Work, settings: Settings, sums: Any, n_used: float) -> float:
     """Set each slope's tolerance, and return the rounding error of the objective.
 
@@ -126,7 +125,7 @@ def _set_tolerance(variables: Variables, work: _Work, settings: Settings, sums: 
     return 1e-14 * (sums.loss_size + magnitude * sums.noise)
 
 
-@_inner
+@inner
 def _settle_intercept(target: Target) -> None:
     """Move the residual as a Newton step in the intercept would, so that a column's mean cannot matter."""
     slope, weight = 0.0, 1e-300
@@ -136,7 +135,7 @@ def _settle_intercept(target: Target) -> None:
         target.residual[t] -= slope / weight * target.curvature[t]
 
 
-@_inner
+@inner
 def _admit(variables: Variables, n_groups: int, entering: Array, size: int) -> None:
     """Move these waiting groups, whose coefficients are zero, to just behind the working set."""
     members, _, ridge, (starts, thresholds, _, _), _ = variables

@@ -9,10 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
-from glarp_dask._jit import kernel
+from glarp_dask._jit import inner, kernel
 from glarp_dask._typing import Array
-
-_inner = kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
 
 
 class Columns(NamedTuple):
@@ -87,14 +85,14 @@ class Passes(NamedTuple):
     dot: Any
 
 
-@_inner
+@inner
 def _locate(n_features: int, lags: int, member: int, low: int) -> tuple[int, int]:
     """Where a column's row `low` is in the features."""
     return member % n_features, lags - 1 - member // n_features + low
 
 
 # Both take four columns at a time, to spare loads and stores. The last column stands in for missing ones.
-@_inner
+@inner
 def _add_dense(features: Array, lags: int, members: Array, coef: Array, low: int, out: Array) -> None:
     last = len(members) - 1
     for a in range(0, last + 1, 4):
@@ -117,7 +115,7 @@ def _add_dense(features: Array, lags: int, members: Array, coef: Array, low: int
                 out[t] += v0 * x0[t] + v1 * x1[t] + v2 * x2[t] + v3 * x3[t]
 
 
-@_inner
+@inner
 def _dot_dense(features: Array, lags: int, members: Array, vector: Array, low: int, out: Array) -> None:
     last = len(members) - 1
     for a in range(0, last + 1, 4):

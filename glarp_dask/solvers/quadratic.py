@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glarp_dask._jit import kernel
+from glarp_dask._jit import inner, kernel
 from glarp_dask._typing import Array
 
 _DAMPING = 1e-13  # lets a singular system be factorised
-_inner = kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
 
 
 class Penalty(NamedTuple):
@@ -25,7 +24,7 @@ class Penalty(NamedTuple):
     upper: Array
 
 
-@_inner
+@inner
 def _dot(left: Array, right: Array) -> float:
     total = 0.0
     for i in range(len(left)):
@@ -33,13 +32,13 @@ def _dot(left: Array, right: Array) -> float:
     return total
 
 
-@_inner
+@inner
 def _add(factor: float, values: Array, out: Array) -> None:
     for i in range(len(out)):
         out[i] += factor * values[i]
 
 
-@_inner
+@inner
 def _norm(coef: Array, first: int, last: int) -> float:
     if last == first + 1:
         return abs(coef[first])
@@ -96,7 +95,7 @@ def strongest(scores: Array, floor: float, most: int) -> Array:
     return found[: min(count, most)]
 
 
-@_inner
+@inner
 def _shrinkage(target: Array, threshold: float, lower: Array, upper: Array) -> float:
     """The s for which clip(s · target) minimises ½‖a − target‖² + threshold ‖a‖ in the box."""
     low, high = 0.0, 1.0
@@ -121,7 +120,7 @@ def _shrinkage(target: Array, threshold: float, lower: Array, upper: Array) -> f
     return high
 
 
-@_inner
+@inner
 def _sweep(hessian: Array, slope: Array, coef: Array, penalty: Penalty, target: Array) -> int:
     """One proximal step for each group, exact for a group of one. Returns the number of non-zeros."""
     starts, thresholds, lower, upper = penalty
@@ -151,7 +150,7 @@ def _sweep(hessian: Array, slope: Array, coef: Array, penalty: Penalty, target: 
     return active
 
 
-@_inner
+@inner
 def _factorise(matrix: Array) -> None:
     """Overwrite the upper triangle of A with U, where U′U = A."""
     for i in range(len(matrix)):
@@ -164,7 +163,7 @@ def _factorise(matrix: Array) -> None:
         matrix[i, i] = pivot
 
 
-@_inner
+@inner
 def _pin(factor: Array, index: int) -> None:
     """Take one variable out of a Cholesky factor, by rotating its row into the rows below."""
     spare = factor[index]
@@ -181,7 +180,7 @@ def _pin(factor: Array, index: int) -> None:
     factor[index, index] = 1.0
 
 
-@_inner
+@inner
 def _advance(move: Array, bent: Array, slope: Array, coef: Array, penalty: Penalty) -> tuple[int, int]:
     """Go along `move` (`bent` is H · move) to the first bound or zero; give the coordinates that met it."""
     starts, thresholds, lower, upper = penalty

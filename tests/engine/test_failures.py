@@ -42,9 +42,7 @@ FITS = {
 
 
 def assert_same_fit(one, other):
-    """Two processes can differ in the last bit of a sum."""
-    xr.testing.assert_allclose(one._dataset, other._dataset, rtol=1e-9, atol=1e-11)
-    assert one._dataset.attrs == other._dataset.attrs
+    xr.testing.assert_identical(one._dataset, other._dataset)
 
 
 @pytest.fixture(scope="module")
@@ -84,10 +82,7 @@ def test_a_killed_worker_changes_nothing(name, mortal_cluster, tmp_path, monkeyp
         disturbed = model.fit(data)
         assert len(waits) > fatal
         until(lambda: killed[0] not in client.nthreads())
-    if name == "lowrank":  # a known fault: its unconverged rounds sometimes differ by about 1e-4
-        xr.testing.assert_allclose(disturbed.coef, undisturbed.coef, atol=2e-3)
-    else:
-        assert_same_fit(disturbed, undisturbed)
+    assert_same_fit(disturbed, undisturbed)
 
 
 @pytest.mark.parametrize(
