@@ -22,6 +22,10 @@ class RunError(RuntimeError):
     """Sound input could not be worked through: a full disk, a lost cluster."""
 
 
+class FatalTaskError(RunError):
+    """One task ends every worker that takes it."""
+
+
 class DataWarning(UserWarning):
     """The work went on, but something deserves a look."""
 

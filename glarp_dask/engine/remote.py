@@ -14,7 +14,7 @@ import dask.config
 from distributed import Client, Future, KilledWorker, default_client, futures_of
 from distributed.comm import CommClosedError
 
-from glarp_dask._errors import RunError
+from glarp_dask._errors import FatalTaskError, RunError
 
 _POLL_SECONDS = 1.0
 _LOST = "The connection to the scheduler was lost. Check it, and run this again."
@@ -99,7 +99,7 @@ class Remote:
         try:
             return self._wait(fetch, require_workers)
         except KilledWorker as error:
-            raise RunError(
+            raise FatalTaskError(
                 "One task ended several workers in a row, most likely for lack of memory. "
                 "Give each worker more memory or fewer threads."
             ) from error

@@ -12,7 +12,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from glarp_dask._errors import InputError, RunError, log, name_some
+from glarp_dask._errors import FatalTaskError, InputError, log, name_some
 from glarp_dask.data.yaml_file import choices
 from glarp_dask.engine.placement import Placement, placed
 from glarp_dask.engine.tasks import on_cluster, stream_blocks, thread_count
@@ -196,9 +196,7 @@ def _carried_out(due: list[tuple[Task, Attempt]], outputs: Outputs) -> Iterator[
                 for record in records:
                     del attempts[0]
                     yield record
-        except RunError as error:
-            if type(error.__cause__).__name__ != "KilledWorker":
-                raise
+        except FatalTaskError as error:
             del attempts[0]  # one subject too large for a worker must not stop the others
             yield {"status": "failed", "error": str(error)}
 

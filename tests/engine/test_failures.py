@@ -94,6 +94,8 @@ def test_a_killed_worker_changes_nothing(name, mortal_cluster, tmp_path, monkeyp
             {"n_series": 40, "n_steps": 200, "design": "paper"},
             "--n-states 4 --penalty 1 --max-iter 60 --tol 0",
         ),
+        ("lowrank", {"n_series": 40, "n_steps": 500}, "--family poisson"),
+        ("sparse-gev", {"n_series": 20, "n_steps": 300}, ""),
     ],
 )
 def test_a_killed_glarp_fit_resumes(name, size, options, glarp, tmp_path, monkeypatch):
@@ -102,7 +104,7 @@ def test_a_killed_glarp_fit_resumes(name, size, options, glarp, tmp_path, monkey
     words, saved = ["fit", name, "data.zarr", *options.split(), "-o"], Path(".fit.zarr.checkpoints")
     often = os.environ | {"DASK_GLARP__CHECKPOINT_SECONDS": "0"}
     with running(BIN / "glarp", *words, "fit.zarr", env=often) as first:
-        until(lambda: first.poll() is not None or len(list(saved.glob("*.npz"))) >= 2, pause=0.002)
+        until(lambda: first.poll() is not None or any(saved.glob("*.npz")), pause=0.002)
     assert first.returncode == -signal.SIGKILL
     assert not Path("fit.zarr").exists()
 

@@ -23,6 +23,8 @@ steps:
   counts: {read: counts.csv}
   network: {fit: counts, model: glarp, options: {family: poisson, penalty: 0.02}}
   states: {fit: counts, model: lds, options: {n_states: 3, penalty: 1, ridge: 0, tol: 0, max_iter: 10}}
+  low: {fit: counts, model: lowrank, options: {family: poisson, penalty: 0.05, rank_penalty: 0.3}}
+  extremes: {fit: counts, model: sparse-gev, options: {penalty: 0.05, max_iter: 6}}
 """
 
 

@@ -14,5 +14,5 @@ def test_the_coordinator_killed_at_20_moments_loses_nothing(tmp_path):
     assert ended.returncode == 0, ended.stderr.decode()[-3000:]
     kills = [json.loads(line) for line in ended.stdout.splitlines()]
     assert len(kills) == 20
-    assert len({kill["tasks kept"] for kill in kills}) > 1
+    assert len({kill["tasks kept"] for kill in kills}) > 3
     assert any(kill["checkpoints used"] for kill in kills)

@@ -4,11 +4,13 @@ import json
 import time
 from pathlib import Path
 
+import cloudpickle
 import dask.config
 import numpy as np
 import pytest
 
 import glarp_dask as gd
+from glarp_dask.engine.remote import Remote
 from glarp_dask.workflow import lock
 from glarp_dask.workflow.outputs import Outputs
 
@@ -39,6 +41,28 @@ def test_inputs_and_results_on_s3(study, bucket, monkeypatch):
     assert len(bucket.ls(f"{OUT}/runs")) == 1
     assert not any(b"a-dummy-secret" in content for content in bucket.cat(bucket.find(OUT)).values())
     assert sorted(path.name for path in Path().iterdir()) == ["data", "empty", "study.yaml"]
+
+
+@pytest.mark.parametrize("n_subjects", [1, 3], ids=["blocks on workers", "subjects on workers"])
+def test_worker_processes_read_and_write_s3_without_being_sent_the_secret(
+    n_subjects, study, bucket, monkeypatch
+):
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "a-dummy-secret")
+    type(bucket).clear_instance_cache()
+    study.add(*range(n_subjects))
+    bucket.put("data", "bucket/data", recursive=True)
+    study.edit("data/", "s3://bucket/data/")
+    sent, submit = [], Remote.submit
+    monkeypatch.setattr(
+        Remote, "submit", lambda remote, *task: sent.append(cloudpickle.dumps(task)) or submit(remote, *task)
+    )
+    study.run("-o", OUT, "--workers", 2)
+    assert len(study.fitted) == (n_subjects == 1)
+    assert any(b"bucket/" in task for task in sent)
+    assert not any(b"a-dummy-secret" in task for task in sent)
+    result = json.loads(bucket.cat(f"{OUT}/latest.json"))["tasks"]["network/subject=00"]["result"]
+    direct = gd.GLARP(family="poisson", penalty=0.02).fit(gd.read("data/00.csv"))
+    np.testing.assert_allclose(gd.load(f"{OUT}/{result}").coef, direct.coef)
 
 
 def test_an_absent_bucket_is_one_message(study, bucket):
