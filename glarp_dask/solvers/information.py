@@ -3,6 +3,8 @@
 `candidates` is (candidate, width, row), `response` is (row) and `given` is (width, row).
 """
 
+import math
+
 import numpy as np
 from scipy import special
 
@@ -21,14 +23,25 @@ def by_neighbours(candidates: Array, response: Array, given: Array, k: int) -> A
 
 
 def by_counts(candidates: Array, response: Array, given: Array) -> Array:
-    """H(X, Z) + H(Y, Z) − H(X, Y, Z) − H(Z) from counts of whole-number codes. NaN rows are skipped."""
-    z, information = _joint_codes(given), np.zeros(len(candidates))
-    yz = _joint_codes(np.array([z, response]))
+    """H(X, Z) + H(Y, Z) − H(X, Y, Z) − H(Z) from counts of whole-number codes, less its value by chance.
+
+    Chance is its mean over all shuffles of X within each value of Z, which only change H(X, Y, Z). Without
+    that, sparse counts give every pair a large value, and the larger the more is given. NaN rows are skipped.
+    """
+    n, information = len(response), np.zeros(len(candidates))
+    z, y, log_factorials = (
+        _joint_codes(given),
+        _joint_codes(response[None]),
+        special.gammaln(np.arange(n + 1) + 1),
+    )
     for position, candidate in enumerate(candidates):
         if (used := np.isfinite(candidate).all(axis=0)).any():
-            x = _joint_codes(candidate[:, used])
-            with_x = [_entropy(x * len(z) + codes[used]) for codes in (z, yz)]
-            information[position] = with_x[0] - with_x[1] + _entropy(yz[used]) - _entropy(z[used])
+            xz, yz = (z[used] * n + codes for codes in (_joint_codes(candidate[:, used]), y[used]))
+            (x_cells, x_counts), (y_cells, y_counts), (_, counts) = (
+                np.unique(codes, return_counts=True) for codes in (xz, yz, xz * (y.max() + 1) + y[used])
+            )
+            chance = _by_chance(x_cells // n, x_counts, y_cells // n, y_counts, log_factorials)
+            information[position] = (counts @ np.log(counts) - chance) / used.sum()
     return information
 
 
@@ -39,8 +52,28 @@ def _joint_codes(columns: Array) -> Array:
     return codes
 
 
-def _entropy(codes: Array) -> float:
-    return float(special.entr(np.unique(codes, return_counts=True)[1] / len(codes)).sum())
+@kernel()
+def _by_chance(
+    x_strata: Array, x_counts: Array, y_strata: Array, y_counts: Array, factorials: Array
+) -> float:
+    """E Σ k ln k over the cells of each stratum's table, whose counts k are hypergeometric given its margins.
+
+    The margins are sorted by stratum, and `factorials` holds ln k!.
+    """
+    total, x_end, y_end = 0.0, 0, 0
+    while x_end < len(x_counts):
+        x_start, y_start, n = x_end, y_end, 0
+        while x_end < len(x_counts) and x_strata[x_end] == x_strata[x_start]:
+            n, x_end = n + x_counts[x_end], x_end + 1
+        while y_end < len(y_counts) and y_strata[y_end] == y_strata[y_start]:
+            y_end += 1
+        for a in x_counts[x_start:x_end]:
+            for b in y_counts[y_start:y_end]:
+                ways = factorials[a] + factorials[b] + factorials[n - a] + factorials[n - b] - factorials[n]
+                for k in range(max(2, a + b - n), min(a, b) + 1):
+                    cells = factorials[k] + factorials[a - k] + factorials[b - k] + factorials[n - a - b + k]
+                    total += math.exp(ways - cells) * k * math.log(k)
+    return total
 
 
 @kernel(fastmath=False)

@@ -1,9 +1,12 @@
+from itertools import permutations, product
+
 import numpy as np
 import pytest
 from scipy import linalg, special
 
 import glarp_dask as gd
 from glarp_dask.evaluate import scores
+from glarp_dask.solvers.information import by_counts
 
 
 def test_transfer_entropy_matches_its_closed_form_on_a_gaussian_var():
@@ -23,6 +26,21 @@ def test_the_discrete_estimator_matches_a_noisy_channel():
     fit = gd.TransferEntropy(lags=1, estimator="discrete").fit(np.c_[sent, received])
     exact = np.log(2) - special.entr([0.1, 0.9]).sum()
     assert fit.scores().values[[1, 0], [0, 1]] == pytest.approx([exact, 0], abs=0.02)
+
+
+def test_the_discrete_estimator_averages_zero_over_all_shuffles_within_strata():
+    given, response = np.array([[0, 0, 0, 0, 0, 1, 1, 1]]), np.array([0, 0, 1, 1, 1, 2, 2, 0])
+    shuffles = product(permutations([0, 0, 0, 1, 1]), permutations([0, 2, 2]))
+    found = by_counts(np.array([[[*one, *other]] for one, other in shuffles]), response, given)
+    assert found.max() > 0.3
+    assert found.mean() == pytest.approx(0, abs=1e-12)
+
+
+def test_discrete_scores_rank_chosen_sources_above_the_rest():
+    """A chosen source is measured given one variable fewer, and so with less bias."""
+    data, truth = gd.simulate("glarp", family="gaussian", n_series=10, n_steps=1000)
+    fit = gd.TransferEntropy(lags=1, estimator="discrete").fit(data)
+    assert scores.edge_auc(fit.scores(), truth.coef) > 0.9
 
 
 def test_it_finds_a_nonlinear_edge_forecasts_through_it_and_drops_an_indirect_one():
