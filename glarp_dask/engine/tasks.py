@@ -4,6 +4,8 @@ Both run the same functions and return results in block order, so the numbers do
 Inside a task, all of this runs in line, which lets a whole small fit be one task.
 """
 
+import ctypes
+import platform
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, closing
 from contextvars import Context, ContextVar
 from dataclasses import fields, is_dataclass
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -31,6 +33,8 @@ if TYPE_CHECKING:
     from glarp_dask.engine.remote import Remote
 
 Result = TypeVar("Result")
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 _in_task: ContextVar[bool] = ContextVar("in_task", default=False)
 
@@ -176,7 +180,17 @@ def _as_task(function: Callable[..., Result], *arguments: Any) -> tuple[Result, 
 
 def _in_worker(function: Callable[..., Result], *arguments: Any) -> Result:
     _one_blas_thread()  # never undone: the worker's other threads share the setting
+    _reuse_freed_memory()
     return function(*arguments)
+
+
+@cache
+def _reuse_freed_memory() -> None:
+    """Dask tells glibc to hand back every freed array at once, and faulting it in again can cost a third of a
+    fit. These are the limits that glibc reaches when left alone."""
+    if platform.libc_ver()[0] == "glibc":
+        for option, size in ((_M_MMAP_THRESHOLD, 2**25), (_M_TRIM_THRESHOLD, 2**26)):
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 def _weighed(function: Callable[..., Result], *arguments: Any) -> Result:
