@@ -16,7 +16,6 @@ from glarp_dask.data.store import write_data
 from glarp_dask.evaluate.scores import edge_auc
 
 AGREEMENT = 1e-6
-GIVEN = {"convex": {"rank_penalty": 15.0}, "greedy": {"rank": 3}, "EM": {"n_factors": 3}}
 PEER_SETTINGS: list[dict[str, Any]] = [
     {"solver": "CLARABEL"},
     {"solver": "SCS", "eps": 1e-4, "time_limit_secs": 60},
@@ -66,15 +65,13 @@ def against_cvxpy(arguments: argparse.Namespace) -> None:
 
 
 def scale(arguments: argparse.Namespace) -> None:
-    """5,000 series of 2,000 steps under three drivers, read from a store by two workers of 2 GB."""
+    """5,000 series of 2,000 steps under three drivers, read from a store by two workers of 2 GB. Tuned."""
     data, truth = gd.simulate("hidden", n_series=5000, n_steps=arguments.steps or 2000, n_factors=3)
     with tempfile.TemporaryDirectory() as folder:
         write_data(data, Path(folder, "data.zarr"))
         for name in arguments.models:
             with limited_workers(2, "2GB"):
-                model = models(family="poisson")[name]
-                model = model if arguments.tuned else model._replace(penalty=0.12, **GIVEN[name])
-                fit = model.fit(gd.read(Path(folder, "data.zarr")))
+                fit = models(family="poisson")[name].fit(gd.read(Path(folder, "data.zarr")))
             found, true = (each.coef.isel(lag=0, target=slice(500)).compute() for each in (fit, truth))
             print(
                 f"{name}: {fit.drivers.shape[1]} drivers, "
@@ -87,7 +84,6 @@ def main() -> None:
     parts = {"greedy": greedy, "cvxpy": against_cvxpy, "scale": scale}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts)
-    parser.add_argument("--tuned", action="store_true", help="At scale, let the models tune themselves.")
     parser.add_argument("--steps", type=int)
     parser.add_argument("--models", nargs="+", default=["convex", "greedy", "EM"])
     arguments = parser.parse_args()

@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 import glarp_dask as gd
 from benchmarks.real_data import college_messages, data_folder, emails, wrote_to
-from glarp_dask.evaluate.scores import edge_auc, poisson_deviance
+from glarp_dask.evaluate.scores import edge_auc
 
 
 def held_out_deviance(model: Any, data: xr.DataArray) -> float:
     """Mean one-step Poisson deviance on the last tenth, of a fit to the rest."""
     split = int(0.9 * len(data))
     predictive, observed = model.fit(data[:split])._predictive(data)
-    return float(poisson_deviance(predictive, observed.values, axis=1)[split:].mean())
+    deviance = 2 * special.kl_div(observed.values, np.maximum(predictive.mean(), 1e-9))
+    return float(np.nanmean(deviance[split:]))
 
 
 def count_tables(folder: Path) -> dict[str, tuple[xr.DataArray, int]]:

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._typing import Array
 from glarp_dask.data.clock import step_seconds
+from glarp_dask.data.prepare.calendar import ages
 from glarp_dask.evaluate.folds import Fold
 from glarp_dask.families import FAMILIES
 from glarp_dask.families.predictive import Conditional
@@ -19,11 +19,12 @@ def usual_season(data: xr.DataArray, n_trained: int) -> int | None:
     return next((period for period in periods if 2 <= period <= n_trained / 2), None)
 
 
-def repeated(values: Array, fold: Fold, horizon: int, period: int) -> Conditional:
+def repeated(data: xr.DataArray, fold: Fold, horizon: int, period: int) -> Conditional:
     """x̂_t = the last known value a whole number of periods back, for the rows (origin · horizon, series).
 
-    The band is Gaussian, with the root mean square of the same errors in training.
+    The band is Gaussian, with the root mean square of the same errors within the segments of training.
     """
+    values, age = np.asarray(data, dtype=float), ages(data)[fold.training]
     known = pd.DataFrame(values).groupby(np.arange(len(values)) % period).ffill().to_numpy()
     steps = np.arange(horizon)
     distances = period * (steps // period + 1)
@@ -31,7 +32,8 @@ def repeated(values: Array, fold: Fold, horizon: int, period: int) -> Conditiona
     mean = np.where(rows[..., None] >= 0, known[np.maximum(rows, 0)], np.nan)
     training = pd.DataFrame(values[fold.training])
     spreads = {
-        distance: np.sqrt((training.diff(distance) ** 2).mean()) for distance in set(distances.tolist())
+        distance: np.sqrt((training.diff(distance)[age >= distance] ** 2).mean())
+        for distance in set(distances.tolist())
     }
     spread = np.tile([spreads[distance] for distance in distances.tolist()], (len(rows), 1))
     return Conditional(FAMILIES["gaussian"], mean.reshape(spread.shape), np.maximum(spread, 1e-12))

@@ -23,6 +23,7 @@ class GraphOptions(Options):
     source: str | int = Field(default="source", description="The column of one end of an edge.")
     target: str | int = Field(default="target", description="The column of the other end.")
     time: str | int = Field(default="time", description="The column of its time.")
+    dayfirst: bool | None = Field(default=None, description="Whether 01/02/2020 is the first of February.")
     features: tuple[Feature, ...] = Field(
         default=("degree", "betweenness", "clustering"),
         min_length=1,
@@ -36,11 +37,16 @@ def graph_features(edges: Any, **options: Any) -> xr.DataArray:
 
     `degree` counts a node's neighbours, `betweenness` is the share of shortest paths between all other nodes
     that pass through it, and `clustering` the share of its neighbours' pairs that are joined. A node without
-    edges has zeros. The options are `every`, `source`, `target`, `time`, `features` and `cumulative`.
+    edges has zeros. The options are `every`, `source`, `target`, `time`, `dayfirst`, `features` and
+    `cumulative`.
     """
     wanted = GraphOptions(**options)
     table = _edge_table(edges, wanted)
     ends, nodes = pd.factorize(table[["source", "target"]].to_numpy().ravel())
+    if wanted.dayfirst is not None and pd.api.types.is_string_dtype(table["time"]):
+        from glarp_dask.data.dates import parse_times
+
+        table["time"] = parse_times(table["time"], f"The column {wanted.time!r}", wanted.dayfirst)
     times = labelled(pd.Series(0.0, pd.Index(table["time"]))).indexes["time"]
     bins = Bins.covering(times.sort_values(), parse_every(wanted.every))
     shape = (len(bins.starts), len(nodes), len(wanted.features))

@@ -8,36 +8,20 @@ time, and `axis=()` one for each cell. Lower is better, coverage apart. With not
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from glarp_dask._errors import InputError
 from glarp_dask._typing import Array
-from glarp_dask.families.base import varies
 from glarp_dask.families.predictive import Predictive, Simulated
 
 Axis = int | tuple[int, ...] | None
 
 _CRPS_LEVELS = 64
 _LEVELS_AT_ONCE = 8
-_LEAST_RATE = 1e-9
 
 
 def rmse(forecast: Predictive, observed: Array, axis: Axis = None) -> Any:
     """The root mean squared error of the forecast's mean."""
     return np.sqrt(_mean((forecast.mean() - observed) ** 2, axis))
-
-
-def normalised_rmse(forecast: Predictive, observed: Array, axis: Axis = None) -> Any:
-    """The RMSE with each series in units of its scored values' spread. Flat series are skipped."""
-    errors = forecast.mean() - observed
-    scored = np.where(np.isnan(errors), np.nan, observed)
-    variance = np.where(varies(scored, 0), _mean((scored - _mean(scored, 0)) ** 2, 0), np.nan)
-    return np.sqrt(_mean(errors**2 / variance, axis))
-
-
-def poisson_deviance(forecast: Predictive, observed: Array, axis: Axis = None) -> Any:
-    """The mean of 2 (x log(x/m) − x + m). A forecast mean m below 1e-9 counts as 1e-9."""
-    return _mean(2 * special.kl_div(observed, np.maximum(forecast.mean(), _LEAST_RATE)), axis)
 
 
 def log_score(forecast: Predictive, observed: Array, axis: Axis = None) -> Any:

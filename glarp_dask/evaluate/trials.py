@@ -39,7 +39,7 @@ def run_trial(trial: Trial, setting: Setting) -> State:
     data = setting.data[: fold.origins[-1] + options.horizon].compute(scheduler="synchronous")
     observed = np.asarray(data.values[fold.origins[:, None] + np.arange(options.horizon)], dtype=float)
     if isinstance(model, int):
-        forecast = repeated(np.asarray(data, dtype=float), fold, options.horizon, model)
+        forecast = repeated(data, fold, options.horizon, model)
         cells = _measure(forecast, observed.reshape(-1, data.shape[1]), options)
         if not np.nansum(observed % 1):  # a density would look far better than a count model's probability
             cells[MEASURES.index("log_score")] = np.nan

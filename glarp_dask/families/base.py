@@ -74,10 +74,6 @@ class Family(ABC):
         """The log density or log probability of x, with all its terms."""
 
     @abstractmethod
-    def deviance(self, x: Values, eta: Values, dispersion: Values) -> Array:
-        """Twice the excess of ℓ(x, η) over its least value in η."""
-
-    @abstractmethod
     def mean(self, eta: Values, dispersion: Values) -> Array:
         """E[x]."""
 

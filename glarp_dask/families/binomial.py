@@ -23,11 +23,6 @@ class Binomial(CountFamily):
         log_ways = -special.betaln(x + 1, trials - x + 1) - np.log1p(trials)
         return log_ways - self.loss(x, eta, dispersion)
 
-    def deviance(self, x: Values, eta: Values, dispersion: Values) -> Array:
-        x, trials = floats(x, self.largest(dispersion))
-        least = trials * (special.entr(x / trials) + special.entr(1 - x / trials))
-        return 2 * np.maximum(self.loss(x, eta, dispersion) - least, 0)
-
     def mean(self, eta: Values, dispersion: Values) -> Array:
         eta, dispersion = floats(eta, dispersion)
         return self.largest(dispersion) * special.expit(eta)

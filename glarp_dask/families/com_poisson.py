@@ -50,13 +50,6 @@ class ComPoisson(CountFamily):
     def log_density(self, x: Values, eta: Values, dispersion: Values) -> Array:
         return -self.loss(x, eta, dispersion) - dispersion * special.gammaln(np.add(x, 1.0))
 
-    def deviance(self, x: Values, eta: Values, dispersion: Values) -> Array:
-        x, nu = floats(x, dispersion)
-        pairs, where = np.unique(x[x > 0] + 1j * nu[x > 0], return_inverse=True)
-        least = np.zeros(x.shape)
-        least[x > 0] = self.loss(pairs.real, self.link(pairs.real, pairs.imag), pairs.imag)[where]
-        return 2 * np.maximum(self.loss(x, eta, nu) - least, 0)
-
     def mean(self, eta: Values, dispersion: Values) -> Array:
         return self.derivatives(0.0, eta, dispersion)[0]
 

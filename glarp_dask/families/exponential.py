@@ -21,11 +21,6 @@ class Exponential(Family):
     def log_density(self, x: Values, eta: Values, dispersion: Values) -> Array:
         return -self.loss(x, eta, dispersion)
 
-    def deviance(self, x: Values, eta: Values, dispersion: Values) -> Array:
-        """At x = 0 the loss has no least value, so it is measured from η = 0 and may be negative."""
-        x, eta, _ = floats(x, eta, dispersion)
-        return 2 * (self.loss(x, eta, dispersion) - np.where(x == 0, 0, 1 + log(x)))
-
     def mean(self, eta: Values, dispersion: Values) -> Array:
         return exp(floats(eta, dispersion)[0])
 

@@ -8,7 +8,7 @@ from glarp_dask.families.base import Family, Values, floats, least_scale
 
 
 class Gaussian(Family):
-    """x ~ N(η, σ²). The dispersion σ is no part of the loss, the curvature or the deviance."""
+    """x ~ N(η, σ²). The dispersion σ is no part of the loss or the curvature."""
 
     name = "gaussian"
     support = "finite numbers"
@@ -17,10 +17,6 @@ class Gaussian(Family):
     def log_density(self, x: Values, eta: Values, dispersion: Values) -> Array:
         x, eta, scale = floats(x, eta, dispersion)
         return -0.5 * ((x - eta) / scale) ** 2 - np.log(scale * np.sqrt(2 * np.pi))
-
-    def deviance(self, x: Values, eta: Values, dispersion: Values) -> Array:
-        x, eta, _ = floats(x, eta, dispersion)
-        return (x - eta) ** 2
 
     def mean(self, eta: Values, dispersion: Values) -> Array:
         return floats(eta, dispersion)[0].copy()

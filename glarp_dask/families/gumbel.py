@@ -18,9 +18,6 @@ class Gumbel(Family):
     def log_density(self, x: Values, eta: Values, dispersion: Values) -> Array:
         return -self.loss(x, eta, dispersion)
 
-    def deviance(self, x: Values, eta: Values, dispersion: Values) -> Array:
-        return 2 * np.maximum(self.loss(x, eta, dispersion) - np.log(dispersion) - 1, 0)
-
     def fisher(self, eta: Values, dispersion: Values) -> Array:
         return floats(eta, dispersion)[1] ** -2
 

@@ -22,11 +22,6 @@ class NegativeBinomial(CountFamily):
         log_ways = -special.betaln(x + 1, size) - np.log(x + size)
         return log_ways + size * np.log(size) - self.loss(x, eta, size)
 
-    def deviance(self, x: Values, eta: Values, dispersion: Values) -> Array:
-        x, eta, size = floats(x, eta, dispersion)
-        least = (x + size) * np.log(x + size) - special.xlogy(x, x)
-        return 2 * np.maximum(self.loss(x, eta, size) - least, 0)
-
     def variance(self, eta: Values, dispersion: Values) -> Array:
         mean = self.mean(eta, dispersion)
         return mean * (1 + mean / dispersion)

@@ -15,10 +15,6 @@ class Poisson(CountFamily):
     def log_density(self, x: Values, eta: Values, dispersion: Values) -> Array:
         return -self.loss(x, eta, dispersion) - special.gammaln(np.add(x, 1.0))
 
-    def deviance(self, x: Values, eta: Values, dispersion: Values) -> Array:
-        x, eta, _ = floats(x, eta, dispersion)
-        return 2 * np.maximum(exp(eta) - x + special.xlogy(x, x) - x * np.where(x == 0, 0, eta), 0)
-
     def variance(self, eta: Values, dispersion: Values) -> Array:
         return self.mean(eta, dispersion)
 

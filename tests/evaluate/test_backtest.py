@@ -128,3 +128,12 @@ def test_a_fit_in_place_of_a_model_is_named_as_such():
     counts = np.random.default_rng(0).poisson(2, (50, 2))
     with pytest.raises(gd.InputError, match="not fits"):
         gd.backtest(counts, gd.EventRate().fit(counts))
+
+
+def test_a_jump_between_segments_does_not_widen_the_baselines_band(simulation):
+    first, second = simulation.data.values[:200], simulation.data.values[200:]
+    level, jumping = (
+        gd.backtest([first + jump, second], gd.ARIMA(order=(0, 0, 0))).scores.set_index("model")
+        for jump in (0, 100)
+    )
+    assert jumping.loc["last value", "crps"] == pytest.approx(level.loc["last value", "crps"])

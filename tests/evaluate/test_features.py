@@ -92,3 +92,11 @@ def test_from_the_command_line(tmp_path, glarp):
     pd.testing.assert_frame_equal(
         pd.read_csv(io.StringIO(out)), gd.feature_influence(pd.read_csv(tmp_path / "values.csv"))
     )
+
+
+def test_dates_that_read_both_ways_need_dayfirst():
+    edges = pd.DataFrame(
+        {"source": list("abc"), "target": list("bca"), "time": ["01/02/2020", "01/03/2020", "02/03/2020"]}
+    )
+    assert len(gd.graph_features(edges, every="month", dayfirst=True)) == 2
+    assert gd.graph_features(edges, every="month", dayfirst=False).indexes["time"][0].month == 1

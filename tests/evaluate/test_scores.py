@@ -22,12 +22,9 @@ def test_point_and_quantile_scores_match_scikit_learn_and_skip_nan():
     used = ~np.isnan(forecast.eta + x)
     mean, upper = forecast.mean()[used], forecast.quantiles([0.95])[0][used]
     assert scores.rmse(forecast, x) == pytest.approx(metrics.root_mean_squared_error(x[used], mean))
-    assert scores.poisson_deviance(forecast, x) == pytest.approx(metrics.mean_poisson_deviance(x[used], mean))
     pinball = metrics.mean_pinball_loss(x[used], upper, alpha=0.95)
     assert scores.quantile_loss(forecast, x) == pytest.approx(pinball)
     assert scores.log_score(forecast, x) == pytest.approx(-stats.poisson.logpmf(x[used], mean).mean())
-    explained = metrics.r2_score(x[1:, 0], forecast.mean()[1:, 0])
-    assert scores.normalised_rmse(forecast, x, axis=0)[0] == pytest.approx(np.sqrt(1 - explained))
     assert np.isnan(scores.rmse(forecast, x, axis=1)[0])
     assert np.array_equal(np.isnan(scores.coverage(forecast, x, axis=())), ~used)
 

@@ -73,15 +73,7 @@ def test_derivatives_equal_differences(family, dispersion):
         return (function(x, ETAS + 1e-5, dispersion) - function(x, ETAS - 1e-5, dispersion)) / 2e-5
 
     np.testing.assert_allclose(slope(family.loss), gradient, atol=1e-7)
-    np.testing.assert_allclose(slope(family.deviance), 2 * gradient, atol=1e-4)
     np.testing.assert_allclose(slope(lambda *at: family.derivatives(*at)[0]), curvature, rtol=1e-6)
-
-
-@every_family
-def test_least_deviance_is_zero(family, dispersion):
-    x = family.quantile(np.array([[0.1], [0.6], [0.95]]), 0.5, dispersion)
-    least = family.deviance(x, np.linspace(-25, 25, 5001), dispersion).min(axis=1)
-    np.testing.assert_allclose(least, 0, atol=1e-3)
 
 
 @every_family
@@ -102,11 +94,10 @@ def test_samples_follow_the_distribution(family, dispersion):
 def test_arguments_broadcast_and_nan_passes_through(family, dispersion):
     eta, column = np.array([0.1, np.nan, 1.0]), np.full((2, 1), dispersion)
     results = [method(eta, column) for method in (family.mean, family.link)]
-    results += [method(0.0, eta, column) for method in (family.loss, family.deviance, family.log_density)]
+    results += [method(0.0, eta, column) for method in (family.loss, family.log_density)]
     results += [family.cdf(0.0, eta, column), family.quantile(0.3, eta, column)]
     for result in results:
         np.testing.assert_array_equal(np.isnan(result), [[False, True, False]] * 2)
-    assert np.isnan(family.deviance(np.nan, 0.0, dispersion))
     assert family.sample(np.random.default_rng(0), np.zeros(3), column).shape == (2, 3)
     assert not family.supports(np.array([np.nan, np.inf]), dispersion).any()
 

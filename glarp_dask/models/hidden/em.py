@@ -10,10 +10,10 @@ from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.rounds import iterate
 from glarp_dask.engine.svd import block_svd, column_signs
 from glarp_dask.engine.tasks import hold, share
+from glarp_dask.models.drivers.base import ROUGH_GAIN
+from glarp_dask.models.drivers.panel import Panel
+from glarp_dask.models.drivers.rows import Piece, Rows, derivatives
 from glarp_dask.models.glarp.estimate import fits_dispersion
-from glarp_dask.models.hidden.drivers import ROUGH_GAIN
-from glarp_dask.models.hidden.panel import Panel
-from glarp_dask.models.hidden.rows import Piece, Rows, derivatives
 from glarp_dask.models.hidden.states import States, trusted
 from glarp_dask.solvers.design import Design
 from glarp_dask.solvers.laplace import Belief, Chain, refit_chain, smooth_states, turned

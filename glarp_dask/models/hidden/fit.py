@@ -14,12 +14,12 @@ from glarp_dask.engine.rounds import iterate
 from glarp_dask.engine.tasks import hold, map_blocks, share, sum_blocks
 from glarp_dask.families.blurred import blurred
 from glarp_dask.families.predictive import Predictive
+from glarp_dask.models.drivers.base import DriverFit
+from glarp_dask.models.drivers.rows import detached
 from glarp_dask.models.forecasts import Future
 from glarp_dask.models.glarp.fit import at_fit
 from glarp_dask.models.glarp.paths import Drive
 from glarp_dask.models.glarp.regression import Regression, Work
-from glarp_dask.models.hidden.drivers import DriverFit
-from glarp_dask.models.hidden.rows import detached
 from glarp_dask.models.hidden.states import expected_sums, trusted, variances
 from glarp_dask.solvers.laplace import Belief, Chain, filter_states, smooth_states
 from glarp_dask.solvers.rows import RowProblem

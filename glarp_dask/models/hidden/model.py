@@ -9,12 +9,12 @@ from pydantic import Field
 from glarp_dask._errors import InputError
 from glarp_dask.data.series import segment_starts
 from glarp_dask.engine.checkpoints import State
+from glarp_dask.models.drivers.base import DriverOptions
+from glarp_dask.models.drivers.panel import BLOCK_WIDTH, Panel
 from glarp_dask.models.glarp.assemble import check_rows
 from glarp_dask.models.glarp.regression import set_up
 from glarp_dask.models.hidden import em
-from glarp_dask.models.hidden.drivers import DriverOptions
 from glarp_dask.models.hidden.fit import HiddenGLARPFit, chain_variables
-from glarp_dask.models.hidden.panel import BLOCK_WIDTH, Panel
 from glarp_dask.models.hidden.states import States
 from glarp_dask.models.option_types import AUTO
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from glarp_dask._typing import Array
 from glarp_dask.families.base import Family
-from glarp_dask.models.hidden.rows import Rows, derivatives, with_inputs
+from glarp_dask.models.drivers.rows import Rows, derivatives, with_inputs
 from glarp_dask.solvers.laplace import Belief, step_sums
 from glarp_dask.solvers.rows import RowProblem, RowSolution
 

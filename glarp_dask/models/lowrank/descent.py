@@ -15,8 +15,8 @@ from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.rounds import iterate
 from glarp_dask.engine.svd import block_svd
 from glarp_dask.engine.tasks import hold, map_blocks, share
-from glarp_dask.models.hidden.panel import Panel
-from glarp_dask.models.hidden.rows import Piece, Rows, derivatives, with_inputs
+from glarp_dask.models.drivers.panel import Panel
+from glarp_dask.models.drivers.rows import Piece, Rows, derivatives, with_inputs
 from glarp_dask.solvers.atoms import Atoms, Sources, accelerated, balanced, improve, joined
 from glarp_dask.solvers.design import Design
 from glarp_dask.solvers.laplace import step_sums

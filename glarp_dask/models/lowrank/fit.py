@@ -5,10 +5,10 @@ import xarray as xr
 
 from glarp_dask._typing import Array
 from glarp_dask.engine.tasks import map_blocks
+from glarp_dask.models.drivers.base import DriverFit
 from glarp_dask.models.forecasts import Future
 from glarp_dask.models.glarp.paths import Drive
 from glarp_dask.models.glarp.regression import Regression, Work
-from glarp_dask.models.hidden.drivers import DriverFit
 from glarp_dask.solvers.atoms import spread_over_terms
 
 

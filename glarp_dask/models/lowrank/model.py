@@ -11,13 +11,13 @@ from glarp_dask._errors import InputError, warn
 from glarp_dask._typing import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.svd import column_signs
+from glarp_dask.models.drivers.base import ROUGH_GAIN, DriverOptions
+from glarp_dask.models.drivers.panel import BLOCK_WIDTH, Panel
+from glarp_dask.models.drivers.rows import Rows
 from glarp_dask.models.glarp.assemble import check_rows
 from glarp_dask.models.glarp.estimate import fits_dispersion
 from glarp_dask.models.glarp.regression import set_up
 from glarp_dask.models.glarp.tuning import fold_ends
-from glarp_dask.models.hidden.drivers import ROUGH_GAIN, DriverOptions
-from glarp_dask.models.hidden.panel import BLOCK_WIDTH, Panel
-from glarp_dask.models.hidden.rows import Rows
 from glarp_dask.models.lowrank import tuning
 from glarp_dask.models.lowrank.descent import Descent, Point, Ridged, metric
 from glarp_dask.models.lowrank.fit import LowRankGLARPFit

@@ -8,9 +8,9 @@ import numpy as np
 from glarp_dask._typing import Array
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.tasks import share, sum_blocks
+from glarp_dask.models.drivers.base import ROUGH_GAIN
+from glarp_dask.models.drivers.rows import Piece, Rows
 from glarp_dask.models.glarp.regression import Regression, some_targets
-from glarp_dask.models.hidden.drivers import ROUGH_GAIN
-from glarp_dask.models.hidden.rows import Piece, Rows
 from glarp_dask.models.lowrank.descent import Descent, Point, metric
 from glarp_dask.solvers.atoms import Sources, balanced
 

@@ -51,4 +51,4 @@ def test_it_finds_a_nonlinear_edge_forecasts_through_it_and_drops_an_indirect_on
     edges = fit.edges().query("source != target")
     assert set(zip(edges.source, edges.target, edges.lag, strict=True)) == {(0, 1, 1), (1, 2, 1)}
     forecast, observed = fit._predictive(values[700:])
-    assert scores.normalised_rmse(forecast, observed.values, axis=0)[1] < 0.8
+    assert scores.rmse(forecast, observed.values, axis=0)[1] < 0.8 * observed[:, 1].std()

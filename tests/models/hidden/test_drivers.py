@@ -14,7 +14,7 @@ import glarp_dask as gd
 from glarp_dask.engine.checkpoints import checkpoints_in
 from glarp_dask.evaluate.scores import edge_auc
 from glarp_dask.families import FAMILIES
-from glarp_dask.models.hidden.panel import Panel
+from glarp_dask.models.drivers.panel import Panel
 
 TUNED = {
     "convex": gd.LowRankGLARP,

@@ -11,11 +11,11 @@ from glarp_dask._typing import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import hold, map_blocks, share, stream_blocks
 from glarp_dask.models.blocks import join_blocks
+from glarp_dask.models.drivers import rows as tasks
+from glarp_dask.models.drivers.rows import Drivers, Piece, Rows
 from glarp_dask.models.glarp import tuning
 from glarp_dask.models.glarp.assemble import assemble
 from glarp_dask.models.glarp.regression import Regression, Work
-from glarp_dask.models.hidden import rows as tasks
-from glarp_dask.models.hidden.rows import Drivers, Piece, Rows
 from glarp_dask.solvers.design import Design
 
 BLOCK_WIDTH = 128

@@ -8,10 +8,10 @@ from pydantic import Field
 
 from glarp_dask._typing import Array
 from glarp_dask.models.base import Result
+from glarp_dask.models.drivers.panel import BLOCK_WIDTH
 from glarp_dask.models.glarp.fit import GLARPFit, HiddenPart
 from glarp_dask.models.glarp.options import GLARPOptions
 from glarp_dask.models.glarp.regression import Work
-from glarp_dask.models.hidden.panel import BLOCK_WIDTH
 from glarp_dask.models.option_types import Positive
 
 ROUGH_GAIN = 2e-4
