@@ -17,6 +17,7 @@ from glarp_dask.solvers.kalman import Matrices, kalman_filter
 
 _TRAINING_SHARE = 0.8
 _FEWEST_HELD_OUT = 4
+_FEWEST_FOR_PENALTY = 40  # on fewer frames, no dynamics at all often look best
 _WARM_UP_SERIES = 400
 _GRIDS = {
     "smoothness": 0.05 * 2.5 ** np.arange(8),
@@ -44,10 +45,11 @@ def tune(problem: Problem, spectrum: Spectrum, wanted: list[str], *, rotate: boo
     whole = problem.scan
     training = whole.head(_TRAINING_SHARE)
     held_out = whole.used & ~training.used
-    if held_out.sum() < _FEWEST_HELD_OUT or not training.used.any():
-        frames_each = whole.used.sum() / (whole.subjects.max() + 1)
-        penalty = float(np.sqrt(frames_each)) if "penalty" in wanted else problem.penalty
-        return Tuned(replace(problem, penalty=penalty), np.empty(0), np.empty(0))
+    if "penalty" in wanted and held_out.sum() < _FEWEST_FOR_PENALTY:
+        problem = replace(problem, penalty=float(np.sqrt(whole.used.sum() / (whole.subjects.max() + 1))))
+        wanted = [name for name in wanted if name != "penalty"]
+    if held_out.sum() < _FEWEST_HELD_OUT or not training.used.any() or not wanted:
+        return Tuned(problem, np.empty(0), np.empty(0))
     kept_share = training.used.sum() / whole.used.sum()
     n_cells = (whole.tally.counts - training.tally.counts)[whole.alive].sum()
     plain = Problem(training, problem.neighbours, 0.0, problem.ridge, problem.smoothness)
