@@ -4,6 +4,8 @@ import argparse
 import tempfile
 import time
 import warnings
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ import xarray as xr
 
 import glarp_dask as gd
 from benchmarks.hidden_accuracy import models
+from benchmarks.row_solver import least_time
 from benchmarks.workers import limited_workers
 from glarp_dask.data.store import write_data
 from glarp_dask.evaluate.scores import edge_auc
@@ -22,22 +25,18 @@ PEER_SETTINGS: list[dict[str, Any]] = [
 ]
 
 
-def timed(model: Any, data: xr.DataArray) -> tuple[float, Any]:
-    """The least CPU time of three fits."""
-    seconds = []
-    for _ in range(3):
-        began = time.process_time()
-        fit = model.fit(data)
-        seconds.append(time.process_time() - began)
-    return min(seconds), fit
+def timed(data: xr.DataArray, *models: Any) -> list[tuple[float, Any]]:
+    """Each model's least CPU time in ten fits, and its fit. They take turns, to share the machine's moods."""
+    turns = [[least_time(partial(model.fit, data), 1) for model in models] for _ in range(10)]
+    return [min(each, key=lambda timing: timing[0]) for each in zip(*turns, strict=True)]
 
 
-def greedy(_: argparse.Namespace) -> None:
+def greedy(_arguments: argparse.Namespace) -> None:
     """100 series of 1,000 bins: as sparse as the paper's tweets, and busy. Every fit tunes itself."""
-    for intercept in (-4.2, 0.3):
-        data = gd.simulate("lowrank", n_series=100, n_steps=1000, intercept=intercept).data
-        seconds, fit = timed(gd.LowRankGLARP(family="poisson", solver="greedy"), data)
-        plain = timed(gd.GLARP(family="poisson"), data)[0]
+    for intercept, seed in product((-4.2, 0.3), range(3)):
+        data = gd.simulate("lowrank", n_series=100, n_steps=1000, intercept=intercept, seed=seed).data
+        compared = models(family="poisson")
+        (seconds, fit), (plain, _) = timed(data, compared["greedy"], compared["plain"])
         print(
             f"{float(data.mean()):.3g} events a bin: greedy {seconds:.2f} s (rank {fit.rank}), "
             f"plain {plain:.2f} s, ratio {seconds / plain:.2f}"
@@ -49,7 +48,7 @@ def against_cvxpy(arguments: argparse.Namespace) -> None:
     from benchmarks.hidden_peer import cvxpy_problem
 
     data = gd.simulate("lowrank", n_series=30, n_steps=arguments.steps or 1000, n_factors=2).data
-    seconds, fit = timed(gd.LowRankGLARP(family="poisson", penalty=0.08, rank_penalty=0.4), data)
+    ((seconds, fit),) = timed(data, gd.LowRankGLARP(family="poisson", penalty=0.08, rank_penalty=0.4))
     ours = float(fit.objective.sum())
     print(f"ours: {seconds:.3f} s, rank {fit.rank}, {len(fit.edges())} edges", flush=True)
     for settings in PEER_SETTINGS:

@@ -170,9 +170,14 @@ def least_scale(x: Array) -> float:
 
 def elementwise(kernel: Callable[..., None], arguments: tuple[Values, ...], n_results: int) -> list[Array]:
     """Broadcast the arguments through a kernel that reads float64 vectors and fills `n_results` more."""
-    inputs = floats(*arguments)
-    results = [np.empty(inputs[0].shape) for _ in range(n_results)]
-    kernel(*(np.array(values, order="C").ravel() for values in inputs), *(each.ravel() for each in results))
+    given = [np.asarray(values, dtype=float) for values in arguments]
+    shape = np.broadcast_shapes(*(values.shape for values in given))
+    # One kind of array, since any other would be compiled for afresh.
+    inputs = (
+        np.require(each if each.shape == shape else np.full(shape, each), None, "CAW") for each in given
+    )
+    results = [np.empty(shape) for _ in range(n_results)]
+    kernel(*(each.ravel() for each in (*inputs, *results)))
     return results
 
 

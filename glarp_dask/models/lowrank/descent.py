@@ -101,12 +101,15 @@ class Descent:
         loadings = atoms.left / metric(rows, self.scaled)[1][:, None]
         return Point(replace(rows, loadings=loadings), atoms.right, atoms.term, drivers)
 
-    def run(self, point: Point, penalty: float, rank: int, gain: float, max_iter: int) -> tuple[Point, State]:
-        """Rounds of one solve each, with at most `rank` atoms. Also gives the "trace" and the "status".
+    def run(
+        self, point: Point, penalty: float, rank: int, gain: float, max_iter: int, last: State | None = None
+    ) -> tuple[Point, State]:
+        """Rounds of one solve each, with at most `rank` atoms. The state has the "trace" and the "status".
 
         A round improves the atoms that there are, adds the gradient's leading singular pairs (one, if
         greedy), and solves the rows, where every edge whose gradient passes λ enters. A round that does not
-        lower the objective is dropped and tried again with a shorter step.
+        lower the objective is dropped and tried again with a shorter step. `last` is the state that
+        `point` came with, if that was at the same μ.
         """
         panel, greedy = self.panel, self.panel.model.solver == "greedy"
         in_nats = 1.0 if self.scaled else np.median(point.rows.curvature / point.rows.noise)
@@ -126,14 +129,16 @@ class Descent:
             return _as_state(point) | {"slope": slope, "information": information, "objective": objective}
 
         def start() -> State:
-            seed = rank and not (greedy or len(point.term))
-            state = solved(self._seeded(point, penalty, rank) if seed else point)
-            return state | {
-                "trace": np.array([state["objective"]]),
-                "damping": 1.0,
-                "history": np.zeros((0, 2, 0)),
-                "wait": 0,
-            }
+            if rank and not (greedy or len(point.term)):
+                state = solved(self._seeded(point, penalty, rank))
+            else:
+                state = (
+                    {name: last[name] for name in last.keys() - {"iteration", "status"}}
+                    if last
+                    else solved(point)
+                )
+            fresh = {"trace": np.array([state["objective"]]), "damping": 1.0, "history": np.zeros((0, 2, 0))}
+            return state | fresh | ({"wait": 0} if rank else {"status": "converged"})
 
         def step(state: State) -> State:
             old, damping = _from_state(state), float(state["damping"])
@@ -160,7 +165,7 @@ class Descent:
             return state | {"status": "stalled"} if damping > _MOST_DAMPING else state
 
         state = iterate("Low-rank part", start, step, max_iter)
-        return _from_state(state), {name: state[name] for name in ("trace", "status")}
+        return _from_state(state), state
 
     def steepest(self, point: Point, count: int) -> tuple[Array, Atoms]:
         """The largest singular values of the terms' gradients outside the atoms, and unit atoms for them."""

@@ -79,8 +79,9 @@ def _convex_path(descent: Descent, point: Point) -> Iterator[Choice]:
 
 def _greedy_path(descent: Descent, point: Point) -> Iterator[Choice]:
     penalty = descent.panel.model.rank_penalty or GREEDY_LEVEL * descent.noise_edge
+    last = None
     for rank in range(1, _most_atoms(descent) + 1):
-        point = descent.run(point, penalty, rank, ROUGH_GAIN, _GREEDY_ROUNDS)[0]
+        point, last = descent.run(point, penalty, rank, ROUGH_GAIN, _GREEDY_ROUNDS, last)
         if len(point.term) < rank:
             return
         yield Choice(GREEDY_LEVEL, rank, point)
