@@ -111,6 +111,7 @@ def _maps(fit: Any) -> tuple[dict[str, xr.DataArray], str]:
     wanted = [
         name for name in wanted if name not in ("log_likelihood", "aic", "return_level_10", "return_level_50")
     ]
+    wanted = [name for name in wanted if table[name].nunique() > 1] or wanted
     return {
         name.replace("_", " "): stored["status"].copy(data=table[name].to_numpy()) for name in wanted[:6]
     }, "Estimates over the series."

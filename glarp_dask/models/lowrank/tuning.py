@@ -7,6 +7,7 @@ import numpy as np
 
 from glarp_dask._typing import Array
 from glarp_dask.engine.blocks import SeriesBlock
+from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import share, sum_blocks
 from glarp_dask.models.drivers.base import ROUGH_GAIN
 from glarp_dask.models.drivers.rows import Piece, Rows
@@ -40,16 +41,16 @@ def choose(descent: Descent) -> Choice:
     Hundreds of false edges forecast about as well as the atom that explains them: the price breaks the tie.
     """
     panel = descent.panel
-    plain = descent.run(descent.start, 0.0, 0, ROUGH_GAIN, 0)[0]
+    plain, solved = descent.run(descent.start, 0.0, 0, ROUGH_GAIN, 0)
     price = _NATS_A_PARAMETER * (len(panel.work.layout.has_history) / panel.n_rows - 1)
-    path = _greedy_path if panel.model.solver == "greedy" else _convex_path
+    greedy = panel.model.solver == "greedy"
     best, most, misses = Choice(np.inf, 0, plain), 0.0, 0
-    for choice in path(descent, plain):
+    for choice in _greedy_path(descent, plain, solved) if greedy else _convex_path(descent, plain):
         saved = plain.rows.coef.nnz - _parameters(descent, choice)
         if (gain := _held_out_gain(descent, choice.point, plain) + price * saved) > most:
             best, most, misses = choice, gain, 0
-        elif (misses := misses + 1) == _PATIENCE:
-            break
+        elif (misses := misses + 1) == _PATIENCE or (greedy and best.rank):
+            break  # the first atom may not pay alone, while false edges stand in for the other drivers
     return best
 
 
@@ -77,9 +78,8 @@ def _convex_path(descent: Descent, point: Point) -> Iterator[Choice]:
         yield Choice(level, rank, point)
 
 
-def _greedy_path(descent: Descent, point: Point) -> Iterator[Choice]:
+def _greedy_path(descent: Descent, point: Point, last: State) -> Iterator[Choice]:
     penalty = descent.panel.model.rank_penalty or GREEDY_LEVEL * descent.noise_edge
-    last = None
     for rank in range(1, _most_atoms(descent) + 1):
         point, last = descent.run(point, penalty, rank, ROUGH_GAIN, _GREEDY_ROUNDS, last)
         if len(point.term) < rank:
