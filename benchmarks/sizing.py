@@ -24,7 +24,7 @@ from scipy.signal import lfilter
 import glarp_dask as gd
 from benchmarks.workers import peak_megabytes
 from glarp_dask.data.store import write_data
-from glarp_dask.engine.clusters import local_cluster
+from glarp_dask.engine.clusters import connect
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.models.lds.dynamics import moments_of
 from glarp_dask.models.lds.maps import fit_maps
@@ -33,12 +33,12 @@ from glarp_dask.models.lds.scan import survey
 MB = 1e6
 WORKERS = 2
 BLOCK_CELLS = 8e6
-N_TARGETS = 72
+N_TARGETS = 300
 
 
 def lds_memory(n_series: int, n_steps: int, workers: int) -> float:
     kept = 4 * n_series * n_steps
-    return 300 * MB + 16 * BLOCK_CELLS + 16 * n_steps**2 + (kept / workers if kept <= 2**29 else 0)
+    return 350 * MB + 16 * BLOCK_CELLS + 16 * n_steps**2 + (kept / workers if kept <= 2**29 else 0)
 
 
 def lds_pass_traffic(n_series: int, n_steps: int, n_states: int, workers: int) -> float:
@@ -53,7 +53,7 @@ def design_bytes(n_series: int, n_steps: int, fill: float) -> float:
 
 
 def glarp_memory(design: float) -> float:
-    return 400 * MB + 3 * design
+    return 450 * MB + 3 * design
 
 
 @dataclass
@@ -89,7 +89,7 @@ def stored_for_new_workers(values: da.Array, workers: int = WORKERS) -> Iterator
     with tempfile.TemporaryDirectory() as folder:
         write_data(xr.DataArray(values, dims=("time", "series")), Path(folder, "data.zarr"))
         data = gd.read(Path(folder, "data.zarr"))
-        with local_cluster(workers, memory_limit=0) as cluster, Client(cluster) as client:
+        with connect(workers, None) as client:
             yield data, client
 
 

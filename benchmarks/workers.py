@@ -7,7 +7,7 @@ from pathlib import Path
 
 from distributed import Client
 
-from glarp_dask.engine.clusters import local_cluster
+from glarp_dask.engine.clusters import connect
 
 
 def peak_megabytes() -> float:
@@ -19,7 +19,7 @@ def peak_megabytes() -> float:
 @contextmanager
 def limited_workers(count: int, memory: str) -> Iterator[Client]:
     """Print the block's time, each worker's peak memory and the number of restarts."""
-    with local_cluster(count, memory_limit=memory) as cluster, Client(cluster) as client:
+    with connect(count, None, memory) as client:
         started, began = set(client.nthreads()), time.perf_counter()
         yield client
         seconds, peaks = time.perf_counter() - began, client.run(peak_megabytes)

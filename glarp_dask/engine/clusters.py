@@ -42,6 +42,8 @@ def connect(workers: int | None, cluster: str | None, memory_limit: str | None =
     with dask.config.set(patience), _STARTERS[type(spec)](spec) as remote, remote.chosen():
         if not isinstance(spec, specs.Local):
             _require_same_version(remote)
+        if not isinstance(spec, specs.Scheduler):
+            remote.client.amm.stop()  # it drops the workers' copies of a design between two rounds
         yield remote.client
 
 

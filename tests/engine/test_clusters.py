@@ -206,3 +206,8 @@ def test_a_missing_extra_is_named(kind, module, extra, monkeypatch):
         connect(None, str(CLUSTER / f"{kind}.yaml")),
     ):
         pass
+
+
+def test_our_own_cluster_leaves_copies_on_its_workers():
+    with connect(1, None) as client:
+        assert not client.amm.running()
