@@ -1,9 +1,13 @@
 """The one way in which inner loops are compiled."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+
+from glarp_dask._errors import log
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -13,6 +17,24 @@ _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 # A callee that is not inlined exists twice, with its sums in different orders. Which one runs then depends on
 # whether the process compiled the kernel or loaded it, and two workers would differ in the last bit.
 _SETTINGS = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH, "forceinline": True}
+
+
+class _Notice(event.Listener):
+    """Tells someone at a terminal, once, why nothing seems to happen."""
+
+    given = False
+
+    def on_start(self, started: Any) -> None:
+        ours = started.data["dispatcher"].__module__.startswith("glarp_dask")
+        if ours and not self.given and sys.stderr and sys.stderr.isatty():
+            self.given = True
+            log.info("Compiling for this machine, which can take half a minute. Later runs reuse it.")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def kernel(**options: Any) -> Callable[[Function], Function]:

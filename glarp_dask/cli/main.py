@@ -1,6 +1,7 @@
 """The `glarp` command: finds the sub-command, and turns errors into one message and an exit status."""
 
 import importlib
+import gc
 import logging
 import sys
 import warnings
@@ -83,7 +84,11 @@ def run(words: Sequence[str]) -> int:
 
 
 def main() -> None:
-    sys.exit(run(sys.argv[1:]))
+    # Imports and numba make millions of lasting objects, and collecting among them is a fifth of a small fit.
+    gc.set_threshold(100_000)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)
 
 
 def _fail(message: str, status: int) -> int:
