@@ -26,7 +26,7 @@ class _Notice(event.Listener):
 
     def on_start(self, started: Any) -> None:
         ours = started.data["dispatcher"].__module__.startswith("glarp_dask")
-        if ours and not self.given and sys.stderr and sys.stderr.isatty():
+        if ours and not self.given and sys.__stderr__ and sys.__stderr__.isatty():
             self.given = True
             log.info("Compiling for this machine, which can take half a minute. Later runs reuse it.")
 

@@ -6,7 +6,7 @@ import logging
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import click
@@ -96,10 +96,18 @@ def _fail(message: str, status: int) -> int:
     return status
 
 
+class _Lines(logging.Handler):
+    """Looks up standard error for each line, since a progress bar replaces it to keep lines above itself."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(OSError):
+            print(self.format(record), file=sys.stderr, flush=True)
+
+
 @contextmanager
 def _speaking_plainly() -> Iterator[None]:
     """Send remarks and warnings to standard error, without source lines."""
-    handler, level = logging.StreamHandler(sys.stderr), log.level
+    handler, level = _Lines(), log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
