@@ -25,9 +25,9 @@ class _Notice(event.Listener):
     given = False
 
     def on_start(self, started: Any) -> None:
-        ours = started.data["dispatcher"].__module__.startswith("glarp_dask")
+        ours = str(getattr(started.data["dispatcher"], "__module__", "")).startswith("glarp_dask")
         if ours and not self.given and sys.__stderr__ and sys.__stderr__.isatty():
-            self.given = True
+            _Notice.given = True
             log.info("Compiling for this machine, which can take half a minute. Later runs reuse it.")
 
     def on_end(self, ended: Any) -> None:

@@ -1,7 +1,7 @@
 """The `glarp` command: finds the sub-command, and turns errors into one message and an exit status."""
 
-import importlib
 import gc
+import importlib
 import logging
 import sys
 import warnings
