@@ -2,36 +2,30 @@
 
 import sys
 import tempfile
-import time
+import timeit
 import warnings
 from pathlib import Path
 
 import numpy as np
-from distributed import Client
 
 import glarp_dask as gd
 from benchmarks.workers import limited_workers
 from glarp_dask.data.store import write_data
-from glarp_dask.engine.clusters import local_cluster
+from glarp_dask.engine.clusters import connect
 
 RARE = {"intercept": np.log(0.018), "weights": (0.5, 1.5), "flip": 0, "transform": "clip"}
 INHIBITORY = {"parents": 5, "weights": (-1, 0), "flip": 0, "transform": "identity"}
 
 
 def two_workers_against_one(store: Path) -> None:
-    write_data(gd.simulate("glarp", n_series=1800, n_steps=3000, intercept=0, **INHIBITORY).data, store)
-    data, model, seconds = gd.read(store), gd.GLARP(family="poisson", transform="identity"), {}
+    """The better of two on the wall clock; the first also loads the kernels."""
+    write_data(gd.simulate("glarp", n_series=3000, n_steps=3000, intercept=0, **INHIBITORY).data, store)
+    data, model, seconds = gd.read(store), gd.GLARP(family="poisson", transform="identity"), []
     for workers in (1, 2):
-        with local_cluster(workers) as cluster, Client(cluster):
-            model.fit(data[:200, :64])  # loads the compiled kernels
-            began = time.perf_counter()
-            model.fit(data)
-            seconds[workers] = time.perf_counter() - began
-            print(f"{workers} at work: {seconds[workers]:.1f} s", flush=True)
-    print(
-        f"1,800 series × 3,000 steps, tuned: one worker {seconds[1]:.1f} s, two {seconds[2]:.1f} s, "
-        f"{seconds[1] / seconds[2]:.2f} times faster"
-    )
+        with connect(workers, None):
+            seconds.append(min(timeit.repeat(lambda: model.fit(data), number=1, repeat=2)))
+    one, two = seconds
+    print(f"3,000 × 3,000, tuned: one worker {one:.1f} s, two {two:.1f} s, {one / two:.2f} times faster")
 
 
 def large_sparse_counts(store: Path) -> None:
