@@ -33,7 +33,7 @@ def _has_wide_integers() -> bool:
 
 
 def pays(n_targets: int, n_columns: int, length: int) -> bool:
-    return n_targets >= 40 and n_columns >= 500 and length <= _LONGEST and _has_wide_integers()
+    return n_targets >= 8 and n_columns >= 500 and length <= _LONGEST and _has_wide_integers()
 
 
 def round_rows(matrix: Array, scales: Array) -> Rounded:

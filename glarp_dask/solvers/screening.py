@@ -15,8 +15,10 @@ from glarp_dask.solvers.block import Block, Candidates, take
 from glarp_dask.solvers.linking import writable
 from glarp_dask.solvers.newton import CONVERGED
 from glarp_dask.solvers.problem import RowProblem, RowSolution
+from glarp_dask.solvers.recall import Products, recall
 
 _FEW = 16  # so few groups are all candidates
+_LONG_PATH = 5
 _NEARLY = 0.75  # a group with this share of the gradient that it needs to enter is a candidate too
 
 
@@ -39,6 +41,8 @@ def screened_path(
 ) -> Iterator[RowSolution]:
     block = Block(problem)
     search = _Search(block, None if start is None else start._memory, tol, max_iter)
+    if len(penalties) >= _LONG_PATH and problem.fit_intercept and not problem.design.is_sparse:
+        search.products = Products.none(*problem.responses.shape, problem.design.n_columns)
     if start is None:
         fit_without_edges(block, block.live, tol, max_iter)
     else:
@@ -72,7 +76,8 @@ class _Search:
         else:
             self.gradient, self.unit = np.zeros(state.coef.shape, np.float32), np.ones(len(state.coef))
         self.current = np.zeros(len(state.coef), bool)  # whether the gradient is that of the state
-        self.error = np.zeros(len(state.coef))  # of the gradient, for a column of scale 1
+        self.error = np.zeros(len(state.coef))  # of the gradient, for a column of norm 1
+        self.products: Products | None = None
         self.inverse_weights = np.divide(1, weights, out=np.zeros(weights.shape), where=weights > 0)
 
     def solve(self, rows: Array, penalties: Array, guessed: Array) -> None:
@@ -86,10 +91,11 @@ class _Search:
 
         rows, checked = rows[~direct], np.zeros((len(penalties), block.allowed.shape[1]), bool)
         # A new penalty moves every target that has an edge.
-        due = guessed[rows] | (state.code[rows] != CONVERGED) | block.support(rows).any(axis=1)
+        due = guessed[rows] | (state.code[rows] != CONVERGED)
+        due[~due] = block.support(rows[~due]).any(axis=1)
         stale = rows[~guessed[rows]]
         while len(rows):
-            self._screen(stale[~self.current[stale]])
+            self._screen(self._recall(stale[~self.current[stale]], penalties))
             rows, candidates = self._choose(rows, penalties, checked, due)
             before = state.steps[rows]
             block.solve(rows, candidates, penalties, self.tol, self.max_iter)
@@ -99,6 +105,33 @@ class _Search:
             rows = stale = rows[state.code[rows] == CONVERGED]
             due = np.zeros(len(rows), bool)
 
+    def _recall(self, rows: Array, penalties: Array) -> Array:
+        """Estimate these targets' gradients. Gives those for which too many groups are then in doubt."""
+        if self.products is None or not len(known := rows[self.products.counts[rows] > 0]):
+            return rows
+        recall(self.products, known, self.block.state.residual, self.gradient, self.error)
+        self._mark_current(known)
+        pull, _, _, safe = self._standing(known, penalties)
+        in_doubt = np.count_nonzero(pull > safe[:, None], axis=1)
+        self.current[known] = in_doubt <= _FEW
+        return rows[~self.current[rows]]
+
+    def _mark_current(self, rows: Array) -> None:
+        self.unit[rows] = self.block.state.noise[rows] / self.block.arrays.n_used[rows]
+        self.current[rows] = True
+
+    def _standing(self, rows: Array, penalties: Array) -> tuple[Array, Array, Array, Array]:
+        """Each group's pull; the level at which it enters; its norm; and the pull below which none can."""
+        problem = self.block.problem
+        pull, design = problem.pull(take(self.gradient, rows)), problem.design
+        if problem.weights is not None:
+            pull = pull * take(self.inverse_weights, rows)
+        level = penalties[rows] * problem.l1_ratio / self.unit[rows]
+        scales = np.linalg.norm(design.scales.reshape(-1, pull.shape[1]), axis=0)
+        norms = self.inverse_weights * scales * np.sqrt(design.features.shape[1])
+        safe = 0.999 * level - self.error[rows] * take(norms.max(axis=1), rows)
+        return pull, level, norms, np.clip(safe, -1, 1e38).astype(np.float32)
+
     def _screen(self, rows: Array) -> None:
         if len(rows):
             block, design = self.block, self.block.problem.design
@@ -106,28 +139,23 @@ class _Search:
                 rows = np.arange(len(self.gradient))
             residual = take(block.state.residual, rows)
             gradient, error = design.sketch(residual)
-            self.error[rows] = error * np.sqrt(block.arrays.n_used[rows] * design.features.shape[1])
+            self.error[rows] = error * np.sqrt(block.arrays.n_used[rows])
             if not block.problem.fit_intercept:
                 gradient += np.outer(residual.sum(axis=1, dtype=float), design.centres)
             if len(rows) == len(self.gradient):
                 self.gradient = gradient
             else:
                 self.gradient[rows] = gradient
-            self.unit[rows], self.current[rows] = block.state.noise[rows] / block.arrays.n_used[rows], True
+            self._mark_current(rows)
+            if self.products:
+                self.products.keep(rows, residual, gradient, self.error[rows])
 
     def _choose(self, rows: Array, penalties: Array, checked: Array, due: Array) -> tuple[Array, Candidates]:
         """The targets that are `due` or may have a violator not yet `checked`, and their candidates."""
         block, problem = self.block, self.block.problem
         n_used, n_groups = block.arrays.n_used[rows], checked.shape[1]
-        pull = problem.pull(take(self.gradient, rows))
-        if problem.weights is not None:
-            pull = pull * take(self.inverse_weights, rows)
-        # In the units of `pull`: the level at which a group enters, and each group's scale and error.
-        level = penalties[rows] * problem.l1_ratio / self.unit[rows]
-        scales = self.inverse_weights * np.linalg.norm(problem.design.scales.reshape(-1, n_groups), axis=0)
-        error = self.error[rows]
-        least = np.minimum(_NEARLY * level, 0.999 * level - error * take(scales.max(axis=1), rows))
-        near = pull > np.clip(least, -1, 1e38).astype(np.float32)[:, None]
+        (pull, level, scales, safe), error = self._standing(rows, penalties), self.error[rows]
+        near = pull > np.minimum(safe, np.minimum(_NEARLY * level, 1e38), dtype=np.float32)[:, None]
         held = block.support(rows)
         if problem.weights is not None:
             near &= take(block.allowed, rows)
@@ -143,7 +171,7 @@ class _Search:
         pending = due | (np.bincount(at[doubtful], minlength=len(rows)) > 0)
 
         # A target lists its support, then possible violators, then the rest, each by standardised gradient.
-        score = np.arctan((pull - _NEARLY * level) / (scales * n_used[at]))
+        score = np.arctan((pull - _NEARLY * level) / (scales * np.sqrt(n_used[at])))
         key = 12.0 * at + np.where(held, 0, np.where(doubtful, 4, 8) - score)
         order = np.flatnonzero(pending[at])
         order = order[np.argsort(key[order], kind="stable")]
