@@ -49,9 +49,15 @@ def choose(descent: Descent) -> Choice:
         saved = plain.rows.coef.nnz - _parameters(descent, choice)
         if (gain := _held_out_gain(descent, choice.point, plain) + price * saved) > most:
             best, most, misses = choice, gain, 0
-        elif (misses := misses + 1) == _PATIENCE or (greedy and best.rank):
-            break  # the first atom may not pay alone, while false edges stand in for the other drivers
+        elif (misses := misses + 1) == _PATIENCE or (greedy and _past_the_drivers(descent, choice)):
+            break
     return best
+
+
+def _past_the_drivers(descent: Descent, choice: Choice) -> bool:
+    """Whether the last atom is far weaker than the others. A strong one may pay only with the next."""
+    sizes = np.sort(balanced(descent.atoms(choice.point))[0].sizes)
+    return len(sizes) > 1 and sizes[0] < sizes[1] / 2
 
 
 def _parameters(descent: Descent, choice: Choice) -> float:
