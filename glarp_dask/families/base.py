@@ -173,9 +173,8 @@ def elementwise(kernel: Callable[..., None], arguments: tuple[Values, ...], n_re
     given = [np.asarray(values, dtype=float) for values in arguments]
     shape = np.broadcast_shapes(*(values.shape for values in given))
     # One kind of array, since any other would be compiled for afresh.
-    inputs = (
-        np.require(each if each.shape == shape else np.full(shape, each), None, "CAW") for each in given
-    )
+    whole = (each if each.shape == shape else np.full(shape, each) for each in given)
+    inputs = (np.require(each, requirements=["C", "A", "W"]) for each in whole)
     results = [np.empty(shape) for _ in range(n_results)]
     kernel(*(each.ravel() for each in (*inputs, *results)))
     return results

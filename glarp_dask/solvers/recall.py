@@ -22,7 +22,8 @@ class Products(NamedTuple):
     counts: Array  # (B,): how many it has had
 
     @classmethod
-    def none(cls, n_targets: int, n_rows: int, n_columns: int) -> "Products":
+    def none(cls, responses: tuple[int, ...], n_columns: int) -> "Products":
+        n_targets, n_rows = responses
         vectors = (np.zeros((2, n_targets, size), np.float32) for size in (n_rows, n_columns))
         return cls(next(vectors), next(vectors), np.zeros((2, n_targets)), np.zeros(n_targets, int))
 

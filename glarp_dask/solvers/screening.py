@@ -42,7 +42,7 @@ def screened_path(
     block = Block(problem)
     search = _Search(block, None if start is None else start._memory, tol, max_iter)
     if len(penalties) >= _LONG_PATH and problem.fit_intercept and not problem.design.is_sparse:
-        search.products = Products.none(*problem.responses.shape, problem.design.n_columns)
+        search.products = Products.none(problem.responses.shape, problem.design.n_columns)
     if start is None:
         fit_without_edges(block, block.live, tol, max_iter)
     else:

@@ -18,7 +18,7 @@ def test_a_recalled_gradient_is_within_its_bound(seed, n_products, step, bend):
     now = (first + 4 * step * way + bend * aside).astype(np.float32)
     columns = np.vstack([aside, way, first, rng.standard_normal((5, 300))])  # the worst cases among them
     columns /= np.linalg.norm(columns, axis=1, keepdims=True)
-    known, rows = Products.none(2, 300, len(columns)), np.arange(2)
+    known, rows = Products.none((2, 300), len(columns)), np.arange(2)
     for count in range(n_products):
         then = first + count * step * way
         known.keep(rows, then, then @ columns.T, 3e-6 * np.linalg.norm(then, axis=1))
