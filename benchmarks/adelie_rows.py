@@ -1,7 +1,8 @@
 """Time adelie on the Poisson rows in a file. It runs under adelie's own interpreter, which has NumPy 1.
 
 Usage: `python adelie_rows.py PROBLEM.npz`; prints JSON. Every set-up below is tried on a few rows. The
-fastest that reach the given objectives are timed on all, and the best counts. Building the matrix is free.
+fastest that reach the given objectives are timed on all, and the best counts, by its least time in three
+as we do. Building the matrix is free.
 """
 
 import itertools
@@ -67,7 +68,11 @@ def main() -> None:
                 break
     everything = len(problem["responses"])
     finals = [run(problem, everything, *setup) | {"setup": setup} for _, setup in sorted(pilots)[:FINALISTS]]
-    print(json.dumps(min(finals, key=lambda final: final["seconds"])))
+    best = min(finals, key=lambda final: final["seconds"])
+    best["seconds"] = min(
+        best["seconds"], *(run(problem, everything, *best["setup"])["seconds"] for _ in range(2))
+    )
+    print(json.dumps(best))
 
 
 if __name__ == "__main__":

@@ -121,7 +121,7 @@ def measure(name: str, case: Case) -> None:
         def solve() -> list[tuple[Array, int, Array]]:
             return [(at.objective, at.coef.nnz, at.status) for at in solve_path(pose(), penalties, **options)]
 
-        seconds, steps = least_time(solve, 1 if case.path else 3)
+        seconds, steps = least_time(solve, 3)
         objectives, edges, statuses = map(np.array, zip(*steps, strict=True))
         outcome = f"{np.mean(statuses == 'converged'):.1%} converged, {edges[-1] / n_ours:.0f} edges a row"
         return seconds * case.n_series / n_ours, objectives, f"from {n_ours} rows: {outcome}"
