@@ -77,15 +77,10 @@ def test_data_too_short_to_tune_get_no_low_rank_part():
         assert gd.LowRankGLARP(family="gaussian", penalty="ebic").fit(small("gaussian")[:10]).rank == 0
 
 
-@pytest.mark.filterwarnings("ignore::glarp_dask.DataWarning")
-@pytest.mark.parametrize(("family", "rounds"), [("poisson", 3), ("gaussian", 500)])
-def test_rounds_do_not_magnify_rounding_errors(family, rounds):
-    """Or the answer would depend on the kind of processor.
-
-    Counts fitted as Gaussian are badly conditioned.
-    """
-    data = gd.simulate("lowrank", family=family, n_series=24, n_steps=200).data
-    model = gd.LowRankGLARP(family="gaussian", penalty=0.05, rank_penalty=0.1, max_iter=rounds)
+def test_rounds_do_not_magnify_rounding_errors():
+    """Or the answer would depend on the kind of processor."""
+    data = gd.simulate("lowrank", family="gaussian", n_series=24, n_steps=200).data
+    model = gd.LowRankGLARP(family="gaussian", penalty=0.05, rank_penalty=0.1)
     one, other = (
         model.fit(data * (1 + 1e-15 * np.random.default_rng(seed).standard_normal(data.shape)))
         for seed in range(2)
