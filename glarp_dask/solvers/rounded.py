@@ -1,11 +1,10 @@
-"""A product in 16-bit integers, which a processor with AVX-512 multiplies twice as fast as float32.
+"""A product in 16-bit integers, which a processor with AVX2 or AVX-512 multiplies up to twice as fast as float32.
 
 Each row of either factor is scaled to the norm 2¹⁵ and rounded, so that no sum can overflow. By the
 Cauchy–Schwarz inequality an entry is then off by at most √T / 2¹⁵ of the product of the two norms.
 """
 
 import math
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,10 @@ from glarp_dask._jit import kernel
 from glarp_dask._typing import Array
 
 NORM = 32_000.0
-_LANES, _COLUMNS = 64, 6  # targets and columns of one tile: 24 of the 32 vector registers
+_INSTRUCTIONS = registry.cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+# A tile's sums fill three quarters of the vector registers: for each column, `_VECTORS` of `_WIDTH` targets.
+_WIDTH, _VECTORS = (16, 4) if "+avx512bw" in _INSTRUCTIONS else (8, 2)
+_LANES, _COLUMNS = _WIDTH * _VECTORS, 6
 _LONGEST = 8192  # beyond this, rounding would blur too many columns
 
 
@@ -27,13 +29,8 @@ class Rounded(NamedTuple):
     units: Array
 
 
-@cache
-def _has_wide_integers() -> bool:
-    return "+avx512bw" in registry.cpu_target.target_context.codegen().magic_tuple()[2]
-
-
 def pays(n_targets: int, n_columns: int, length: int) -> bool:
-    return n_targets >= 8 and n_columns >= 500 and length <= _LONGEST and _has_wide_integers()
+    return n_targets >= 8 and n_columns >= 500 and length <= _LONGEST and "+avx2" in _INSTRUCTIONS
 
 
 def round_rows(matrix: Array, scales: Array) -> Rounded:
@@ -55,9 +52,9 @@ def _multiply_tile(_context: Any, panel: Any, features: Any, stride: Any, n_pair
         panel, features, stride, n_pairs, out = arguments
         word, whole = ir.IntType(32), ir.IntType(64)
         sums, halves, widened = (
-            ir.VectorType(word, 16),
-            ir.VectorType(ir.IntType(16), 32),
-            ir.VectorType(word, 32),
+            ir.VectorType(word, _WIDTH),
+            ir.VectorType(ir.IntType(16), 2 * _WIDTH),
+            ir.VectorType(word, 2 * _WIDTH),
         )
 
         def at(address: Any, kind: Any, index: Any, size: Any) -> Any:
@@ -66,23 +63,24 @@ def _multiply_tile(_context: Any, panel: Any, features: Any, stride: Any, n_pair
         def pick(vector: Any, lanes: Any) -> Any:
             return builder.shuffle_vector(vector, vector, sums(list(lanes)))
 
-        totals = [cgutils.alloca_once_value(builder, sums([0] * 16)) for _ in range(_COLUMNS * 4)]
+        zeros, size = [0] * _WIDTH, whole(4 * _WIDTH)
+        totals = [cgutils.alloca_once_value(builder, sums(zeros)) for _ in range(_COLUMNS * _VECTORS)]
         with cgutils.for_range(builder, n_pairs) as loop:
             line = builder.add(panel, builder.mul(loop.index, whole(4 * _LANES)))
             time = builder.add(features, builder.mul(loop.index, whole(4)))
-            targets = [builder.load(at(line, halves, whole(v), whole(64)), align=2) for v in range(4)]
+            targets = [builder.load(at(line, halves, whole(v), size), align=2) for v in range(_VECTORS)]
             for c in range(_COLUMNS):
                 pair = builder.load(at(time, word, whole(2 * c), stride), align=2)
                 pairs = builder.bitcast(
-                    pick(builder.insert_element(sums([0] * 16), pair, word(0)), [0] * 16), halves
+                    pick(builder.insert_element(sums(zeros), pair, word(0)), zeros), halves
                 )
-                for total, vector in zip(totals[4 * c :], targets, strict=False):
+                for total, vector in zip(totals[_VECTORS * c :], targets, strict=False):
                     # LLVM knows this pattern as one instruction.
                     terms = builder.mul(builder.sext(vector, widened), builder.sext(pairs, widened))
-                    both = builder.add(pick(terms, range(0, 32, 2)), pick(terms, range(1, 32, 2)))
+                    both = builder.add(*(pick(terms, range(half, 2 * _WIDTH, 2)) for half in (0, 1)))
                     builder.store(builder.add(builder.load(total), both), total)
         for index, total in enumerate(totals):
-            builder.store(builder.load(total), at(out, sums, whole(index), whole(64)), align=4)
+            builder.store(builder.load(total), at(out, sums, whole(index), size), align=4)
 
     return types.void(*[types.int64] * 5), generate
 
