@@ -1,8 +1,8 @@
 """Time adelie on the Poisson rows in a file. It runs under adelie's own interpreter, which has NumPy 1.
 
 Usage: `python adelie_rows.py PROBLEM.npz`; prints JSON. Every set-up below is tried on a few rows. The
-fastest that reach the given objectives are timed on all, and the best counts, by its least time in three
-as we do. Building the matrix is free.
+fastest that reach the given objectives are timed on all, and the best counts, by its least time in as many
+repeats as we get. Building the matrix is free.
 """
 
 import itertools
@@ -69,9 +69,8 @@ def main() -> None:
     everything = len(problem["responses"])
     finals = [run(problem, everything, *setup) | {"setup": setup} for _, setup in sorted(pilots)[:FINALISTS]]
     best = min(finals, key=lambda final: final["seconds"])
-    best["seconds"] = min(
-        best["seconds"], *(run(problem, everything, *best["setup"])["seconds"] for _ in range(2))
-    )
+    again = [run(problem, everything, *best["setup"])["seconds"] for _ in range(problem["repeats"] - 1)]
+    best["seconds"] = min(best["seconds"], *again)
     print(json.dumps(best))
 
 

@@ -26,6 +26,7 @@ from glarp_dask.solvers.rows import RowProblem, max_penalty, solve_path
 
 # Our default is far tighter than the 1e-7 in the objective that is asked of the peers. This is nearer to it.
 LOOSE = 3e-4
+REPEATS = 7  # of which the fastest counts, for us and for adelie
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ def measure(name: str, case: Case) -> None:
         def solve() -> list[tuple[Array, int, Array]]:
             return [(at.objective, at.coef.nnz, at.status) for at in solve_path(pose(), penalties, **options)]
 
-        seconds, steps = least_time(solve, 3)
+        seconds, steps = least_time(solve, REPEATS)
         objectives, edges, statuses = map(np.array, zip(*steps, strict=True))
         outcome = f"{np.mean(statuses == 'converged'):.1%} converged, {edges[-1] / n_ours:.0f} edges a row"
         return seconds * case.n_series / n_ours, objectives, f"from {n_ours} rows: {outcome}"
@@ -135,7 +136,7 @@ def measure(name: str, case: Case) -> None:
     print(f"  tol={LOOSE:<6g} {loose_seconds:8.3f} s, objective at most {excess:.0e} above the default's")
     if not case.events:
         count = len(penalties) + 1
-        floor = count * least_time(lambda: counts[:, 1:] @ design, 3)[0]
+        floor = count * least_time(lambda: counts[:, 1:] @ design, REPEATS)[0]
         print(
             f"  floor      {floor:8.3f} s for {count} float32 products; ours is {seconds / floor:.1f}× that"
         )
@@ -145,6 +146,7 @@ def measure(name: str, case: Case) -> None:
         "adelie": time_adelie(
             design=design,
             is_sparse=case.events,
+            repeats=REPEATS,
             responses=responses[sample],
             penalties=penalties[:, sample],
             largest=largest[sample],
@@ -166,8 +168,10 @@ def measure(name: str, case: Case) -> None:
 
 
 def main() -> None:
+    if unknown := set(sys.argv[1:]) - set(CASES):
+        raise SystemExit(f"There is no case {min(unknown)!r}. Choose from: {', '.join(CASES)}.")
     with threadpool_limits(1):
-        for name in [word for word in sys.argv[1:] if word in CASES] or CASES:
+        for name in sys.argv[1:] or CASES:
             measure(name, CASES[name])
 
 
