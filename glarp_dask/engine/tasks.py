@@ -10,10 +10,10 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, closing
+from contextlib import ExitStack, closing
 from contextvars import Context, ContextVar
 from dataclasses import fields, is_dataclass
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -21,9 +21,9 @@ import dask.config
 import numpy as np
 from dask.sizeof import sizeof
 from dask.system import CPU_COUNT
-from threadpoolctl import ThreadpoolController
 
 from glarp_dask._errors import collect_warnings, warn
+from glarp_dask.engine.blas import one_blas_thread
 from glarp_dask.engine.checkpoints import Checkpoint
 from glarp_dask.engine.progress import no_progress, progress
 
@@ -133,11 +133,11 @@ def _stream(
 ) -> "Generator[Result, None, None]":
     with ExitStack() as stack:
         advance = stack.enter_context(progress(label, len(blocks)))
+        stack.enter_context(one_blas_thread())
         if remote := _remote():
             start: Callable[..., Any] = partial(remote.submit, _in_worker, _as_task, function)
             outcomes = _in_order(start, remote.result, blocks, shared, ahead)
         elif len(blocks) > 1 and thread_count() > 1:
-            stack.enter_context(_one_blas_thread())
             pool = ThreadPoolExecutor(thread_count())
             stack.callback(pool.shutdown, cancel_futures=True)
             start = partial(pool.submit, _as_task, function)
@@ -179,9 +179,9 @@ def _as_task(function: Callable[..., Result], *arguments: Any) -> tuple[Result, 
 
 
 def _in_worker(function: Callable[..., Result], *arguments: Any) -> Result:
-    _one_blas_thread()  # never undone: the worker's other threads share the setting
     _reuse_freed_memory()
-    return function(*arguments)
+    with one_blas_thread():
+        return function(*arguments)
 
 
 @cache
@@ -207,13 +207,3 @@ def _weighed(function: Callable[..., Result], *arguments: Any) -> Result:
 def _array_bytes(record: Any) -> int:
     parts = (getattr(record, field.name) for field in fields(record))
     return sys.getsizeof(record) + sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
-
-
-def _one_blas_thread() -> AbstractContextManager[Any]:
-    return _libraries(len(sys.modules)).limit(limits=1)
-
-
-@lru_cache(maxsize=1)
-def _libraries(_modules_loaded: int) -> ThreadpoolController:
-    """Finding the thread pools is slow, and only an import can add one."""
-    return ThreadpoolController()

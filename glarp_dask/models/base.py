@@ -13,6 +13,7 @@ from glarp_dask._options import Options
 from glarp_dask.data.prepare.operations import CHOICES
 from glarp_dask.data.prepare.preparation import Preparation, Steps
 from glarp_dask.data.series import as_series, fingerprint
+from glarp_dask.engine.blas import one_blas_thread
 from glarp_dask.engine.checkpoints import checkpoints_for
 from glarp_dask.models.registry import model_name
 
@@ -37,7 +38,7 @@ class Model(Options, Generic[Result]):
         The work runs on the active `distributed.Client` if there is one, else on this machine's cores.
         `start` is an earlier fit of the same series, from which GLARP and the LDS go on.
         """
-        with collect_warnings() as notes:
+        with one_blas_thread(), collect_warnings() as notes:
             series = as_series(data)
             preparation = Preparation.learn(self.prepare, series) if self.prepare else None
             prepared = preparation.apply(series) if preparation else series

@@ -1,4 +1,4 @@
-"""A product in 16-bit integers, which a processor with AVX2 or AVX-512 multiplies up to twice as fast as float32.
+"""A product in 16-bit integers, which AVX2 and AVX-512 multiply up to twice as fast as float32.
 
 Each row of either factor is scaled to the norm 2¹⁵ and rounded, so that no sum can overflow. By the
 Cauchy–Schwarz inequality an entry is then off by at most √T / 2¹⁵ of the product of the two norms.
