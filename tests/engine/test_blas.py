@@ -11,12 +11,13 @@ def threads():
 
 def test_overlapping_fits_put_the_users_setting_back():
     with threadpool_limits(2):
+        before = threads()  # a BLAS built without threads stays at 1
         first, second = one_blas_thread(), one_blas_thread()
         first.__enter__(), second.__enter__()
         first.__exit__(None, None, None)
         assert threads() == {1}
         second.__exit__(None, None, None)
-        assert threads() == {2}
+        assert threads() == before != {1}
 
 
 def test_a_fit_runs_on_one_blas_thread(monkeypatch):
