@@ -99,9 +99,13 @@ def _fail(message: str, status: int) -> int:
 class _Lines(logging.Handler):
     """Looks up standard error for each line, since a progress bar replaces it to keep lines above itself."""
 
+    _last = ""
+
     def emit(self, record: logging.LogRecord) -> None:
-        with suppress(OSError):
-            print(self.format(record), file=sys.stderr, flush=True)
+        if (line := self.format(record)) != self._last:  # every fold of a backtest makes the same remark
+            with suppress(OSError):
+                print(line, file=sys.stderr, flush=True)
+        self._last = line
 
 
 @contextmanager

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -17,6 +18,7 @@ from glarp_dask.data.clock import wall_clock
 INK, WARM = "#2b6cb0", "#c0452b"
 _WIDTH = 10
 _MOST_TICK_NAMES = 45
+_MOST_NAMED_BARS = 25
 
 
 def panels(count: int, columns: int = 3, height: float = 2.4) -> tuple[Figure, list[Axes]]:
@@ -118,9 +120,14 @@ def residuals_figure(pit: Array, errors: Array) -> Figure:
 
 def loadings_figure(table: pd.DataFrame) -> Figure:
     """Each column over the series, in their order, with the name of the series where it peaks."""
-    figure, every = panels(table.shape[1], height=1.7)
+    named = len(table) <= _MOST_NAMED_BARS
+    figure, every = panels(table.shape[1], height=2.6 if named else 1.7)
     for axes, (name, values) in zip(every, table.items(), strict=True):
-        axes.fill_between(np.arange(len(values)), values, step="mid", color=INK, lw=0.3)
+        if named:
+            axes.bar(np.arange(len(values)), values, color=INK)
+            _name_ticks(axes.xaxis, table.index, 90)
+        else:
+            axes.fill_between(np.arange(len(values)), values, step="mid", color=INK, lw=0.3)
         entitle(axes, f"{name}: largest at {values.abs().fillna(0).idxmax()}")
     return figure
 
@@ -143,11 +150,15 @@ def matrix_figure(matrix: pd.DataFrame, label: str) -> Figure:
     colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if (matrix < 0).any(axis=None) else {}
     figure.colorbar(axes.imshow(matrix, interpolation="nearest", **colours), label=label, shrink=0.8)
     for axis, names, turn in ((axes.xaxis, matrix.columns, 90), (axes.yaxis, matrix.index, 0)):
-        shown = np.arange(0, len(names), -(-len(names) // _MOST_TICK_NAMES))
-        texts = [("…" + text[-23:]) if len(text) > 24 else text for text in map(str, names[shown])]
-        axis.set_ticks(shown, texts, size=7, rotation=turn * (max(map(len, texts)) > 2), parse_math=False)
+        _name_ticks(axis, names, turn)
         axis.set_label_text(names.name or "")
     return figure
+
+
+def _name_ticks(axis: Axis, names: pd.Index, turn: int) -> None:
+    shown = np.arange(0, len(names), -(-len(names) // _MOST_TICK_NAMES))
+    texts = [("…" + text[-23:]) if len(text) > 24 else text for text in map(str, names[shown])]
+    axis.set_ticks(shown, texts, size=7, rotation=turn * (max(map(len, texts)) > 2), parse_math=False)
 
 
 def by_model_figure(

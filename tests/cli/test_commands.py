@@ -117,3 +117,11 @@ def test_help_imports_nothing_heavy():
         "sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
+
+
+def test_a_remark_that_every_fold_makes_is_said_once(glarp, tmp_path):
+    weeks = pd.date_range("2010-01-04", periods=300, freq="7D", name="week")
+    counts = np.random.default_rng(0).poisson(9 + 8 * np.sin(np.arange(300) * 2 * np.pi / 52.18), (2, 300)).T
+    pd.DataFrame(counts, weeks, ["a", "b"]).to_csv(tmp_path / "weekly.csv")
+    status, _, err = glarp("backtest", tmp_path / "weekly.csv", "-m", "glarp family=poisson", "--folds", 3)
+    assert status == 0 and err.count("Chosen from the data") == 1
