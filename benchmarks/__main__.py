@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+from benchmarks.arguments import chosen
+
 NAMES = (
     "row_solver",
     "scaling",
@@ -20,10 +22,8 @@ NAMES = (
 
 
 def main() -> None:
-    if unknown := set(sys.argv[1:]) - set(NAMES):
-        raise SystemExit(f"There is no benchmark {min(unknown)!r}. Choose from: {', '.join(NAMES)}.")
     failed = []
-    for name in sys.argv[1:] or NAMES:
+    for name in chosen(NAMES, "benchmark"):
         print(f"\n== {name}", flush=True)
         if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode:
             failed.append(name)

@@ -7,7 +7,6 @@ start from the raw counts. Where a solver is timed on a sample of the rows, its 
 import json
 import os
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -19,6 +18,7 @@ import numpy as np
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
+from benchmarks.arguments import chosen
 from glarp_dask._typing import Array
 from glarp_dask.families import FAMILIES
 from glarp_dask.solvers.design import Design
@@ -168,10 +168,8 @@ def measure(name: str, case: Case) -> None:
 
 
 def main() -> None:
-    if unknown := set(sys.argv[1:]) - set(CASES):
-        raise SystemExit(f"There is no case {min(unknown)!r}. Choose from: {', '.join(CASES)}.")
     with threadpool_limits(1):
-        for name in sys.argv[1:] or CASES:
+        for name in chosen(CASES, "case"):
             measure(name, CASES[name])
 
 
