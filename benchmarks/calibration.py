@@ -1,6 +1,5 @@
 """How often 90% bands hold what they should: `python -m benchmarks.calibration [simulated|real]`."""
 
-import sys
 import warnings
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 import glarp_dask as gd
+from benchmarks.arguments import chosen
 from benchmarks.networks import count_tables
 from benchmarks.real_data import data_folder
 from glarp_dask.evaluate.scores import coverage
@@ -90,7 +90,7 @@ def real_cases() -> dict[str, tuple[Any, dict[str, Any]]]:
 
 def main() -> None:
     warnings.simplefilter("ignore", gd.DataWarning)
-    parts = sys.argv[1:] or ["simulated", "real"]
+    parts = chosen(["simulated", "real"], "part")
     for name in WELL_SPECIFIED if "simulated" in parts else ():
         print(f"{name}: {simulated_coverage(name):.1%}")
     for name, (data, models) in real_cases().items() if "real" in parts else ():

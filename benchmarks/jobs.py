@@ -20,6 +20,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import glarp_dask as gd
+from benchmarks.arguments import chosen
 from benchmarks.row_solver import least_time
 from benchmarks.scaling import RARE
 
@@ -113,9 +114,8 @@ def measure(name: str, job: Job, factor: int) -> None:
 
 def main() -> None:
     warnings.simplefilter("ignore", gd.DataWarning)
-    chosen = [word for word in sys.argv[1:] if word in (*JOBS, "start-up")] or ["start-up", *JOBS]
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        for name in chosen:
+        for name in chosen(["start-up", *JOBS], "job"):
             if name == "start-up":
                 start_up()
                 continue

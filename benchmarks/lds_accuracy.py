@@ -1,6 +1,5 @@
 """How well the LDS recovers, forecasts and identifies: `python -m benchmarks.lds_accuracy [PART...]`."""
 
-import sys
 import warnings
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 import glarp_dask as gd
+from benchmarks.arguments import chosen
 from benchmarks.real_data import data_folder
 from glarp_dask._typing import Array
 from glarp_dask.data.series import segment_slices
@@ -117,5 +117,5 @@ def retest() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gd.DataWarning)
     parts = {part.__name__: part for part in (simulated, forecasts, retest)}
-    for wanted in sys.argv[1:] or parts:
+    for wanted in chosen(parts, "part"):
         parts[wanted]()

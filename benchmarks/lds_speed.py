@@ -7,7 +7,6 @@ interpreter that has dynamax. `growth` follows time and memory up to a million v
 
 import os
 import subprocess
-import sys
 import tempfile
 import time
 import tracemalloc
@@ -21,6 +20,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import glarp_dask as gd
+from benchmarks.arguments import chosen
 
 STEPS = 30
 # (series, states, frames), and the minutes that the paper reports on its own hardware.
@@ -97,5 +97,5 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (table, dynamax, growth)}
     fit(scan(100, 3, 50), 3)
     with threadpool_limits(1), dask.config.set(num_workers=1):
-        for wanted in sys.argv[1:] or parts:
+        for wanted in chosen(parts, "part"):
             parts[wanted]()

@@ -1,6 +1,5 @@
 """GLARP on worker processes: `python -m benchmarks.scaling [workers|large]`."""
 
-import sys
 import tempfile
 import timeit
 import warnings
@@ -9,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import glarp_dask as gd
+from benchmarks.arguments import chosen
 from benchmarks.workers import limited_workers
 from glarp_dask.data.store import write_data
 from glarp_dask.engine.clusters import connect
@@ -40,7 +40,7 @@ def main() -> None:
     warnings.simplefilter("ignore", gd.DataWarning)
     parts = {"workers": two_workers_against_one, "large": large_sparse_counts}
     with tempfile.TemporaryDirectory() as folder:
-        for name in [word for word in sys.argv[1:] if word in parts] or parts:
+        for name in chosen(parts, "part"):
             parts[name](Path(folder, f"{name}.zarr"))
 
 

@@ -6,7 +6,6 @@ Memory is a worker's peak resident size, traffic is what its TCP sockets carried
 import math
 import socket
 import struct
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -22,6 +21,7 @@ from distributed import Client
 from scipy.signal import lfilter
 
 import glarp_dask as gd
+from benchmarks.arguments import chosen
 from benchmarks.workers import peak_megabytes
 from glarp_dask.data.store import write_data
 from glarp_dask.engine.clusters import connect
@@ -162,7 +162,8 @@ def size_glarp(n_series: int, n_steps: int, fill: float) -> None:
     print(f"  {setting_up.seconds:.1f} CPU s to set up, {1000 * each:.0f} CPU ms for each target")
 
 
-def main(parts: list[str]) -> None:
+def main() -> None:
+    parts = chosen(["lds", "glarp"], "part")
     if "lds" in parts:
         size_lds(30_000, 1200, 30)
         size_lds(200_000, 800, 60)
@@ -174,4 +175,4 @@ def main(parts: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["lds", "glarp"])
+    main()
