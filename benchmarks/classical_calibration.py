@@ -13,12 +13,12 @@ import pandas as pd
 from scipy import stats
 
 import glarp_dask as gd
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.evaluate.scores import coverage
-from glarp_dask.models.forecasts import ForecastOptions
-from glarp_dask.solvers.arma import predictions
-from glarp_dask.solvers.field_sampler import Evidence, Prior, run_chain
-from glarp_dask.solvers.polynomials import Orders
+from glarp_dask.models.core.forecasts import ForecastOptions
+from glarp_dask.solvers.arma.filters import predictions
+from glarp_dask.solvers.arma.polynomials import Orders
+from glarp_dask.solvers.statespace.field_sampler import Evidence, Prior, run_chain
 
 BINS = 10
 

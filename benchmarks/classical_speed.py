@@ -17,7 +17,7 @@ from statsmodels.tsa.ar_model import AutoReg
 from statsmodels.tsa.arima.model import ARIMA
 
 import glarp_dask as gd
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 
 WEIGHTS = (0.4, -0.2, 0.1, 0.1, -0.1)
 

@@ -18,9 +18,9 @@ import pandas as pd
 
 import glarp_dask as gd
 from benchmarks.real_data import college_messages, data_folder, wrote_to
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.engine.tasks import map_blocks
-from glarp_dask.solvers.tails import q_values
+from glarp_dask.solvers.edges.p_values import q_values
 
 FDR = 0.1
 PENALTY = 0.05  # the tests choose their own controls, so tuning it would only cost time

@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 
 
 def cvxpy_problem(

@@ -18,7 +18,7 @@ import xarray as xr
 import glarp_dask as gd
 from benchmarks.hidden_accuracy import models
 from benchmarks.real_data import college_messages, data_folder, emails, wrote_to
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.evaluate.scores import edge_auc
 
 

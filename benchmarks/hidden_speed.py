@@ -15,7 +15,7 @@ import glarp_dask as gd
 from benchmarks.hidden_accuracy import models
 from benchmarks.row_solver import least_time
 from benchmarks.workers import limited_workers
-from glarp_dask.data.store import write_data
+from glarp_dask.data.store.datasets import write_data
 from glarp_dask.evaluate.scores import edge_auc
 
 AGREEMENT = 1e-6

@@ -9,7 +9,7 @@ import xarray as xr
 import glarp_dask as gd
 from benchmarks.arguments import chosen
 from benchmarks.real_data import data_folder
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_slices
 from glarp_dask.evaluate.compare import compare
 from glarp_dask.evaluate.distances import match_columns

@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 
 import glarp_dask as gd
 from benchmarks.workers import limited_workers
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.evaluate.distances import match_columns
 from glarp_dask.report.export import export
 

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 import glarp_dask as gd
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 
 Log = tuple[xr.DataArray, pd.DataFrame]
 """Counts of the 100 busiest senders, and each message's `source` and `target`, which only scoring may use."""

@@ -19,10 +19,10 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from benchmarks.arguments import chosen
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.families import FAMILIES
-from glarp_dask.solvers.design import Design
-from glarp_dask.solvers.rows import RowProblem, max_penalty, solve_path
+from glarp_dask.solvers.lasso.design import Design
+from glarp_dask.solvers.lasso.rows import RowProblem, max_penalty, solve_path
 
 # Our default is far tighter than the 1e-7 in the objective that is asked of the peers. This is nearer to it.
 LOOSE = 3e-4

@@ -10,8 +10,8 @@ import numpy as np
 import glarp_dask as gd
 from benchmarks.arguments import chosen
 from benchmarks.workers import limited_workers
-from glarp_dask.data.store import write_data
-from glarp_dask.engine.clusters import connect
+from glarp_dask.data.store.datasets import write_data
+from glarp_dask.engine.clusters.connect import connect
 
 RARE = {"intercept": np.log(0.018), "weights": (0.5, 1.5), "flip": 0, "transform": "clip"}
 INHIBITORY = {"parents": 5, "weights": (-1, 0), "flip": 0, "transform": "identity"}

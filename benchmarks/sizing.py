@@ -23,8 +23,8 @@ from scipy.signal import lfilter
 import glarp_dask as gd
 from benchmarks.arguments import chosen
 from benchmarks.workers import peak_megabytes
-from glarp_dask.data.store import write_data
-from glarp_dask.engine.clusters import connect
+from glarp_dask.data.store.datasets import write_data
+from glarp_dask.engine.clusters.connect import connect
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.models.lds.dynamics import moments_of
 from glarp_dask.models.lds.maps import fit_maps

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from distributed import Client
 
-from glarp_dask.engine.clusters import connect
+from glarp_dask.engine.clusters.connect import connect
 
 
 def peak_megabytes() -> float:

@@ -3,13 +3,13 @@
 from collections.abc import Container
 from pathlib import Path
 
-from glarp_dask._options import Options, purpose
+from glarp_dask._core.options import Options, purpose
 from glarp_dask.cli.flags import value_hint
-from glarp_dask.data.read import ReadOptions
-from glarp_dask.engine.placement import Placement
-from glarp_dask.models.base import Model
-from glarp_dask.models.forecasts import ForecastOptions
-from glarp_dask.models.registry import MODELS, model_class
+from glarp_dask.data.readers.read import ReadOptions
+from glarp_dask.engine.clusters.placement import Placement
+from glarp_dask.models.core.forecasts import ForecastOptions
+from glarp_dask.models.core.model import Model
+from glarp_dask.models.core.registry import MODELS, model_class
 
 INTRODUCTION = """# Reference
 

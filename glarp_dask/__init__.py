@@ -7,20 +7,20 @@ The sub-packages are private.
 import importlib
 from typing import Any
 
-from glarp_dask._errors import DataWarning, InputError, RunError
+from glarp_dask._core.errors import DataWarning, InputError, RunError
 from glarp_dask._version import __version__ as __version__
-from glarp_dask.models.registry import MODELS as _MODELS
+from glarp_dask.models.core.registry import MODELS as _MODELS
 
 # Imported on first use, so that the command line starts fast.
 _HOMES = {
-    "read": "data.read",
+    "read": "data.readers.read",
     "load": "evaluate.stored",
     "write_report": "report.page",
     "figures": "report.sections",
     "export": "report.export",
     "backtest": "evaluate.backtest",
     "compare": "evaluate.compare",
-    "simulate": "models.simulation",
+    "simulate": "models.core.simulation",
     "plan": "evaluate.plan",
     "describe": "evaluate.describe",
     "feature_influence": "evaluate.features",

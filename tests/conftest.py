@@ -19,7 +19,7 @@ def real_data():
 
 @pytest.fixture(scope="session")
 def _shared_cluster():
-    from glarp_dask.engine.clusters import local_cluster
+    from glarp_dask.engine.clusters.connect import local_cluster
 
     with local_cluster(2) as cluster:
         yield cluster

@@ -5,7 +5,7 @@ import sys
 import numba
 import pytest
 
-from glarp_dask import _jit
+from glarp_dask._core import jit
 
 
 class Terminal(io.StringIO):
@@ -20,7 +20,7 @@ def test_only_our_own_compiling_is_announced_and_only_once(module, notices, monk
 
     double.__module__ = module
     monkeypatch.setattr(sys, "__stderr__", Terminal())
-    monkeypatch.setattr(_jit._Notice, "given", False)
+    monkeypatch.setattr(jit._Notice, "given", False)
     with caplog.at_level(logging.INFO, "glarp_dask"):
         compiled = numba.njit(double)
         assert (compiled(1), compiled(1.5)) == (2, 3)

@@ -1,7 +1,7 @@
 import pytest
 
-from glarp_dask import _limits
-from glarp_dask._errors import InputError
+from glarp_dask._core import limits
+from glarp_dask._core.errors import InputError
 
 LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(30))
 
@@ -10,18 +10,18 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" fo
     ("check", "arguments", "message"),
     [
         (
-            _limits.require_memory,
+            limits.require_memory,
             (4e15, "the table", "Ask for less."),
             "The table would need 4 PB.*Ask for less",
         ),
-        (_limits.check_bins, (315_576_000_000,), "315,576,000,000 time steps.*every"),
-        (_limits.check_lags, (20_000, 100_000), "2,000,000,000 predictors"),
-        (_limits.check_horizon, (10**9,), "1,000,000,000 steps"),
-        (_limits.check_horizon, (0,), "at least 1"),
-        (_limits.check_yaml, ("#" * 3_000_000, "a.yaml"), "a.yaml holds 3 MB"),
-        (_limits.check_yaml, ("[" * 5000, "a.yaml"), "nested"),
-        (_limits.check_yaml, (LAUGHS, "a.yaml"), "expands"),
-        (_limits.check_yaml, ("&a [*a]", "a.yaml"), "expands"),
+        (limits.check_bins, (315_576_000_000,), "315,576,000,000 time steps.*every"),
+        (limits.check_lags, (20_000, 100_000), "2,000,000,000 predictors"),
+        (limits.check_horizon, (10**9,), "1,000,000,000 steps"),
+        (limits.check_horizon, (0,), "at least 1"),
+        (limits.check_yaml, ("#" * 3_000_000, "a.yaml"), "a.yaml holds 3 MB"),
+        (limits.check_yaml, ("[" * 5000, "a.yaml"), "nested"),
+        (limits.check_yaml, (LAUGHS, "a.yaml"), "expands"),
+        (limits.check_yaml, ("&a [*a]", "a.yaml"), "expands"),
     ],
 )
 def test_a_request_past_a_limit_is_refused_with_its_size(check, arguments, message):
@@ -30,7 +30,7 @@ def test_a_request_past_a_limit_is_refused_with_its_size(check, arguments, messa
 
 
 def test_real_use_passes():
-    assert _limits.require_memory(5e7, "the table", "") is None
-    assert _limits.check_bins(36_000_000) is None
-    assert _limits.check_lags(100_000, 50) is None
-    assert _limits.check_yaml("base: &base {lags: 2}\nfit: {<<: *base}", "a.yaml") is None
+    assert limits.require_memory(5e7, "the table", "") is None
+    assert limits.check_bins(36_000_000) is None
+    assert limits.check_lags(100_000, 50) is None
+    assert limits.check_yaml("base: &base {lags: 2}\nfit: {<<: *base}", "a.yaml") is None

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from scipy.linalg import block_diag
 
 import glarp_dask as gd
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.engine.tasks import map_blocks
 
 SERIES, MOST_IN_A_ROW, TRIALS, BURN_IN = 20, 5, 100, 10_000

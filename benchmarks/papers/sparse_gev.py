@@ -16,11 +16,11 @@ import glarp_dask as gd
 from benchmarks.extremes_accuracy import models
 from benchmarks.papers.summaries import curves, has_data, save, show
 from benchmarks.real_data import data_folder
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.evaluate.scores import edge_auc
-from glarp_dask.models.network.lagged import rows_with_history
-from glarp_dask.models.simulation import Simulation
-from glarp_dask.models.sparse_gev.expectation import Cavities, Variational
+from glarp_dask.models.core.network.lagged import rows_with_history
+from glarp_dask.models.core.simulation import Simulation
+from glarp_dask.models.extremes.sparse_gev.expectation import Cavities, Variational
 
 DRAWS, FEWER_DRAWS = 8, 3
 PENALTIES, USUAL_PENALTY = (1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1), 0.01

@@ -5,13 +5,13 @@ from typing import Any
 
 import click
 
-from glarp_dask._errors import InputError, log
+from glarp_dask._core.errors import InputError, log
+from glarp_dask._core.files import names_store
 from glarp_dask.cli.flags import Command, Flag, flags
 from glarp_dask.cli.shared import data_on_workers, inputs_argument, placement_flags, reading_flags, show_table
-from glarp_dask.data.files import names_store
 from glarp_dask.evaluate.backtest import backtest
 from glarp_dask.evaluate.folds import BacktestOptions
-from glarp_dask.models.registry import model_class
+from glarp_dask.models.core.registry import model_class
 
 
 @placement_flags
@@ -41,7 +41,7 @@ def command(
     models = {spec: _model(spec) for spec in specs}
     stored = output if output and names_store(output) else None
     if stored:
-        from glarp_dask.data.store import check_replaceable
+        from glarp_dask.data.store.datasets import check_replaceable
 
         check_replaceable(stored, "backtest")
     with data_on_workers(inputs, groups["reading"], groups["placement"]) as data:

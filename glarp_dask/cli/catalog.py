@@ -5,14 +5,14 @@ from pathlib import Path
 import click
 import pandas as pd
 
-from glarp_dask._errors import InputError, name_some
-from glarp_dask._limits import describe_bytes
+from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.limits import describe_bytes
+from glarp_dask._core.yaml_file import choices, file_options
 from glarp_dask.cli.shared import show_table
-from glarp_dask.data.catalog import FILE_NAME, Entry, find_catalog, load_catalog
-from glarp_dask.data.catalog_files import checksum, label_values, matching, members
-from glarp_dask.data.inputs import format_of
-from glarp_dask.data.read import ReadOptions, read
-from glarp_dask.data.yaml_file import choices, file_options
+from glarp_dask.data.catalog.entries import FILE_NAME, Entry, find_catalog, load_catalog
+from glarp_dask.data.catalog.files import checksum, label_values, matching, members
+from glarp_dask.data.readers.inputs import format_of
+from glarp_dask.data.readers.read import ReadOptions, read
 
 _catalog_flag = click.option(
     "--catalog", metavar="FILE", help=f"Default: the file in GLARP_CATALOG, or else the nearest {FILE_NAME}."

@@ -5,11 +5,11 @@ from typing import Any
 
 import click
 
-from glarp_dask._errors import log
+from glarp_dask._core.errors import log
+from glarp_dask._core.files import names_store
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import show_table
-from glarp_dask.data.files import names_store
-from glarp_dask.data.inputs import expand
+from glarp_dask.data.readers.inputs import expand
 from glarp_dask.evaluate.compare import CompareOptions, compare
 
 

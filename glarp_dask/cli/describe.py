@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from glarp_dask._errors import log
+from glarp_dask._core.errors import log
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import data_on_workers, inputs_argument, placement_flags, reading_flags, show_table
 from glarp_dask.evaluate.describe import DescribeOptions, describe

@@ -4,13 +4,13 @@ from typing import Any
 
 import click
 
-from glarp_dask._errors import InputError, log
+from glarp_dask._core.errors import InputError, log
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import placement_flags, show_table
-from glarp_dask.data.read import read
-from glarp_dask.engine.placement import Placement, placed
-from glarp_dask.models.fit import load
-from glarp_dask.models.network.discovery import EdgeOptions
+from glarp_dask.data.readers.read import read
+from glarp_dask.engine.clusters.placement import Placement, placed
+from glarp_dask.models.core.fit import load
+from glarp_dask.models.core.network.discovery import EdgeOptions
 from glarp_dask.report.graphs import is_graph_file, write_graph
 
 

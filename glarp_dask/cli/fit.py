@@ -3,7 +3,7 @@
 import click
 
 from glarp_dask.cli.main import LazyGroup
-from glarp_dask.models.registry import MODELS
+from glarp_dask.models.core.registry import MODELS
 
 
 def _build(name: str) -> click.Command:

@@ -6,14 +6,14 @@ from typing import Any
 
 import click
 
-from glarp_dask._errors import log
-from glarp_dask._options import purpose
+from glarp_dask._core.errors import log
+from glarp_dask._core.options import purpose
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import data_on_workers, inputs_argument, placement_flags, reading_flags
-from glarp_dask.data.store import check_replaceable
-from glarp_dask.data.store_places import is_url, place_of
+from glarp_dask.data.store.datasets import check_replaceable
+from glarp_dask.data.store.places import is_url, place_of
 from glarp_dask.engine.checkpoints import checkpoints_in
-from glarp_dask.models.registry import model_class
+from glarp_dask.models.core.registry import model_class
 
 
 def fit_command(name: str) -> Command:

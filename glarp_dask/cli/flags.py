@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 import click
 from pydantic.fields import FieldInfo
 
-from glarp_dask._options import FILE, Options
+from glarp_dask._core.options import FILE, Options
 
 
 class Flag(click.Option):

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from glarp_dask import __version__
-from glarp_dask._errors import DataWarning, InputError, RunError, log
+from glarp_dask._core.errors import DataWarning, InputError, RunError, log
 
 # Each is the `command` of the module of its name.
 COMMANDS = {

@@ -5,13 +5,13 @@ from typing import Any
 import click
 import numpy as np
 
-from glarp_dask._errors import InputError, log
+from glarp_dask._core.errors import InputError, log
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import placement_flags, show_table, table_output
-from glarp_dask.engine.placement import Placement, placed
+from glarp_dask.engine.clusters.placement import Placement, placed
 from glarp_dask.evaluate.plan import PlanOptions, plan
-from glarp_dask.models.fit import load
-from glarp_dask.models.glarp.simulator import GLARPSimulator
+from glarp_dask.models.core.fit import load
+from glarp_dask.models.glarp.plain.simulator import GLARPSimulator
 
 
 @placement_flags

@@ -8,10 +8,10 @@ from typing import Any
 import click
 import pandas as pd
 
-from glarp_dask._errors import InputError, RunError, log
+from glarp_dask._core.errors import InputError, RunError, log
 from glarp_dask.cli.flags import Command
 from glarp_dask.cli.shared import placement_flags, show_table
-from glarp_dask.engine.placement import Placement
+from glarp_dask.engine.clusters.placement import Placement
 from glarp_dask.engine.progress import no_progress
 from glarp_dask.workflow.outputs import LATEST, Outputs
 from glarp_dask.workflow.pipeline import Pipeline, load_pipeline

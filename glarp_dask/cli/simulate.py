@@ -4,16 +4,16 @@ from typing import Any
 
 import click
 
-from glarp_dask._errors import log
-from glarp_dask._options import purpose
+from glarp_dask._core.errors import log
+from glarp_dask._core.files import names_store
+from glarp_dask._core.options import purpose
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.main import LazyGroup
-from glarp_dask.data.files import names_store
-from glarp_dask.models.registry import MODELS, simulator_class
+from glarp_dask.models.core.registry import MODELS, simulator_class
 
 
 def _build(name: str) -> Command:
-    from glarp_dask.data.store import write_data
+    from glarp_dask.data.store.datasets import write_data
     from glarp_dask.report.tables import write_table
 
     declared = simulator_class(name)

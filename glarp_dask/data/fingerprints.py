@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 
 _CELLS_IN_CACHE = 2**15
 _STORED_NAME = re.compile(r"stored-([0-9a-f]{16})-[0-9a-f]+")

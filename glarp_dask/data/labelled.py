@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._errors import InputError, name_some
-from glarp_dask.data.clock import wall_clock
-from glarp_dask.data.steps import is_dated
+from glarp_dask._core.errors import InputError, name_some
+from glarp_dask.data.time.clock import wall_clock
+from glarp_dask.data.time.steps import is_dated
 
 DIMS = ("time", "series")
 
@@ -138,7 +138,7 @@ def _with_times(data: xr.DataArray) -> xr.DataArray:
         wide = np.float64 if times.dtype.kind == "f" or times.hasnans else np.int64
         times = times if times.dtype == wide else times.astype(wide)
     elif not is_dated(times):
-        from glarp_dask.data.dates import parse_times
+        from glarp_dask.data.time.dates import parse_times
 
         times = parse_times(times, "The time index")
     absent = ~np.isfinite(times) if times.dtype.kind == "f" else times.isna()

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._errors import InputError, name_some, warn
-from glarp_dask._limits import require_memory
-from glarp_dask._typing import Array
-from glarp_dask.data.clock import Step, describe_step, describe_time, future_times, split_step, times_at
+from glarp_dask._core.errors import InputError, name_some, warn
+from glarp_dask._core.limits import require_memory
+from glarp_dask._core.types import Array
 from glarp_dask.data.fingerprints import fingerprint
+from glarp_dask.data.json_attributes import plain
 from glarp_dask.data.labelled import DIMS, from_values, labelled, repeated_time_advice
-from glarp_dask.data.plain import plain
-from glarp_dask.data.steps import find_step, is_dated, regular_times, ticks_on
+from glarp_dask.data.time.clock import Step, describe_step, describe_time, future_times, split_step, times_at
+from glarp_dask.data.time.steps import find_step, is_dated, regular_times, ticks_on
 
 __all__ = ["as_series", "fingerprint", "segment_starts"]
 

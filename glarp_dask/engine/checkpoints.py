@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from glarp_dask._errors import RunError, log
+from glarp_dask._core.errors import RunError, log
 from glarp_dask._version import __version__
 
 State = dict[str, Any]

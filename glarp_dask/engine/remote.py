@@ -14,7 +14,7 @@ import dask.config
 from distributed import Client, Future, KilledWorker, default_client, futures_of
 from distributed.comm import CommClosedError
 
-from glarp_dask._errors import FatalTaskError, RunError
+from glarp_dask._core.errors import FatalTaskError, RunError
 
 _POLL_SECONDS = 1.0
 _LOST = "The connection to the scheduler was lost. Check it, and run this again."

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.engine.tasks import map_blocks, share, sum_blocks
 
 _LARGEST_GRAM = 2000

@@ -22,7 +22,7 @@ import numpy as np
 from dask.sizeof import sizeof
 from dask.system import CPU_COUNT
 
-from glarp_dask._errors import collect_warnings, warn
+from glarp_dask._core.errors import collect_warnings, warn
 from glarp_dask.engine.blas import one_blas_thread
 from glarp_dask.engine.checkpoints import Checkpoint
 from glarp_dask.engine.progress import no_progress, progress

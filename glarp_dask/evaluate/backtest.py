@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from glarp_dask._errors import InputError, collect_warnings, name_some, warn
-from glarp_dask._limits import require_memory
-from glarp_dask._typing import Array
-from glarp_dask.data.files import names_store
+from glarp_dask._core.errors import InputError, collect_warnings, name_some, warn
+from glarp_dask._core.files import names_store
+from glarp_dask._core.limits import require_memory
+from glarp_dask._core.types import Array
 from glarp_dask.data.series import as_series
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import map_blocks, share, thread_count
@@ -21,10 +21,10 @@ from glarp_dask.evaluate.baselines import usual_season
 from glarp_dask.evaluate.folds import BacktestOptions, Fold, make_folds
 from glarp_dask.evaluate.stored import StoredTables
 from glarp_dask.evaluate.trials import MEASURES, RECALLS, Setting, Trial, run_trial
-from glarp_dask.models.base import Model
-from glarp_dask.models.fit import Fit, load
-from glarp_dask.models.network.pairs import as_pair_table, pair_values
-from glarp_dask.models.registry import model_name
+from glarp_dask.models.core.fit import Fit, load
+from glarp_dask.models.core.model import Model
+from glarp_dask.models.core.network.pairs import as_pair_table, pair_values
+from glarp_dask.models.core.registry import model_name
 
 _READ_FROM_ALL_STEPS = ("detrend", "standardize", "high_pass", "confounds", "threshold")
 

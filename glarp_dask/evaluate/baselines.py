@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask.data.clock import step_seconds
 from glarp_dask.data.prepare.calendar import ages
+from glarp_dask.data.time.clock import step_seconds
 from glarp_dask.evaluate.folds import Fold
 from glarp_dask.families import FAMILIES
 from glarp_dask.families.predictive import Conditional

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from glarp_dask._errors import InputError, name_some
-from glarp_dask._options import Options
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.options import Options
+from glarp_dask._core.types import Array
 from glarp_dask.evaluate.distances import about_the_mean, cosines
 from glarp_dask.evaluate.stored import StoredTables
 from glarp_dask.evaluate.systems import systems_of
-from glarp_dask.models.fit import Fit, load
+from glarp_dask.models.core.fit import Fit, load
 
 Fits = Sequence[Any] | Mapping[str, Any]
 

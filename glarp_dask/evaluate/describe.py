@@ -9,16 +9,16 @@ import xarray as xr
 from pydantic import Field
 from scipy import special
 
-from glarp_dask._errors import InputError
-from glarp_dask._options import Options
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError
+from glarp_dask._core.options import Options
+from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.preparation import Preparation, Steps
 from glarp_dask.data.series import as_series, segment_slices, segment_starts
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.evaluate.describe_text import findings, next_command
-from glarp_dask.solvers.autocovariance import kpss, levinson, moments
-from glarp_dask.solvers.diagnostics import dickey_fuller, seasonal_period
+from glarp_dask.solvers.stats.autocovariance import kpss, levinson, moments
+from glarp_dask.solvers.stats.unit_root_and_season import dickey_fuller, seasonal_period
 
 _BLOCK_CELLS = 1_000_000
 _Z_95 = 1.959964

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._errors import name_some
-from glarp_dask._typing import Array
-from glarp_dask.data.clock import describe_step, describe_time, step_seconds
-from glarp_dask.data.grids.layout import grid_of
-from glarp_dask.data.images.geometry import geometry_kind
+from glarp_dask._core.errors import name_some
+from glarp_dask._core.types import Array
+from glarp_dask.data.readers.grids.layout import grid_of
+from glarp_dask.data.readers.images.geometry import geometry_kind
 from glarp_dask.data.series import segment_starts
+from glarp_dask.data.time.clock import describe_step, describe_time, step_seconds
 from glarp_dask.models.glarp.covariates import PERIOD_SECONDS
 
 _LEVEL = 0.05

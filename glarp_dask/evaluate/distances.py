@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 
 
 class Factored(NamedTuple):

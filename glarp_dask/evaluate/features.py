@@ -7,10 +7,10 @@ import pandas as pd
 import xarray as xr
 from pydantic import Field
 
-from glarp_dask._errors import InputError, name_some, warn
-from glarp_dask._limits import require_memory
-from glarp_dask._options import Options
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError, name_some, warn
+from glarp_dask._core.limits import require_memory
+from glarp_dask._core.options import Options
+from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.calendar import ages
 from glarp_dask.data.prepare.operations import mean_of_known
 from glarp_dask.data.series import as_series

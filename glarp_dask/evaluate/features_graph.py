@@ -7,12 +7,12 @@ import pandas as pd
 import xarray as xr
 from pydantic import Field
 
-from glarp_dask._errors import InputError, name_some, warn
-from glarp_dask._limits import require_memory
-from glarp_dask._options import Options
-from glarp_dask._typing import Array
-from glarp_dask.data.bins import Bins, parse_every
+from glarp_dask._core.errors import InputError, name_some, warn
+from glarp_dask._core.limits import require_memory
+from glarp_dask._core.options import Options
+from glarp_dask._core.types import Array
 from glarp_dask.data.labelled import labelled
+from glarp_dask.data.time.bins import Bins, parse_every
 from glarp_dask.engine.tasks import map_blocks
 
 Feature = Literal["degree", "betweenness", "clustering"]
@@ -44,7 +44,7 @@ def graph_features(edges: Any, **options: Any) -> xr.DataArray:
     table = _edge_table(edges, wanted)
     ends, nodes = pd.factorize(table[["source", "target"]].to_numpy().ravel())
     if wanted.dayfirst is not None and pd.api.types.is_string_dtype(table["time"]):
-        from glarp_dask.data.dates import parse_times
+        from glarp_dask.data.time.dates import parse_times
 
         table["time"] = parse_times(table["time"], f"The column {wanted.time!r}", wanted.dayfirst)
     times = labelled(pd.Series(0.0, pd.Index(table["time"]))).indexes["time"]
@@ -64,7 +64,7 @@ def graph_features(edges: Any, **options: Any) -> xr.DataArray:
 
 def _edge_table(edges: Any, wanted: GraphOptions) -> pd.DataFrame:
     if not isinstance(edges, pd.DataFrame):
-        from glarp_dask.data.tables.frames import read_frame
+        from glarp_dask.data.readers.tables.frames import read_frame
 
         edges = read_frame(edges)
     columns, names = {}, [str(name).casefold() for name in edges.columns]

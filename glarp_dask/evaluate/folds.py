@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from pydantic import Field
 
-from glarp_dask._errors import InputError
-from glarp_dask._limits import MAX_HORIZON
-from glarp_dask._options import Options, Seed
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError
+from glarp_dask._core.limits import MAX_HORIZON
+from glarp_dask._core.options import Options, Seed
+from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_starts
 
 Share = Annotated[float, Field(gt=0, lt=1)]

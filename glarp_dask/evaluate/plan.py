@@ -8,13 +8,13 @@ import pandas as pd
 from pydantic import Field, field_validator
 from scipy import sparse
 
-from glarp_dask._errors import InputError, collect_warnings, warn
-from glarp_dask._options import Options, Seed
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError, collect_warnings, warn
+from glarp_dask._core.options import Options, Seed
+from glarp_dask._core.types import Array
 from glarp_dask.engine.tasks import map_blocks, share
+from glarp_dask.models.core.network.stability import Stability
 from glarp_dask.models.glarp.fit import GLARPFit
 from glarp_dask.models.glarp.theory import log10_error_bound
-from glarp_dask.models.network.stability import Stability
 
 _USUAL_LENGTH, _SHORTEST = 1000, 50
 _MULTIPLES = (0.25, 0.5, 1, 2, 4)

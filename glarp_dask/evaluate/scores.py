@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glarp_dask._errors import InputError
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError
+from glarp_dask._core.types import Array
 from glarp_dask.families.predictive import Predictive, Simulated
 
 Axis = int | tuple[int, ...] | None

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import pandas as pd
 import xarray as xr
 
-from glarp_dask.models.fit import load as load_fit
+from glarp_dask.models.core.fit import load as load_fit
 
 _KINDS = {"backtest": ("backtest", "Backtest"), "comparison": ("compare", "Comparison")}
 
@@ -21,7 +21,7 @@ class StoredTables:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a zarr store, with a group for each table, that `load` opens."""
-        from glarp_dask.data.store import write_store
+        from glarp_dask.data.store.datasets import write_store
 
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         groups = {
@@ -38,7 +38,7 @@ class StoredTables:
 
 def load(path: str | PathLike[str]) -> Any:
     """Open a stored fit, backtest or comparison."""
-    from glarp_dask.data.store import open_store, store_groups, store_kind
+    from glarp_dask.data.store.datasets import open_store, store_groups, store_kind
 
     kind = store_kind(path)
     if kind not in _KINDS:

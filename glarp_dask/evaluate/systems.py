@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glarp_dask._errors import InputError, warn
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError, warn
+from glarp_dask._core.types import Array
 from glarp_dask.evaluate.distances import (
     Factored,
     amari_error,
@@ -19,8 +19,8 @@ from glarp_dask.evaluate.distances import (
     match_columns,
     operator,
 )
+from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.models.lds.fit import LDSFit
-from glarp_dask.models.network.fit import NetworkFit
 
 _MOST_DENSE_SERIES = 2000
 

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from glarp_dask._errors import InputError, collect_warnings
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError, collect_warnings
+from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.evaluate import scores
 from glarp_dask.evaluate.baselines import repeated
 from glarp_dask.evaluate.folds import BacktestOptions, Fold
 from glarp_dask.families.predictive import Predictive
-from glarp_dask.models.forecasts import ForecastOptions
+from glarp_dask.models.core.forecasts import ForecastOptions
 
 MEASURES = ("squared_error", "log_score", "crps", "quantile_loss", "coverage")
 RECALLS = np.linspace(0.02, 1, 50)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 
 Values = Array | float
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.families.base import CountFamily, Values, floats
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.families.base import Family
 from glarp_dask.families.predictive import Conditional, Predictive
 

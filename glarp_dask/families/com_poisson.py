@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.families.base import CountFamily, Values, elementwise, floats
 
 _NU_LIMITS = (0.02, 20.0)

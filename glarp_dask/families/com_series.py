@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from glarp_dask._jit import kernel
-from glarp_dask._typing import Array
+from glarp_dask._core.jit import kernel
+from glarp_dask._core.types import Array
 from glarp_dask.families.elementary import exp, log1p, ordered
 
 _NEGLIGIBLE = 1e-18

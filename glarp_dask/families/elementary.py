@@ -10,7 +10,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from glarp_dask._jit import kernel
+from glarp_dask._core.jit import kernel
 
 # The range reductions rely on the order of their sums.
 ordered = kernel(fastmath={"contract"})

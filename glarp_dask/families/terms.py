@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.families.elementary import exp, log, log1p, ordered
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.families.base import Values
 from glarp_dask.families.predictive import Predictive
 

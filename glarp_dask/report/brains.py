@@ -8,9 +8,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from glarp_dask._typing import Array
-from glarp_dask.data.images.geometry import geometry_kind, image_layout, on_volume
-from glarp_dask.data.images.nifti import Volume
+from glarp_dask._core.types import Array
+from glarp_dask.data.readers.images.geometry import geometry_kind, image_layout, on_volume
+from glarp_dask.data.readers.images.nifti import Volume
 from glarp_dask.report.charts import entitle, panels
 
 _OUTSIDE = "0.8"

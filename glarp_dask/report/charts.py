@@ -12,8 +12,8 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from glarp_dask._typing import Array
-from glarp_dask.data.clock import wall_clock
+from glarp_dask._core.types import Array
+from glarp_dask.data.time.clock import wall_clock
 
 INK, WARM = "#2b6cb0", "#c0452b"
 _WIDTH = 10

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._errors import InputError, warn
+from glarp_dask._core.errors import InputError, warn
 from glarp_dask.evaluate.scores import coverage, pit
 from glarp_dask.report import charts
 from glarp_dask.report.maps import forecast_figure, place_names

@@ -7,8 +7,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from glarp_dask._errors import InputError
-from glarp_dask.data.files import PathLike, atomic_file
+from glarp_dask._core.errors import InputError
+from glarp_dask._core.files import PathLike, atomic_file
 from glarp_dask.report.charts import INK, time_axis
 
 _BAND = "0.88"

@@ -12,15 +12,15 @@ import xarray as xr
 from pydantic import Field
 
 from glarp_dask import __version__
-from glarp_dask._errors import InputError, name_some
-from glarp_dask._options import Options
-from glarp_dask._typing import Array
-from glarp_dask.data.files import PathLike, atomic_folder, writing
-from glarp_dask.data.grids.layout import grid_of
-from glarp_dask.data.grids.write import write_grid
-from glarp_dask.data.image_options import Files, file_list
-from glarp_dask.data.images.geometry import geometry_kind, image_layout, is_image, region_sizes
-from glarp_dask.models.network.fit import NetworkFit
+from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.files import PathLike, atomic_folder, writing
+from glarp_dask._core.options import Options
+from glarp_dask._core.types import Array
+from glarp_dask.data.readers.grids.layout import grid_of
+from glarp_dask.data.readers.grids.write import write_grid
+from glarp_dask.data.readers.image_options import Files, file_list
+from glarp_dask.data.readers.images.geometry import geometry_kind, image_layout, is_image, region_sizes
+from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.report.geojson import has_places, write_geojson
 from glarp_dask.report.tables import results_by_series, write_table
 

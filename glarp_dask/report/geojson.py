@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._errors import InputError, name_some, warn
-from glarp_dask.data.files import PathLike, atomic_file
-from glarp_dask.data.plain import plain
+from glarp_dask._core.errors import InputError, name_some, warn
+from glarp_dask._core.files import PathLike, atomic_file
+from glarp_dask.data.json_attributes import plain
 
 
 def has_places(series: xr.DataArray) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from glarp_dask.data.files import atomic_file
+from glarp_dask._core.files import atomic_file
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from glarp_dask._errors import InputError
-from glarp_dask._typing import Array
-from glarp_dask.data.clock import describe_time
-from glarp_dask.data.grids.layout import grid_of
+from glarp_dask._core.errors import InputError
+from glarp_dask._core.types import Array
+from glarp_dask.data.readers.grids.layout import grid_of
+from glarp_dask.data.time.clock import describe_time
 
 _NO_DATA = "0.72"
 

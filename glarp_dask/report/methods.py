@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from glarp_dask._options import purpose
+from glarp_dask._core.options import purpose
 
 
 def fit_methods(fit: Any) -> str:

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from glarp_dask._errors import InputError
-from glarp_dask.data.files import atomic_file
+from glarp_dask._core.errors import InputError
+from glarp_dask._core.files import atomic_file
 from glarp_dask.report.charts import short
 from glarp_dask.report.sections import contents
 

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from glarp_dask._errors import InputError, collect_warnings, warn
+from glarp_dask._core.errors import InputError, collect_warnings, warn
 from glarp_dask.evaluate.backtest import Backtest
 from glarp_dask.evaluate.compare import Comparison
 from glarp_dask.evaluate.stored import load
-from glarp_dask.models.fit import Fit
+from glarp_dask.models.core.fit import Fit
 from glarp_dask.report import charts
 from glarp_dask.report.checks import check_pictures, forecast_pictures
 from glarp_dask.report.methods import backtest_methods, comparison_methods, fit_methods

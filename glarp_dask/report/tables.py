@@ -7,8 +7,8 @@ from typing import IO, Any
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._errors import InputError
-from glarp_dask.data.files import atomic_file
+from glarp_dask._core.errors import InputError
+from glarp_dask._core.files import atomic_file
 
 _FORMULA = re.compile(r"\s*(?![-+]?[\d.]+$)[-=+@]|[\t\r]")
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
-from glarp_dask._errors import InputError, RunError, collect_warnings, log
-from glarp_dask.data.files import writing
+from glarp_dask._core.errors import InputError, RunError, collect_warnings, log
+from glarp_dask._core.files import writing
 from glarp_dask.engine.checkpoints import checkpoints_in
 from glarp_dask.workflow.outputs import TASK, Outputs, Record
 from glarp_dask.workflow.steps import KINDS, STORE, Job

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import glarp_dask
-from glarp_dask.data.catalog_files import checksum, members
-from glarp_dask.data.inputs import short_names
-from glarp_dask.data.plain import plain
+from glarp_dask.data.catalog.files import checksum, members
+from glarp_dask.data.json_attributes import plain
+from glarp_dask.data.readers.inputs import short_names
 from glarp_dask.workflow.outputs import Record
 from glarp_dask.workflow.steps import Job
 
@@ -61,7 +61,7 @@ def files_of(job: Job) -> dict[str, list[str]]:
     """Its files by role, with the sidecars that give images their timing."""
     if not (images := [path for path in job.files.get("data", ()) if re.search(r"\.[ng]ii(\.gz)?$", path)]):
         return job.files
-    from glarp_dask.data.images.timing import sidecars
+    from glarp_dask.data.readers.images.timing import sidecars
 
     return job.files | {"sidecars": [str(file) for image in images for file in sidecars(Path(image))]}
 

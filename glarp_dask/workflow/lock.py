@@ -11,8 +11,8 @@ import dask.config
 import filelock
 import psutil
 
-from glarp_dask._errors import RunError
-from glarp_dask.data.files import writing
+from glarp_dask._core.errors import RunError
+from glarp_dask._core.files import writing
 from glarp_dask.workflow.outputs import Outputs, Record
 
 _LEASES = ".lock"

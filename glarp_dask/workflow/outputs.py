@@ -15,11 +15,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from glarp_dask._errors import InputError, RunError, name_some, warn
-from glarp_dask.data.catalog_files import file_system
-from glarp_dask.data.files import atomic_file, writing
-from glarp_dask.data.plain import plain
-from glarp_dask.data.store_places import is_url
+from glarp_dask._core.errors import InputError, RunError, name_some, warn
+from glarp_dask._core.files import atomic_file, writing
+from glarp_dask.data.catalog.files import file_system
+from glarp_dask.data.json_attributes import plain
+from glarp_dask.data.store.places import is_url
 
 FORMAT_VERSION = 1
 TASK = "task.json"

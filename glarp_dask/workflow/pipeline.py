@@ -10,15 +10,15 @@ from urllib.parse import quote
 
 from pydantic import Field
 
-from glarp_dask._errors import InputError, name_some
-from glarp_dask._options import Options
-from glarp_dask.data import catalog
-from glarp_dask.data.catalog_files import PLACEHOLDER, Found, filled, label_values, matching, selected
-from glarp_dask.data.files import PathLike
+from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.files import PathLike
+from glarp_dask._core.options import Options
+from glarp_dask._core.yaml_file import LocatedError, Section, anchored, choices, file_options, load_yaml
+from glarp_dask.data.catalog import entries as catalog
+from glarp_dask.data.catalog.files import PLACEHOLDER, Found, filled, label_values, matching, selected
 from glarp_dask.data.names import natural
-from glarp_dask.data.read_options import ReadOptions, listed
-from glarp_dask.data.yaml_file import LocatedError, Section, anchored, choices, file_options, load_yaml
-from glarp_dask.models.registry import model_class, simulator_class
+from glarp_dask.data.readers.options import ReadOptions, listed
+from glarp_dask.models.core.registry import model_class, simulator_class
 from glarp_dask.workflow.steps import KINDS, Job
 
 MAX_TASKS = 100_000

@@ -12,9 +12,9 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from glarp_dask._errors import FatalTaskError, InputError, log, name_some
-from glarp_dask.data.yaml_file import choices
-from glarp_dask.engine.placement import Placement, placed
+from glarp_dask._core.errors import FatalTaskError, InputError, log, name_some
+from glarp_dask._core.yaml_file import choices
+from glarp_dask.engine.clusters.placement import Placement, placed
 from glarp_dask.engine.tasks import on_cluster, stream_blocks, thread_count
 from glarp_dask.workflow.attempt import Attempt, carry_out, new_id
 from glarp_dask.workflow.keys import Checksums, code_version, digest, files_of, parts_of, why

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple, Self
 import xarray as xr
 from pydantic import Field, model_validator
 
-from glarp_dask._errors import InputError, warn
-from glarp_dask._options import Options
+from glarp_dask._core.errors import InputError, warn
+from glarp_dask._core.options import Options
 from glarp_dask.data.prepare.preparation import Preparation, Steps
-from glarp_dask.data.read import read
-from glarp_dask.data.store import open_data, write_data
+from glarp_dask.data.readers.read import read
+from glarp_dask.data.store.datasets import open_data, write_data
 from glarp_dask.evaluate.stored import load
-from glarp_dask.models.registry import model_class, simulator_class
+from glarp_dask.models.core.registry import model_class, simulator_class
 
 _EDGES_SHOWN = 10
 
@@ -164,14 +164,14 @@ class Kind(NamedTuple):
 STORE = ".zarr"
 _DATA = ("read", "simulate", "prepare")
 KINDS = {
-    "read": Kind(_read, (), STORE, "data.read_options.ReadOptions"),
+    "read": Kind(_read, (), STORE, "data.readers.options.ReadOptions"),
     "simulate": Kind(_simulate, (), STORE, None),
     "prepare": Kind(_prepare, _DATA, STORE, "workflow.steps.PrepareOptions"),
     "fit": Kind(_fit, _DATA, STORE, None, ("model", "warm_start")),
     "backtest": Kind(_backtest, _DATA, STORE, "evaluate.folds.BacktestOptions", ("models", "graph")),
     "compare": Kind(_compare, ("fit",), STORE, "evaluate.compare.CompareOptions", ("retest",)),
-    "forecast": Kind(_forecast, ("fit",), ".csv", "models.forecasts.ForecastOptions"),
+    "forecast": Kind(_forecast, ("fit",), ".csv", "models.core.forecasts.ForecastOptions"),
     "export": Kind(_export, ("fit",), "", "report.export.ExportOptions"),
     "draw": Kind(_draw, ("fit",), ".png", "workflow.steps.DrawOptions"),
-    "report": Kind(_report, ("fit", "backtest", "compare"), ".html", "_options.Options"),
+    "report": Kind(_report, ("fit", "backtest", "compare"), ".html", "_core.options.Options"),
 }

@@ -9,7 +9,7 @@ import pytest
 
 import glarp_dask as gd
 from glarp_dask.cli.main import COMMANDS
-from glarp_dask.models.registry import MODELS
+from glarp_dask.models.core.registry import MODELS
 
 NAMES = ["<script>alert(1)</script>", "=1+1", "../x", "$\\bad$", "plain"]
 

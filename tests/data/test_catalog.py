@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import glarp_dask as gd
-from glarp_dask.data.catalog import load_catalog
-from glarp_dask.data.yaml_file import load_yaml
+from glarp_dask._core.yaml_file import load_yaml
+from glarp_dask.data.catalog.entries import load_catalog
 
 SHIPPED = Path(__file__).parents[2] / "data_catalog.yaml"
 TABLE = "date,flu,rsv\n01/02/2021,3,1\n02/02/2021,5,0\n03/02/2021,4,2\n"

@@ -7,11 +7,11 @@ import xarray as xr
 import zarr
 from scipy.io import savemat
 
-from glarp_dask._errors import DataWarning, InputError
-from glarp_dask.data import arrays
-from glarp_dask.data.read import read
+from glarp_dask._core.errors import DataWarning, InputError
+from glarp_dask.data.readers import arrays
+from glarp_dask.data.readers.read import read
 from glarp_dask.data.series import as_series, fingerprint
-from glarp_dask.data.store import write_data, write_store
+from glarp_dask.data.store.datasets import write_data, write_store
 
 VALUES = np.random.default_rng(0).poisson(1, (20, 3)).astype(np.int16)
 

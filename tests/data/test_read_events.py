@@ -6,16 +6,16 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from glarp_dask._errors import InputError
-from glarp_dask.data.clock import future_times, step_seconds
-from glarp_dask.data.events import log
-from glarp_dask.data.read import read
-from glarp_dask.data.read_options import Reading, ReadOptions
-from glarp_dask.data.resampling import resample
+from glarp_dask._core.errors import InputError
+from glarp_dask.data.readers.events import log
+from glarp_dask.data.readers.options import Reading, ReadOptions
+from glarp_dask.data.readers.read import read
+from glarp_dask.data.readers.resampling import resample
+from glarp_dask.data.readers.tables import text
 from glarp_dask.data.series import as_series
-from glarp_dask.data.tables import text
+from glarp_dask.data.time.clock import future_times, step_seconds
 
-pytestmark = pytest.mark.filterwarnings("ignore::glarp_dask._errors.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::glarp_dask._core.errors.DataWarning")
 
 
 def messages(n=600, days=90, seed=0):

@@ -6,13 +6,13 @@ import random
 
 import pytest
 
-from glarp_dask._errors import InputError
-from glarp_dask.data.read import read
-from glarp_dask.data.tables import read_frame
+from glarp_dask._core.errors import InputError
+from glarp_dask.data.readers.read import read
+from glarp_dask.data.readers.tables import read_frame
 
 pytestmark = [
     pytest.mark.filterwarnings("error"),
-    pytest.mark.filterwarnings("ignore::glarp_dask._errors.DataWarning"),
+    pytest.mark.filterwarnings("ignore::glarp_dask._core.errors.DataWarning"),
 ]
 
 ROUNDS = int(os.environ.get("GLARP_FUZZ_ROUNDS", "40"))
@@ -65,7 +65,7 @@ def damaged(text, rng):
 
 @pytest.mark.parametrize("name", SAMPLES)
 def test_only_results_or_input_errors(tmp_path, monkeypatch, name):
-    monkeypatch.setattr("glarp_dask._limits.MAX_BINS", 100_000)
+    monkeypatch.setattr("glarp_dask._core.limits.MAX_BINS", 100_000)
     rng = random.Random(name)
     n_read = 0
     for _ in range(ROUNDS):

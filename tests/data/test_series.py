@@ -9,9 +9,9 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from glarp_dask._errors import DataWarning, InputError
-from glarp_dask.data.clock import decode_time, encode_time, future_times, step_seconds
+from glarp_dask._core.errors import DataWarning, InputError
 from glarp_dask.data.series import as_series, fingerprint, segment_starts
+from glarp_dask.data.time.clock import decode_time, encode_time, future_times, step_seconds
 
 
 def frame(times, columns="ab"):

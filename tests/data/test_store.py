@@ -13,11 +13,11 @@ import pytest
 import xarray as xr
 import zarr
 
-from glarp_dask._errors import DataWarning, InputError, RunError
-from glarp_dask.data import store_arrays
-from glarp_dask.data.files import atomic_file
+from glarp_dask._core.errors import DataWarning, InputError, RunError
+from glarp_dask._core.files import atomic_file
 from glarp_dask.data.series import as_series, fingerprint
-from glarp_dask.data.store import open_data, open_store, store_groups, write_data, write_store
+from glarp_dask.data.store import arrays as store_arrays
+from glarp_dask.data.store.datasets import open_data, open_store, store_groups, write_data, write_store
 
 
 def counts(seed=0):
@@ -175,7 +175,7 @@ def test_a_full_disk_keeps_the_old_store(tmp_path, monkeypatch):
 def test_a_writer_killed_between_its_two_renames_loses_nothing(tmp_path):
     write_data(counts(), tmp_path / "a.zarr")
     script = (
-        "import os, sys, numpy; from glarp_dask.data.store import write_data; rename = os.rename\n"
+        "import os, sys, numpy; from glarp_dask.data.store.datasets import write_data; rename = os.rename\n"
         "os.rename = lambda *paths: (rename(*paths), os._exit(9))\n"
         "write_data(numpy.ones((3, 2)), sys.argv[1])"
     )

@@ -2,7 +2,7 @@ import pytest
 import yaml
 
 import glarp_dask as gd
-from glarp_dask.data.store import write_data
+from glarp_dask.data.store.datasets import write_data
 
 
 @pytest.fixture

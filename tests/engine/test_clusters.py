@@ -14,10 +14,10 @@ from distributed import Security
 
 import glarp_dask as gd
 from glarp_dask.data import staging
-from glarp_dask.data.store import write_data
-from glarp_dask.engine import clusters
-from glarp_dask.engine.cluster_specs import read_spec
-from glarp_dask.engine.clusters import connect, local_cluster
+from glarp_dask.data.store.datasets import write_data
+from glarp_dask.engine.clusters import connect as clusters
+from glarp_dask.engine.clusters.connect import connect, local_cluster
+from glarp_dask.engine.clusters.specs import read_spec
 from glarp_dask.engine.remote import Remote
 from glarp_dask.engine.tasks import map_blocks
 from tests.engine import servers

@@ -16,11 +16,11 @@ import xarray as xr
 from distributed import Client
 
 import glarp_dask as gd
-from glarp_dask._errors import RunError
-from glarp_dask.data.store import write_data
+from glarp_dask._core.errors import RunError
+from glarp_dask.data.store.datasets import write_data
 from glarp_dask.engine import blocks
 from glarp_dask.engine.checkpoints import Checkpoint, checkpoints_in
-from glarp_dask.engine.clusters import connect, local_cluster
+from glarp_dask.engine.clusters.connect import connect, local_cluster
 from glarp_dask.engine.remote import Remote
 from glarp_dask.engine.tasks import map_blocks
 from tests.engine.servers import BIN, await_port, free_port, running, until

@@ -18,8 +18,8 @@ import yaml
 
 from glarp_dask import __version__
 from glarp_dask.cli.run import command as run_command
-from glarp_dask.engine.cluster_specs import KINDS, read_spec
-from glarp_dask.engine.clusters import connect
+from glarp_dask.engine.clusters.connect import connect
+from glarp_dask.engine.clusters.specs import KINDS, read_spec
 from glarp_dask.engine.tasks import map_blocks
 from tests.engine.servers import BIN, addresses, await_port, free_port, running
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from glarp_dask import DataWarning, InputError
-from glarp_dask._errors import warn
+from glarp_dask._core.errors import warn
 from glarp_dask.engine.blocks import cut, series_blocks
 from glarp_dask.engine.checkpoints import checkpoints_for, checkpoints_in
 from glarp_dask.engine.rounds import iterate

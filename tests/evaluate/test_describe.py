@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import glarp_dask as gd
-from glarp_dask.data.store import open_data, write_data
+from glarp_dask.data.store.datasets import open_data, write_data
 from glarp_dask.evaluate import describe as describe_module
 
 pytestmark = pytest.mark.filterwarnings("ignore::glarp_dask.DataWarning")

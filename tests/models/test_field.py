@@ -8,8 +8,8 @@ import glarp_dask as gd
 from benchmarks.classical_calibration import bands, field_calibration
 from benchmarks.classical_field import pacific, skill
 from glarp_dask.engine import blocks
-from glarp_dask.models.forecasts import Future
-from glarp_dask.solvers.field_sampler import Evidence, Parameters, draw_states
+from glarp_dask.models.core.forecasts import Future
+from glarp_dask.solvers.statespace.field_sampler import Evidence, Parameters, draw_states
 
 QUICK = {"n_modes": 2, "chains": 2, "draws": 30, "warm_up": 10}
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")

@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from scipy import linalg, signal, stats
 from statsmodels.tsa.arima_process import arma_acovf
 
-from glarp_dask.solvers.arma import predictions
-from glarp_dask.solvers.arma_sample import Sample
-from glarp_dask.solvers.autocovariance import lag_grams, moments
-from glarp_dask.solvers.chains import mixing
-from glarp_dask.solvers.polynomials import Orders, differences, is_stationary
+from glarp_dask.solvers.arma.filters import predictions
+from glarp_dask.solvers.arma.polynomials import Orders, differences, is_stationary
+from glarp_dask.solvers.arma.sample import Sample
+from glarp_dask.solvers.stats.autocovariance import lag_grams, moments
+from glarp_dask.solvers.stats.chain_mixing import mixing
 
 orders = st.builds(
     Orders, st.integers(0, 3), st.integers(0, 2), st.integers(0, 1), st.integers(0, 1), st.just(4)

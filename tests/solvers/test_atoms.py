@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from glarp_dask.solvers.atoms import _conjugate_gradients
+from glarp_dask.solvers.lasso.low_rank_atoms import _conjugate_gradients
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -4,10 +4,10 @@ import statsmodels.api as sm
 from scipy import stats
 
 from glarp_dask.families import FAMILIES
-from glarp_dask.solvers.design import Design
-from glarp_dask.solvers.problem import RowProblem
-from glarp_dask.solvers.refits import Refit, Target
-from glarp_dask.solvers.tails import q_values, rescaled, shifted
+from glarp_dask.solvers.edges.p_values import q_values, rescaled, shifted
+from glarp_dask.solvers.edges.refits import Refit, Target
+from glarp_dask.solvers.lasso.design import Design
+from glarp_dask.solvers.lasso.problem import RowProblem
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from glarp_dask.solvers.gev_hidden import HiddenLocation, read
+from glarp_dask.solvers.gev.hidden_location import HiddenLocation, read
 
 
 @pytest.mark.parametrize("xi", [-0.3, 0.0, 0.4])

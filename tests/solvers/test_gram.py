@@ -2,7 +2,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from glarp_dask.solvers.gram import gram_lasso
+from glarp_dask.solvers.lasso.gram import gram_lasso
 
 
 def regression(n=80, p=24, independent=1.0, seed=0):

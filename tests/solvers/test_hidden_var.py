@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
-from glarp_dask.solvers.hidden_var import Autoregression, smooth
+from glarp_dask.solvers.statespace.hidden_var import Autoregression, smooth
 
 
 @pytest.mark.parametrize(("exact", "shocks", "slack"), [(True, 0, 1e-9), (True, 2, 1e-9), (False, 0, 0.05)])

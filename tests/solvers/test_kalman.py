@@ -3,7 +3,7 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
-from glarp_dask.solvers.kalman import Dynamics, Matrices, kalman_filter, kalman_smoother
+from glarp_dask.solvers.statespace.kalman import Dynamics, Matrices, kalman_filter, kalman_smoother
 
 
 def system(rng, n_series=4, n_states=2):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from glarp_dask.solvers.kalman import Dynamics, kalman_filter
-from glarp_dask.solvers.laplace import Chain, filter_states, refit_chain, smooth_states, step_sums
+from glarp_dask.solvers.statespace.kalman import Dynamics, kalman_filter
+from glarp_dask.solvers.statespace.laplace import Chain, filter_states, refit_chain, smooth_states, step_sums
 
 STEPS, COUNT = 12, 2
 CHAIN = Chain(np.array([[0.7, 0.2], [-0.1, 0.5]]), np.array([[0.5, 0.1], [0.1, 0.7]]))

@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import ortho_group
 from statsmodels.multivariate.factor_rotation import rotate_factors
 
-from glarp_dask.solvers import rotation
+from glarp_dask.solvers.statespace import rotation
 
 
 def mixed_patches(n_rows, size=6):

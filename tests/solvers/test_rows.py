@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import sparse, special
 
 from glarp_dask.families import FAMILIES
-from glarp_dask.solvers.design import Design
-from glarp_dask.solvers.rows import RowProblem, max_penalty, solve_path, solve_rows
+from glarp_dask.solvers.lasso.design import Design
+from glarp_dask.solvers.lasso.rows import RowProblem, max_penalty, solve_path, solve_rows
 
 DISPERSIONS = {"binomial": 5.0, "negative_binomial": 2.0, "com_poisson": 1.6, "gumbel": 0.7}
 

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from glarp_dask.models.base import Model
+from glarp_dask.models.core.model import Model
 
 PIPELINE = """\
 format_version: 1

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._errors import InputError
-from glarp_dask._typing import Array
-from glarp_dask.data.clock import Step, decode_time, describe_step, describe_time, encode_time
+from glarp_dask._core.errors import InputError
+from glarp_dask._core.types import Array
 from glarp_dask.data.series import clock_kind, own_clock, segment_slices
-from glarp_dask.data.steps import ticks_on
+from glarp_dask.data.time.clock import Step, decode_time, describe_step, describe_time, encode_time
+from glarp_dask.data.time.steps import ticks_on
 
 
 class Rows(NamedTuple):

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glarp_dask._errors import InputError
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError
+from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.calendar import Rows
 from glarp_dask.data.prepare.units import Change
 from glarp_dask.families.base import varies

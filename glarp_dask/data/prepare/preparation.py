@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 from pydantic import AfterValidator, BeforeValidator
 
-from glarp_dask._errors import name_some, warn
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import name_some, warn
+from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.calendar import Calendar, Rows
 from glarp_dask.data.prepare.operations import Operation, Seasonal, Trend, parse
 from glarp_dask.data.prepare.units import Change, restored

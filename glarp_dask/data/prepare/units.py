@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.families.base import exp, log
 from glarp_dask.families.predictive import Predictive, Simulated
 

@@ -5,23 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.models.arima.options import ARIMAOptions
 from glarp_dask.models.arima.record import process_of
-from glarp_dask.solvers.arma_estimates import (
+from glarp_dask.solvers.arma.estimates import (
     Estimate,
     least_squares,
     most_likely,
     standard_errors,
     yule_walker,
 )
-from glarp_dask.solvers.arma_posterior import posterior_draws
-from glarp_dask.solvers.arma_sample import Sample
-from glarp_dask.solvers.autocovariance import kpss, long_run_moments
-from glarp_dask.solvers.chains import mixing
-from glarp_dask.solvers.polynomials import Orders, differenced, differences, is_stationary
+from glarp_dask.solvers.arma.polynomials import Orders, differenced, differences, is_stationary
+from glarp_dask.solvers.arma.posterior import posterior_draws
+from glarp_dask.solvers.arma.sample import Sample
+from glarp_dask.solvers.stats.autocovariance import kpss, long_run_moments
+from glarp_dask.solvers.stats.chain_mixing import mixing
 
 # The first three are the outcomes of a search.
 STATUSES = (

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._errors import InputError, name_some, warn
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError, name_some, warn
+from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.calendar import Calendar
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks, series_slices
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.families.predictive import Predictive, Simulated
 from glarp_dask.models.arima.record import process_of, stored_draws
-from glarp_dask.models.fit import Fit
-from glarp_dask.models.forecasts import Future
-from glarp_dask.models.normal import normal
-from glarp_dask.solvers.arma_process import Ending, Process
+from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.forecasts import Future
+from glarp_dask.models.core.normal import normal
+from glarp_dask.solvers.arma.process import Ending, Process
 
 
 class ARIMAFit(Fit):

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from glarp_dask._errors import InputError, name_some, warn
-from glarp_dask._limits import require_memory
+from glarp_dask._core.errors import InputError, name_some, warn
+from glarp_dask._core.limits import require_memory
 from glarp_dask.data.prepare.calendar import Calendar
 from glarp_dask.engine.blocks import series_blocks
 from glarp_dask.engine.tasks import map_blocks
@@ -12,7 +12,7 @@ from glarp_dask.models.arima.estimate import STATUSES, fit_block
 from glarp_dask.models.arima.fit import ARIMAFit
 from glarp_dask.models.arima.options import ARIMAOptions
 from glarp_dask.models.arima.record import arima_dataset
-from glarp_dask.models.blocks import join_blocks
+from glarp_dask.models.core.blocks import join_blocks
 
 _SEARCHED_CELLS = 250_000  # in one task, where every series takes a search
 _NEARLY_CANCELLED = 0.05

@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from glarp_dask._errors import InputError
-from glarp_dask._options import Seed
-from glarp_dask.models.base import Model, Result
-from glarp_dask.solvers.polynomials import Orders
+from glarp_dask._core.errors import InputError
+from glarp_dask._core.options import Seed
+from glarp_dask.models.core.model import Model, Result
+from glarp_dask.solvers.arma.polynomials import Orders
 
 Count = Annotated[int, Field(ge=0, le=100)]
 Differences = Annotated[int, Field(ge=0, le=3)]

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.calendar import Calendar
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.models.arima.options import ARIMAOptions
-from glarp_dask.models.fit import text_variable
-from glarp_dask.solvers.arma_process import Process
-from glarp_dask.solvers.polynomials import differences
+from glarp_dask.models.core.fit import text_variable
+from glarp_dask.solvers.arma.polynomials import differences
+from glarp_dask.solvers.arma.process import Process
 
 WEIGHTS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
 OTHERS = ("mean", "slope", "variance")

@@ -6,16 +6,16 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, FiniteFloat, model_validator
 
-from glarp_dask._errors import InputError
+from glarp_dask._core.errors import InputError
 from glarp_dask.data.prepare.calendar import Calendar
 from glarp_dask.data.series import as_series
 from glarp_dask.models.arima.fit import ARIMAFit
 from glarp_dask.models.arima.model import ARIMA
 from glarp_dask.models.arima.options import Order, SeasonalOrder
 from glarp_dask.models.arima.record import arima_dataset, process_of
-from glarp_dask.models.simulation import Simulation, Simulator
-from glarp_dask.solvers.arma import predictions
-from glarp_dask.solvers.polynomials import continued, is_stationary
+from glarp_dask.models.core.simulation import Simulation, Simulator
+from glarp_dask.solvers.arma.filters import predictions
+from glarp_dask.solvers.arma.polynomials import continued, is_stationary
 
 
 class ARIMASimulator(Simulator):

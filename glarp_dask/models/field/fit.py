@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._errors import InputError, name_some
-from glarp_dask._limits import require_memory
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.limits import require_memory
+from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.calendar import ages
 from glarp_dask.engine.blocks import series_blocks
 from glarp_dask.families.predictive import Predictive, Simulated
+from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.forecasts import ForecastOptions, Future, label_forecast
+from glarp_dask.models.core.messages import counted
+from glarp_dask.models.core.normal import normal
 from glarp_dask.models.field.modes import Modes, evidence_in, filtered_states, forerunners
-from glarp_dask.models.fit import Fit
-from glarp_dask.models.forecasts import ForecastOptions, Future, label_forecast
-from glarp_dask.models.messages import counted
-from glarp_dask.models.normal import normal
-from glarp_dask.solvers.chains import mixing
-from glarp_dask.solvers.field_sampler import Evidence, Parameters
+from glarp_dask.solvers.statespace.field_sampler import Evidence, Parameters
+from glarp_dask.solvers.stats.chain_mixing import mixing
 
 _DRAWS_IN_FORECASTS = 250
 _MATRIX = ("chain", "draw", "to_mode", "from_mode")

@@ -6,19 +6,19 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, model_validator
 
-from glarp_dask._errors import InputError, warn
-from glarp_dask._limits import require_memory
-from glarp_dask._options import Seed
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError, warn
+from glarp_dask._core.limits import require_memory
+from glarp_dask._core.options import Seed
+from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.calendar import ages
 from glarp_dask.data.prepare.preparation import known_horizon
 from glarp_dask.engine.blocks import series_blocks
 from glarp_dask.engine.tasks import map_blocks, share
-from glarp_dask.models.base import Model
+from glarp_dask.models.core.model import Model
+from glarp_dask.models.core.option_types import AUTO
 from glarp_dask.models.field.fit import FieldFit, field_dataset
 from glarp_dask.models.field.modes import evidence_in, find_modes, forerunners
-from glarp_dask.models.option_types import AUTO
-from glarp_dask.solvers.field_sampler import Evidence, Parameters, Prior, run_chain
+from glarp_dask.solvers.statespace.field_sampler import Evidence, Parameters, Prior, run_chain
 
 _MOST_R_HAT = 1.05
 _NOISE_PRIOR = 0.01  # of the variance of a cell, with the weight of two values

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from glarp_dask._errors import InputError, name_some
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.operations import mean_of_known
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.svd import block_svd
 from glarp_dask.engine.tasks import map_blocks, share, stream_blocks
 from glarp_dask.families.base import varies
-from glarp_dask.solvers.field_sampler import Evidence, Parameters
-from glarp_dask.solvers.kalman import Dynamics, kalman_filter
+from glarp_dask.solvers.statespace.field_sampler import Evidence, Parameters
+from glarp_dask.solvers.statespace.kalman import Dynamics, kalman_filter
 
 _USUAL_MODES = 10
 

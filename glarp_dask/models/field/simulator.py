@@ -4,15 +4,15 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, FiniteFloat
 
-from glarp_dask._errors import InputError
+from glarp_dask._core.errors import InputError
 from glarp_dask.data.prepare.calendar import ages
 from glarp_dask.data.series import as_series
 from glarp_dask.engine.blocks import series_blocks
+from glarp_dask.models.core.simulation import Simulation, Simulator
 from glarp_dask.models.field.fit import FieldFit, field_dataset
 from glarp_dask.models.field.model import FieldModel
 from glarp_dask.models.field.modes import Modes, evidence_in
-from glarp_dask.models.simulation import Simulation, Simulator
-from glarp_dask.solvers.field_sampler import Parameters
+from glarp_dask.solvers.statespace.field_sampler import Parameters
 
 
 class FieldModelSimulator(Simulator):

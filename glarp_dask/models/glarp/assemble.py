@@ -6,16 +6,16 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from glarp_dask._errors import InputError, name_some, warn
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError, name_some, warn
+from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_starts
 from glarp_dask.engine.checkpoints import State
-from glarp_dask.models.blocks import join_blocks
+from glarp_dask.models.core.blocks import join_blocks
+from glarp_dask.models.core.messages import UNFITTED, warn_of_unfitted
+from glarp_dask.models.core.network.fit import network_dataset
 from glarp_dask.models.glarp import tuning
 from glarp_dask.models.glarp.regression import Work, known_intercepts
 from glarp_dask.models.glarp.survey import warn_of_twins
-from glarp_dask.models.messages import UNFITTED, warn_of_unfitted
-from glarp_dask.models.network.fit import network_dataset
 
 _DIMENSIONS = {"input_coef": ("input",), "tuning_loss": ("fold", "tuning_penalty")}
 

@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 from pydantic import BeforeValidator
 
-from glarp_dask._errors import InputError, name_some
-from glarp_dask._options import FILE
-from glarp_dask._typing import Array
-from glarp_dask.data.clock import describe_time, step_seconds, wall_clock
+from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.options import FILE
+from glarp_dask._core.types import Array
+from glarp_dask.data.time.clock import describe_time, step_seconds, wall_clock
 
 PERIOD_SECONDS = {"day": 86_400.0, "week": 7 * 86_400.0, "year": 365.2425 * 86_400}
 
@@ -139,8 +139,8 @@ def _at_times(table: xr.DataArray, times: pd.Index, option: str) -> Array:
 
 def _read(path: str | PathLike[str]) -> Any:
     """A table with times, or else any table: its rows may be series."""
-    from glarp_dask.data.read import read
-    from glarp_dask.data.tables import read_frame
+    from glarp_dask.data.readers.read import read
+    from glarp_dask.data.readers.tables import read_frame
 
     try:
         return read(path)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from glarp_dask._typing import Array
-from glarp_dask.data.clock import step_seconds
+from glarp_dask._core.types import Array
+from glarp_dask.data.time.clock import step_seconds
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks
 from glarp_dask.engine.tasks import sum_blocks
 from glarp_dask.models.glarp.covariates import PERIOD_SECONDS, seasons

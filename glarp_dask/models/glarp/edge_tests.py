@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.tasks import map_blocks, share
+from glarp_dask.models.core.network.discovery import EdgeOptions, passing_edges
 from glarp_dask.models.glarp.regression import Regression, Work
-from glarp_dask.models.network.discovery import EdgeOptions, passing_edges
-from glarp_dask.solvers.edge_tests import Findings, Questions, examine_edges
+from glarp_dask.solvers.edges.score_tests import Findings, Questions, examine_edges
 
 
 def examine_network(

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.families.base import varies
 from glarp_dask.models.glarp import tuning
 from glarp_dask.models.glarp.regression import Layout, Regression, some_targets
-from glarp_dask.solvers.rows import RowProblem, RowSolution, solve_rows
+from glarp_dask.solvers.lasso.rows import RowProblem, RowSolution, solve_rows
 
 _DISPERSION_ROUNDS = 50
 _DISPERSION_TOLERANCE = 1e-5

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from glarp_dask._errors import InputError, name_some
-from glarp_dask._limits import require_memory
+from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.limits import require_memory
+from glarp_dask.models.core.network.stability import Stability, linear_stability, spectral_radius
 from glarp_dask.models.glarp.forward import dynamics_of
 from glarp_dask.models.glarp.paths import Dynamics
 from glarp_dask.models.glarp.theory import log10_mixing_steps
-from glarp_dask.models.network.stability import Stability, linear_stability, spectral_radius
 
 if TYPE_CHECKING:
     from glarp_dask.models.glarp.fit import GLARPFit

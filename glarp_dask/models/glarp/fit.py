@@ -8,14 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._errors import InputError, name_some
-from glarp_dask._typing import Array
-from glarp_dask.data.clock import decode_time, future_times
+from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.types import Array
 from glarp_dask.data.series import as_series
+from glarp_dask.data.time.clock import decode_time, future_times
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.families.predictive import Conditional, Predictive, Simulated
-from glarp_dask.models.forecasts import Future
+from glarp_dask.models.core.forecasts import Future
+from glarp_dask.models.core.messages import counted
+from glarp_dask.models.core.network.discovery import EdgeOptions
+from glarp_dask.models.core.network.fit import NetworkFit
+from glarp_dask.models.core.network.stability import Stability
 from glarp_dask.models.glarp.assemble import recent_values
 from glarp_dask.models.glarp.edge_tests import examine_network
 from glarp_dask.models.glarp.feedback import feedback_stability
@@ -24,13 +28,9 @@ from glarp_dask.models.glarp.paths import Drive
 from glarp_dask.models.glarp.regression import Regression, Work, known_intercepts, linear_predictor, set_up
 from glarp_dask.models.glarp.terms import Terms
 from glarp_dask.models.glarp.theory import stationary_distribution
-from glarp_dask.models.messages import counted
-from glarp_dask.models.network.discovery import EdgeOptions
-from glarp_dask.models.network.fit import NetworkFit
-from glarp_dask.models.network.stability import Stability
-from glarp_dask.solvers.confounding import net_weights
-from glarp_dask.solvers.evidence import event_evidence, event_scores, pair_evidence
-from glarp_dask.solvers.rows import RowProblem
+from glarp_dask.solvers.edges.confounding import net_weights
+from glarp_dask.solvers.edges.evidence import event_evidence, event_scores, pair_evidence
+from glarp_dask.solvers.lasso.rows import RowProblem
 
 _HEADROOM = 10.0
 _LARGEST_VALUE = 1e100

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from glarp_dask._errors import InputError, name_some, warn
-from glarp_dask._typing import Array
-from glarp_dask.data.clock import describe_time
+from glarp_dask._core.errors import InputError, name_some, warn
+from glarp_dask._core.types import Array
+from glarp_dask.data.time.clock import describe_time
 from glarp_dask.families.predictive import Simulated
-from glarp_dask.models.forecasts import Future
+from glarp_dask.models.core.forecasts import Future
+from glarp_dask.models.core.messages import warn_if_unstable, warn_of_stand_ins
+from glarp_dask.models.core.network.stability import spectral_radius
 from glarp_dask.models.glarp.covariates import Covariates
 from glarp_dask.models.glarp.paths import Dynamics
-from glarp_dask.models.messages import warn_if_unstable, warn_of_stand_ins
-from glarp_dask.models.network.stability import spectral_radius
 
 if TYPE_CHECKING:
     from glarp_dask.models.glarp.fit import GLARPFit

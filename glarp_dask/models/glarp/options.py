@@ -6,15 +6,15 @@ import numpy as np
 import xarray as xr
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from glarp_dask._errors import log
+from glarp_dask._core.errors import log
 from glarp_dask.families import FAMILIES
 from glarp_dask.families.base import Family
-from glarp_dask.models.base import Model, Result
+from glarp_dask.models.core.model import Model, Result
+from glarp_dask.models.core.network.pairs import AllowedEdges, PairTable
+from glarp_dask.models.core.option_types import Positive, Strength
 from glarp_dask.models.glarp.covariates import TimeTable
 from glarp_dask.models.glarp.defaults import calendar_rhythms, event_defaults
 from glarp_dask.models.glarp.terms import Kernels
-from glarp_dask.models.network.pairs import AllowedEdges, PairTable
-from glarp_dask.models.option_types import Positive, Strength
 
 FamilyName = Literal[
     "gaussian",

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.families.base import Family
 from glarp_dask.families.predictive import Conditional, Simulated
 from glarp_dask.models.glarp.covariates import activity

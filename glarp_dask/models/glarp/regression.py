@@ -7,18 +7,18 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from glarp_dask._errors import InputError, name_some
-from glarp_dask._limits import check_lags
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.limits import check_lags
+from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.calendar import ages
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks
 from glarp_dask.engine.tasks import hold
+from glarp_dask.models.core.network.pairs import pair_values, positions
 from glarp_dask.models.glarp.covariates import Covariates, activity
 from glarp_dask.models.glarp.survey import Survey, survey
 from glarp_dask.models.glarp.terms import Terms
-from glarp_dask.models.network.pairs import pair_values, positions
-from glarp_dask.solvers.design import Design
-from glarp_dask.solvers.rows import RowProblem
+from glarp_dask.solvers.lasso.design import Design
+from glarp_dask.solvers.lasso.rows import RowProblem
 
 _CELLS_PER_READ = 2_000_000
 _CELLS_PER_TASK = 2_000_000

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from glarp_dask._errors import InputError, name_some, warn
-from glarp_dask._typing import Array
-from glarp_dask.data.clock import describe_time
+from glarp_dask._core.errors import InputError, name_some, warn
+from glarp_dask._core.types import Array
+from glarp_dask.data.time.clock import describe_time
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.families.base import Family

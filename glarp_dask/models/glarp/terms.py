@@ -8,8 +8,8 @@ import xarray as xr
 from pydantic import BeforeValidator
 from scipy import sparse
 
-from glarp_dask._errors import InputError
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError
+from glarp_dask._core.types import Array
 
 _TIME_CONSTANTS_KEPT = 4
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glarp_dask._errors import InputError
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError
+from glarp_dask._core.types import Array
 
 if TYPE_CHECKING:
     from glarp_dask.models.glarp.fit import GLARPFit

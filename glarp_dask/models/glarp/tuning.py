@@ -12,11 +12,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from glarp_dask._errors import InputError
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError
+from glarp_dask._core.types import Array
 from glarp_dask.families.base import varies
 from glarp_dask.models.glarp.regression import first_rows, linear_predictor, some_targets
-from glarp_dask.solvers.rows import RowProblem, RowSolution, solve_rows
+from glarp_dask.solvers.lasso.rows import RowProblem, RowSolution, solve_rows
 
 GRID = np.geomspace(8, 0.02, 20)
 ROUGH = 1e-3

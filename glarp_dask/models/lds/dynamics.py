@@ -5,10 +5,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.models.lds.scan import Scan
-from glarp_dask.solvers.gram import gram_lasso
-from glarp_dask.solvers.kalman import Dynamics, Matrices, Smoothed, kalman_smoother
+from glarp_dask.solvers.lasso.gram import gram_lasso
+from glarp_dask.solvers.statespace.kalman import Dynamics, Matrices, Smoothed, kalman_smoother
 
 
 class Motion(NamedTuple):

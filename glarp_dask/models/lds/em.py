@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.rounds import iterate
 from glarp_dask.models.lds.dynamics import Moments, Motion, fit_motion, infer, moments_of, update_motion
@@ -22,7 +22,7 @@ from glarp_dask.models.lds.maps import (
 from glarp_dask.models.lds.scan import Scan
 from glarp_dask.models.lds.smoothness import Neighbours
 from glarp_dask.models.lds.spectrum import LONGEST_GRAM, Spectrum
-from glarp_dask.solvers.rotation import varimax
+from glarp_dask.solvers.statespace.rotation import varimax
 
 _NO_GRAM = np.empty((0, 0))
 _MOST_STEPS_ON_ONE_GRAM = 50

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._errors import InputError
+from glarp_dask._core.errors import InputError
 from glarp_dask.families.predictive import Predictive, Simulated
-from glarp_dask.models.fit import Fit
-from glarp_dask.models.forecasts import ForecastOptions, Future, label_forecast
+from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.forecasts import ForecastOptions, Future, label_forecast
+from glarp_dask.models.core.network.discovery import edge_options
+from glarp_dask.models.core.network.regression_tests import examine_states
+from glarp_dask.models.core.network.stability import Stability, linear_stability
 from glarp_dask.models.lds.forecasts import Forecaster
-from glarp_dask.models.network.discovery import edge_options
-from glarp_dask.models.network.plain_tests import examine_states
-from glarp_dask.models.network.stability import Stability, linear_stability
 
 
 class LDSFit(Fit):
@@ -97,7 +97,7 @@ class LDSFit(Fit):
         """
         if regions is None:
             return super().forecast(horizon, quantiles, history, **options)
-        from glarp_dask.data.images.geometry import region_weights
+        from glarp_dask.data.readers.images.geometry import region_weights
 
         if self.model.prepare:
             raise InputError(

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from glarp_dask._errors import InputError
-from glarp_dask._limits import require_memory
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError
+from glarp_dask._core.limits import require_memory
+from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_slices
 from glarp_dask.families.predictive import Predictive, Simulated
-from glarp_dask.models.forecasts import Future
+from glarp_dask.models.core.forecasts import Future
+from glarp_dask.models.core.normal import normal
 from glarp_dask.models.lds.baselines import Level, across_runs, follow_level
 from glarp_dask.models.lds.maps import project
 from glarp_dask.models.lds.scan import survey
 from glarp_dask.models.lds.summary import for_new_data, run_names
-from glarp_dask.models.normal import normal
-from glarp_dask.solvers.kalman import Filtered, Matrices, kalman_filter
+from glarp_dask.solvers.statespace.kalman import Filtered, Matrices, kalman_filter
 
 
 class _Run(NamedTuple):

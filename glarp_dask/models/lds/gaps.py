@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 
 _PATCHY_SHARE = 0.15
 _FRAMES_PER_STATE = 3

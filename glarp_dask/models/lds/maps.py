@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.engine.tasks import share
 from glarp_dask.models.lds.dynamics import Moments
 from glarp_dask.models.lds.gaps import Gaps

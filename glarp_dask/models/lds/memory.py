@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.models.lds.maps import Maps, precision_of
 from glarp_dask.models.lds.scan import Centred, Scan
 

@@ -8,11 +8,13 @@ import pandas as pd
 import xarray as xr
 from pydantic import Field, field_validator
 
-from glarp_dask._errors import InputError, warn
-from glarp_dask._limits import require_memory
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError, warn
+from glarp_dask._core.limits import require_memory
+from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_slices
-from glarp_dask.models.base import Model
+from glarp_dask.models.core.messages import warn_of_unfitted
+from glarp_dask.models.core.model import Model
+from glarp_dask.models.core.option_types import Strength
 from glarp_dask.models.lds.em import Descent, Problem
 from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.models.lds.scan import Scan, survey
@@ -20,8 +22,6 @@ from glarp_dask.models.lds.smoothness import Neighbours
 from glarp_dask.models.lds.spectrum import Spectrum, find_spectrum
 from glarp_dask.models.lds.summary import in_standard_order, labelled, run_names, summarise
 from glarp_dask.models.lds.tuning import PENALTIES, Tuned, tune
-from glarp_dask.models.messages import warn_of_unfitted
-from glarp_dask.models.option_types import Strength
 
 _FEWEST_FRAMES = 8
 
@@ -159,7 +159,7 @@ class LDS(Model[LDSFit]):
     def _neighbour_pairs(self, data: xr.DataArray) -> Array | None:
         if self.smoothness == 0 or (self.smoothness == "auto" and "geometry" not in data.attrs):
             return None
-        from glarp_dask.data.images.geometry import neighbour_pairs
+        from glarp_dask.data.readers.images.geometry import neighbour_pairs
 
         try:
             pairs = neighbour_pairs(data["series"], data.attrs)

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from glarp_dask._errors import name_some, warn
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import name_some, warn
+from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_slices
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks, series_slices
 from glarp_dask.engine.tasks import hold, map_blocks, stream_blocks

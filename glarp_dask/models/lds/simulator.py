@@ -6,18 +6,18 @@ import numpy as np
 import xarray as xr
 from pydantic import Field
 
-from glarp_dask._errors import InputError
-from glarp_dask._limits import require_memory
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError
+from glarp_dask._core.limits import require_memory
+from glarp_dask._core.types import Array
 from glarp_dask.data.series import as_series
 from glarp_dask.engine.blocks import series_slices
+from glarp_dask.models.core.simulation import Simulation, Simulator
 from glarp_dask.models.lds.dynamics import Motion
 from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.models.lds.maps import project
 from glarp_dask.models.lds.model import LDS
 from glarp_dask.models.lds.scan import survey
 from glarp_dask.models.lds.summary import in_standard_order, labelled, summarise
-from glarp_dask.models.simulation import Simulation, Simulator
 
 _BLOB_SPREAD = 2.0
 _BLOB_DISTANCE = 4.0

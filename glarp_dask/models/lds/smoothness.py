@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from glarp_dask._jit import kernel
-from glarp_dask._typing import Array
+from glarp_dask._core.jit import kernel
+from glarp_dask._core.types import Array
 from glarp_dask.engine.blocks import cut
 from glarp_dask.models.lds.scan import Scan
 

@@ -4,8 +4,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from glarp_dask._errors import warn
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import warn
+from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.rounds import iterate
 from glarp_dask.engine.svd import block_svd, leading_eigenpairs

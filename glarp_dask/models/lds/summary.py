@@ -3,12 +3,12 @@
 import numpy as np
 import xarray as xr
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.models.lds.dynamics import Motion, infer
 from glarp_dask.models.lds.maps import Maps, constant_term
 from glarp_dask.models.lds.memory import noise_memory
 from glarp_dask.models.lds.scan import Scan
-from glarp_dask.solvers.kalman import Dynamics, Matrices, kalman_filter
+from glarp_dask.solvers.statespace.kalman import Dynamics, Matrices, kalman_filter
 
 
 def summarise(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glarp_dask._typing import Array
+from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.rounds import iterate
 from glarp_dask.models.lds.dynamics import Motion, by_subject, fit_motion
@@ -13,7 +13,7 @@ from glarp_dask.models.lds.em import Estimate, Problem
 from glarp_dask.models.lds.maps import Maps, constant_term
 from glarp_dask.models.lds.scan import Scan
 from glarp_dask.models.lds.spectrum import Spectrum
-from glarp_dask.solvers.kalman import Matrices, kalman_filter
+from glarp_dask.solvers.statespace.kalman import Matrices, kalman_filter
 
 _TRAINING_SHARE = 0.8
 _FEWEST_HELD_OUT = 4

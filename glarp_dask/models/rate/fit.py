@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from glarp_dask._errors import InputError
-from glarp_dask._typing import Array
+from glarp_dask._core.errors import InputError
+from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_starts
 from glarp_dask.families import FAMILIES
 from glarp_dask.families.predictive import Conditional, Predictive, Simulated
-from glarp_dask.models.fit import Fit
-from glarp_dask.models.forecasts import Future
-from glarp_dask.solvers.rates import smoothed
+from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.forecasts import Future
+from glarp_dask.solvers.stats.exponential_smoothing import smoothed
 
 _LEAST_RATE = 1e-12
 

@@ -7,17 +7,17 @@ import pandas as pd
 import xarray as xr
 from pydantic import Field
 
-from glarp_dask._errors import InputError, name_some, warn
-from glarp_dask._typing import Array
-from glarp_dask.data.clock import describe_time
+from glarp_dask._core.errors import InputError, name_some, warn
+from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.operations import mean_of_known
 from glarp_dask.data.series import segment_starts
+from glarp_dask.data.time.clock import describe_time
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.families import FAMILIES
-from glarp_dask.models.base import Model
+from glarp_dask.models.core.model import Model
 from glarp_dask.models.rate.fit import EventRateFit
-from glarp_dask.solvers.rates import log_likelihoods, smoothed
+from glarp_dask.solvers.stats.exponential_smoothing import log_likelihoods, smoothed
 
 Share = Annotated[float, Field(ge=0, le=1)]
 

@@ -5,9 +5,9 @@ import xarray as xr
 from pydantic import Field
 
 from glarp_dask.data.series import as_series
+from glarp_dask.models.core.simulation import Simulation, Simulator
 from glarp_dask.models.rate.fit import EventRateFit
 from glarp_dask.models.rate.model import EventRate, Share, rate_dataset
-from glarp_dask.models.simulation import Simulation, Simulator
 
 
 class EventRateSimulator(Simulator):

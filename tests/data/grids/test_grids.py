@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 
 import glarp_dask as gd
-from glarp_dask.data.grids import on_grid, write_grid
-from glarp_dask.data.images.geometry import neighbour_pairs
+from glarp_dask.data.readers.grids import on_grid, write_grid
+from glarp_dask.data.readers.images.geometry import neighbour_pairs
 from glarp_dask.data.series import as_series
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -53,7 +53,7 @@ def test_a_grid_is_read_lazily_and_goes_back(tmp_path, name, settings):
 @pytest.mark.parametrize("chunks", [(40, 1, 6), (1, 5, 6)])
 def test_blocks_do_not_depend_on_how_the_file_is_cut(tmp_path, monkeypatch, chunks):
     monkeypatch.setattr("glarp_dask.engine.blocks._BLOCK_CELLS", 160)
-    monkeypatch.setattr("glarp_dask.data.grids.read._BATCH_CELLS", 200)
+    monkeypatch.setattr("glarp_dask.data.readers.grids.read._BATCH_CELLS", 200)
     data = gd.read(save(field(), tmp_path / "a.nc", chunksizes=chunks, zlib=True))
     assert data.data.numblocks == (1, 7)
     xr.testing.assert_equal(on_grid(data, data.attrs), field())

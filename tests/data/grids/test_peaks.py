@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import glarp_dask as gd
-from glarp_dask.data.grids.peaks import keep_peaks
-from glarp_dask.data.peak_options import PeakOptions
+from glarp_dask.data.readers.grids.peaks import keep_peaks
+from glarp_dask.data.readers.peak_options import PeakOptions
 from glarp_dask.data.series import as_series
 
 NAN = np.nan

@@ -7,8 +7,8 @@ def make_large(monkeypatch):
 
     def shrink_limits():
         monkeypatch.setattr("glarp_dask.engine.blocks._BLOCK_CELLS", 1500)
-        monkeypatch.setattr("glarp_dask.data.images.read._LARGEST_IN_MEMORY", 0)
-        monkeypatch.setattr("glarp_dask.data.images.nifti._BATCH_CELLS", 700)
-        monkeypatch.setattr("glarp_dask.data.images.cifti._WINDOW_CELLS", 200)
+        monkeypatch.setattr("glarp_dask.data.readers.images.read._LARGEST_IN_MEMORY", 0)
+        monkeypatch.setattr("glarp_dask.data.readers.images.nifti._BATCH_CELLS", 700)
+        monkeypatch.setattr("glarp_dask.data.readers.images.cifti._WINDOW_CELLS", 200)
 
     return shrink_limits

@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import glarp_dask as gd
-from glarp_dask.data.image_options import ImageOptions
-from glarp_dask.data.images.clean import clean
-from glarp_dask.data.images.confounds import read_confounds
+from glarp_dask.data.readers.image_options import ImageOptions
+from glarp_dask.data.readers.images.clean import clean
+from glarp_dask.data.readers.images.confounds import read_confounds
 from glarp_dask.data.series import as_series, fingerprint
-from glarp_dask.data.store import write_data
+from glarp_dask.data.store.datasets import write_data
 from tests.data.images.files import OBLIQUE, SIDE, brain_axis, dtseries, nifti, noise, sheets
 
 MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]

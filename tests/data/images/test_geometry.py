@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import glarp_dask as gd
-from glarp_dask.data.images.geometry import neighbour_pairs, on_volume, region_weights
+from glarp_dask.data.readers.images.geometry import neighbour_pairs, on_volume, region_weights
 from glarp_dask.data.series import as_series
-from glarp_dask.data.store import write_data
+from glarp_dask.data.store.datasets import write_data
 from tests.data.images.files import SIDE, brain_axis, dtseries, nifti, noise, sheets, slabs
 
 

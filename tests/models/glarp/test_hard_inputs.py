@@ -6,8 +6,8 @@ import pytest
 
 import glarp_dask as gd
 from glarp_dask.data.series import as_series
-from glarp_dask.data.store import write_data
-from glarp_dask.engine.clusters import local_cluster
+from glarp_dask.data.store.datasets import write_data
+from glarp_dask.engine.clusters.connect import local_cluster
 
 
 @pytest.fixture

@@ -13,11 +13,11 @@ import glarp_dask as gd
 from glarp_dask.data.series import as_series
 from glarp_dask.engine import blocks
 from glarp_dask.engine.checkpoints import checkpoints_in
-from glarp_dask.engine.clusters import local_cluster
+from glarp_dask.engine.clusters.connect import local_cluster
 from glarp_dask.models.lds import em, scan
 from glarp_dask.models.lds.maps import fit_maps, fit_maps_by_gram, project, weighted_gram
 from glarp_dask.models.lds.spectrum import find_spectrum
-from glarp_dask.solvers.kalman import Dynamics
+from glarp_dask.solvers.statespace.kalman import Dynamics
 from tests.solvers.test_kalman import dense
 
 pytestmark = pytest.mark.filterwarnings("ignore::glarp_dask.DataWarning")

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import glarp_dask as gd
-from glarp_dask.solvers import edge_tests
+from glarp_dask.solvers.edges import score_tests
 
 COLUMNS = ["source", "target", "lag", "weight", "lower", "upper", "p_value", "q_value"]
 
@@ -147,7 +147,7 @@ def test_series_order_and_batches_do_not_matter(order, cells):
     data, model = chain("poisson", n_steps=400), gd.GLARP(family="poisson", penalty=0.1)
     expected = model.fit(data).edges(0.3)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(edge_tests, "_CELLS_AT_ONCE", cells)
+        patch.setattr(score_tests, "_CELLS_AT_ONCE", cells)
         pd.testing.assert_frame_equal(model.fit(data[:, list(order)]).edges(0.3), expected)
 
 

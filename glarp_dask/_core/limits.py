@@ -1,0 +1,107 @@
+"""Stated limits, set well above real use, so that a slip of the finger is refused at once."""
+
+from pathlib import Path
+
+from glarp_dask._core.errors import InputError
+
+MAX_BINS = 100_000_000
+MAX_SERIES_TIMES_LAGS = 50_000_000
+MAX_HORIZON = 100_000
+MAX_YAML_BYTES = 2_000_000
+MAX_YAML_DEPTH = 32
+MAX_YAML_VALUES = 500_000
+
+_TOO_SMALL_TO_ASK = 2**24
+
+
+def describe_bytes(n_bytes: float) -> str:
+    """`1.5 GB` for 1.5e9."""
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if n_bytes < 999.5:
+            return f"{n_bytes:.3g} {unit}"
+        n_bytes /= 1000
+    return f"{n_bytes:,.0f} PB"
+
+
+def available_memory() -> int:
+    """Bytes that this process can still take, within its container's limit if it has one."""
+    import psutil
+
+    available = int(psutil.virtual_memory().available)
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        try:
+            limit = int(Path("/sys/fs/cgroup", name).read_text())
+        except (OSError, ValueError):  # no such controller, or "max"
+            continue
+        available = min(available, max(limit - psutil.Process().memory_info().rss, 0))
+    return available
+
+
+def require_memory(n_bytes: float, what: str, way_out: str) -> None:
+    """Refuse `what` (a noun phrase) if it will not fit in memory; `way_out` is a sentence of advice."""
+    if n_bytes > _TOO_SMALL_TO_ASK and n_bytes > (available := available_memory()):
+        raise InputError(
+            f"{what[:1].upper()}{what[1:]} would need {describe_bytes(n_bytes)} of memory, but "
+            f"{describe_bytes(available)} is free. {way_out}"
+        )
+
+
+def check_bins(n_bins: float, way_out: str = "Give a longer 'every'.") -> None:
+    if n_bins > MAX_BINS:
+        raise InputError(f"That makes {n_bins:,.0f} time steps; the limit is {MAX_BINS:,}. {way_out}")
+
+
+def check_lags(n_series: int, lags: int) -> None:
+    if n_series * lags > MAX_SERIES_TIMES_LAGS:
+        raise InputError(
+            f"{n_series:,} series × {lags:,} lags make {n_series * lags:,} predictors; the limit is "
+            f"{MAX_SERIES_TIMES_LAGS:,}. Use fewer lags with longer time steps, or keep fewer series ('top')."
+        )
+
+
+def check_horizon(horizon: int) -> None:
+    if horizon < 1:
+        raise InputError(f"The horizon is {horizon}, but it should be at least 1 step.")
+    if horizon > MAX_HORIZON:
+        raise InputError(
+            f"The horizon is {horizon:,} steps; the limit is {MAX_HORIZON:,}. To look further ahead, fit "
+            "longer time steps ('every')."
+        )
+
+
+def check_yaml_size(n_bytes: int, name: object) -> None:
+    if n_bytes > MAX_YAML_BYTES:
+        raise InputError(
+            f"{name} holds {describe_bytes(n_bytes)}; the limit for YAML is "
+            f"{describe_bytes(MAX_YAML_BYTES)}. Name data files by a pattern instead of listing them."
+        )
+
+
+def check_yaml(text: str, name: object) -> None:
+    """Refuse YAML that is too long, too deep or too large once its aliases are expanded.
+
+    Nothing is built on the way. Faults of syntax are left for the loader to report.
+    """
+    import yaml
+
+    check_yaml_size(len(text.encode(errors="replace")), name)
+    n_values = 0
+    anchored: dict[str | None, int] = {}
+    unclosed: list[tuple[str | None, int]] = []
+    try:
+        for event in yaml.parse(text, yaml.SafeLoader):
+            if isinstance(event, yaml.CollectionStartEvent):
+                unclosed.append((event.anchor, n_values))
+                anchored[event.anchor] = MAX_YAML_VALUES  # an alias inside its own anchor never ends
+            elif isinstance(event, yaml.CollectionEndEvent):
+                anchor, before = unclosed.pop()
+                anchored[anchor] = n_values - before
+            n_values += anchored.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+            if len(unclosed) > MAX_YAML_DEPTH:
+                raise InputError(f"{name} is nested more than {MAX_YAML_DEPTH} levels deep. Flatten it.")
+            if n_values > MAX_YAML_VALUES:
+                raise InputError(
+                    f"{name} expands to more than {MAX_YAML_VALUES:,} values. Use fewer aliases, or split it."
+                )
+    except yaml.YAMLError:
+        return

@@ -1,0 +1,1 @@
+"""Data sets that are described once and then named."""

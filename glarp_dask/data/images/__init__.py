@@ -1,5 +1,0 @@
-"""Brain images: NIfTI, CIFTI and GIFTI files in, and maps back out."""
-
-from glarp_dask.data.images.read import read_images
-
-__all__ = ["read_images"]

@@ -1,0 +1,193 @@
+"""Cleaning of scans and region tables: in space frame by frame, then in time run by run."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from glarp_dask._core.errors import InputError, log, name_some, warn
+from glarp_dask._core.types import Array
+from glarp_dask.data.readers.image_options import ImageOptions, file_list
+from glarp_dask.data.readers.images.blockwise import change_blocks
+from glarp_dask.data.readers.images.confounds import read_censor, read_confounds
+from glarp_dask.data.readers.images.geometry import geometry_kind
+from glarp_dask.data.readers.images.mesh import with_mesh
+from glarp_dask.data.readers.images.smoothing import smooth
+from glarp_dask.data.series import segment_slices
+from glarp_dask.data.time.clock import step_seconds
+from glarp_dask.engine.blocks import cut
+
+_SPARE_FRAMES = 2
+_CELLS_IN_CACHE = 250_000
+
+
+@dataclass(frozen=True)
+class Run:
+    rows: slice
+    kept: Array
+    """Booleans (frame,): false where a frame is censored."""
+    basis: Array | None
+    """Orthonormal (frame, k) nuisance signals, zero at censored frames. None if nothing is regressed out."""
+
+
+def clean(data: xr.DataArray, options: ImageOptions) -> xr.DataArray:
+    """Apply the cleaning options. Lazy data stay lazy, and `data` is not changed."""
+    if options.atlas and geometry_kind(data.attrs) != "regions":
+        raise InputError("'atlas' applies to NIfTI, CIFTI and GIFTI files, as they are read. Leave it out.")
+    if options.tr and step_seconds(data) != options.tr:
+        data = _in_seconds(data, options.tr)
+    if options.surface:
+        data = with_mesh(data, file_list(options.surface))
+    if options.smoothing_fwhm and data.attrs.get("smoothing_fwhm") != options.smoothing_fwhm:
+        data = data.copy(deep=False, data=smooth(data, options.smoothing_fwhm))
+        data = data.assign_attrs(smoothing_fwhm=options.smoothing_fwhm)
+    runs = _plan_runs(data, options)
+    if any(run.basis is not None or not run.kept.all() for run in runs):
+        dtype = data.dtype if data.dtype == np.float32 else np.dtype(float)
+        work = partial(_clean_block, runs=runs, standardize=options.standardize, dtype=dtype)
+        data = data.copy(deep=False, data=change_blocks(data.data, work, dtype))
+    return data
+
+
+def _in_seconds(data: xr.DataArray, tr: float) -> xr.DataArray:
+    if isinstance(data.attrs.get("step"), str):
+        raise InputError("'tr' is for data whose rows are numbered, but these have dates. Leave it out.")
+    coords: dict[str, object] = {"time": np.arange(data.sizes["time"]) * tr}
+    if "segment_time" in data.coords:
+        own = [np.arange(rows.stop - rows.start) * tr for rows in segment_slices(data)]
+        coords["segment_time"] = "time", np.concatenate(own)
+    return data.assign_coords(coords).assign_attrs(step=tr, time_unit="s")
+
+
+def _one_for_each(files: list[Path], n_runs: int, option: str) -> list[Path | None]:
+    if files and len(files) != n_runs:
+        raise InputError(
+            f"{option!r} needs a file for each run, in the same order, but it has {len(files)} for {n_runs}."
+        )
+    return [*files] or [None] * n_runs
+
+
+def _plan_runs(data: xr.DataArray, options: ImageOptions) -> list[Run]:
+    for option in ("confound_columns", "max_displacement"):
+        if getattr(options, option) and not options.confounds:
+            raise InputError(f"{option!r} needs the tables that it refers to. Give them as 'confounds'.")
+    segments = segment_slices(data)
+    tables = _one_for_each(file_list(options.confounds), len(segments), "confounds")
+    censors = _one_for_each(file_list(options.censor), len(segments), "censor")
+    runs = []
+    used: dict[str, None] = {}
+    for number, (rows, table, censor) in enumerate(zip(segments, tables, censors, strict=True), 1):
+        n_frames = rows.stop - rows.start
+        signals, censored = (
+            _drifts(n_frames, step_seconds(data), options),
+            np.arange(n_frames) < options.dummy_scans,
+        )
+        if table:
+            confounds, censored = read_confounds(table, n_frames, options)
+            signals += list(confounds.to_numpy().T)
+            used |= dict.fromkeys(confounds)
+        if censor:
+            censored = censored | read_censor(censor, n_frames, options.dummy_scans)
+        name = f"Run {number}" if len(segments) > 1 else "The run"
+        runs.append(_plan_run(rows, ~censored, signals, options.standardize, name))
+    if used:
+        log.info("Regressed out the mean and the confounds %s.", name_some(used, 8))
+    if n_censored := sum(np.count_nonzero(~run.kept) for run in runs):
+        log.info("Censored %s of %s frames, which count as missing.", n_censored, data.sizes["time"])
+    return runs
+
+
+def _drifts(n_frames: int, tr: float | None, options: ImageOptions) -> list[Array]:
+    """A line, and the cosines cos(πk(t + ½)/T) whose frequency k / (2·T·tr) is at most `high_pass`."""
+    phase = (np.arange(n_frames) + 0.5) / n_frames
+    drifts = [phase] if options.detrend else []
+    if not options.high_pass:
+        return drifts
+    if tr is None:
+        raise InputError("'high_pass' is in Hz, but nothing says how far apart the frames are. Give 'tr'.")
+    if options.high_pass >= 0.5 / tr:
+        raise InputError(
+            f"'high_pass' is {options.high_pass:g} Hz, but frames {tr:g} s apart hold nothing above "
+            f"{0.5 / tr:.3g} Hz. For a cut-off period of 128 s, give 0.0078."
+        )
+    n_cosines = int(2 * n_frames * tr * options.high_pass)
+    return [*drifts, *(np.cos(np.pi * k * phase) for k in range(n_cosines + 1))]
+
+
+def _plan_run(rows: slice, kept: Array, signals: list[Array], standardize: bool, name: str) -> Run:
+    n_kept = int(kept.sum())
+    if n_kept < len(kept) / 2:
+        warn(f"{name} keeps only {n_kept:,} of its {len(kept):,} frames after censoring.")
+    if not n_kept or not (signals or standardize):
+        return Run(rows, kept, None)
+    basis = _orthonormal(np.reshape(signals, (len(signals), len(kept))).T, kept)
+    if n_kept < basis.shape[1] + _SPARE_FRAMES:
+        raise InputError(
+            f"{name} is too short to clean: it has {n_kept:,} usable frames, and removing the mean and "
+            f"{len(signals):,} drifts and confounds would leave nothing. Use fewer of those, or a longer run."
+        )
+    return Run(rows, kept, basis)
+
+
+def _orthonormal(signals: Array, kept: Array) -> Array:
+    """A basis of the signals over the kept frames. It includes a constant, and repeats drop out."""
+    centred = signals[kept] - signals[kept].mean(axis=0)
+    size = np.linalg.norm(centred, axis=0)
+    varies = size > 1e-10 * np.linalg.norm(signals[kept], axis=0)
+    columns = np.column_stack(
+        [np.full(len(centred), len(centred) ** -0.5), centred[:, varies] / size[varies]]
+    )
+    left, singular, _ = np.linalg.svd(columns, full_matrices=False)
+    basis = np.zeros((len(kept), np.count_nonzero(singular > 1e-8)))
+    basis[kept] = left[:, : basis.shape[1]]
+    return basis
+
+
+def _clean_block(values: Array, runs: list[Run], standardize: bool, dtype: np.dtype) -> Array:
+    out = np.empty_like(values, dtype)
+    for run in runs:
+        for columns in cut(values.shape[1], max(64, _CELLS_IN_CACHE // len(run.kept))):
+            part = values[run.rows, columns].astype(dtype)
+            if run.basis is not None:
+                _regress_out(part, run.basis, run.kept, standardize)
+            part[~run.kept] = np.nan
+            out[run.rows, columns] = part
+    return out
+
+
+def _regress_out(values: Array, basis: Array, kept: Array, standardize: bool) -> None:
+    """In place, Y ← Y − QQ′Y over each series' observed frames. `values` is (frame, series)."""
+    values[~kept] = 0
+    seen = np.isfinite(values)
+    if seen.all():
+        return _project(values, basis, kept, standardize)
+    seen[~kept] = False
+    patterns: dict[bytes, list[int]] = {}
+    for column, pattern in enumerate(np.packbits(seen, axis=0).T):
+        patterns.setdefault(pattern.tobytes(), []).append(column)
+    for columns in patterns.values():
+        own = seen[:, columns[0]]
+        part = np.where(own[:, None], values[:, columns], 0)
+        own_basis = _orthonormal(basis, own) if own.any() else basis
+        if own.sum() > own_basis.shape[1]:
+            _project(part, own_basis, own, standardize)
+            values[:, columns] = np.where(own[:, None], part, np.nan)
+        else:
+            values[:, columns] = np.nan
+    return None
+
+
+def _project(values: Array, basis: Array, kept: Array, standardize: bool) -> None:
+    # Taking off one frame first spares float32 the baseline, and leaves a constant series exactly zero.
+    values -= values[np.argmax(kept)].copy()
+    values[~kept] = 0
+    basis = basis.astype(values.dtype)
+    weights = basis.T @ values
+    values -= (weights.T @ basis.T).T if values.flags.f_contiguous else basis @ weights
+    left, removed = np.einsum("ts,ts->s", values, values), np.einsum("ks,ks->s", weights, weights)
+    only_rounding = left <= removed * (100 * np.finfo(values.dtype).eps) ** 2
+    values[:, only_rounding] = 0
+    if standardize:
+        values /= np.where(only_rounding, 1, np.sqrt(left / (kept.sum() - 1))).astype(values.dtype)

@@ -1,0 +1,198 @@
+"""Image files as one (time, series) array, with a segment for each run."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from glarp_dask._core.errors import InputError, name_some, warn
+from glarp_dask._core.limits import available_memory
+from glarp_dask._core.types import Array
+from glarp_dask.data.readers.image_options import file_list
+from glarp_dask.data.readers.images.blockwise import Scratch, lazy_blocks
+from glarp_dask.data.readers.images.cifti import CiftiScan, read_runs
+from glarp_dask.data.readers.images.cifti_header import CiftiImage
+from glarp_dask.data.readers.images.gifti import Hemisphere, pair_hemispheres
+from glarp_dask.data.readers.images.loading import load_image
+from glarp_dask.data.readers.images.nifti import NiftiScan, Volume
+from glarp_dask.data.readers.images.packing import pack
+from glarp_dask.data.readers.images.regions import read_atlas, read_mask, region_means
+from glarp_dask.data.readers.images.smoothing import Smoother, VolumeSmoother
+from glarp_dask.data.readers.images.space import Scan
+from glarp_dask.data.readers.images.timing import repetition_time, run_labels
+from glarp_dask.data.readers.options import ReadOptions
+from glarp_dask.engine.blocks import series_slices
+
+Result = TypeVar("Result")
+
+_LARGEST_IN_MEMORY = 500_000_000
+_MOST_THREADS = 4
+
+
+def read_images(paths: Sequence[Any], options: ReadOptions) -> xr.DataArray:
+    """Read NIfTI, CIFTI or GIFTI runs as float32. Large ones are left on disk, behind a Dask array."""
+    files = file_list(list(paths))
+    scans = _open(files, side_by_side=options.stack == "series")
+    tr = options.tr or repetition_time(scans)
+    attrs: dict[str, Any] = {"step": tr, "time_unit": "s"} if tr else {"step": 1}
+    masks = _given_masks(scans, files, file_list(options.mask))
+    if options.invert_mask:
+        raise InputError("'invert_mask' is for tables and grids. A mask image marks what to keep.")
+    if options.atlas:
+        values, coords, geometry = _by_region(scans, masks, file_list(options.atlas))
+        remark = "the means of the atlas's regions"
+    else:
+        masks = masks or [_automatic_mask(scans)] * len(scans)
+        where = np.flatnonzero(np.logical_or.reduce(masks))
+        coords, geometry = scans[0].space.coords(where), scans[0].space.record()
+        how = " kept by the mask" if options.mask else " have a signal (no mask was given)"
+        size, noun = scans[0].space.size, scans[0].space.noun
+        remark = f"all {noun}" if len(where) == size else f"{len(where):,} of {size:,} {noun}{how}"
+        smoother = None
+        if options.smoothing_fwhm and isinstance(scans[0], NiftiScan):
+            # Whole volumes pass by only now. Later, every block would have to read its neighbours too.
+            voxels = np.column_stack([coords[name] for name in "ijk"])
+            smoother = VolumeSmoother(voxels, geometry["affine"], options.smoothing_fwhm)
+            attrs["smoothing_fwhm"] = options.smoothing_fwhm
+        values = _values(scans, where, _absent(scans, masks, where), smoother)
+    labels = {name: ("series", coord) for name, coord in coords.items()}
+    attrs |= {"geometry": geometry, "reading": remark + "; no TR is stated, so time counts frames" * (not tr)}
+    return xr.DataArray(values, _clock(scans, tr or 1) | labels, ("time", "series"), attrs=attrs)
+
+
+def _open(paths: list[Path], side_by_side: bool) -> list[Scan]:
+    import nibabel
+
+    def opened(path: Path) -> Any:
+        image = load_image(path)
+        kinds: dict[type, Any] = {CiftiImage: CiftiScan, nibabel.GiftiImage: Hemisphere}
+        return kinds.get(type(image), NiftiScan)(path, image)
+
+    files = [opened(path) for path in paths]
+    sorts = [type(getattr(file, "space", file)) for file in files]
+    for path, file, sort in zip(paths, files, sorts, strict=True):
+        if sort is not sorts[0]:
+            raise InputError(f"{paths[0]} and {path} are different kinds of image. Give runs of one kind.")
+        if file.n_frames < 2:
+            raise InputError(
+                f"{path} holds a single frame, which is too short for a time series. If it is a mask or an "
+                "atlas, give it as 'mask' or 'atlas'; if it is one volume of many, merge them into one file."
+            )
+    if isinstance(files[0], Hemisphere):
+        files = pair_hemispheres(files, side_by_side)
+    elif side_by_side and len(files) > 1:
+        raise InputError("Among images, stack='series' is for GIFTI hemispheres. Leave it out to read runs.")
+    for scan in files[1:]:
+        files[0].space.require_same(scan.space, files[0].paths[0], scan.paths[0])
+    return files
+
+
+def _each(work: Callable[..., Result], *arguments: Sequence[Any]) -> list[Result]:
+    """Work on several runs at once: decompression and copying release the GIL."""
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        return list(pool.map(work, *arguments))
+
+
+def _clock(scans: list[Scan], step: float) -> dict[str, Any]:
+    lengths = [scan.n_frames for scan in scans]
+    coords: dict[str, Any] = {"time": np.arange(sum(lengths)) * step}
+    if len(scans) > 1:
+        coords["segment"] = "time", run_labels([str(scan.paths[0]) for scan in scans], lengths)
+        coords["segment_time"] = "time", np.concatenate([np.arange(length) * step for length in lengths])
+    return coords
+
+
+def _given_masks(scans: list[Scan], files: list[Path], masks: list[Path]) -> list[Array]:
+    """A mask for each run, or none at all."""
+    if not masks:
+        return []
+    if len(masks) in (1, len(scans[0].paths)):
+        by_run = [tuple(masks)] * len(scans)
+    elif len(masks) == len(files) == len(scans):
+        by_run = [(mask,) for mask in masks]
+    elif len(masks) == len(files):
+        by_run = [tuple(masks[files.index(path)] for path in scan.paths) for scan in scans]
+    else:
+        raise InputError(f"There are {len(masks)} masks for {len(files)} images. Give one, or one for each.")
+    read = cache(lambda paths: read_mask(scans[0].space, paths, scans[0].paths[0]))
+    return [read(paths) for paths in by_run]
+
+
+def _automatic_mask(scans: list[Scan]) -> Array:
+    """What has a signal in every run."""
+    mask = np.ones(scans[0].space.size, bool)
+    for scan, own in zip(scans, _each(lambda scan: scan.foreground(), scans), strict=True):
+        mask &= own
+        if not mask.any():
+            others = " that also does in the runs before it" * bool(own.any())
+            raise InputError(f"{scan.paths[0]} has no voxel that varies over time{others}. Check the image.")
+    return mask
+
+
+def _absent(scans: list[Scan], masks: list[Array], where: Array) -> list[Array]:
+    """For each run, which of the locations its own mask leaves out."""
+    absent = [~mask[where] for mask in masks]
+    if lacking := np.logical_or.reduce(absent).sum():
+        warn(
+            f"The masks differ: {lacking:,} of {len(where):,} {scans[0].space.noun} count as missing in some "
+            "runs. One mask for all runs makes fits faster."
+        )
+    return absent
+
+
+def _values(scans: list[Scan], where: Array, absent: list[Array], smoother: Smoother | None) -> Any:
+    shape = sum(scan.n_frames for scan in scans), len(where)
+    if files := [scan.file for scan in scans if isinstance(scan, CiftiScan)]:
+
+        def recipe(columns: slice) -> Callable[[], Array]:
+            lacking = [run[columns] if run[columns].any() else None for run in absent]
+            return partial(read_runs, files, where[columns], lacking)
+
+        return (
+            recipe(slice(None))()
+            if len(series_slices(shape)) == 1
+            else lazy_blocks(recipe, shape, np.float32)
+        )
+
+    fits = 4 * shape[0] * shape[1] <= min(_LARGEST_IN_MEMORY, available_memory() // 4)
+    out = np.empty(shape, np.float32) if fits else Scratch(shape, np.float32)
+
+    def copy(scan: Scan, first: int, lacking: Array) -> None:
+        for rows, columns, values in scan.pieces(where):
+            values[:, lacking[columns]] = np.nan
+            out[slice(first + rows.start, first + rows.stop), columns] = (
+                smoother(values) if smoother else values
+            )
+
+    _each(copy, scans, np.cumsum([0, *(scan.n_frames for scan in scans[:-1])]).tolist(), absent)
+    return out.lazy() if isinstance(out, Scratch) else out
+
+
+def _by_region(scans: list[Scan], masks: list[Array], paths: list[Path]) -> tuple[Array, dict[str, Any], Any]:
+    """Every run has a column for every region of the atlas, so that regions line up whatever a run lacks."""
+    space = scans[0].space
+    atlas, names = read_atlas(space, paths, scans[0].paths[0])
+    ids = np.unique(atlas[atlas > 0])
+    region = np.where(atlas > 0, np.searchsorted(ids, atlas), -1)
+    masks = masks or _each(lambda scan: scan.foreground(), scans)
+    runs = _each(lambda scan, mask: region_means(scan, np.where(mask, region, -1), len(ids)), scans, masks)
+    for scan, means in zip(scans, runs, strict=True):
+        if len(missing := ids[np.isnan(means).all(axis=0)]):
+            warn(
+                f"{scan.paths[0]} has no data inside its mask for the region{'s' * (len(missing) > 1)} "
+                f"{name_some(missing)}, which count{'s' * (len(missing) == 1)} as missing there."
+            )
+    coords: dict[str, Any] = {"series": ids}
+    if names:
+        coords["region"] = np.array([names.get(key, str(key)) for key in ids.tolist()], object)
+    if isinstance(space, Volume):
+        where = np.flatnonzero(atlas)
+        places = space.millimetres(np.column_stack(np.unravel_index(where, space.shape)))
+        for name, along in zip("xyz", places.T, strict=True):
+            coords[name] = np.bincount(region[where], along) / np.bincount(region[where])
+    return np.concatenate(runs), coords, {"kind": "regions", "space": space.record(), "atlas": pack(atlas)}

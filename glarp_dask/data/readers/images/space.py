@@ -1,0 +1,73 @@
+"""What the three image formats have in common: a space of locations, and a scan in it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from glarp_dask._core.types import Array
+
+Piece = tuple[slice, slice, Array]
+"""Rows, columns and their float32 values."""
+
+
+class Space(ABC):
+    """Locations numbered from 0 to `size`: voxels, vertices, grayordinates or parcels."""
+
+    noun: str
+    size: int
+
+    @abstractmethod
+    def record(self) -> dict[str, Any]:
+        """The space as JSON, for `attrs["geometry"]`."""
+
+    @abstractmethod
+    def coords(self, where: Array) -> dict[str, Array]:
+        """The labels and other series coordinates of some locations."""
+
+    @abstractmethod
+    def locate(self, series: xr.DataArray) -> Array:
+        """The inverse of `coords`."""
+
+    @abstractmethod
+    def require_same(self, other: Any, ours: object, theirs: object) -> None:
+        """Refuse a space of the same type with other locations. `ours` and `theirs` name the files."""
+
+    @abstractmethod
+    def read_map(self, path: Path, ours: object) -> tuple[Array, dict[int, str]]:
+        """A mask or atlas as (size,) values, and the names that it gives to labels."""
+
+    @abstractmethod
+    def write_maps(self, maps: Iterable[Array], names: Sequence[str], stem: Path) -> None:
+        """Write (size,) float32 maps, one for each name, to files that begin with `stem`."""
+
+
+class Scan(ABC):
+    """One run, opened but not read."""
+
+    paths: list[Path]
+    space: Space
+    n_frames: int
+    tr: float | None
+    """Seconds between frames, if the header says."""
+
+    @abstractmethod
+    def pieces(self, where: Array) -> Iterator[Piece]:
+        """The (frame, location) values at `where`, in whatever parts are cheapest to read."""
+
+    def foreground(self) -> Array:
+        """Booleans (size,): where to look if no mask is given."""
+        return np.ones(self.space.size, bool)
+
+
+def as_float32(raw: Array, slope: float, offset: float) -> Array:
+    """Stored numbers with the header's scaling applied. `raw` may be overwritten."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = raw.astype(np.float32, copy=False)
+        if (slope, offset) != (1, 0):
+            values *= np.float32(slope)
+            values += np.float32(offset)
+    return values

@@ -1,0 +1,81 @@
+"""The runs of a scan: their names, and their repetition time from a BIDS sidecar or the header."""
+
+import json
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from glarp_dask._core.errors import InputError, warn
+from glarp_dask._core.types import Array
+from glarp_dask.data.readers.images.regions import bare_name
+from glarp_dask.data.readers.images.space import Scan
+from glarp_dask.data.readers.inputs import short_names
+
+_ALIKE = 1e-3
+_LONGEST_USUAL_TR = 60
+
+
+def repetition_time(scans: Sequence[Scan]) -> float | None:
+    """Seconds between frames, which all runs must share; None if no file says."""
+    known = [(scan.paths[0], tr) for scan in scans if (tr := _of_scan(scan))]
+    if not known:
+        return None
+    first, tr = known[0]
+    for path, other in known:
+        if not math.isclose(tr, other, rel_tol=_ALIKE):
+            raise InputError(
+                f"{first} has a TR of {tr:g} s, but {path} has {other:g} s, so one step would mean two "
+                "things. Fit them apart, or give 'tr' if a header is wrong."
+            )
+    if tr > _LONGEST_USUAL_TR:
+        warn(f"{first} gives a TR of {tr:g} s. If that is in milliseconds, give 'tr' in seconds.")
+    return tr
+
+
+def run_labels(paths: list[str], lengths: list[int]) -> Array:
+    """The segment of each row: its file's name, or the file's number if one is given twice."""
+    names = short_names(paths)
+    return np.repeat(np.array(names, object) if len(set(names)) == len(names) else range(len(names)), lengths)
+
+
+def _of_scan(scan: Scan) -> float | None:
+    # Headers hold float32, in which 0.72 is 0.72000003.
+    in_header = float(f"{scan.tr:.6g}") if scan.tr else None
+    for sidecar in sidecars(scan.paths[0].absolute()):
+        if tr := _stated(sidecar):
+            if in_header and not math.isclose(tr, in_header, rel_tol=_ALIKE):
+                warn(
+                    f"{sidecar.name} gives a TR of {tr:g} s, and the header of {scan.paths[0].name} "
+                    f"{in_header:g} s. The sidecar's is used."
+                )
+            return tr
+    return in_header
+
+
+def sidecars(path: Path) -> Iterator[Path]:
+    """The JSON files that apply to an image, the most specific first, by the inheritance rule of BIDS."""
+    name = bare_name(path)
+    if (own := path.with_name(f"{name}.json")).is_file():
+        yield own
+    *entities, suffix = name.split("_")
+    folders = path.parents[:4]
+    depth = next((n for n, up in enumerate(folders) if (up / "dataset_description.json").is_file()), 0)
+    for folder in folders[: depth + 1] if entities and suffix.isalnum() else ():
+        found = {file: file.stem.split("_") for file in sorted(folder.glob(f"*{suffix}.json"))}
+        for file in sorted(found, key=lambda file: -len(found[file])):
+            if found[file][-1] == suffix and set(found[file][:-1]) <= set(entities):
+                yield file
+
+
+def _stated(sidecar: Path) -> float | None:
+    try:
+        tr = json.loads(sidecar.read_bytes()).get("RepetitionTime")
+        if tr is not None and not 0 < float(tr) < math.inf:
+            raise ValueError(f"it is {tr}")
+    except (OSError, ValueError, TypeError, AttributeError, RecursionError) as error:
+        raise InputError(
+            f"Cannot read RepetitionTime from {sidecar}: {error}. Correct that file, or give 'tr'."
+        ) from error
+    return None if tr is None else float(tr)

@@ -1,0 +1,153 @@
+"""`read`: files of any known format in, one (time, series) array out."""
+
+import importlib
+import re
+from collections.abc import Sequence
+from pathlib import Path, PurePath
+from typing import Any
+
+import xarray as xr
+
+from glarp_dask._core.errors import InputError, collect_warnings, log, warn
+from glarp_dask._core.files import PathLike
+from glarp_dask.data.catalog.entries import with_catalog
+from glarp_dask.data.json_attributes import plain
+from glarp_dask.data.readers.inputs import expand, format_of
+from glarp_dask.data.readers.options import Reading, ReadOptions
+from glarp_dask.data.readers.resampling import resample
+from glarp_dask.data.readers.selection import largest, masked, not_dropped, taking, with_coordinates
+from glarp_dask.data.series import as_series, segment_starts
+from glarp_dask.data.time.bins import parse_every
+from glarp_dask.data.time.clock import describe_step, describe_time
+
+__all__ = ["ReadOptions", "read"]
+
+_TABLES, _ARRAYS = "tables.reader.read_tables", "arrays.read_arrays"
+# Each takes all the paths at once, and is imported only when a file needs it.
+_READERS = {
+    "text": _TABLES,
+    "excel": _TABLES,
+    "json": _TABLES,
+    "parquet": _TABLES,
+    "numpy": _ARRAYS,
+    "matlab": _ARRAYS,
+    "nwb": "events.spikes.read_spikes",
+    "zarr": "zarr_stores.read_stores",
+    "image": "images.read_images",
+    "netcdf": "grids.read_grids",
+}
+# These take the options alone, and apply `mask` themselves.
+_SPATIAL = ("image", "netcdf")
+
+
+def read(paths: PathLike | Sequence[PathLike], **options: Any) -> xr.DataArray:
+    """Read files, patterns, folders or catalog names as a DataArray with the dimensions (time, series).
+
+    The format, layout and spelling are found from the files; `options` (see `ReadOptions`) settle what they
+    leave open. `attrs["reading"]` says in one line what was understood, and `attrs["notes"]` keeps warnings.
+    """
+    paths, options = with_catalog(paths, options)
+    reading = Reading(ReadOptions(**options))
+    if reading.options.every is not None:
+        parse_every(reading.options.every)
+    with collect_warnings(quiet=True) as notes:
+        files = expand(paths)
+        kind = _format(files, reading)
+        data = _finish(_read_as(kind, files, reading), kind, reading)
+    line = _summary(data, files, reading)
+    log.info(line)
+    notes = _condensed(notes) if len(files) > 1 else notes
+    for note in notes:
+        warn(note)
+    source = {"paths": files, "options": _given(reading.options)}
+    return data.assign_attrs(
+        reading=line, notes=list(dict.fromkeys([*data.attrs.get("notes", []), *notes])), source=source
+    )
+
+
+def _load(name: str) -> Any:
+    module, _, function = name.rpartition(".")
+    return getattr(importlib.import_module(f"glarp_dask.data.readers.{module}"), function)
+
+
+def _format(files: list[str], reading: Reading) -> str:
+    kinds = [format_of(file) for file in files]
+    for file, kind in zip(files, kinds, strict=True):
+        if _READERS[kind] != _READERS[kinds[0]]:
+            raise InputError(
+                f"{files[0]} is {kinds[0]} but {file} is {kind}. Read files of one kind together."
+            )
+    return "netcdf" if kinds[0] == "zarr" and _load("zarr_stores.holds_grid")(files[0], reading) else kinds[0]
+
+
+def _read_as(kind: str, files: list[str], reading: Reading) -> xr.DataArray:
+    reader = _load(_READERS[kind])
+    if kind not in _SPATIAL:
+        return reader(files, reading)
+    data = as_series(reader([file if "://" in file else Path(file) for file in files], reading.options))
+    if remark := data.attrs.get("reading"):
+        reading.remark(str(remark).rstrip("."))
+    return (
+        data
+        if reading.options.missing is None
+        else _load("suspicious_values.without_codes")(data, reading.options)
+    )
+
+
+def _finish(data: xr.DataArray, kind: str, reading: Reading) -> xr.DataArray:
+    """The steps that every format shares. Side tables may match by position, so they come first."""
+    options = reading.options
+    if options.coords is not None:
+        data = with_coordinates(data, reading)
+    if options.mask and kind not in _SPATIAL:
+        data = masked(data, reading)
+    data = taking(data, not_dropped(data.indexes["series"], reading))
+    if options._wants_cleaning():
+        data = _load("images.clean.clean")(data, options)
+    if options.every is not None and not reading.binned:
+        data = resample(data, reading)
+    if options.top is not None and options.top < data.sizes["series"]:
+        data = taking(data, largest(abs(data.astype(float)).sum("time").to_numpy(), reading))
+    if options.threshold is not None:
+        data = _load("grids.peaks.keep_peaks")(data, options)
+    if (options.drop_robots or options.drop_duplicates) and not reading.screened:
+        warn("'drop_robots' and 'drop_duplicates' work on event logs, and did nothing to these data.")
+    return as_series(data)
+
+
+def _condensed(notes: list[str]) -> list[str]:
+    """One warning of each kind, since a hundred files may each give the same one."""
+    kinds: dict[str, list[str]] = {}
+    for note in notes:
+        words = [word for word in re.sub(r"'.*?'(?!\w)", "", note).split() if word.isalpha()]
+        kinds.setdefault(" ".join(words[:4]), []).append(note)
+    return [
+        note
+        for alike in kinds.values()
+        for note in (
+            alike if len(alike) < 4 else [f"{alike[0]} ({len(alike) - 1:,} more warnings like this.)"]
+        )
+    ]
+
+
+def _given(options: ReadOptions) -> dict[str, Any]:
+    """The options that were set, with paths that work from any folder."""
+
+    def anywhere(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [anywhere(item) for item in value]
+        return value.expanduser().absolute() if isinstance(value, Path) else value
+
+    return dict(plain({name: anywhere(getattr(options, name)) for name in sorted(options.model_fields_set)}))
+
+
+def _summary(data: xr.DataArray, files: list[str], reading: Reading) -> str:
+    name = PurePath(files[0]).name if len(files) == 1 else f"{len(files):,} files"
+    step = describe_step(data.attrs["step"], data.attrs.get("time_unit"))
+    shape = f"{data.sizes['series']:,} series × {data.sizes['time']:,} steps" + f" of {step}" * (step != "1")
+    times = data.indexes["time"]
+    if (n_segments := int(segment_starts(data).sum())) > 1:
+        shape += f" in {n_segments:,} segments"
+    elif step != "1":
+        shape += f", {describe_time(times[0])} to {describe_time(times[-1])}"
+    return "; ".join([f"Read {name}: {shape}", *reading.remarks[:12]]) + "."

@@ -1,0 +1,56 @@
+"""Things about freshly read numbers that deserve a second look."""
+
+import numpy as np
+import xarray as xr
+
+from glarp_dask._core.errors import name_some, warn
+from glarp_dask.data.readers.options import TableOptions
+from glarp_dask.data.readers.tables.cells import missing_codes
+from glarp_dask.data.series import with_room_for_nan
+
+_SENTINELS = [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32767, -32768]
+_SENTINELS += [999.9, 9999, 9999.9, 99999, 999999, 1e20, -1e20, 1e30, -1e30]
+_SENTINELS += [9.969209968386869e36, -9.96921e36]  # NetCDF's
+
+
+def warn_if_on_its_side(shape: tuple[int, ...], name: str) -> None:
+    if shape[0] < 100 and shape[1] >= max(1.5 * shape[0], 10):
+        warn(
+            f"{name} has only {shape[0]:,} rows for {shape[1]:,} columns, so it may be transposed. Rows were "
+            "read as time steps; if they are series, give 'transpose'."
+        )
+
+
+def without_codes(data: xr.DataArray, options: TableOptions) -> xr.DataArray:
+    """NaN in place of the numbers that `missing` names."""
+    if not (codes := missing_codes(options)):
+        return data
+    data = with_room_for_nan(data)
+    return data.where(~data.isin(np.array(codes, data.dtype)))
+
+
+def checked_values(data: xr.DataArray, options: TableOptions, name: str) -> xr.DataArray:
+    """Blank out `missing` and infinities, and warn of likely codes for missing. Lazy data are not scanned."""
+    data = without_codes(data, options)
+    if data.chunks or data.attrs.get("events") or data.dtype.kind == "b":
+        return data
+    values, labels = data.data, data.indexes["series"]
+    ends = np.stack([np.fmin.reduce(values), np.fmax.reduce(values)])
+    if (endless := np.isinf(ends).any(axis=0)).any():
+        warn(f"{name}: infinite values count as missing, in {name_some(labels[endless])}.")
+        return checked_values(data.where(np.isfinite(data)), options, name)
+    if (empty := np.isnan(ends[0])).any() and "segment" not in data.coords:
+        warn(f"{name}: these series have no values at all: {name_some(labels[empty])}.")
+    suspects: dict[float, list[object]] = {}
+    is_code = np.isclose(ends[..., None].astype(float), _SENTINELS, rtol=1e-6, atol=0).any(axis=2)
+    for side, column in zip(*np.nonzero(is_code), strict=True):
+        code = ends[side, column]
+        rest = values[:, column][(values[:, column] != code) & ~np.isnan(values[:, column])].astype(float)
+        if not len(rest) or np.abs(rest - code).min() > 0.2 * np.ptp(rest):
+            suspects.setdefault(float(f"{code:.7g}"), []).append(labels[column])
+    for code, names in suspects.items():
+        warn(
+            f"{name}: {code:g} lies far from the other values of {name_some(names)}. If it stands for no "
+            f"value, give missing={code:g}."
+        )
+    return data

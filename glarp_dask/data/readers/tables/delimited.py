@@ -1,0 +1,117 @@
+"""Rows of delimited text: Arrow's parser for regular blocks, and a forgiving one for the rest."""
+
+import re
+from collections.abc import Callable, Iterator
+from itertools import chain, pairwise
+from pathlib import PurePath
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
+
+from glarp_dask._core.errors import InputError, warn
+from glarp_dask.data.readers.options import TableOptions
+from glarp_dask.data.readers.tables.layout import Layout, find_layout, split_rows
+from glarp_dask.data.readers.tables.table import Chunk, Table
+
+TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
+
+
+def delimited_table(
+    path: str, blocks: Callable[[], Iterator[str]], options: TableOptions, separator: str | None = None
+) -> Table:
+    name = PurePath(path).name
+    layout = find_layout(next(blocks(), ""), name, options, separator)
+    names = list(range(layout.width)) if layout.names is None else layout.names
+    return Table(path, list(names), lambda: _chunks(blocks(), layout, name), options, layout.separator)
+
+
+def _chunks(blocks: Iterator[str], layout: Layout, name: str) -> Iterator[Chunk]:
+    line = 1
+    for block, following in pairwise(chain(blocks, [None])):
+        assert block is not None
+        if line == 1:
+            block = "".join(block.split("\n", layout.lines_above)[layout.lines_above :])
+            line += layout.lines_above
+        text = block.removesuffix("\n") if following else block.rstrip("\n ")
+        chunk = _regular(text, layout, line) or _irregular(text, layout, line, name)
+        line += block.count("\n")
+        yield chunk if following else _without_totals(chunk, name)
+
+
+def _regular(text: str, layout: Layout, line: int) -> Chunk | None:
+    """None if any row needs a closer look."""
+    if layout.separator == " " and any(mark in text for mark in ("  ", "\t", " \n", "\n ")):
+        if '"' in text:
+            return None
+        text = "\n".join(" ".join(row.split()) for row in text.split("\n"))
+    if not text or "\n\n" in text or f'{layout.separator} "' in text or "```" in text or text[0] == "\n":
+        return None
+    names = [str(place) for place in range(layout.width)]
+    content = (text + "\n").encode()
+    try:
+        table = arrow_csv.read_csv(
+            pa.BufferReader(content),
+            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(content) + 1),
+            arrow_csv.ParseOptions(delimiter=layout.separator, newlines_in_values=True),
+            arrow_csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()), null_values=[""], strings_can_be_null=True
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if table.num_rows != content.count(b"\n"):  # cells with line ends, or a quotation that never closes
+        return None
+    columns = [
+        column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table.columns
+    ]
+    return Chunk(columns, line + np.arange(table.num_rows))
+
+
+def _irregular(text: str, layout: Layout, line: int, name: str) -> Chunk:
+    rows, lines, notes = [], [], []
+    width = layout.width
+    spare = 1 if layout.names and not layout.names[-1] else 0
+    for offset, row in split_rows(text.split("\n"), layout.separator):
+        first = row[0].strip() if row else ""
+        if first.startswith("```"):
+            continue
+        if not row or (row == [""] and width > 1):
+            if width == 1 and text:
+                warn(f"{name} has blank lines, which were skipped. Write NA where a value is missing.")
+            continue
+        if first == '"' or any(cell.endswith("\n") and text.count('"') % 2 for cell in row[-1:]):
+            raise InputError(f"{name}, line {line + offset:,}: a quotation mark opens and never closes.")
+        if len(row) != width and not any(cell.strip() for cell in row):
+            continue
+        is_note = first.startswith("#") or (len(row) == 1 and not first[:1].isdigit())
+        if len(row) != width and is_note:
+            notes.append((line + offset, layout.separator.join(row)))
+        elif len(row) < width - spare or any(cell.strip() for cell in row[width:]):
+            raise InputError(
+                f"{name}, line {line + offset:,} has {len(row):,} cells, but the table has {width:,} "
+                "columns. Mend that line (is the file cut short?), or give 'separator' or 'skip_rows' if "
+                "the layout was misjudged."
+            )
+        else:
+            rows.append([*row, ""][:width])
+            lines.append(line + offset)
+    if notes:
+        others = f" and {len(notes) - 1:,} more like it" if len(notes) > 1 else ""
+        warn(f"{name}: line {notes[0][0]:,}, {notes[0][1][:40]!r}{others}, is no row and was left out.")
+    columns = [pa.array([cell or None for cell in cells], pa.string()) for cells in zip(*rows, strict=True)]
+    return Chunk(columns or [pa.array([], pa.string())] * width, np.array(lines, np.int64))
+
+
+def _without_totals(chunk: Chunk, name: str) -> Chunk:
+    """The last chunk, without the empty rows and the row of totals that spreadsheets leave at the end."""
+    filled = np.flatnonzero(chunk.filled(range(len(chunk.columns))))
+    end = int(filled[-1]) + 1 if len(filled) else 0
+    for column in chunk.columns[:2] if end > 1 else []:
+        cell = column[end - 1].as_py()
+        if cell and TOTAL.fullmatch(cell.strip()) and pc.sum(pc.equal(column, cell)).as_py() == 1:
+            warn(f"{name}: the last row, {cell.strip()!r}, sums up the others and was left out.")
+            end -= 1
+            break
+    return chunk.rows(np.arange(len(chunk)) < end)

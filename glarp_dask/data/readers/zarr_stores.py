@@ -1,0 +1,124 @@
+"""Zarr stores as input, ours or anybody's, always lazily."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from glarp_dask._core.errors import InputError, warn
+from glarp_dask._core.types import Array
+from glarp_dask.data.lazy import lazy_array
+from glarp_dask.data.readers.arrays import Stored, choose_array, from_named_arrays
+from glarp_dask.data.readers.inputs import damage_named
+from glarp_dask.data.readers.options import Reading, listed
+from glarp_dask.data.readers.stacking import stack_files
+from glarp_dask.data.store.arrays import CHUNK_CELLS
+from glarp_dask.data.store.datasets import DATA, open_data, store_kind
+from glarp_dask.data.store.places import MANIFEST, place_of
+
+_WHAT = "a zarr store"
+
+
+def holds_grid(path: str, reading: Reading) -> bool:
+    """Whether the variable to read has named dimensions, and more than two of them."""
+    with damage_named(path, _WHAT):
+        if store_kind(path) or MANIFEST in place_of(path).attributes():
+            return False
+        arrays = _arrays(path)
+        if not all(map(_has_dims, arrays.values())) or "" in arrays:
+            return False
+        if reading.options.value is None:
+            return any(array.ndim > 2 for array in arrays.values())
+        return bool(arrays[choose_array(_stored(arrays, path), path, reading)].ndim > 2)
+
+
+def read_stores(paths: list[str], reading: Reading) -> xr.DataArray:
+    return stack_files([_read_store(path, reading) for path in paths], paths, reading)
+
+
+def _read_store(path: str, reading: Reading) -> xr.DataArray:
+    with damage_named(path, _WHAT):
+        kind = store_kind(path)
+        if kind not in (None, DATA):
+            raise InputError(f"{path} holds a result, not data. Open it with load().")
+        if kind or MANIFEST in place_of(path).attributes():
+            return open_data(path)
+        arrays = _arrays(path)
+        if "" in arrays or not all(map(_has_dims, arrays.values())):
+            return from_named_arrays(_stored(arrays, path), path, reading)
+        return _from_xarray(path, arrays, reading)
+
+
+def _arrays(path: str) -> dict[str, Any]:
+    try:
+        node = zarr.open(place_of(path).zarr_store(), mode="r")
+    except FileNotFoundError:
+        raise InputError(f"{path} has no zarr metadata: the store is absent, empty or damaged.") from None
+    return {"": node} if isinstance(node, zarr.Array) else dict(node.arrays())
+
+
+def _has_dims(array: Any) -> bool:
+    return bool(
+        not array.ndim
+        or getattr(array.metadata, "dimension_names", None)
+        or "_ARRAY_DIMENSIONS" in array.attrs
+    )
+
+
+def _stored(arrays: dict[str, Any], path: str) -> dict[str, Stored]:
+    def stored(array: Any) -> Stored:
+        is_numeric = array.dtype.kind in "biuf"
+        lazily = is_numeric and array.ndim > 1
+        return Stored(array.shape, is_numeric, lambda: _lazy(array, array, path) if lazily else array[...])
+
+    return {name: stored(array) for name, array in arrays.items()}
+
+
+def _from_xarray(path: str, arrays: dict[str, Any], reading: Reading) -> xr.DataArray:
+    store = place_of(path).zarr_store()
+    dataset = xr.open_zarr(store, chunks=None, consolidated=False)
+    variables = {
+        str(name): arrays[str(name)]
+        for name in dataset.data_vars
+        if not str(name).endswith(("_bnds", "_bounds"))
+    }
+    name = choose_array(_stored(variables, path), path, reading)
+    data = dataset[name]
+    if data.encoding.get("_FillValue") == 0 and not {"scale_factor", "add_offset"} & set(data.encoding):
+        # Format 2 has one fill value for two jobs, and xarray would take every zero count as missing.
+        data = xr.open_zarr(store, chunks=None, consolidated=False, mask_and_scale=False)[name]
+        data.attrs.pop("_FillValue", None)
+    data = data.copy(data=_lazy(data.variable, arrays[name], path)).drop_encoding()
+    data = data.assign_coords(
+        {key: coord.variable.compute() for key, coord in data.coords.items() if key not in data.indexes}
+    )
+    for dim in listed(reading.options.time)[:1]:
+        if dim not in data.dims:
+            raise InputError(f"{path}: {name!r} has the dimensions {data.dims}, and none is {dim!r}.")
+        data = data.rename({dim: "time"})
+    if reading.options.transpose and "time" not in data.dims:
+        data = data.transpose()
+    reading.remark(f"the variable {name!r}")
+    return data
+
+
+def _read_region(values: Any, path: str, region: Any) -> Array:
+    with damage_named(path, _WHAT):
+        return np.asarray(values[region])
+
+
+def _lazy(values: Any, array: Any, path: str) -> Any:
+    import dask.array as da
+
+    if not array.shards and (absent := array.nchunks - array.nchunks_initialized) > 0:
+        warn(
+            f"{absent:,} of the {array.nchunks:,} chunks of {path} are absent and read as "
+            f"{array.fill_value}. That is usual for empty chunks, but it is also how a store that was cut "
+            "short looks."
+        )
+    chunks = da.core.normalize_chunks(
+        "auto", array.shape, 8 * CHUNK_CELLS, np.dtype(float), previous_chunks=array.chunks
+    )
+    return lazy_array(partial(_read_region, values, path), array.shape, values.dtype, chunks, inline=False)

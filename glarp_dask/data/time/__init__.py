@@ -1,0 +1,1 @@
+"""Dates, time steps and bins."""

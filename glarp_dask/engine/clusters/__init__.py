@@ -1,0 +1,1 @@
+"""Starting, joining and describing Dask clusters."""

@@ -1,0 +1,68 @@
+"""The user's choice of where work runs."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from glarp_dask._core.options import Options
+from glarp_dask.engine.tasks import shared_folder
+
+MEMORY_PATTERN = r"^\d+(\.\d+)? ?[kKMGT]i?B$"
+
+
+class Placement(Options):
+    workers: int | None = Field(
+        default=None,
+        ge=1,
+        description="Start this many worker processes here. Without it, threads use every core.",
+    )
+    memory_limit: str | None = Field(
+        default=None,
+        pattern=MEMORY_PATTERN,
+        description="Memory for each of those workers, such as 2GB.",
+    )
+    cluster: str | None = Field(
+        default=None, description="The address of a Dask scheduler, or a file that describes a cluster."
+    )
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if self.workers and self.cluster:
+            raise ValueError("Give `workers` or `cluster`, not both.")
+        if self.memory_limit and not self.workers:
+            raise ValueError("`memory_limit` is for worker processes: give `workers` too.")
+        return self
+
+    def check(self) -> None:
+        """Refuse a faulty cluster file now, and not after the data have been read."""
+        if self.cluster:
+            from glarp_dask.engine.clusters.specs import read_spec
+
+            read_spec(self.cluster)
+
+
+@contextmanager
+def placed(placement: Placement) -> Iterator[None]:
+    """Run the fits inside the block there."""
+    if not (placement.workers or placement.cluster):
+        yield
+        return
+    from glarp_dask.engine.clusters.connect import connect
+
+    with connect(placement.workers, placement.cluster, placement.memory_limit):
+        yield
+
+
+@contextmanager
+def shared_scratch() -> Iterator[Path | None]:
+    """A temporary folder that every worker sees; None without a cluster, or if no such place is known."""
+    if not (folder := shared_folder()):
+        yield None
+        return
+    from glarp_dask.engine.clusters.scratch import scratch_in
+
+    with scratch_in(folder) as scratch:
+        yield scratch

@@ -1,0 +1,178 @@
+"""What `--cluster` names: the address of a scheduler, or a file that describes a cluster to start."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import yaml
+from pydantic import AfterValidator, Field, model_validator
+
+from glarp_dask._core.errors import InputError
+from glarp_dask._core.options import OptionError, Options
+from glarp_dask.engine.clusters.placement import MEMORY_PATTERN
+
+FORMAT_VERSION = 1
+_ADDRESS = re.compile(r"\w+://.*|[\w.-]+:\d+|\[[\da-fA-F:]+\]:\d+")
+_PATHS = ("shared_folder", "manifest", "ca", "cert", "key")
+
+
+def _matching(pattern: str, wanted: str) -> AfterValidator:
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ValueError(f"should be {wanted}")
+        return text
+
+    return AfterValidator(check)
+
+
+def _without_secret(address: str) -> str:
+    if "@" in address or "?" in address:
+        raise InputError("The cluster's address carries a password or a query. Give the bare address.")
+    return address
+
+
+def _existing(path: Path) -> Path:
+    if not path.is_file():
+        raise InputError(f"There is no file {path}.")
+    return path
+
+
+Word = Annotated[str, _matching(r"\w[\w.@,:+/-]*", "a plain name, without spaces or quotes")]
+Directive = Annotated[str, _matching(r"-[^\r\n]+", "a list of options of one line each, such as --qos=long")]
+Walltime = Annotated[str, _matching(r"(\d+-)?\d+:\d\d:\d\d", "hours:minutes:seconds, such as 02:00:00")]
+Memory = Annotated[str, _matching(MEMORY_PATTERN, "a size with its unit, such as 16GB")]
+Address = Annotated[str, AfterValidator(_without_secret)]
+File = Annotated[Path, AfterValidator(_existing)]
+
+
+class Spec(Options):
+    wait: float | None = Field(
+        default=None, gt=0, allow_inf_nan=False, description="Seconds for which there may be no worker."
+    )
+    shared_folder: Path | None = Field(
+        default=None, description="A folder that every worker sees under the same name."
+    )
+
+
+class Local(Spec):
+    workers: int = Field(ge=1, description="It is the number of worker processes.")
+    cores: int = Field(default=1, ge=1, description="Threads of each worker.")
+    memory: Memory | None = Field(default=None, description="Memory of each worker.")
+    tls: bool = Field(default=False, description="Admit only holders of a certificate made for this run.")
+
+
+class Batch(Spec):
+    workers: int = Field(ge=1, description="It is the number of jobs, each with one worker.")
+    cores: int = Field(default=1, ge=1, description="Cores of each job.")
+    memory: Memory = Field(description="It is the memory of each job, such as 16GB.")
+    interface: Word = Field(
+        description="It is the network interface that joins the nodes, such as ib0; or lo on one machine."
+    )
+    walltime: Walltime = Field(default="01:00:00", description="Each job's time limit.")
+    queue: Word | None = Field(default=None, description="The partition or queue.")
+    account: Word | None = Field(default=None, description="The account to charge.")
+    directives: tuple[Directive, ...] = Field(default=(), description="Further options for each job.")
+    setup: tuple[str, ...] = Field(default=(), description="Shell commands to run before the worker.")
+    tls: bool = Field(default=True, description="Admit only holders of a certificate made for this run.")
+
+
+class Slurm(Batch):
+    pass
+
+
+class PBS(Batch):
+    pass
+
+
+class Gateway(Spec):
+    workers: int = Field(ge=1, description="It is the number of workers.")
+    address: Address | None = Field(default=None, description="The gateway; else Dask's configured one.")
+    options: dict[str, Any] = Field(default={}, description="The cluster options that the gateway offers.")
+
+
+class Kubernetes(Spec):
+    manifest: File = Field(description="It is the file of the DaskCluster to create.")
+    namespace: Word | None = Field(default=None, description="The namespace; else the current one.")
+
+
+class Scheduler(Spec):
+    address: Address = Field(description="It is the address of a running scheduler.")
+    ca: File | None = Field(default=None, description="The certificate of the cluster's own authority.")
+    cert: File | None = Field(default=None, description="The client's certificate.")
+    key: File | None = Field(default=None, description="Its private key, unless `cert` holds that too.")
+
+    @model_validator(mode="after")
+    def _whole_identity(self) -> Self:
+        if (self.ca or self.cert or self.key) and not (self.ca and self.cert):
+            raise ValueError("TLS needs both `ca` and `cert`.")
+        if self.ca and "://" in self.address and not self.address.startswith("tls://"):
+            raise ValueError("With certificates, the address must begin with tls://.")
+        return self
+
+
+KINDS: dict[str, type[Spec]] = {
+    kind.__name__.lower(): kind for kind in (Local, Slurm, PBS, Gateway, Kubernetes, Scheduler)
+}
+
+
+def read_spec(cluster: str) -> Spec:
+    """The cluster at an address, in one of our files, or in the file that `dask scheduler` writes."""
+    if _ADDRESS.fullmatch(cluster):
+        return Scheduler(address=cluster)
+    path = Path(cluster).expanduser()
+    if not path.exists() or path.is_dir():
+        raise InputError(
+            f"The cluster {cluster!r} is neither a file nor an address such as tcp://127.0.0.1:8786."
+        )
+    entries, lines = _entries(path)
+    if entries.get("type") == "Scheduler":
+        return Scheduler(address=entries.get("address"))
+    version, kind = entries.pop("format_version", None), str(entries.pop("kind", ""))
+    if kind not in KINDS:
+        where = f"{path}, line {lines['kind']}" if "kind" in lines else path
+        raise InputError(f"{where}: a cluster file needs a `kind`, out of {', '.join(KINDS)}.")
+    if version != str(FORMAT_VERSION):
+        later = " A later version needs a later glarp-dask." * (version is not None)
+        raise InputError(f"{path} should have the line `format_version: {FORMAT_VERSION}`.{later}")
+    for name in _PATHS:
+        if isinstance(entries.get(name), str):
+            entries[name] = (path.parent / Path(entries[name]).expanduser()).resolve()
+    try:
+        return KINDS[kind](**entries)
+    except OptionError as error:
+        where = f"{path}, line {lines[error.option]}" if error.option in lines else path
+        raise InputError(f"{where}: {error}") from None
+
+
+def read_yaml(path: Path) -> tuple[yaml.MappingNode, dict[str, Any]]:
+    """A file of `name: value` lines, as written and as read."""
+    try:
+        content = path.read_bytes()
+        tree, values = yaml.compose(content, yaml.SafeLoader), yaml.safe_load(content)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        raise InputError(f"{path}, line {line}: this is not valid YAML: {error.problem}.") from error
+    except yaml.YAMLError as error:
+        raise InputError(f"{path} is not text in UTF-8. Save it in that encoding.") from error
+    except ValueError as error:
+        raise InputError(f"{path} has a value that cannot be read: {error}. Put it in quotes.") from error
+    if not isinstance(tree, yaml.MappingNode):
+        raise InputError(f"{path} should hold lines of the form `name: value`.")
+    return tree, values
+
+
+def _entries(path: Path) -> tuple[dict[str, Any], dict[str | None, int]]:
+    """Single values are kept as written: to YAML, the time 12:00:00 is 43200 and the account 0123 is 83."""
+    tree, values = read_yaml(path)
+    entries: dict[str, Any] = {}
+    lines: dict[str | None, int] = {}
+    for key, node in tree.value:
+        name, line = str(key.value), key.start_mark.line + 1
+        if name in lines:
+            raise InputError(f"{path}, line {line}: {name!r} was given already, on line {lines[name]}.")
+        lines[name] = line
+        if not node.tag.endswith(":null"):
+            entries[name] = node.value if isinstance(node, yaml.ScalarNode) else values.get(name)
+    return entries, lines

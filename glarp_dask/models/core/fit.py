@@ -1,0 +1,251 @@
+"""A fit: a frozen record over an `xarray.Dataset`, and all that every model's result can do."""
+
+import json
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from html import escape
+from os import PathLike
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from glarp_dask import __version__
+from glarp_dask._core.errors import InputError, collect_warnings, name_some, warn
+from glarp_dask._core.files import names_store
+from glarp_dask.data.prepare.preparation import Preparation, known_horizon
+from glarp_dask.data.prepare.units import independent_paths
+from glarp_dask.data.series import as_series, fingerprint
+from glarp_dask.data.time.clock import decode_time, encode_time, future_times
+from glarp_dask.families.predictive import Predictive, Simulated
+from glarp_dask.models.core.forecasts import ForecastOptions, Future, label_forecast
+from glarp_dask.models.core.registry import model_class, model_name
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """What `fit` and `load` return. A subclass implements `_one_step` and `_ahead`, on prepared data."""
+
+    model: Any
+    """The model, with the options that it was given."""
+    _dataset: xr.Dataset
+    _training: xr.DataArray | None = field(default=None)
+
+    @property
+    def status(self) -> xr.DataArray:
+        """(series): "converged", or why not."""
+        return self._dataset["status"]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """All that was warned of while reading and fitting."""
+        return tuple(self._dataset.attrs["warnings"])
+
+    def predict(
+        self, data: Any, quantiles: Sequence[float] = (), *, exceed: Sequence[float] = ()
+    ) -> xr.Dataset:
+        """Forecast each row of `data` from the rows before it; NaN where history is lacking.
+
+        Gives `predicted_mean(time, series)`, `quantiles(quantile, time, series)` at the levels asked for,
+        and `exceedance(level, time, series)`, the chance of passing each value in `exceed`.
+        """
+        wanted = ForecastOptions(horizon=1, quantiles=quantiles, exceed=exceed)
+        predictive, observed = self._predictive(data)
+        return label_forecast(predictive, observed["time"].coords, self.status["series"].coords, wanted)
+
+    def forecast(
+        self, horizon: int, quantiles: Sequence[float] = (), history: Any = None, **options: Any
+    ) -> xr.Dataset:
+        """Forecast `horizon` steps past the training data, or past `history`, in the form of `predict`.
+
+        Further options are `exceed`, and `paths` and `seed` for models that forecast by simulation.
+        """
+        wanted = ForecastOptions(horizon=horizon, quantiles=quantiles, **options)
+        predictive, times = self._predictive_ahead(wanted, history)
+        return label_forecast(predictive, {"time": times}, self.status["series"].coords, wanted)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a zarr store that `load` and plain xarray open. It appears whole or not at all."""
+        from glarp_dask.data.store.datasets import write_store
+
+        plain, tables = self.model._record()
+        # As text, since JSON proper has no infinity.
+        record = {
+            "model": model_name(self.model),
+            "options": json.dumps(plain),
+            "option_tables": list(tables),
+        }
+        if self._training is not None and "source" in self._training.attrs:
+            record["fingerprint"] = fingerprint(self._training)
+        groups = {f"option_{name}": table.to_dataset(name="table") for name, table in tables.items()}
+        write_store(self._dataset.assign_attrs(record), path, kind="fit", groups=groups)
+
+    def __repr__(self) -> str:
+        facts = self._facts()
+        width = max(map(len, facts))
+        lines = (f"  {name:<{width}}  {value}" for name, value in facts.items())
+        return "\n".join([f"{type(self.model).__name__} fit", *lines])
+
+    def _repr_html_(self) -> str:
+        """The summary and warnings, for notebooks."""
+        facts = [*self._facts().items(), *(("warning", warning) for warning in self.warnings)]
+        rows = (
+            f"<tr><th>{escape(name)}</th><td style='text-align:left'>{escape(value)}</td></tr>"
+            for name, value in facts
+        )
+        title = f"<caption>{type(self.model).__name__} fit</caption>"
+        return f"<table class='tex2jax_ignore mathjax_ignore'>{title}{''.join(rows)}</table>"
+
+    def _one_step(self, data: xr.DataArray) -> Predictive:
+        """Each row of `data` given the rows before it, for the series of `status`."""
+        raise NotImplementedError
+
+    def _ahead(self, future: Future) -> Predictive:
+        """The steps at `future.times`, for the series of `status`."""
+        raise NotImplementedError
+
+    def _paths_ahead(self, future: Future) -> Simulated:
+        """`_ahead` as joint paths, along which differences can be added up."""
+        predictive = self._ahead(future)
+        if isinstance(predictive, Simulated):
+            return predictive
+        warn(
+            f"{type(self.model).__name__} forecasts each step alone, so the bands take the errors of the "
+            "differenced or smoothed steps as independent."
+        )
+        return independent_paths(predictive, future.paths, future.seed)
+
+    def _facts(self) -> dict[str, str]:
+        """The lines of the summary. Subclasses add their own."""
+        counts = Counter(self.status.values.tolist()).most_common()
+        steps = self._dataset.attrs["n_steps"]
+        return {
+            "data": f"{self._dataset.sizes['series']:,} series" + (f", {steps:,} steps" if steps else ""),
+            "status": ", ".join(f"{count:,} {status}" for status, count in counts),
+        } | ({"prepared by": ", ".join(self.model.prepare)} if self._preparation else {})
+
+    @classmethod
+    def _of(cls, model: Any, dataset: xr.Dataset, data: xr.DataArray, notes: Sequence[str] = ()) -> Self:
+        """Label a model's estimates with the series, clock and origin of the data that they came from."""
+        about = {
+            "data": dict(data.attrs),
+            "n_steps": data.sizes["time"],
+            "last_time": encode_time(data.indexes["time"][-1]),
+            "warnings": list(dict.fromkeys([*data.attrs.get("notes", ()), *notes])),
+            "glarp_version": __version__,
+        }
+        labelled = dataset.assign(status=text_variable(dataset["status"].values)).assign_coords(
+            data["series"].coords
+        )
+        return cls(model, labelled.assign_attrs(about | dataset.attrs), data)
+
+    def _predictive(self, data: Any) -> tuple[Predictive, xr.DataArray]:
+        """The distributions behind `predict`, and the observations that they are forecasts of."""
+        series = self._conform(data)
+        observed = series.sel(series=self.status["series"].values)
+        predictive = self._one_step(self._prepared(series))
+        if preparation := self._preparation:
+            predictive = preparation.of_series(self._forecast_columns).undo(predictive, observed)
+        return predictive, observed
+
+    def _predictive_ahead(self, options: ForecastOptions, history: Any = None) -> tuple[Predictive, pd.Index]:
+        """The distributions behind `forecast`, and their times."""
+        if history is None:
+            last, clock = decode_time(self._dataset.attrs["last_time"]), self._dataset.attrs["data"]
+        else:
+            history = self._conform(history)
+            last = history.indexes["time"][-1]
+            clock = history.attrs if history.sizes["time"] > 1 else self._dataset.attrs["data"]
+        times = future_times(last, clock["step"], options.horizon)
+        future = Future(times, history, options._paths(self._dataset.sizes["series"]), options.seed)
+        if (preparation := self._preparation) is None:
+            return self._ahead(future), times
+        if history is not None:
+            preparation = preparation.after(history)
+            future = future._replace(history=preparation.apply(history))
+        ahead = self._paths_ahead if options.horizon > known_horizon(preparation.steps) else self._ahead
+        preparation = preparation.of_series(self._forecast_columns)
+        return preparation.undo_ahead(ahead(future), options.horizon, self.status.indexes["series"]), times
+
+    @property
+    def _preparation(self) -> Preparation | None:
+        return Preparation.stored_in(self._dataset)
+
+    @property
+    def _forecast_columns(self) -> Any:
+        return self._dataset.indexes["series"].get_indexer(self.status.indexes["series"])
+
+    def _prepared(self, series: xr.DataArray) -> xr.DataArray:
+        """Data from `_conform` as the model sees them."""
+        preparation = self._preparation
+        return preparation.apply(series) if preparation else series
+
+    def _conform(self, data: Any) -> xr.DataArray:
+        """New data with the fit's series in the fit's order. Unlabelled columns are taken by position."""
+        series = as_series(data)
+        ours, theirs = self._dataset.indexes["series"], series.indexes["series"]
+        if ours.equals(theirs):
+            return series
+        order = theirs.astype(str).get_indexer(ours.astype(str))
+        if (order < 0).any():
+            if not theirs.equals(pd.RangeIndex(len(ours))):
+                raise InputError(
+                    f"The data lack the series {name_some(ours[order < 0])}; they have {name_some(theirs)}. "
+                    f"Give all {len(ours):,} series that the model was fitted to, with NaN for absent ones."
+                )
+            order = np.arange(len(ours))
+        return series.isel(series=order).assign_coords(series=ours)
+
+    def _reading_options(self, path: str) -> dict[str, Any]:
+        """How to read another file like the training data. A store holds data that were read already."""
+        source = self._dataset.attrs["data"].get("source", {})
+        return {} if names_store(path) else source.get("options", {})
+
+    def _training_data(self, data: Any = None) -> xr.DataArray:
+        """`_original_data` as the model sees them."""
+        return self._prepared(self._original_data(data))
+
+    def _original_data(self, data: Any = None) -> xr.DataArray:
+        """`data` if given, else the data of this fit: at hand, or read again from where they came from."""
+        if data is not None:
+            return self._conform(data)
+        if self._training is not None:
+            return self._training
+        advice = "Give them as `data` (--data)."
+        source = self._dataset.attrs["data"].get("source")
+        if not source:
+            raise InputError(f"This needs the training data, which did not come from a file. {advice}")
+        from glarp_dask.data.readers.read import read
+
+        try:
+            with collect_warnings(quiet=True):
+                found = read(source["paths"], **source["options"])
+        except InputError as error:
+            raise InputError(
+                f"This needs the training data, which cannot be read: {error} {advice}"
+            ) from error
+        if fingerprint(found) != self._dataset.attrs.get("fingerprint"):
+            raise InputError(
+                f"This needs the training data, but what is now in {name_some(source['paths'])} differs "
+                f"from what was fitted. {advice}"
+            )
+        return found
+
+
+def text_variable(texts: Any) -> xr.Variable:
+    """A string for each series, without the slow detour through pandas that xarray takes for objects."""
+    return xr.Variable("series", np.asarray(texts, object), fastpath=True)
+
+
+def load(path: str | PathLike[str]) -> Any:
+    """Open a fit that `save` or `glarp fit` wrote."""
+    from glarp_dask.data.store.datasets import open_store
+
+    dataset = open_store(path, kind="fit")
+    tables = {
+        name: open_store(path, group=f"option_{name}")["table"] for name in dataset.attrs["option_tables"]
+    }
+    model = model_class(dataset.attrs["model"])(**json.loads(dataset.attrs["options"]), **tables)
+    return model._result(model, dataset)

@@ -1,0 +1,72 @@
+"""What a forecast is asked for, and the labelled form in which every model gives it."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pydantic import Field, field_validator
+
+from glarp_dask._core.limits import check_horizon, require_memory
+from glarp_dask._core.options import Options, Seed
+from glarp_dask.families.predictive import Predictive
+
+_SIMULATED_CELLS = 20_000_000
+
+
+class ForecastOptions(Options):
+    horizon: int = Field(description="Number of steps to forecast.")
+    quantiles: tuple[Annotated[float, Field(gt=0, lt=1)], ...] = Field(
+        default=(), description="Levels of the quantiles to give, such as 0.05,0.95."
+    )
+    exceed: tuple[float, ...] = Field(
+        default=(), description="Values for which to give the chance of passing them."
+    )
+    paths: int | None = Field(
+        default=None,
+        ge=1,
+        description="Simulated paths, where needed. Default: 1,000, or down to 100 if large.",
+    )
+    seed: Seed = 0
+
+    @field_validator("horizon")
+    @classmethod
+    def _within_limits(cls, horizon: int) -> int:
+        check_horizon(horizon)
+        return horizon
+
+    def _paths(self, n_series: int) -> int:
+        return self.paths or int(np.clip(_SIMULATED_CELLS // (self.horizon * n_series), 100, 1000))
+
+
+class Future(NamedTuple):
+    """The steps that follow `history`, or the training data if that is None."""
+
+    times: pd.Index
+    history: xr.DataArray | None
+    paths: int
+    seed: int
+
+    def require_room_for_paths(self, n_series: int) -> None:
+        cells = self.paths * len(self.times) * n_series
+        require_memory(64 * cells, "Simulating these paths", "Ask for fewer paths or steps.")
+
+
+def label_forecast(
+    predictive: Predictive, times: Mapping[Any, Any], series: Mapping[Any, Any], wanted: ForecastOptions
+) -> xr.Dataset:
+    cells = ("time", "series")
+    mean = predictive.mean()
+    quantiles = predictive.quantiles(wanted.quantiles) if wanted.quantiles else np.empty((0, *mean.shape))
+    result = xr.Dataset(
+        {"predicted_mean": (cells, mean), "quantiles": (("quantile", *cells), quantiles)},
+        coords={"quantile": np.array(wanted.quantiles, dtype=float)},
+        attrs=dict(predictive.remarks),
+    )
+    if wanted.exceed:
+        chances = [1 - predictive.cdf(np.full(mean.shape, level)) for level in wanted.exceed]
+        result["exceedance"] = xr.DataArray(
+            chances, dims=("level", *cells), coords={"level": list(wanted.exceed)}
+        )
+    return result.assign_coords(times).assign_coords(series)

@@ -1,0 +1,91 @@
+"""A model: a frozen record of options with one method, `fit`."""
+
+import hashlib
+import json
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
+
+import numpy as np
+import xarray as xr
+from pydantic import Field
+
+from glarp_dask._core.errors import InputError, collect_warnings, warn
+from glarp_dask._core.options import Options
+from glarp_dask.data.prepare.operations import CHOICES
+from glarp_dask.data.prepare.preparation import Preparation, Steps
+from glarp_dask.data.series import as_series, fingerprint
+from glarp_dask.engine.blas import one_blas_thread
+from glarp_dask.engine.checkpoints import checkpoints_for
+from glarp_dask.models.core.registry import model_name
+
+if TYPE_CHECKING:
+    from glarp_dask.models.core.fit import Fit
+
+Result = TypeVar("Result", bound="Fit")
+
+
+class Model(Options, Generic[Result]):
+    """A subclass declares its options, names its `_result` class and implements `_estimate`."""
+
+    _result: ClassVar[type[Any]]
+
+    prepare: Steps = Field(
+        default=(), description=f"Steps to take before fitting and undo in forecasts, out of {CHOICES}."
+    )
+
+    def fit(self, data: Any, *, start: Result | None = None) -> Result:
+        """Fit to a (time, series) DataArray, DataFrame or array, or to a list of them as segments.
+
+        The work runs on the active `distributed.Client` if there is one, else on this machine's cores.
+        `start` is an earlier fit of the same series, from which GLARP and the LDS go on.
+        """
+        with one_blas_thread(), collect_warnings() as notes:
+            series = as_series(data)
+            preparation = Preparation.learn(self.prepare, series) if self.prepare else None
+            prepared = preparation.apply(series) if preparation else series
+            model = self._settled(prepared)
+            start = model._usable_start(start, series)
+            with checkpoints_for(lambda: model._identity() + fingerprint(series) + " started" * bool(start)):
+                dataset = model._estimate_from(prepared, start) if start else model._estimate(prepared)
+        return self._result._of(model, preparation.store(dataset) if preparation else dataset, series, notes)
+
+    def _settled(self, data: xr.DataArray) -> Self:
+        """The model with those defaults filled in that depend on the kind of data."""
+        return self
+
+    def _estimate(self, data: xr.DataArray) -> xr.Dataset:
+        """Everything that the fit stores, `status(series)` among it. Series labels are added afterwards."""
+        raise NotImplementedError
+
+    def _estimate_from(self, data: xr.DataArray, start: Result) -> xr.Dataset:
+        """`_estimate`, going on from an earlier fit of the same series."""
+        warn(f"{type(self).__name__} cannot go on from an earlier fit, so it starts afresh.")
+        return self._estimate(data)
+
+    def _usable_start(self, start: Result | None, data: xr.DataArray) -> Result | None:
+        if start is None:
+            return None
+        if not hasattr(start, "_dataset"):
+            raise InputError("`start` should be a fit. Open a stored one with `load`.")
+        if type(start.model) is type(self) and start._dataset.indexes["series"].equals(
+            data.indexes["series"]
+        ):
+            return start
+        warn("The earlier fit is of another model or of other series, so this one starts afresh.")
+        return None
+
+    def _record(self) -> tuple[dict[str, Any], dict[str, xr.DataArray]]:
+        """The options, split into plain values and tables."""
+        tables = {name: value for name, value in self if isinstance(value, xr.DataArray)}
+        return {name: value for name, value in self if name not in tables}, tables
+
+    def _identity(self) -> str:
+        """A digest that differs between any two models that could give different fits."""
+        plain, tables = self._record()
+        digest = hashlib.sha256(json.dumps([model_name(self), plain, list(tables)], sort_keys=True).encode())
+        for table in tables.values():
+            for part in (table, *table.coords.values()):
+                values = np.asarray(part)
+                digest.update(
+                    str(values.tolist()).encode() if values.dtype.kind in "OT" else values.tobytes()
+                )
+        return digest.hexdigest()

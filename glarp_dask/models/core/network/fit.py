@@ -1,0 +1,207 @@
+"""The result of every model whose answer is a directed graph between the series."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from glarp_dask._core.limits import require_memory
+from glarp_dask._core.types import Array
+from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.network.discovery import EdgeOptions, edge_options
+from glarp_dask.models.core.network.stability import Stability, linear_stability, spectral_radius
+
+_LARGEST_EAGER_CELLS = 20_000_000
+
+
+def network_dataset(
+    weights: Any, intercept: Array, status: Any, *, kernels: Array | None = None, targets: Array | None = None
+) -> xr.Dataset:
+    """The variables that a `NetworkFit` stands on.
+
+    `weights` is (series, term · series), sparse or dense: row i, column k · n + j is the effect of source j
+    on target i through term k. A term is lag k + 1, or row k of `kernels` (term, lag). `targets` lists the
+    series that were fitted, if not all. `intercept` and `status` are (series).
+    """
+    entries = sparse.coo_array(weights)
+    entries.eliminate_zeros()
+    n_series, n_columns = entries.shape
+    term, source = np.divmod(entries.col, n_series)
+    return xr.Dataset(
+        {
+            "edge_target": ("edge", entries.row.astype(np.int32)),
+            "edge_source": ("edge", source.astype(np.int32)),
+            "edge_term": ("edge", term.astype(np.int32)),
+            "edge_weight": ("edge", entries.data.astype(float)),
+            "kernel": (("term", "lag"), np.eye(n_columns // n_series) if kernels is None else kernels),
+            "target_position": ("target", np.arange(n_series) if targets is None else targets),
+            "intercept": ("series", np.asarray(intercept, dtype=float)),
+            "status": ("series", np.asarray(status, dtype=object)),
+        }
+    )
+
+
+class NetworkFit(Fit):
+    """A subclass implements `_scores` besides the forecasts."""
+
+    @property
+    def status(self) -> xr.DataArray:
+        """(series): for each target "converged", or why not."""
+        return super().status.isel(series=self._targets)
+
+    @property
+    def intercept(self) -> xr.DataArray:
+        """(target)."""
+        return self._by_target("intercept")
+
+    @property
+    def coef(self) -> xr.DataArray:
+        """(lag, target, source): the effect of the source's value, `lag` steps back. Lazy when large."""
+        kernels = self._dataset["kernel"].values
+        weights = self._weights[self._targets]
+        cells_per_target = kernels.shape[1] * self._dataset.sizes["series"]
+        if cells_per_target * len(self._targets) <= _LARGEST_EAGER_CELLS:
+            values = _expand(weights, kernels)
+        else:
+            values = _expand_lazily(weights, kernels, max(1, _LARGEST_EAGER_CELLS // cells_per_target))
+        coords = {"lag": np.arange(1, kernels.shape[1] + 1), **self._pair_labels}
+        return xr.DataArray(values, coords, dims=("lag", "target", "source"), name="coef")
+
+    def edges(self, fdr: float | None = None, data: Any = None, *, method: str = "auto") -> pd.DataFrame:
+        """The non-zero weights as `source, target, lag, weight`, strongest first.
+
+        With lag kernels a pair has one row, for the lag at which its effect peaks; `coef` has the rest.
+
+        With `fdr`, every allowed edge is tested, those that the fit set to zero too, and the table has the
+        ones that pass at that false discovery rate, clearest first. `weight` is then free of shrinkage, with
+        the 95% interval `lower`, `upper`, a `p_value` and a `q_value`. `method` is "normal", "shifts" or
+        "auto". Tests need the training data: a loaded fit reads them again, or takes them as `data`.
+        """
+        options = edge_options(fdr, method)
+        if options.fdr is not None:
+            return self._tested_edges(self._training_data(data), options)
+        stored = self._dataset
+        target, source = stored["edge_target"].values, stored["edge_source"].values
+        lag, weight = stored["edge_term"].values + 1, stored["edge_weight"].values
+        if self._has_kernels:
+            pairs, pair = np.unique(np.c_[target, source], axis=0, return_inverse=True)
+            shape = (len(pairs), stored.sizes["term"])
+            profiles = sparse.csr_array((weight, (pair, lag - 1)), shape=shape) @ stored["kernel"].values
+            peak = np.abs(profiles).argmax(axis=1)
+            (target, source), lag, weight = pairs.T, peak + 1, profiles[np.arange(len(pairs)), peak]
+        labels = pd.Index(stored["series"].values)
+        table = pd.DataFrame(
+            {"source": labels[source], "target": labels[target], "lag": lag, "weight": weight}
+        )
+        return table.sort_values("weight", key=np.abs, ascending=False, kind="stable", ignore_index=True)
+
+    def scores(self, data: Any = None) -> xr.DataArray:
+        """(target, source): the evidence for an edge, for every pair. Larger is stronger.
+
+        This needs the training data. A loaded fit reads them again, or takes them as `data`.
+        """
+        cells = len(self._targets) * self._dataset.sizes["series"]
+        require_memory(8 * cells, "A score for every pair", "Fit fewer `targets`, or use the edges.")
+        return xr.DataArray(self._scores(data), self._pair_labels, dims=("target", "source"), name="score")
+
+    def influence(self) -> pd.DataFrame:
+        """The series ranked by `influence`, the summed size of their effects on the others.
+
+        Where the series differ in scale, each weight is first multiplied by its source's spread and
+        divided by its target's. `drives` and `driven_by` count the other series that edges join it to.
+        """
+        strength = self._strength()
+        strength = strength - sparse.diags_array(strength.diagonal())
+        table = pd.DataFrame(
+            {
+                "series": self._dataset.indexes["series"],
+                "influence": strength.sum(axis=0),
+                "drives": (strength > 0).sum(axis=0),
+                "driven_by": (strength > 0).sum(axis=1),
+            }
+        )
+        return table.sort_values("influence", ascending=False, kind="stable", ignore_index=True)
+
+    def stability(self) -> Stability:
+        """Whether a disturbance dies away, and why."""
+        return linear_stability(spectral_radius(self._weights, self._dataset["kernel"].values))
+
+    def _tested_edges(self, data: xr.DataArray, options: EdgeOptions) -> pd.DataFrame:
+        from glarp_dask.models.core.network.regression_tests import examine_series
+
+        allowed, noise = self.model._allowed(data), self._noise_share(data)
+        return examine_series(data, self.model.lags, options, ranks=True, allowed=allowed, noise_share=noise)
+
+    def _noise_share(self, data: xr.DataArray) -> Array | None:
+        """(series): the share of the variance that is noise, where the edges join hidden values."""
+        return None
+
+    def _scores(self, data: Any) -> Array:
+        """(target, source). `self._training_data(data)` gives the data, if they are needed."""
+        raise NotImplementedError
+
+    def _strength(self) -> Any:
+        """Sparse (series, series): Σ_k |peak effect|, times `source_scale` / `target_scale` if stored."""
+        stored = self._dataset
+        target, source = stored["edge_target"].values, stored["edge_source"].values
+        heights = np.abs(stored["kernel"].values).max(axis=1)
+        size = np.abs(stored["edge_weight"].values) * heights[stored["edge_term"].values]
+        if "source_scale" in stored:
+            size = size * stored["source_scale"].values[source] / stored["target_scale"].values[target]
+        return sparse.csr_array((size, (target, source)), shape=(stored.sizes["series"],) * 2)
+
+    @cached_property
+    def _weights(self) -> Any:
+        """CSR (series, term · series), as given to `network_dataset`."""
+        stored, n_series = self._dataset, self._dataset.sizes["series"]
+        columns = stored["edge_term"].values.astype(np.int64) * n_series + stored["edge_source"].values
+        entries = (stored["edge_weight"].values, (stored["edge_target"].values, columns))
+        return sparse.csr_array(entries, shape=(n_series, stored.sizes["term"] * n_series))
+
+    @property
+    def _targets(self) -> Array:
+        return self._dataset["target_position"].values
+
+    @property
+    def _has_kernels(self) -> bool:
+        kernels = self._dataset["kernel"].values
+        return not np.array_equal(kernels, np.eye(len(kernels)))
+
+    @property
+    def _pair_labels(self) -> dict[str, Array]:
+        labels = self._dataset["series"].values
+        return {"target": labels[self._targets], "source": labels}
+
+    def _by_target(self, name: str) -> xr.DataArray:
+        """A stored variable with its `series` dimension cut down to the targets."""
+        return self._dataset[name].isel(series=self._targets).rename(series="target")
+
+    def _facts(self) -> dict[str, str]:
+        strength = self._strength()
+        own = np.count_nonzero(strength.diagonal())
+        leaders = self.influence().query("influence > 0")["series"].head(5)
+        facts = {"edges": f"{strength.nnz - own:,} between series, {own:,} from a series to itself"}
+        if len(leaders):
+            facts["most influential"] = ", ".join(map(str, leaders))
+        return super()._facts() | facts
+
+
+def _expand(weights: Any, kernels: Array) -> Array:
+    """Dense (lag, target, source) from sparse (target, term · source) and kernels (term, lag)."""
+    by_term = weights.toarray().reshape(weights.shape[0], len(kernels), -1)
+    return np.tensordot(kernels, by_term, axes=(0, 1))
+
+
+def _expand_lazily(weights: Any, kernels: Array, height: int) -> Any:
+    import dask.array
+
+    def block(rows: Any) -> Any:
+        shape = (kernels.shape[1], rows.shape[0], rows.shape[1] // len(kernels))
+        return dask.array.from_delayed(dask.delayed(_expand)(rows, kernels), shape, dtype=float)
+
+    return dask.array.concatenate(
+        [block(weights[top : top + height]) for top in range(0, weights.shape[0], height)], 1
+    )

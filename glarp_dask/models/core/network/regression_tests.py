@@ -1,0 +1,112 @@
+"""Edge tests that need no likelihood: regressions of the series, or their ranks, judged by time shifts."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from glarp_dask._core.types import Array
+from glarp_dask.data.series import segment_starts
+from glarp_dask.engine.blocks import cut
+from glarp_dask.engine.tasks import map_blocks, share
+from glarp_dask.families import FAMILIES
+from glarp_dask.families.base import varies
+from glarp_dask.families.gev import from_gumbel
+from glarp_dask.models.core.network.discovery import EdgeOptions, passing_edges
+from glarp_dask.models.core.network.lagged import allowed_columns, load_values, rows_with_history
+from glarp_dask.solvers.edges.score_tests import Findings, Questions, examine_edges
+from glarp_dask.solvers.lasso.design import Design
+from glarp_dask.solvers.lasso.problem import RowProblem
+
+_TARGETS_PER_BLOCK = 16
+_MOST_NOISE = 0.9
+
+
+def examine_series(
+    data: xr.DataArray,
+    lags: int,
+    options: EdgeOptions,
+    *,
+    ranks: bool,
+    allowed: Any = None,
+    noise_share: Array | None = None,
+) -> pd.DataFrame:
+    """The edges between the series of `data` that pass. `allowed` is a sparse (series, series) table or None.
+
+    With `ranks` the series become normal scores, and a source may also act through its distance from the
+    middle, which finds U-shaped effects. With `noise_share` (series), that much of each one's variance is
+    noise around a hidden value, and the edges are between those. A source's missing values count as its mean.
+    """
+    assert options.fdr is not None
+    values = _normal_scores(load_values(data)) if ranks else load_values(data)
+    shapes = [values, np.abs(values)] if ranks and noise_share is None else [values]
+    table = pd.DataFrame(np.concatenate(shapes).T)
+    design = Design((table - table.mean()).fillna(0).to_numpy().T, lags)
+    if noise_share is not None:
+        design = _without_noise(design, np.tile(noise_share, lags))
+    responses = np.where(rows_with_history(data, lags), values, np.nan)[:, lags:]
+    n_series, usable = len(values), varies(values, 1)
+    term, source = np.divmod(np.arange(design.n_columns), n_series)
+    questions = Questions(
+        n_series,
+        term // len(shapes) * n_series + source,
+        lags,
+        options.fdr,
+        "shifts" if options.method == "auto" else options.method,
+        lead_column=True,
+    )
+    blocks = [(targets, responses[targets]) for targets in cut(n_series, _TARGETS_PER_BLOCK)]
+    findings = map_blocks(_examine, blocks, share((design, allowed, usable, questions)), label="Testing")
+    kernels = np.repeat(np.eye(lags), len(shapes), axis=0)
+    return passing_edges(findings, data["series"].values, kernels, options.fdr)
+
+
+def examine_states(stored: xr.Dataset, options: EdgeOptions, *, by_subject: bool) -> pd.DataFrame:
+    """The edges between the smoothed states of a stored LDS that pass."""
+    states = stored["states"].rename(state="series")
+    subject = stored["run_subject"].values[segment_starts(states).cumsum() - 1]
+    tables = [
+        examine_series(states[subject == number], 1, options, ranks=False).assign(subject=name)
+        for number, name in enumerate(stored["subject"].values)
+    ]
+    table = pd.concat(tables).sort_values("p_value", kind="stable", ignore_index=True)
+    return table if by_subject else table.drop(columns="subject")
+
+
+def gev_noise_share(data: xr.DataArray, sigma: Array, xi: Array) -> Array:
+    """(series) the part of each one's variance that is GEV noise, from quantiles, since tails are heavy."""
+    levels = np.array([0.1, 0.9])
+    low, high = sigma * from_gumbel(-np.log(-np.log(levels))[:, None], np.nan_to_num(xi))
+    seen = pd.DataFrame(data.values).quantile(levels).diff().to_numpy()[1]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.minimum(np.nan_to_num((high - low) / seen, posinf=0) ** 2, _MOST_NOISE)
+
+
+def _examine(block: tuple[slice, Array], shared: tuple[Design, Any, Array, Questions]) -> Findings:
+    (targets, responses), (design, allowed, usable, questions) = block, shared
+    columns = allowed_columns(allowed, targets, usable, design.n_columns // len(usable))
+    weights = np.where(columns, 1.0, np.inf)
+    problem = RowProblem(design, FAMILIES["gaussian"], responses, np.ones(len(responses)), weights=weights)
+    return examine_edges(problem, np.arange(len(usable))[targets], questions)
+
+
+def _normal_scores(values: Array) -> Array:
+    table = pd.DataFrame(values.T)
+    return special.ndtri((table.rank() / (table.count() + 1)).to_numpy().T)
+
+
+def _without_noise(design: Design, noise_share: Array) -> Design:
+    """Each row's best linear guess of the hidden values, w − w Σ⁻¹ N (regression calibration).
+
+    A noisy control is only partly held fixed, and whatever follows its hidden value would pass as an edge.
+    Σ is shrunk towards its diagonal by P / (P + n), so that P may exceed n.
+    """
+    columns = design.columns(np.arange(design.n_columns))
+    columns -= columns.mean(axis=1, keepdims=True)
+    spread = np.maximum(columns.std(axis=1, keepdims=True), 1e-300)
+    left, sizes, right = np.linalg.svd(columns / spread, full_matrices=False)
+    shrinkage = design.n_columns / (design.n_columns + design.n_rows)
+    solved = left * sizes / ((1 - shrinkage) * sizes**2 / design.n_rows + shrinkage) @ right
+    return Design(np.pad(columns - noise_share[:, None] * spread * solved, ((0, 0), (0, 1))), 1)

@@ -1,0 +1,32 @@
+"""Made-up data with a known truth, for trying a model out."""
+
+from typing import Any, NamedTuple
+
+import xarray as xr
+from pydantic import Field
+
+from glarp_dask._core.options import Options, Seed
+from glarp_dask.models.core.registry import simulator_class
+
+
+class Simulation(NamedTuple):
+    data: xr.DataArray
+    """(time, series)."""
+    truth: Any
+    """A fit that holds the true parameters."""
+
+
+class Simulator(Options):
+    """A subclass declares further options and implements `_draw`."""
+
+    n_series: int = Field(default=20, ge=1, description="Number of series.")
+    n_steps: int = Field(default=500, ge=2, description="Number of time steps.")
+    seed: Seed = 0
+
+    def _draw(self) -> Simulation:
+        raise NotImplementedError
+
+
+def simulate(model: str, **options: Any) -> Simulation:
+    """Draw parameters for the model of that name, and data from them: `data, truth = simulate("glarp")`."""
+    return simulator_class(model)(**options)._draw()

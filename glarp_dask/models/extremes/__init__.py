@@ -1,0 +1,1 @@
+"""Models of extremes, and the networks that are compared with them."""

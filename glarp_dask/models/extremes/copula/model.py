@@ -1,0 +1,94 @@
+"""`CopulaGranger`."""
+
+from typing import Any, Literal, Self
+
+import numpy as np
+import xarray as xr
+from pydantic import Field
+
+from glarp_dask._core.errors import warn
+from glarp_dask._core.limits import require_memory
+from glarp_dask.engine.blocks import cut
+from glarp_dask.engine.checkpoints import State
+from glarp_dask.engine.rounds import iterate
+from glarp_dask.engine.tasks import map_blocks, share
+from glarp_dask.models.core.network.fit import network_dataset
+from glarp_dask.models.core.network.lagged import allowed_columns, last_rows, survey, time_folds
+from glarp_dask.models.core.network.neighbours import LocalNetwork
+from glarp_dask.models.core.option_types import Strength
+from glarp_dask.models.extremes.copula.fit import CopulaFit
+from glarp_dask.models.extremes.copula.graph import Scores, correlations, fit_graph, held_out_error
+from glarp_dask.models.extremes.copula.marginals import fit_marginals, normal_scores
+
+_GRID = np.geomspace(0.8, 0.003, 17)
+_PATIENCE = 3
+_SERIES_PER_BLOCK = 256
+
+
+class CopulaGranger(LocalNetwork[CopulaFit]):
+    """A network on Gaussian scores: each series is mapped to u = Φ⁻¹(F(x)) by its own distribution F.
+
+    The graphical lasso on (u_t, u_{t−1}, …) picks the edges, least squares weighs them, and forecasts of the
+    scores are mapped back.
+    """
+
+    _result = CopulaFit
+
+    marginals: Literal["gev", "rank"] | None = Field(
+        default=None, description="How F is estimated. Default: gev, or rank for peaks over a threshold."
+    )
+    penalty: Literal["auto", "cv"] | Strength = Field(
+        default="auto", description="The graphical lasso's λ, or cross-validation in time order (auto or cv)."
+    )
+
+    def _settled(self, data: xr.DataArray) -> Self:
+        return self._replace(marginals=self.marginals or ("rank" if "threshold" in data.coords else "gev"))
+
+    def _estimate(self, data: xr.DataArray) -> xr.Dataset:
+        size = 200 * (data.sizes["series"] * (self.lags + 1)) ** 2
+        require_memory(
+            size, "The graphical lasso", "Keep fewer series, or use SparseGEV with `max_distance`."
+        )
+        values, has_history, trouble = record = survey(data, self.lags)
+        blocks = [values[rows] for rows in cut(len(values), _SERIES_PER_BLOCK)]
+        knots = np.hstack(map_blocks(fit_marginals, blocks, self.marginals == "gev"))
+        allowed = allowed_columns(self._allowed(data), slice(None), record.usable, self.lags)
+        scores = Scores(normal_scores(knots, values), np.flatnonzero(has_history), allowed)
+        shared, everything = share(scores), slice(None)
+        losses = _tune(scores, shared) if isinstance(self.penalty, str) else None
+        penalty = float(self.penalty if losses is None else _GRID[np.nanargmin(losses)])
+        correlation = share(correlations(scores, shared, everything))
+        (graph,) = map_blocks(fit_graph, [penalty], shared, correlation, everything)
+        if graph.status != "converged":
+            warn("The graphical lasso did not converge. Try a larger penalty.")
+
+        errors = (
+            np.nan_to_num(graph.errors)
+            / np.sqrt(np.maximum(np.isfinite(graph.errors).sum(axis=1), 1))[:, None]
+        )
+        intercept = np.where(record.usable, graph.intercept, np.nan)
+        dataset = network_dataset(graph.weights, intercept, np.where(record.usable, graph.status, trouble))
+        dataset = dataset.assign(
+            knots=(("knot", "series"), knots),
+            error_covariance=(("series", "other_series"), errors @ errors.T),
+            recent=(("recent_time", "series"), last_rows(values, data, self.lags).T),
+            penalty=("series", np.full(len(values), penalty)),
+        )
+        if losses is not None:
+            dataset["tuning_loss"] = xr.DataArray(losses, {"tuning_penalty": _GRID})
+        return dataset
+
+
+def _tune(scores: Scores, shared: Any) -> Any:
+    """(grid) the held-out error, from the largest penalty down until it has stopped falling; then NaN."""
+    n_rows = len(scores.rows)
+    folds = [(train, test, share(correlations(scores, shared, train))) for train, test in time_folds(n_rows)]
+
+    def step(state: State) -> State:
+        losses, position = state["losses"].copy(), int(state["iteration"])
+        losses[position] = sum(map_blocks(held_out_error, folds, _GRID[position], shared))
+        past_noise = _GRID[position] < 2 / np.sqrt(n_rows)
+        done = past_noise and position - np.nanargmin(losses) >= _PATIENCE
+        return {"losses": losses} | ({"status": "converged"} if done else {})
+
+    return iterate("Tuning", lambda: {"losses": np.full(len(_GRID), np.nan)}, step, len(_GRID))["losses"]

@@ -1,0 +1,67 @@
+"""`TransferEntropy`."""
+
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+from pydantic import Field
+from scipy import sparse
+
+from glarp_dask._core.options import Seed
+from glarp_dask.engine.blocks import cut
+from glarp_dask.engine.tasks import map_blocks, share
+from glarp_dask.models.core.network.fit import network_dataset
+from glarp_dask.models.core.network.lagged import lagged, last_rows, least_squares, survey
+from glarp_dask.models.core.network.neighbours import LocalNetwork
+from glarp_dask.models.extremes.entropy.fit import EntropyFit
+from glarp_dask.models.extremes.entropy.selection import Search, select_block
+
+
+class TransferEntropy(LocalNetwork[EntropyFit]):
+    """A network with no assumed form: j drives i if its past lowers the entropy of i, given i's own past.
+
+    Each target's sources are chosen by IAMB. Forecasts come from the training rows that were most alike in
+    those sources.
+    """
+
+    _result = EntropyFit
+
+    estimator: Literal["neighbours", "discrete"] = Field(
+        default="neighbours", description="Entropies from nearest neighbours, or from counts in bins."
+    )
+    neighbours: int = Field(default=8, ge=1, le=100, description="The k of the nearest-neighbour estimator.")
+    bins: int = Field(default=3, ge=2, le=1000, description="Equally full bins of the discrete estimator.")
+    alpha: float = Field(
+        default=0.05, gt=0, lt=1, description="The rough chance of a false edge into each target."
+    )
+    max_rows: int = Field(
+        default=2000, ge=200, description="Rows, evenly spread, that the nearest-neighbour estimator uses."
+    )
+    seed: Seed = 0
+
+    def _estimate(self, data: xr.DataArray) -> xr.Dataset:
+        values, has_history, trouble = record = survey(data, self.lags)
+        n, rows = len(values), np.flatnonzero(has_history)
+        search = Search.of(self, values, rows, self._allowed(data))
+        blocks = cut(n, search.targets_per_task)
+        results = map_blocks(select_block, blocks, share(search), label="Selecting", resumable=True)
+        counts, columns = (
+            np.concatenate([result[name] for result in results]) for name in ("counts", "columns")
+        )
+        starts, weights = np.r_[0, counts.cumsum()], np.zeros(len(columns))
+        intercept, typical, spread = np.full(n, np.nan), np.full(n, np.nan), np.ones(n)
+        for target in np.flatnonzero(record.usable):
+            edges, own = slice(starts[target], starts[target + 1]), values[target]
+            weights[edges], intercept[target], _ = least_squares(
+                lagged(values, rows, columns[edges]), own[rows]
+            )
+            typical[target], spread[target] = np.nanmean(own), np.nanstd(own)
+        network = sparse.csr_array((weights, columns, starts), shape=(n, n * self.lags))
+        return network_dataset(network, intercept, np.where(record.usable, "converged", trouble)).assign(
+            memory=(("training_time", "series"), values.T),
+            has_history=("training_time", has_history),
+            recent=(("recent_time", "series"), last_rows(values, data, self.lags).T),
+            typical=("series", typical),
+            source_scale=("series", spread),
+            target_scale=("series", spread),
+        )

@@ -1,0 +1,122 @@
+"""Which lagged values carry information on a target, beyond its own past: the IAMB search."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from glarp_dask._core.types import Array
+from glarp_dask.engine.checkpoints import State
+from glarp_dask.models.core.network.lagged import allowed_columns, lagged
+from glarp_dask.solvers.edges import mutual_information
+
+_SURROGATES = 16
+_MOST_EDGES = 10  # distances in more dimensions than this say little
+_ROWS_PER_TASK = 4000
+
+
+@dataclass(frozen=True)
+class Search:
+    """What every block of targets needs."""
+
+    codes: Array  # (series, time): normal scores of the ranks, or the numbers of bins
+    rows: Array
+    allowed: Any
+    model: Any
+
+    @classmethod
+    def of(cls, model: Any, values: Array, rows: Array, allowed: Any) -> "Search":
+        tie_breaks = np.asarray(np.random.default_rng(model.seed).random(values.shape[1]))
+        codes = np.full(values.shape, np.nan)
+        for series, row in enumerate(values):
+            known = np.flatnonzero(np.isfinite(row))
+            if model.estimator == "discrete":
+                codes[series, known] = _bins(row[known], model.bins)
+            else:
+                order = known[np.lexsort((tie_breaks[known], row[known]))]
+                codes[series, order] = special.ndtri(np.arange(1, len(order) + 1) / (len(order) + 1))
+        return cls(codes, rows, allowed, model)
+
+    @property
+    def targets_per_task(self) -> int:
+        return max(1, _ROWS_PER_TASK // (min(len(self.rows), self.model.max_rows) * len(self.codes)))
+
+    def columns_of(self, series: int) -> Array:
+        return series + len(self.codes) * np.arange(self.model.lags)
+
+    def measure(self, target: int, candidates: Array, given: Array, shuffles: int = 0) -> Array:
+        """I(candidate; target | given) for columns (candidate, width). With `shuffles`, for so many copies
+        of one candidate that are turned round in time."""
+        complete = np.isfinite(
+            self.codes[target, self.rows] + lagged(self.codes, self.rows, given).sum(axis=0)
+        )
+        rows = self.rows[complete]
+        if self.model.estimator == "neighbours" and len(rows) > self.model.max_rows:
+            rows = rows[np.linspace(0, len(rows) - 1, self.model.max_rows).astype(int)]
+        if len(rows) <= self.model.neighbours:
+            return np.zeros(shuffles or len(candidates))
+        sources = lagged(self.codes, rows, candidates.ravel()).reshape(*candidates.shape, len(rows))
+        if shuffles:
+            turns = np.linspace(0.1, 0.9, shuffles) * len(rows)
+            sources = np.array([np.roll(sources[0], int(turn), axis=1) for turn in turns])
+        arguments = sources, self.codes[target, rows], lagged(self.codes, rows, given)
+        if self.model.estimator == "discrete":
+            return mutual_information.by_counts(*arguments)
+        return mutual_information.by_neighbours(*arguments, self.model.neighbours)
+
+    def select(self, target: int, allowed: Array) -> Array:
+        """Add the most informative column while it is significant; then drop those that no longer are."""
+        own = self.columns_of(target)
+        candidates, chosen = np.setdiff1d(np.flatnonzero(allowed), own), np.zeros(0, int)
+        level = self.model.alpha / max(len(candidates), 1)
+        # Student's t, since the surrogates only estimate the spread of the null distribution.
+        bar = -special.stdtrit(_SURROGATES - 1, level) * np.sqrt(1 + 1 / _SURROGATES)
+
+        def significant(column: int, others: Array, value: float | None = None) -> bool:
+            arguments = target, np.array([[column]]), np.r_[own, others]
+            null = self.measure(*arguments, shuffles=_SURROGATES)
+            value = self.measure(*arguments)[0] if value is None else value
+            return bool(value > null.mean() + bar * null.std(ddof=1))
+
+        while len(left := np.setdiff1d(candidates, chosen)) and len(chosen) < _MOST_EDGES:
+            gains = self.measure(target, left[:, None], np.r_[own, chosen])
+            if not significant(left[gains.argmax()], chosen, gains.max()):
+                break
+            chosen = np.r_[chosen, left[gains.argmax()]]
+        for column in chosen[:-1]:
+            if not significant(column, others := chosen[chosen != column]):
+                chosen = others
+        return np.sort(np.r_[own[allowed[own]], chosen])
+
+
+def select_block(targets: slice, search: Search) -> State:
+    usable = np.asarray(np.isfinite(search.codes).any(axis=1))
+    allowed = allowed_columns(search.allowed, targets, usable, search.model.lags)
+    chosen = [search.select(target, row) for target, row in enumerate(allowed, targets.start)]
+    return {"counts": np.array(list(map(len, chosen))), "columns": np.concatenate(chosen)}
+
+
+def transfer_block(block: tuple[slice, Any], search: Search) -> Array:
+    """(target, source): the transfer entropy, given the target's own past and its other chosen sources."""
+    (targets, weights), n = block, len(search.codes)
+    groups, found = (
+        np.array([search.columns_of(source) for source in range(n)]),
+        np.zeros((weights.shape[0], n)),
+    )
+    for row, target in enumerate(range(targets.start, targets.stop)):
+        given = np.union1d(weights[[row]].indices, groups[target])
+        sources = np.unique(given % n)
+        others = np.setdiff1d(np.arange(n), sources)
+        found[row, others] = search.measure(target, groups[others], given)
+        for source in sources:
+            found[row, source] = search.measure(target, groups[[source]], given[given % n != source])[0]
+    return found
+
+
+def _bins(values: Array, count: int) -> Array:
+    """Codes of about equally full bins. A series with few distinct values keeps them apart."""
+    distinct, codes = np.unique(values, return_inverse=True)
+    if len(distinct) <= count:
+        return codes
+    return np.searchsorted(np.quantile(values, np.arange(1, count) / count), values)

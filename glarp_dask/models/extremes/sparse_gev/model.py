@@ -1,0 +1,192 @@
+"""`SparseGEV`."""
+
+from dataclasses import replace
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import xarray as xr
+from pydantic import Field, model_validator
+from scipy import sparse
+
+from glarp_dask._core.errors import InputError, warn
+from glarp_dask._core.limits import require_memory
+from glarp_dask._core.options import Seed
+from glarp_dask._core.types import Array
+from glarp_dask.engine.checkpoints import State
+from glarp_dask.engine.rounds import iterate
+from glarp_dask.models.core.network.fit import network_dataset
+from glarp_dask.models.core.network.lagged import last_rows, survey
+from glarp_dask.models.core.network.neighbours import LocalNetwork
+from glarp_dask.models.core.option_types import AUTO, Positive, Strength
+from glarp_dask.models.extremes.gev.model import thresholds
+from glarp_dask.models.extremes.sparse_gev import shocks
+from glarp_dask.models.extremes.sparse_gev.calibration import TERMS
+from glarp_dask.models.extremes.sparse_gev.em import EM, Network
+from glarp_dask.models.extremes.sparse_gev.expectation import Cells, Particle, Variational
+from glarp_dask.models.extremes.sparse_gev.fit import FILTER_MEMORY, SparseGEVFit, standard_cells
+from glarp_dask.models.extremes.sparse_gev.forecaster import Forecaster, inflation
+from glarp_dask.models.extremes.sparse_gev.regression import GRID
+
+Shape = Annotated[float, Field(ge=-0.5, le=0.7)]
+
+_MOST_FOR_PARTICLES = 20
+_UNSETTLED = {
+    "iteration cap": "EM had not settled by its last round. Raise `max_iter`, or the penalty.",
+    "objective rose": "EM was stopped when its objective began to rise, a sign that the model does not "
+    "suit the data. Fix `xi`, or for values that vary in proportion to their level try prepare='log'.",
+}
+
+
+class SparseGEV(LocalNetwork[SparseGEVFit]):
+    """A sparse network of extremes: each value is GEV around a hidden location, and the locations interact.
+
+    x_ti ~ GEV(μ_ti, σ_i, ξ_i) and μ_t = c + Σ_l β_l μ_{t−l} + N(0, τ²), fitted by EM. Each M-step minimises
+    (1/2n) Σ_t E(μ_ti − c_i − β_i′μ_past)² + λ ‖β_i‖₁. Missing readings are bridged, and data read with
+    `threshold` count as peaks over it.
+    """
+
+    _result = SparseGEVFit
+
+    penalty: Literal["auto", "cv"] | Strength = Field(
+        default="auto", description="The lasso's λ, or cross-validation in time order (auto or cv)."
+    )
+    xi: Shape | None = Field(
+        default=None, description="A known shape: 0 is Gumbel, and positive the heavy tail. Default: fitted."
+    )
+    sigma: Positive | None = Field(default=None, description="A known GEV scale. Default: fitted.")
+    tau: Positive | None = Field(
+        default=None, description="A known standard deviation of the locations' noise. Default: fitted."
+    )
+    shared_shocks: Annotated[int | None, AUTO] = Field(
+        default=None,
+        ge=0,
+        le=shocks.MOST,
+        description="Shocks that series share within a step. Default (auto): as the data show; 0 with `tau`.",
+    )
+    calibrate: bool = Field(
+        default=True,
+        description="Let forecasts widen with the level and with recent errors.",
+    )
+    e_step: Literal["variational", "particle"] = Field(
+        default="variational", description="How the locations are inferred. Particles suit up to 20 series."
+    )
+    particles: int = Field(default=1000, ge=50, description="Number of particles of that E-step.")
+    max_iter: int = Field(default=200, ge=1, description="Cap on the rounds of EM.")
+    tol: Positive = Field(default=2e-3, description="EM stops when standardised parameters move less.")
+    seed: Seed = 0
+
+    @model_validator(mode="after")
+    def _fit_together(self) -> Self:
+        if self.tau is not None and self.shared_shocks:
+            raise ValueError("A known `tau` means independent noise. Leave out either it or `shared_shocks`.")
+        return self
+
+    def _settled(self, data: xr.DataArray) -> Self:
+        # Gumbel logarithms are GEV values already. With a heavier tail those would have no mean.
+        logged = any(step.startswith("log") or step.endswith("multiplicative") for step in self.prepare)
+        return self._replace(xi=0.0) if logged and self.xi is None else self
+
+    def _estimate(self, data: xr.DataArray) -> xr.Dataset:
+        self._check_size(data)
+        values, has_history, trouble = record = survey(data, self.lags)
+        threshold = thresholds(data)
+        centre, spread = _units(values, threshold, record.usable)
+        cells = standard_cells(values, threshold, centre, spread)
+        network = Network(has_history, self.lags, self._allowed(data), record.usable, spread)
+        state = self._run(network, cells)
+        if state["status"] != "converged":
+            warn(_UNSETTLED[state["status"]])
+
+        model, noise = network.parameters(state)
+        forecaster = Forecaster(model, noise, inflation(model, cells))
+        weights = (
+            sparse.diags_array(spread) @ model.weights @ sparse.diags_array(1 / np.tile(spread, self.lags))
+        )
+        origin = centre - spread * noise.mean
+        fitted = np.where(record.usable, 1, np.nan)
+        dataset = sparse_gev_dataset(
+            weights,
+            fitted * (spread * model.intercept + origin - weights @ np.tile(origin, self.lags)),
+            np.where(record.usable, state["status"], trouble),
+            sigma=fitted * spread * noise.scale,
+            tau=fitted * spread * np.sqrt(model.total_noise),
+            inflation=forecaster.inflation,
+            xi=fitted * noise.xi,
+            penalty=fitted * spread * state["penalty"],
+            centre=centre,
+            spread=spread,
+            recent=last_rows(values, data, FILTER_MEMORY + self.lags),
+        )
+        dataset["shock_loadings"] = (("series", "shock"), spread[:, None] * model.loadings)
+        if self.calibrate:
+            dataset["calibration"] = xr.DataArray(
+                forecaster.calibration(cells, self.xi).T,
+                {"calibration_term": list(TERMS)},
+                ("series", "calibration_term"),
+            )
+        in_own_units = (
+            (np.isfinite(values) & ~cells.censored).sum(axis=1) @ np.log(spread) / has_history.sum()
+        )
+        dataset["objective_trace"] = ("iteration", state["trace"] + in_own_units)
+        if isinstance(self.penalty, str):
+            dataset.attrs["tuned_score"] = float(state["score"])
+        if "tuning_loss" in state:
+            dataset["tuning_loss"] = xr.DataArray(state["tuning_loss"], {"tuning_penalty": GRID})
+        return dataset
+
+    def _run(self, network: Network, cells: Cells) -> State:
+        sigma, tau, xi = np.array([self.sigma, self.tau, self.xi], dtype=float)
+        known = np.c_[np.log([sigma, tau] / network.spread[:, None]), np.full(len(network.spread), xi)]
+        penalty = None if isinstance(self.penalty, str) else self.penalty
+        shared = self.shared_shocks if self.tau is None else 0
+        em = EM(network, Variational(cells), known, penalty, shared, self.tol, tunes=penalty is None)
+        state = iterate("EM", em.start, em.step, self.max_iter)
+        if self.e_step == "variational":
+            return state
+        # Particles go on from there, until the changes are within their Monte Carlo error.
+        floor = 10 / np.sqrt(self.particles * network.has_history.sum())
+        em = replace(
+            em, expect=Particle(cells, self.particles, self.seed), tol=max(self.tol, floor), tunes=False
+        )
+        begun = {name: value for name, value in state.items() if name not in ("status", "iteration")}
+        return iterate("EM with particles", lambda: begun, em.step, self.max_iter)
+
+    def _check_size(self, data: xr.DataArray) -> None:
+        n_series = data.sizes["series"]
+        if self.e_step == "particle":
+            if n_series > _MOST_FOR_PARTICLES:
+                raise InputError(
+                    f"A particle filter collapses beyond {_MOST_FOR_PARTICLES} series, and the data have "
+                    f"{n_series:,}. Use the variational `e_step`."
+                )
+            size = 8 * self.particles * ((self.lags + 3) * data.size + self.particles)
+            require_memory(size, "The particles", "Use fewer `particles`, or the variational `e_step`.")
+        if self.max_distance is None and self.allowed_edges is None:
+            size = 32 * (n_series * self.lags) ** 2
+            require_memory(size, "Allowing an edge between any two series", "Give `max_distance`.")
+
+
+def sparse_gev_dataset(
+    weights: Any, intercept: Array, status: Any, *, spread: Array, recent: Array, **by_series: Array
+) -> xr.Dataset:
+    """The variables that a `SparseGEVFit` stands on. `recent` is (series, time)."""
+    by_series |= {"source_scale": spread, "target_scale": spread}
+    variables = {name: ("series", values) for name, values in by_series.items()}
+    return network_dataset(weights, intercept, status).assign(
+        {**variables, "recent": (("recent_time", "series"), recent.T)}
+    )
+
+
+def _units(values: Array, threshold: Array, usable: Array) -> tuple[Array, Array]:
+    """Each series' mean and standard deviation. For peaks, those of the Gumbel with their rate and excess."""
+    centre, spread = np.zeros(len(values)), np.ones(len(values))
+    maxima, peaks = usable & np.isinf(threshold), usable & np.isfinite(threshold)
+    centre[maxima], spread[maxima] = np.nanmean(values[maxima], axis=1), np.nanstd(values[maxima], axis=1)
+    excess = values[peaks] - threshold[peaks, None]
+    count = np.maximum((excess > 0).sum(axis=1), 1)
+    scale = np.nansum(np.maximum(excess, 0), axis=1) / count
+    centre[peaks] = threshold[peaks] + scale * (
+        np.euler_gamma + np.log(count / np.isfinite(excess).sum(axis=1))
+    )
+    spread[peaks] = np.where(scale > 0, scale * np.pi / np.sqrt(6), 1)
+    return centre, spread

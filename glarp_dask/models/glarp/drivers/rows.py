@@ -1,0 +1,174 @@
+"""The targets' estimates between two rounds, and a worker's tasks on one block of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+from scipy import sparse
+
+from glarp_dask._core.types import Array
+from glarp_dask.engine.blocks import SeriesBlock
+from glarp_dask.engine.checkpoints import State
+from glarp_dask.families.base import varies
+from glarp_dask.models.glarp import estimate, tuning
+from glarp_dask.models.glarp.regression import Layout, Regression, first_rows, linear_predictor, some_targets
+from glarp_dask.solvers.lasso.design import Design
+from glarp_dask.solvers.lasso.rows import RowProblem, RowSolution, solve_rows
+
+_PILOT = 0.7  # of the largest score that noise reaches: about what cross-validation picks
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A row for each target that varies. `noise` is its mean ℓ′² and `curvature` its mean ℓ″."""
+
+    coef: Any
+    intercept: Array
+    input_coef: Array
+    loadings: Array
+    dispersion: Array
+    penalty: Array
+    noise: Array
+    curvature: Array
+    n_used: Array
+
+    def __getitem__(self, part: slice) -> Self:
+        return type(self)(*(getattr(self, field.name)[part] for field in fields(self)))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        dense = (np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)[1:])
+        return cls(sparse.vstack([part.coef for part in parts], format="csr"), *dense)
+
+    def as_state(self) -> State:
+        coef = {name: np.asarray(getattr(self.coef, name)) for name in ("data", "indices", "indptr", "shape")}
+        return coef | {field.name: getattr(self, field.name) for field in fields(self)[1:]}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        coef = sparse.csr_array((state["data"], state["indices"], state["indptr"]), tuple(state["shape"]))
+        return cls(coef, *(state[field.name] for field in fields(cls)[1:]))
+
+    def at(self, solution: RowSolution, dispersion: Array) -> Self:
+        """With the estimates of a problem whose last inputs are the drivers."""
+        known, loadings = np.hsplit(solution.input_coef, [self.input_coef.shape[1]])
+        found = {"coef": solution.coef, "intercept": solution.intercept, "dispersion": dispersion}
+        return replace(self, input_coef=known, loadings=loadings, **found)
+
+    @property
+    def start(self) -> RowSolution:
+        inputs, unread = np.hstack([self.input_coef, self.loadings]), np.zeros(0)
+        return RowSolution(self.coef, self.intercept, inputs, unread, unread, unread)
+
+    def predictor(self, problem: RowProblem, drivers: Array) -> Array:
+        """η (target, row), for a problem without the drivers (factor, row)."""
+        return linear_predictor(problem, self.coef, self.intercept, self.input_coef) + self.loadings @ drivers
+
+
+class Drivers(Protocol):
+    """What a model knows of the drivers in one round."""
+
+    def added_to(self, problem: RowProblem, rows: Rows) -> RowProblem:
+        """The problem with the drivers as its last inputs."""
+
+    def sums(self, problem: RowProblem, rows: Rows, solution: RowSolution, terms: tuple[Array, Array]) -> Any:
+        """A tuple of arrays that add over blocks. `terms` are ℓ′ and ℓ″ at the solution."""
+
+
+class Piece(NamedTuple):
+    """A block's problem for the targets that vary, and the result for those that do not."""
+
+    bare: RowProblem
+    weights: Any
+    """The penalty's weights, times the columns' spreads if the penalty is tuned."""
+    varies: Array
+    flat: State
+    empty: Rows | None
+
+    def on(self, design: Design) -> RowProblem:
+        return replace(self.bare, design=design, weights=self.weights)
+
+
+def prepare(block: SeriesBlock, regression: Regression, n_rows: int, needs_all_sources: bool) -> Piece:
+    """Fit the first `n_rows` rows without edges, and set the penalty: the user's, or a pilot's."""
+    problem, model = regression.problem(block)[0], regression.layout.model
+    if needs_all_sources:
+        problem.responses[:, regression.incomplete_rows] = np.nan
+    problem = first_rows(problem, n_rows)
+    changing, flat = varies(problem.responses, 1), estimate.flat_fit(problem)
+    problem = some_targets(problem, changing)
+    bare = detached(problem)
+    if not changing.any():
+        return Piece(bare, None, changing, flat, None)
+    scaled = tuning.scale(problem, estimate.fits_dispersion(model)).problem
+    empty = tuning.without_edges(scaled)
+    n_used = np.isfinite(problem.responses).sum(axis=1)
+    noise, curvature = _moments(derivatives(scaled, empty.predictor), n_used)
+    if model._tunes_penalty:
+        weights, penalty = scaled.weights, _PILOT * tuning.universal_score(problem) * np.sqrt(noise / n_used)
+    else:
+        weights, penalty = problem.weights, estimate.choose_penalties(problem, regression.layout)[1]
+    estimates = (empty.coef, empty.intercept, empty.input_coef, np.zeros((len(n_used), 0)), scaled.dispersion)
+    return Piece(bare, weights, changing, flat, Rows(*estimates, penalty, noise, curvature, n_used))
+
+
+def refit(
+    part: tuple[Piece, Rows], design: Design, drivers: Drivers, stopping: dict[str, Any], calibrate: bool
+) -> tuple[Rows, Any]:
+    """Solve the block, given the drivers. With `calibrate`, the noise and curvature are measured again."""
+    piece, rows = part
+    problem = drivers.added_to(replace(piece.on(design), dispersion=rows.dispersion), rows)
+    solution = solve_rows(problem, rows.penalty, start=rows.start, **stopping)
+    rows, terms = rows.at(solution, problem.dispersion), derivatives(problem, solution.predictor)
+    sums = drivers.sums(problem, rows, solution, terms)
+    if calibrate:
+        noise, curvature = _moments(terms, rows.n_used)
+        rows = replace(rows, noise=np.maximum(noise, 1e-8 * rows.noise), curvature=curvature)
+    return rows, sums
+
+
+def tune(part: tuple[Piece, Rows], design: Design, drivers: Drivers, layout: Layout) -> State:
+    """Each target's penalty, chosen as in a plain GLARP that has the drivers among its inputs."""
+    piece, rows = part
+    problem = drivers.added_to(replace(piece.bare, design=design, dispersion=rows.dispersion), rows)
+    _, penalty, _, tuned = estimate.choose_penalties(problem, layout)
+    return tuned | {"penalty": penalty}
+
+
+def finish(part: tuple[Piece, Rows], design: Design, drivers: Drivers, model: Any) -> tuple[Rows, State]:
+    """The last, exact solve: the estimates, and each target's status and objective."""
+    piece, rows = part
+    problem = drivers.added_to(replace(piece.on(design), dispersion=rows.dispersion), rows)
+    problem, solution = estimate.solve_at(problem, rows.penalty, rows.start, model)
+    return rows.at(solution, problem.dispersion), {"status": solution.status, "objective": solution.objective}
+
+
+def with_inputs(problem: RowProblem, drivers: Array, ridge: Array) -> RowProblem:
+    """Add the inputs `drivers` (r, row), whose weights b pay ½ b′Qb, with Q in `ridge` (target, r, r)."""
+    if not len(drivers):
+        return problem
+    inputs = drivers if problem.inputs is None else np.vstack([problem.inputs, drivers])
+    known = len(inputs) - len(drivers)
+    return replace(problem, inputs=inputs, input_penalty=np.pad(ridge, ((0, 0), (known, 0), (known, 0))))
+
+
+def detached(problem: RowProblem) -> RowProblem:
+    """With an empty design, for a problem that a worker holds: the real one would travel with it."""
+    design = problem.design
+    blank = sparse.csr_array((design.n_features, design.n_rows + design.lags))
+    return replace(problem, design=Design(blank, design.lags))
+
+
+def derivatives(problem: RowProblem, eta: Array) -> tuple[Array, Array]:
+    """ℓ′ and ℓ″, (target, row), and zero where a row is not used."""
+    gradient, curvature = problem.family.derivatives(problem.responses, eta, problem.dispersion[:, None])
+    unused = np.isnan(problem.responses)
+    gradient[unused] = curvature[unused] = 0
+    return gradient, curvature
+
+
+def _moments(terms: tuple[Array, Array], n_used: Array) -> tuple[Array, Array]:
+    gradient, curvature = terms
+    noise = np.einsum("it,it->i", gradient, gradient) / n_used
+    return np.maximum(noise, 1e-300), np.maximum(curvature.sum(axis=1) / n_used, 1e-300)

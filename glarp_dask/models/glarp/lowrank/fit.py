@@ -1,0 +1,64 @@
+"""The result of a `LowRankGLARP`."""
+
+import numpy as np
+import xarray as xr
+
+from glarp_dask._core.types import Array
+from glarp_dask.engine.tasks import map_blocks
+from glarp_dask.models.core.forecasts import Future
+from glarp_dask.models.glarp.drivers.base import DriverFit
+from glarp_dask.models.glarp.paths import Drive
+from glarp_dask.models.glarp.regression import Regression, Work
+from glarp_dask.solvers.lasso.low_rank_atoms import spread_over_terms
+
+
+class LowRankGLARPFit(DriverFit):
+    """`coef` is the sparse part alone. The low-rank part is in `factors`."""
+
+    @property
+    def rank(self) -> int:
+        """The number of rank-one atoms, over all lags."""
+        return self._dataset.sizes["factor"]
+
+    @property
+    def rank_penalty(self) -> float:
+        """μ. A tuned one acts on L scaled to each target and source, and is 0 if no atom was wanted."""
+        return float(self._dataset["rank_penalty"])
+
+    @property
+    def factors(self) -> xr.Dataset:
+        """`loadings` (target, factor) and `weights` (factor, lag, source). Their product is L."""
+        stored = self._dataset
+        profiles = stored["kernel"].values[stored["factor_term"].values]
+        weights = profiles[:, :, None] * stored["source_weights"].values[:, None]
+        coords = {"lag": np.arange(1, profiles.shape[1] + 1), "source": stored["series"].values}
+        return xr.Dataset(
+            {"loadings": self.loadings, "weights": (("factor", "lag", "source"), weights)}, coords
+        )
+
+    def _drivers_of(self, work: Work, data: xr.DataArray, causal: bool) -> Array:
+        return map_blocks(_drivers, [work.regression], self._right)[0]
+
+    def _drive(self, future: Future, rng: np.random.Generator) -> Drive | None:
+        loadings, right = self._dataset["loadings"].values, self._right
+        return (lambda terms: loadings @ (right @ terms)) if self.rank else None
+
+    @property
+    def _acting(self) -> Array:
+        return super()._acting | self._dataset["source_weights"].values.any(axis=0)
+
+    @property
+    def _right(self) -> Array:
+        """(factor, term · series)."""
+        stored = self._dataset
+        return spread_over_terms(
+            stored["source_weights"].values, stored["factor_term"].values, self._terms.count
+        )
+
+    def _facts(self) -> dict[str, str]:
+        penalty = f", rank penalty {self.rank_penalty:.3g}" if self.rank else ""
+        return super()._facts() | {"solver": self.model.solver + penalty}
+
+
+def _drivers(regression: Regression, right: Array) -> Array:
+    return np.where(regression.incomplete_rows, np.nan, regression.design.predictor(right))

@@ -1,0 +1,137 @@
+"""`LowRankGLARP`."""
+
+from dataclasses import replace
+from typing import Annotated, Literal
+
+import numpy as np
+import xarray as xr
+from pydantic import Field
+
+from glarp_dask._core.errors import InputError, warn
+from glarp_dask._core.types import Array
+from glarp_dask.engine.checkpoints import State
+from glarp_dask.engine.svd import column_signs
+from glarp_dask.models.core.option_types import AUTO, Positive
+from glarp_dask.models.glarp.assemble import check_rows
+from glarp_dask.models.glarp.drivers.base import ROUGH_GAIN, DriverOptions
+from glarp_dask.models.glarp.drivers.panel import BLOCK_WIDTH, Panel
+from glarp_dask.models.glarp.drivers.rows import Rows
+from glarp_dask.models.glarp.estimate import fits_dispersion
+from glarp_dask.models.glarp.lowrank import tuning
+from glarp_dask.models.glarp.lowrank.descent import Descent, Point, Ridged, metric
+from glarp_dask.models.glarp.lowrank.fit import LowRankGLARPFit
+from glarp_dask.models.glarp.regression import set_up
+from glarp_dask.models.glarp.tuning import fold_ends
+from glarp_dask.solvers.lasso.low_rank_atoms import Atoms, balanced
+
+_TUNED_GAIN, _EXACT_GAIN = 2e-5, 2e-9
+_DISPERSION_TURNS = 20
+
+
+class LowRankGLARP(DriverOptions[LowRankGLARPFit]):
+    """A sparse network beside a low-rank part, which takes up what hidden drivers do to many series at once.
+
+    η_t is that of a `GLARP` plus Σ_l L_l φ(x_{t−l}). The objective is the sum of the targets' own plus
+    μ Σ_l ‖L_l‖_*. The `hidden_impact` is Σ_l L_l φ̄.
+    """
+
+    solver: Literal["convex", "greedy"] = Field(
+        default="convex", description="Let the nuclear norm set the rank, or add one atom at a time."
+    )
+    rank_penalty: Annotated[Positive | None, AUTO] = Field(
+        default=None, description="The nuclear norm's μ. Default (auto): tuned, and scaled to each series."
+    )
+    rank: Annotated[int | None, AUTO] = Field(
+        default=None, ge=0, description="The most rank-one atoms, over all lags. Default (auto): tuned."
+    )
+
+    _result = LowRankGLARPFit
+
+    def _estimate(self, data: xr.DataArray) -> xr.Dataset:
+        work = set_up(self, data, narrowest=BLOCK_WIDTH)
+        check_rows(work)
+        descent = Descent.of(Panel.of(work, needs_all_sources=True))
+        point, penalty, rank = self._setting(descent)
+        tuned: State = {}
+        if self._tunes_penalty:
+            point = descent.run(point, penalty, rank, ROUGH_GAIN, self._most_rounds)[0] if rank else point
+            drivers = Ridged(point.drivers, penalty, descent.scaled)
+            rows, tuned = descent.panel.tune(point.rows, drivers, descent.panel.model)
+            point = point._replace(rows=rows)
+        point, record, loop = self._solve(descent, point, penalty, rank)
+        return _dataset(descent, point, record | tuned, loop, data).assign(rank_penalty=penalty)
+
+    def _setting(self, descent: Descent) -> tuple[Point, float, int]:
+        """Where to start, μ and the most atoms."""
+        start, work = descent.start, descent.panel.work
+        if self.rank == 0:
+            return start, self.rank_penalty or 0.0, 0
+        if self.solver == "greedy" and self.rank:
+            return start, self.rank_penalty or tuning.GREEDY_LEVEL * descent.noise_edge, self.rank
+        if self.solver == "convex" and self.rank_penalty:
+            return start, self.rank_penalty, self.rank or descent.sources.scales.size
+        try:
+            n_trained = fold_ends(work.layout.has_history, work.layout.model.folds)[-2]
+            training = Panel.of(work, n_trained, needs_all_sources=True)
+        except InputError:
+            warn("Too few rows vary to tune the low-rank part, so there is none. Give `rank_penalty`.")
+            return start, 0.0, 0
+        level, rank, trained = tuning.choose(Descent.of(training))
+        if not rank:
+            return start, self.rank_penalty or 0.0, 0
+        atoms = Atoms(np.zeros((descent.panel.n_targets, len(trained.term))), trained.right, trained.term)
+        return descent.at(start.rows, atoms), self.rank_penalty or level * descent.noise_edge, rank
+
+    def _solve(self, descent: Descent, point: Point, penalty: float, rank: int) -> tuple[Point, State, State]:
+        """The final fit. At given penalties it takes turns with a dispersion that the loss depends on."""
+        panel, tuned = descent.panel, descent.scaled or self._tunes_penalty or self.solver == "greedy"
+        gain = self.tol or (_TUNED_GAIN if tuned else _EXACT_GAIN)
+        for _ in range(_DISPERSION_TURNS):
+            point, loop = descent.run(point, penalty, rank, gain, self._most_rounds)
+            point = descent.at(point.rows, _oriented(descent.atoms(point)))
+            drivers = Ridged(point.drivers, penalty, descent.scaled)
+            if tuned or not (rank and fits_dispersion(self) and self._family.dispersion_in_loss):
+                break
+            rows = panel.finish(point.rows, drivers, panel.model._replace(relax=False))[0]
+            moved = np.mean(np.log(rows.dispersion / point.rows.dispersion) ** 2)
+            point = point._replace(rows=rows)
+            if moved < gain:
+                break
+        else:
+            loop["status"] = "dispersion unsettled"
+        rows, record = panel.finish(point.rows, drivers, panel.model)
+        # The rows paid for u alone. With v's half, the targets' objectives add up to the whole.
+        record["objective"] = record["objective"] + drivers.ridge(rows) * _right_share(descent, point, rows)
+        return point._replace(rows=rows), record, loop
+
+
+def _right_share(descent: Descent, point: Point, rows: Rows) -> Array:
+    """(target), in units of the ridge: a target's share of the nuclear norm, less what its loadings paid."""
+    atoms = balanced(descent.atoms(point._replace(rows=rows)))[0]
+    size = metric(rows, descent.scaled)[1]
+    return (atoms.left**2).sum(axis=1) / size**2 - (rows.loadings**2).sum(axis=1) / 2
+
+
+def _oriented(atoms: Atoms) -> Atoms:
+    """As singular pairs, largest first, each with its largest loading positive."""
+    atoms = balanced(atoms)[0]
+    signs = column_signs(atoms.left)
+    return Atoms(atoms.left * signs, atoms.right * signs[:, None], atoms.term).some(np.argsort(-atoms.sizes))
+
+
+def _dataset(descent: Descent, point: Point, record: State, loop: State, data: xr.DataArray) -> xr.Dataset:
+    """The atoms in the units of the data, with drivers of variance 1 that are no longer centred."""
+    panel, sources, rows = descent.panel, descent.sources, point.rows
+    layout = panel.work.layout
+    spread = point.drivers[:, layout.has_history].std(axis=1, keepdims=True)
+    weights, loadings = point.right * sources.scales[point.term] / spread, rows.loadings * spread.T
+    levels = (weights * sources.centres[point.term]).sum(axis=1)
+    rows = replace(rows, loadings=loadings, intercept=rows.intercept - loadings @ levels)
+    drivers = np.where(layout.has_history, point.drivers / spread + levels[:, None], np.nan)
+    dataset = panel.dataset(rows, record, loop, drivers, data)
+    typical = weights @ panel.work.survey.mean * layout.terms.kernels.sum(axis=1)[point.term]
+    return dataset.assign(
+        source_weights=(("factor", "series"), weights),
+        factor_term=("factor", point.term),
+        hidden_impact=("series", dataset["loadings"].values @ typical),
+    )

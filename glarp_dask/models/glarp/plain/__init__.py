@@ -1,0 +1,1 @@
+"""`GLARP`: the sparse network without hidden drivers."""

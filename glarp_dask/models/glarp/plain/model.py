@@ -1,0 +1,103 @@
+"""`GLARP`."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from glarp_dask._core.errors import InputError, warn
+from glarp_dask.data.series import as_series
+from glarp_dask.engine.tasks import map_blocks, share
+from glarp_dask.models.core.network.fit import network_dataset
+from glarp_dask.models.glarp.assemble import assemble, check_rows
+from glarp_dask.models.glarp.estimate import Earlier, fit_block
+from glarp_dask.models.glarp.fit import GLARPFit
+from glarp_dask.models.glarp.options import GLARPOptions
+from glarp_dask.models.glarp.regression import known_intercepts, set_up
+from glarp_dask.models.glarp.terms import Terms
+
+
+class GLARP(GLARPOptions[GLARPFit]):
+    """A sparse network: each series, given the recent past of all, follows a generalised linear model.
+
+    η_t = b + Σ_l A_l φ(x_{t−l}) + G u_t + offset_t, and each target i minimises
+    (1/n) Σ_t ℓ(x_ti, η_ti) + λ ‖a_i‖₁ over its n usable rows.
+    """
+
+    _result = GLARPFit
+
+    @classmethod
+    def from_coefficients(
+        cls, coef: Any, intercept: Any = 0.0, *, dispersion: Any = 1.0, series: Any = None, **options: Any
+    ) -> GLARPFit:
+        """A fit with the given weights, to simulate, forecast or plan with.
+
+        `coef` is (lag, target, source), or one (target, source) matrix, dense or sparse. `intercept` and
+        `dispersion` are one number or one for each series. `options` has `family`, and any `transform`.
+        """
+        if isinstance(coef, xr.DataArray) and {"target", "source"} <= set(coef.dims):
+            coef = _in_source_order(coef)
+            series = coef.get_index("source") if series is None else series
+        if not sparse.issparse(coef):
+            coef = np.array(coef, dtype=float, ndmin=3)
+        if coef.ndim > 3 or coef.shape[-1] != coef.shape[-2] or not np.isfinite(abs(coef).max()):
+            raise InputError(
+                f"`coef` has the shape {coef.shape}. Give finite weights as (lag, series, series)."
+            )
+        weights = coef if sparse.issparse(coef) else np.hstack(list(coef))
+        n_series, lags = weights.shape[0], weights.shape[1] // weights.shape[0]
+        labels = np.arange(n_series) if series is None else np.asarray(series)
+        given = {"intercept": intercept, "dispersion": options.get("trials", dispersion), "series": labels}
+        for name, values in given.items():
+            if np.shape(values) not in ((), (n_series,)):
+                raise InputError(f"`{name}` should have one value for each of the {n_series:,} series.")
+        if not (np.isfinite(intercept).all() and np.isfinite(dispersion).all() and np.min(dispersion) > 0):
+            raise InputError("`intercept` should be finite, and `dispersion` finite and above 0.")
+        blank = as_series(xr.DataArray(np.zeros((2, n_series)), {"time": [-2, -1], "series": labels}))
+        model = cls(lags=lags, **options)._settled(blank)
+        if model.seasonal or model.activity or model.inputs is not None or model.kernels is not None:
+            raise InputError(
+                "A fit from coefficients cannot have inputs, seasonal terms, activity or kernels."
+            )
+        ones = np.ones(n_series)
+        dataset = network_dataset(weights, np.asarray(intercept) * ones, ["given"] * n_series).assign(
+            dispersion=("series", np.asarray(given["dispersion"]) * ones),
+            input_coef=(("series", "input"), np.zeros((n_series, 0))),
+            is_source=("series", ones > 0),
+            typical=("series", 0 * ones),
+            recent=(("recent_time", "series"), np.full((lags, n_series), np.nan)),
+            highest=("series", np.nan * ones),
+            penalty=("series", np.nan * ones),
+            objective=("series", np.nan * ones),
+        )
+        return GLARPFit(model, GLARPFit._of(model, dataset.assign_attrs(n_steps=0), blank)._dataset)
+
+    def _estimate_from(self, data: xr.DataArray, start: GLARPFit) -> xr.Dataset:
+        same = all(getattr(self, name) == getattr(start.model, name) for name in ("family", "transform"))
+        if not (same and np.array_equal(start._dataset["kernel"], Terms.of(self).kernels)):
+            warn("The earlier fit has another family, transform or lags, so this one starts afresh.")
+            return self._estimate(data)
+        intercept = start._dataset["intercept"].values - known_intercepts(start.model, data.sizes["series"])
+        input_coef = start._dataset["input_coef"].values
+        return self._estimate(
+            data, share(Earlier(start._weights, *map(np.nan_to_num, (intercept, input_coef))))
+        )
+
+    def _estimate(self, data: xr.DataArray, earlier: Any = None) -> xr.Dataset:
+        work = set_up(self, data)
+        check_rows(work)
+        results = map_blocks(
+            fit_block, work.blocks, work.regression, earlier, label="Fitting", resumable=True
+        )
+        return assemble(work, results, data)
+
+
+def _in_source_order(coef: xr.DataArray) -> xr.DataArray:
+    """Labelled weights as (..., target, source), with the targets in the order of the sources."""
+    coef = coef.transpose(..., "target", "source")
+    if "target" in coef.coords and "source" in coef.coords:
+        if set(coef["target"].values) != set(coef["source"].values):
+            raise InputError("`coef` should have the same series as targets and as sources.")
+        return coef.sel(target=coef["source"].values)
+    return coef

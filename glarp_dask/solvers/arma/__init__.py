@@ -1,0 +1,1 @@
+"""ARMA likelihoods, estimates and forecasts, for many series at once."""

@@ -1,0 +1,1 @@
+"""The evidence for edges, and their tests."""

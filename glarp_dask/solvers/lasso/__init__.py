@@ -1,0 +1,1 @@
+"""Penalised regressions of many targets on one lagged design."""

@@ -1,0 +1,115 @@
+"""The row problem and its solution, as records."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from glarp_dask._core.types import Array
+from glarp_dask.families import Family
+from glarp_dask.solvers.lasso.design import Design
+
+
+@dataclass(frozen=True, eq=False)
+class RowProblem:
+    """B penalised regressions on one design. Over its n used rows, each target minimises
+
+        (1/n) Σ ℓ(x, η) + λ Σ_j w_j (ρ |a_j| + ½ (1 − ρ) a_j²) + ½ g′Qg,    η = b + Xa + U′g + offset,
+
+    with each a_j within `bounds`. With `group_size` K, the columns k · P/K + j, k < K, are source j's group:
+    they share one weight, and the sum of their |a| becomes their Euclidean norm.
+    """
+
+    design: Design
+    family: Family
+    responses: Array  # x, (B, n_rows); NaN marks a row that the target does not use
+    dispersion: Array  # (B,)
+    offset: Array | None = None  # broadcasts to (B, n_rows)
+    inputs: Array | None = None  # U, (q, n_rows); may be collinear
+    fit_intercept: bool = True
+    weights: Array | None = None  # w, (P,) or (B, P); 0 is unpenalised and infinity is forbidden
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+    l1_ratio: float = 1.0  # ρ
+    group_size: int = 1
+    input_penalty: Array | None = None  # Q, (B, q, q)
+
+    def __post_init__(self) -> None:
+        # The kernels do not check their indices, so every shape is checked here.
+        n_rows, n_columns = self.design.n_rows, self.design.n_columns
+        n_targets, n_inputs = len(self.responses), self.n_inputs
+        shapes = {
+            "responses": [(n_targets, n_rows)],
+            "inputs": [(n_inputs, n_rows)],
+            "weights": [(n_columns,), (1, n_columns), (n_targets, n_columns)],
+            "input_penalty": [(n_targets, n_inputs, n_inputs)],
+        }
+        for name, allowed in shapes.items():
+            value = getattr(self, name)
+            if value is not None and np.shape(value) not in allowed:
+                raise ValueError(f"Expected {name} of shape {allowed[-1]}, not {np.shape(value)}.")
+        if n_columns % self.group_size:
+            raise ValueError(f"{n_columns} columns do not divide into groups of {self.group_size}.")
+        if not self.bounds[0] <= 0 <= self.bounds[1]:
+            raise ValueError(f"The bounds {self.bounds} must include 0, the value of an absent edge.")
+        if self.weights is not None and not np.all(np.greater_equal(self.weights, 0)):
+            raise ValueError("Penalty weights must be zero, positive or infinite.")
+
+    @property
+    def n_inputs(self) -> int:
+        return 0 if self.inputs is None else len(self.inputs)
+
+    @property
+    def group_weights(self) -> Array:
+        """(1 or B, P / K)."""
+        n_groups = self.design.n_columns // self.group_size
+        return np.ones((1, n_groups)) if self.weights is None else np.atleast_2d(self.weights)[:, :n_groups]
+
+    def pull(self, gradient: Array) -> Array:
+        """Each group's gradient norm, counting only the directions in which the bounds let it leave zero."""
+        low, high = self.bounds
+        if low == 0:
+            gradient = np.minimum(gradient, 0)
+        if high == 0:
+            gradient = np.maximum(gradient, 0)
+        if self.group_size == 1:
+            return np.abs(gradient)
+        return np.linalg.norm(gradient.reshape(len(gradient), self.group_size, -1), axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class RowSolution:
+    """Each target's answer at one penalty. Its `status` is one of:
+
+    - "converged": the optimality conditions hold.
+    - "iteration cap", or "stalled" when no step lowered the objective.
+    - "separation": the objective falls for ever along an unpenalised direction. The answer is far along it.
+    - "silent" or "constant": every response is 0, or at its maximum, so no finite intercept fits. There are
+      no edges, and the intercept is that of half an event.
+    - "no rows": the target uses none.
+    """
+
+    coef: Any  # CSR, (B, P)
+    intercept: Array  # (B,)
+    input_coef: Array  # (B, q)
+    predictor: Array  # η, (B, n_rows), on unused rows too
+    objective: Array  # (B,)
+    status: Array  # (B,) of str
+    _memory: Any = field(default=None, repr=False)  # saves a product when this is the next solve's start
+
+    def some(self, chosen: Array) -> "RowSolution":
+        """The answers of the targets where `chosen` (B,) is true."""
+        if chosen.all():
+            return self
+        memory = self._memory and self._memory._make(part[chosen] for part in self._memory)
+        parts = (getattr(self, each.name)[np.flatnonzero(chosen)] for each in fields(self)[:-1])
+        return RowSolution(*[*parts, memory])
+
+
+def compress(coef: Array) -> Any:
+    """Dense coefficients as CSR, several times faster than SciPy makes it."""
+    positions = np.flatnonzero(coef != 0)
+    spans = np.searchsorted(positions, np.arange(len(coef) + 1) * coef.shape[1])
+    return sparse.csr_array(
+        (coef.ravel()[positions], positions % max(coef.shape[1], 1), spans), shape=coef.shape
+    )

@@ -1,0 +1,182 @@
+"""The outer loop of the row solver: one rough product screens every column for every target.
+
+Each target is then solved exactly on a short list of candidates. It is done when the product shows that no
+column off its list can violate the optimality conditions, even allowing for the product's error.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from glarp_dask._core.types import Array
+from glarp_dask.solvers.lasso.block import Block, Candidates, take
+from glarp_dask.solvers.lasso.gradient_extrapolation import Products, recall
+from glarp_dask.solvers.lasso.kernel_pointers import writable
+from glarp_dask.solvers.lasso.newton import CONVERGED
+from glarp_dask.solvers.lasso.problem import RowProblem, RowSolution
+
+_FEW = 16  # so few groups are all candidates
+_LONG_PATH = 5
+_NEARLY = 0.75  # a group with this share of the gradient that it needs to enter is a candidate too
+
+
+class Memory(NamedTuple):
+    """What a solution tells the next solve. It only steers the search, so it may be another problem's."""
+
+    gradient: Array  # (B, P), float32
+    unit: Array  # (B,), of the gradient
+    coupled: Array  # (B,), as in the block's state
+
+
+def fit_without_edges(block: Block, rows: Array, tol: float, max_iter: int) -> None:
+    """Fit the unpenalised variables: tightly, so that no edge enters at the largest penalty."""
+    block.solve_on(rows, block.unpenalised, np.zeros(len(block.state.steps)), tol / 100, max_iter)
+    block.state.steps[rows] = 0
+
+
+def screened_path(
+    problem: RowProblem, penalties: Array, start: RowSolution | None, tol: float, max_iter: int
+) -> Iterator[RowSolution]:
+    block = Block(problem)
+    search = _Search(block, None if start is None else start._memory, tol, max_iter)
+    if len(penalties) >= _LONG_PATH and problem.fit_intercept and not problem.design.is_sparse:
+        search.products = Products.none(problem.responses.shape, problem.design.n_columns)
+    if start is None:
+        fit_without_edges(block, block.live, tol, max_iter)
+    else:
+        block.adopt(start)
+    recent: list[RowSolution] = []
+    for step, values in enumerate(map(writable, penalties)):
+        guessed, last = np.full(len(values), step == 0 and start is not None), step + 1 == len(penalties)
+        if step >= 2:
+            before, now = np.diff(penalties[step - 2 : step + 1], axis=0)
+            steady = (before * now > 0) & (np.abs(now) <= 1.5 * np.abs(before))
+            guessed = block.extrapolate(
+                recent[0], recent[1], np.divide(now, before, out=0 * now, where=steady)
+            )
+        search.solve(block.live, values, guessed)
+        if guessed.any() and len(lost := block.lost()):
+            block.reset(lost)
+            search.solve(lost, values, np.ones(len(values), bool))
+        memory = Memory(search.gradient, search.unit, block.state.coupled) if last else None
+        solution = replace(block.solution(values, last), _memory=memory)
+        recent = [*recent[-1:], replace(solution, predictor=np.empty(0))]
+        yield solution
+
+
+class _Search:
+    def __init__(self, block: Block, memory: Memory | None, tol: float, max_iter: int) -> None:
+        self.block, self.tol, self.max_iter = block, tol, max_iter
+        state, weights = block.state, block.arrays.weights
+        if memory is not None and memory.gradient.shape == state.coef.shape:
+            self.gradient, self.unit = memory.gradient.copy(), memory.unit.copy()
+            state.coupled[:] = memory.coupled
+        else:
+            self.gradient, self.unit = np.zeros(state.coef.shape, np.float32), np.ones(len(state.coef))
+        self.current = np.zeros(len(state.coef), bool)  # whether the gradient is that of the state
+        self.error = np.zeros(len(state.coef))  # of the gradient, for a column of norm 1
+        self.products: Products | None = None
+        self.inverse_weights = np.divide(1, weights, out=np.zeros(weights.shape), where=weights > 0)
+
+    def solve(self, rows: Array, penalties: Array, guessed: Array) -> None:
+        """Solve these targets. Those `guessed` have not been evaluated, and start from their old gradient."""
+        block, state = self.block, self.block.state
+        state.steps[rows] = 0
+        few = np.broadcast_to(block.allowed.sum(axis=1) <= _FEW, len(penalties))
+        direct = (few | (penalties * block.problem.l1_ratio == 0))[rows]
+        block.solve_on(rows[direct], block.allowed, penalties, self.tol, self.max_iter)
+        self.current[rows[direct | guessed[rows]]] = False
+
+        rows, checked = rows[~direct], np.zeros((len(penalties), block.allowed.shape[1]), bool)
+        # A new penalty moves every target that has an edge.
+        due = guessed[rows] | (state.code[rows] != CONVERGED)
+        due[~due] = block.support(rows[~due]).any(axis=1)
+        stale = rows[~guessed[rows]]
+        while len(rows):
+            self._screen(self._recall(stale[~self.current[stale]], penalties))
+            rows, candidates = self._choose(rows, penalties, checked, due)
+            before = state.steps[rows]
+            block.solve(rows, candidates, penalties, self.tol, self.max_iter)
+            moved = rows[state.steps[rows] > before]
+            self.current[moved] = checked[moved] = False
+            checked[candidates.targets, candidates.groups] = True
+            rows = stale = rows[state.code[rows] == CONVERGED]
+            due = np.zeros(len(rows), bool)
+
+    def _recall(self, rows: Array, penalties: Array) -> Array:
+        """Estimate these targets' gradients. Gives those for which too many groups are then in doubt."""
+        if self.products is None or not len(known := rows[self.products.counts[rows] > 0]):
+            return rows
+        recall(self.products, known, self.block.state.residual, self.gradient, self.error)
+        self._mark_current(known)
+        pull, _, _, safe = self._standing(known, penalties)
+        in_doubt = np.count_nonzero(pull > safe[:, None], axis=1)
+        self.current[known] = in_doubt <= _FEW
+        return rows[~self.current[rows]]
+
+    def _mark_current(self, rows: Array) -> None:
+        self.unit[rows] = self.block.state.noise[rows] / self.block.arrays.n_used[rows]
+        self.current[rows] = True
+
+    def _standing(self, rows: Array, penalties: Array) -> tuple[Array, Array, Array, Array]:
+        """Each group's pull; the level at which it enters; its norm; and the pull below which none can."""
+        problem = self.block.problem
+        pull, design = problem.pull(take(self.gradient, rows)), problem.design
+        if problem.weights is not None:
+            pull = pull * take(self.inverse_weights, rows)
+        level = penalties[rows] * problem.l1_ratio / self.unit[rows]
+        scales = np.linalg.norm(design.scales.reshape(-1, pull.shape[1]), axis=0)
+        norms = self.inverse_weights * scales * np.sqrt(design.features.shape[1])
+        safe = 0.999 * level - self.error[rows] * take(norms.max(axis=1), rows)
+        return pull, level, norms, np.clip(safe, -1, 1e38).astype(np.float32)
+
+    def _screen(self, rows: Array) -> None:
+        if len(rows):
+            block, design = self.block, self.block.problem.design
+            if len(rows) > 0.9 * len(self.gradient):  # cheaper than picking them out
+                rows = np.arange(len(self.gradient))
+            residual = take(block.state.residual, rows)
+            gradient, error = design.sketch(residual)
+            self.error[rows] = error * np.sqrt(block.arrays.n_used[rows])
+            if not block.problem.fit_intercept:
+                gradient += np.outer(residual.sum(axis=1, dtype=float), design.centres)
+            if len(rows) == len(self.gradient):
+                self.gradient = gradient
+            else:
+                self.gradient[rows] = gradient
+            self._mark_current(rows)
+            if self.products:
+                self.products.keep(rows, residual, gradient, self.error[rows])
+
+    def _choose(self, rows: Array, penalties: Array, checked: Array, due: Array) -> tuple[Array, Candidates]:
+        """The targets that are `due` or may have a violator not yet `checked`, and their candidates."""
+        block, problem = self.block, self.block.problem
+        n_used, n_groups = block.arrays.n_used[rows], checked.shape[1]
+        (pull, level, scales, safe), error = self._standing(rows, penalties), self.error[rows]
+        near = pull > np.minimum(safe, np.minimum(_NEARLY * level, 1e38), dtype=np.float32)[:, None]
+        held = block.support(rows)
+        if problem.weights is not None:
+            near &= take(block.allowed, rows)
+            held |= take(block.unpenalised, rows)
+
+        at, groups = np.divmod(np.flatnonzero(near | held), n_groups)
+        held, pull, level = held[at, groups], pull[at, groups], level[at]
+        scales = np.where(held, 1.0, scales[rows[at] % len(scales), groups])
+        margin = 1e-4 * level + error[at] * scales
+        doubtful = ~held & (pull + margin > level) & ~checked[rows[at], groups]
+        seeded = held | (doubtful & (pull > level))
+        n_held = np.bincount(at[held], minlength=len(rows))
+        pending = due | (np.bincount(at[doubtful], minlength=len(rows)) > 0)
+
+        # A target lists its support, then possible violators, then the rest, each by standardised gradient.
+        score = np.arctan((pull - _NEARLY * level) / (scales * np.sqrt(n_used[at])))
+        key = 12.0 * at + np.where(held, 0, np.where(doubtful, 4, 8) - score)
+        order = np.flatnonzero(pending[at])
+        order = order[np.argsort(key[order], kind="stable")]
+        at = at[order]
+        rank = np.arange(len(at)) - np.searchsorted(at, at) - n_held[at]
+        listed = rank < _FEW + n_held[at] + n_groups // 100
+        seeded = seeded[order] & (rank < 8 + n_held[at] // 2)
+        return rows[pending], Candidates(rows[at[listed]], groups[order[listed]], seeded[listed])

@@ -1,0 +1,1 @@
+"""Classical statistics of single series and of Markov chains."""
