@@ -8,8 +8,8 @@ from glarp_dask.cli.flags import value_hint
 from glarp_dask.data.readers.read import ReadOptions
 from glarp_dask.engine.clusters.placement import Placement
 from glarp_dask.models.core.forecasts import ForecastOptions
-from glarp_dask.models.core.model import Model
-from glarp_dask.models.core.registry import MODELS, model_class
+from glarp_dask.models.core.model import Model, model_class
+from glarp_dask.models.core.registry import MODELS
 
 INTRODUCTION = """# Reference
 

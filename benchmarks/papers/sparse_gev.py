@@ -18,7 +18,7 @@ from benchmarks.papers.summaries import curves, has_data, save, show
 from benchmarks.real_data import data_folder
 from glarp_dask._core.types import Array
 from glarp_dask.evaluate.scores import edge_auc
-from glarp_dask.models.core.network.lagged import rows_with_history
+from glarp_dask.models.core.lags import rows_with_history
 from glarp_dask.models.core.simulation import Simulation
 from glarp_dask.models.extremes.sparse_gev.expectation import Cavities, Variational
 

@@ -11,7 +11,7 @@ from glarp_dask.cli.flags import Command, Flag, flags
 from glarp_dask.cli.shared import data_on_workers, inputs_argument, placement_flags, reading_flags, show_table
 from glarp_dask.evaluate.backtest import backtest
 from glarp_dask.evaluate.folds import BacktestOptions
-from glarp_dask.models.core.registry import model_class
+from glarp_dask.models.core.model import model_class
 
 
 @placement_flags

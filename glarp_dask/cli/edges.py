@@ -9,7 +9,7 @@ from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import placement_flags, show_table
 from glarp_dask.data.readers.read import read
 from glarp_dask.engine.clusters.placement import Placement, placed
-from glarp_dask.models.core.fit import load
+from glarp_dask.models.core.model import load
 from glarp_dask.models.core.network.discovery import EdgeOptions
 from glarp_dask.report.graphs import is_graph_file, write_graph
 

@@ -6,7 +6,7 @@ import click
 
 from glarp_dask._core.errors import log
 from glarp_dask.cli.flags import Command, flags
-from glarp_dask.models.core.fit import load
+from glarp_dask.models.core.model import load
 from glarp_dask.report.export import ExportOptions, export
 
 

@@ -13,7 +13,7 @@ from glarp_dask.cli.shared import data_on_workers, inputs_argument, placement_fl
 from glarp_dask.data.store.datasets import check_replaceable
 from glarp_dask.data.store.places import is_url, place_of
 from glarp_dask.engine.checkpoints import checkpoints_in
-from glarp_dask.models.core.registry import model_class
+from glarp_dask.models.core.model import model_class
 
 
 def fit_command(name: str) -> Command:

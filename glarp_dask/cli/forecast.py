@@ -9,8 +9,8 @@ from glarp_dask._core.errors import InputError, log
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import show_table, table_output
 from glarp_dask.data.readers.read import read
-from glarp_dask.models.core.fit import load
 from glarp_dask.models.core.forecasts import ForecastOptions
+from glarp_dask.models.core.model import load
 from glarp_dask.report.tables import forecast_table
 
 

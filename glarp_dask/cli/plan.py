@@ -10,7 +10,7 @@ from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import placement_flags, show_table, table_output
 from glarp_dask.engine.clusters.placement import Placement, placed
 from glarp_dask.evaluate.plan import PlanOptions, plan
-from glarp_dask.models.core.fit import load
+from glarp_dask.models.core.model import load
 from glarp_dask.models.glarp.plain.simulator import GLARPSimulator
 
 

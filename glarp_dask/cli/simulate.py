@@ -9,7 +9,8 @@ from glarp_dask._core.files import names_store
 from glarp_dask._core.options import purpose
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.main import LazyGroup
-from glarp_dask.models.core.registry import MODELS, simulator_class
+from glarp_dask.models.core.registry import MODELS
+from glarp_dask.models.core.simulation import simulator_class
 
 
 def _build(name: str) -> Command:

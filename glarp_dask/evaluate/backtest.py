@@ -21,8 +21,8 @@ from glarp_dask.evaluate.baselines import usual_season
 from glarp_dask.evaluate.folds import BacktestOptions, Fold, make_folds
 from glarp_dask.evaluate.stored import StoredTables
 from glarp_dask.evaluate.trials import MEASURES, RECALLS, Setting, Trial, run_trial
-from glarp_dask.models.core.fit import Fit, load
-from glarp_dask.models.core.model import Model
+from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.model import Model, load
 from glarp_dask.models.core.network.pairs import as_pair_table, pair_values
 from glarp_dask.models.core.registry import model_name
 

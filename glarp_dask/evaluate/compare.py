@@ -16,7 +16,8 @@ from glarp_dask._core.types import Array
 from glarp_dask.evaluate.distances import about_the_mean, cosines
 from glarp_dask.evaluate.stored import StoredTables
 from glarp_dask.evaluate.systems import systems_of
-from glarp_dask.models.core.fit import Fit, load
+from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.model import load
 
 Fits = Sequence[Any] | Mapping[str, Any]
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import pandas as pd
 import xarray as xr
 
-from glarp_dask.models.core.fit import load as load_fit
+from glarp_dask.models.core.model import load as load_fit
 
 _KINDS = {"backtest": ("backtest", "Backtest"), "comparison": ("compare", "Comparison")}
 

@@ -1,1 +1,1 @@
-"""Private but for the classes that the package exports. One folder per model."""
+"""The models, one folder each, on the shared pieces in `core`. Only the exported classes are public."""

@@ -18,7 +18,8 @@ from glarp_dask.data.catalog import entries as catalog
 from glarp_dask.data.catalog.files import PLACEHOLDER, Found, filled, label_values, matching, selected
 from glarp_dask.data.names import natural
 from glarp_dask.data.readers.options import ReadOptions, listed
-from glarp_dask.models.core.registry import model_class, simulator_class
+from glarp_dask.models.core.model import model_class
+from glarp_dask.models.core.simulation import simulator_class
 from glarp_dask.workflow.steps import KINDS, Job
 
 MAX_TASKS = 100_000

@@ -14,7 +14,8 @@ from glarp_dask.data.prepare.preparation import Preparation, Steps
 from glarp_dask.data.readers.read import read
 from glarp_dask.data.store.datasets import open_data, write_data
 from glarp_dask.evaluate.stored import load
-from glarp_dask.models.core.registry import model_class, simulator_class
+from glarp_dask.models.core.model import model_class
+from glarp_dask.models.core.simulation import simulator_class
 
 _EDGES_SHOWN = 10
 

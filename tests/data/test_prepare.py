@@ -9,8 +9,7 @@ import glarp_dask as gd
 from glarp_dask.data.prepare.preparation import Preparation
 from glarp_dask.data.series import as_series
 from glarp_dask.engine import blocks
-from glarp_dask.models.core.forecasts import ForecastOptions
-from glarp_dask.models.core.normal import normal
+from glarp_dask.models.core.forecasts import ForecastOptions, normal
 
 STEPS = ["fill", "fill:1", "diff", "diff:4", "smooth:3", "trend", "seasonal:4"]
 POSITIVE = ["log", "log1p", "trend:multiplicative", "seasonal:4:multiplicative"]

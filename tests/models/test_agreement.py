@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import glarp_dask as gd
-from glarp_dask.models.core.registry import MODELS, model_class
+from glarp_dask.models.core.model import model_class
+from glarp_dask.models.core.registry import MODELS
 
 SELF_TUNING = {"penalty", "rank_penalty", "rank", "order", "decay"}
 SELF_TUNING |= {"n_factors", "n_states", "n_modes", "shared_shocks"}

@@ -16,8 +16,7 @@ from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.families.predictive import Predictive, Simulated
 from glarp_dask.models.arima.record import process_of, stored_draws
 from glarp_dask.models.core.fit import Fit
-from glarp_dask.models.core.forecasts import Future
-from glarp_dask.models.core.normal import normal
+from glarp_dask.models.core.forecasts import Future, normal
 from glarp_dask.solvers.arma.process import Ending, Process
 
 

@@ -12,7 +12,7 @@ from glarp_dask.models.arima.estimate import STATUSES, fit_block
 from glarp_dask.models.arima.fit import ARIMAFit
 from glarp_dask.models.arima.options import ARIMAOptions
 from glarp_dask.models.arima.record import arima_dataset
-from glarp_dask.models.core.blocks import join_blocks
+from glarp_dask.models.core.records import join_blocks
 
 _SEARCHED_CELLS = 250_000  # in one task, where every series takes a search
 _NEARLY_CANCELLED = 0.05

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from html import escape
 from os import PathLike
-from typing import Any, Self
+from typing import Any, Generic, Protocol, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -21,14 +21,26 @@ from glarp_dask.data.series import as_series, fingerprint
 from glarp_dask.data.time.clock import decode_time, encode_time, future_times
 from glarp_dask.families.predictive import Predictive, Simulated
 from glarp_dask.models.core.forecasts import ForecastOptions, Future, label_forecast
-from glarp_dask.models.core.registry import model_class, model_name
+from glarp_dask.models.core.registry import model_name
+
+
+class FittedModel(Protocol):
+    """What every fit needs of its model."""
+
+    @property
+    def prepare(self) -> Sequence[str]: ...
+
+    def _record(self) -> tuple[dict[str, Any], dict[str, xr.DataArray]]: ...
+
+
+ModelType = TypeVar("ModelType", bound=FittedModel, covariant=True)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit:
+class Fit(Generic[ModelType]):
     """What `fit` and `load` return. A subclass implements `_one_step` and `_ahead`, on prepared data."""
 
-    model: Any
+    model: ModelType
     """The model, with the options that it was given."""
     _dataset: xr.Dataset
     _training: xr.DataArray | None = field(default=None)
@@ -127,7 +139,9 @@ class Fit:
         } | ({"prepared by": ", ".join(self.model.prepare)} if self._preparation else {})
 
     @classmethod
-    def _of(cls, model: Any, dataset: xr.Dataset, data: xr.DataArray, notes: Sequence[str] = ()) -> Self:
+    def _of(
+        cls, model: FittedModel, dataset: xr.Dataset, data: xr.DataArray, notes: Sequence[str] = ()
+    ) -> Self:
         """Label a model's estimates with the series, clock and origin of the data that they came from."""
         about = {
             "data": dict(data.attrs),
@@ -139,7 +153,7 @@ class Fit:
         labelled = dataset.assign(status=text_variable(dataset["status"].values)).assign_coords(
             data["series"].coords
         )
-        return cls(model, labelled.assign_attrs(about | dataset.attrs), data)
+        return cls(cast(ModelType, model), labelled.assign_attrs(about | dataset.attrs), data)
 
     def _predictive(self, data: Any) -> tuple[Predictive, xr.DataArray]:
         """The distributions behind `predict`, and the observations that they are forecasts of."""
@@ -239,13 +253,6 @@ def text_variable(texts: Any) -> xr.Variable:
     return xr.Variable("series", np.asarray(texts, object), fastpath=True)
 
 
-def load(path: str | PathLike[str]) -> Any:
-    """Open a fit that `save` or `glarp fit` wrote."""
-    from glarp_dask.data.store.datasets import open_store
-
-    dataset = open_store(path, kind="fit")
-    tables = {
-        name: open_store(path, group=f"option_{name}")["table"] for name in dataset.attrs["option_tables"]
-    }
-    model = model_class(dataset.attrs["model"])(**json.loads(dataset.attrs["options"]), **tables)
-    return model._result(model, dataset)
+def counted(count: int, noun: str) -> str:
+    """`1 lag`, `2 lags`."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -10,7 +10,9 @@ from pydantic import Field, field_validator
 
 from glarp_dask._core.limits import check_horizon, require_memory
 from glarp_dask._core.options import Options, Seed
-from glarp_dask.families.predictive import Predictive
+from glarp_dask._core.types import Array
+from glarp_dask.families import FAMILIES
+from glarp_dask.families.predictive import Conditional, Predictive
 
 _SIMULATED_CELLS = 20_000_000
 
@@ -70,3 +72,9 @@ def label_forecast(
             chances, dims=("level", *cells), coords={"level": list(wanted.exceed)}
         )
     return result.assign_coords(times).assign_coords(series)
+
+
+def normal(mean: Array, variance: Array) -> Conditional:
+    """A constant series gets a spread at the level of rounding, so that its densities stay finite."""
+    spread = np.sqrt(np.maximum(variance, 0))
+    return Conditional(FAMILIES["gaussian"], mean, np.maximum(spread, 1e-12 * np.abs(mean) + 1e-100))

@@ -2,11 +2,12 @@
 
 import hashlib
 import json
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
+from os import PathLike
+from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import xarray as xr
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from glarp_dask._core.errors import InputError, collect_warnings, warn
 from glarp_dask._core.options import Options
@@ -15,12 +16,22 @@ from glarp_dask.data.prepare.preparation import Preparation, Steps
 from glarp_dask.data.series import as_series, fingerprint
 from glarp_dask.engine.blas import one_blas_thread
 from glarp_dask.engine.checkpoints import checkpoints_for
-from glarp_dask.models.core.registry import model_name
+from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.registry import model_entry, model_name
 
-if TYPE_CHECKING:
-    from glarp_dask.models.core.fit import Fit
+Result = TypeVar("Result", bound=Fit)
 
-Result = TypeVar("Result", bound="Fit")
+# The types of options that several models have.
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Strength = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+
+
+def _left_open(given: Any) -> Any:
+    return None if isinstance(given, str) and given == "auto" else given
+
+
+AUTO = BeforeValidator(_left_open)
+"""In the annotation of a number that tunes itself when it is left out: "auto" means the same."""
 
 
 class Model(Options, Generic[Result]):
@@ -64,7 +75,7 @@ class Model(Options, Generic[Result]):
     def _usable_start(self, start: Result | None, data: xr.DataArray) -> Result | None:
         if start is None:
             return None
-        if not hasattr(start, "_dataset"):
+        if not isinstance(start, Fit):
             raise InputError("`start` should be a fit. Open a stored one with `load`.")
         if type(start.model) is type(self) and start._dataset.indexes["series"].equals(
             data.indexes["series"]
@@ -89,3 +100,19 @@ class Model(Options, Generic[Result]):
                     str(values.tolist()).encode() if values.dtype.kind in "OT" else values.tobytes()
                 )
         return digest.hexdigest()
+
+
+def model_class(name: str) -> type[Model]:
+    return model_entry(name).import_class("model")
+
+
+def load(path: str | PathLike[str]) -> Any:
+    """Open a fit that `save` or `glarp fit` wrote."""
+    from glarp_dask.data.store.datasets import open_store
+
+    dataset = open_store(path, kind="fit")
+    tables = {
+        name: open_store(path, group=f"option_{name}")["table"] for name in dataset.attrs["option_tables"]
+    }
+    model = model_class(dataset.attrs["model"])(**json.loads(dataset.attrs["options"]), **tables)
+    return model._result(model, dataset)

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import xarray as xr
 from pydantic import Field
 
+from glarp_dask._core.errors import InputError
 from glarp_dask._core.options import Options, Seed
-from glarp_dask.models.core.registry import simulator_class
+from glarp_dask.models.core.registry import model_entry
 
 
 class Simulation(NamedTuple):
@@ -25,6 +26,13 @@ class Simulator(Options):
 
     def _draw(self) -> Simulation:
         raise NotImplementedError
+
+
+def simulator_class(name: str) -> type[Simulator]:
+    entry = model_entry(name)
+    if not entry.simulates:
+        raise InputError(f"The model {name!r} has no simulator. Simulate from 'glarp' or 'sparse-gev'.")
+    return model_entry(entry.simulated_as or name).import_class("simulator", "Simulator")
 
 
 def simulate(model: str, **options: Any) -> Simulation:

@@ -13,10 +13,8 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.calendar import ages
 from glarp_dask.engine.blocks import series_blocks
 from glarp_dask.families.predictive import Predictive, Simulated
-from glarp_dask.models.core.fit import Fit
-from glarp_dask.models.core.forecasts import ForecastOptions, Future, label_forecast
-from glarp_dask.models.core.messages import counted
-from glarp_dask.models.core.normal import normal
+from glarp_dask.models.core.fit import Fit, counted
+from glarp_dask.models.core.forecasts import ForecastOptions, Future, label_forecast, normal
 from glarp_dask.models.field.modes import Modes, evidence_in, filtered_states, forerunners
 from glarp_dask.solvers.statespace.field_sampler import Evidence, Parameters
 from glarp_dask.solvers.stats.chain_mixing import mixing

@@ -14,8 +14,7 @@ from glarp_dask.data.prepare.calendar import ages
 from glarp_dask.data.prepare.preparation import known_horizon
 from glarp_dask.engine.blocks import series_blocks
 from glarp_dask.engine.tasks import map_blocks, share
-from glarp_dask.models.core.model import Model
-from glarp_dask.models.core.option_types import AUTO
+from glarp_dask.models.core.model import AUTO, Model
 from glarp_dask.models.field.fit import FieldFit, field_dataset
 from glarp_dask.models.field.modes import evidence_in, find_modes, forerunners
 from glarp_dask.solvers.statespace.field_sampler import Evidence, Parameters, Prior, run_chain

@@ -1,1 +1,1 @@
-"""The sparse generalised linear autoregression, and the parts that its relatives reuse."""
+"""The three generalised linear autoregressions. The files at this level are what they share."""

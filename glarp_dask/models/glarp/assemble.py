@@ -3,19 +3,21 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import sparse
 
 from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.types import Array
-from glarp_dask.data.series import segment_starts
 from glarp_dask.engine.checkpoints import State
-from glarp_dask.models.core.blocks import join_blocks
-from glarp_dask.models.core.messages import UNFITTED, warn_of_unfitted
+from glarp_dask.models.core.folds import fold_ends
+from glarp_dask.models.core.lags import last_values
 from glarp_dask.models.core.network.fit import network_dataset
+from glarp_dask.models.core.records import join_blocks
+from glarp_dask.models.core.screening import UNFITTED, unfitted_status, warn_of_unfitted
 from glarp_dask.models.glarp import tuning
-from glarp_dask.models.glarp.regression import Work, known_intercepts
-from glarp_dask.models.glarp.survey import warn_of_twins
+from glarp_dask.models.glarp.regression import Work
+from glarp_dask.models.glarp.screening import warn_of_duplicates
 
 _DIMENSIONS = {"input_coef": ("input",), "tuning_loss": ("fold", "tuning_penalty")}
 
@@ -26,7 +28,7 @@ def check_rows(work: Work) -> None:
     if not layout.has_history.any():
         raise InputError(f"No segment is longer than the {layout.terms.lags:,} lags. Use fewer lags.")
     if layout.model.penalty == "cv":
-        tuning.fold_ends(layout.has_history, layout.model.folds)
+        fold_ends(layout.has_history, layout.model._folds)
 
 
 def assemble(work: Work, results: Sequence[State], data: xr.DataArray) -> xr.Dataset:
@@ -45,7 +47,7 @@ def assemble(work: Work, results: Sequence[State], data: xr.DataArray) -> xr.Dat
         values[layout.targets] = joined[name]
         return values
 
-    intercept = by_series("intercept") + known_intercepts(layout.model, n_series)
+    intercept = by_series("intercept") + layout.model._known_intercepts(n_series)
     status = by_series("status", "not a target")
     dataset = network_dataset(
         weights, intercept, status, kernels=layout.terms.kernels, targets=layout.targets
@@ -55,9 +57,9 @@ def assemble(work: Work, results: Sequence[State], data: xr.DataArray) -> xr.Dat
             dataset[name] = (("series", *_DIMENSIONS.get(name, ())), by_series(name))
     dataset = dataset.assign_coords(input=np.array(layout.input_names, dtype=object)).assign(
         is_source=("series", layout.sources),
-        highest=("series", found.highest),
+        highest=("series", found.values.highest),
         typical=("series", found.mean),
-        recent=(("recent_time", "series"), recent_values(data, layout.terms.lags)),
+        recent=(("recent_time", "series"), last_values(data, layout.terms.lags)),
     )
     if "tuning_loss" in dataset:
         dataset = dataset.assign_coords(tuning_penalty=tuning.GRID)
@@ -69,19 +71,13 @@ def assemble(work: Work, results: Sequence[State], data: xr.DataArray) -> xr.Dat
     return dataset
 
 
-def recent_values(data: xr.DataArray, lags: int) -> Array:
-    """(lags, series): the last values, oldest first; NaN before the start of the last segment."""
-    start = max(np.flatnonzero(segment_starts(data))[-1], len(data) - lags)
-    values = np.asarray(data.data[start:], dtype=float)
-    return np.pad(values, ((lags - len(values), 0), (0, 0)), constant_values=np.nan)
-
-
 def _warn_of_data(work: Work, joined: State, data: xr.DataArray) -> None:
     labels, layout, found = data.indexes["series"], work.layout, work.survey
-    with_values = found.n_missing[layout.targets] < len(data)
+    n_observed = found.values.n_observed
+    with_values = n_observed[layout.targets] > 0
     dropped = (layout.has_history.sum() - joined["n_rows"])[with_values]
-    gappy = np.flatnonzero((found.n_missing > 0) & (found.n_missing < len(data)))
-    worst = name_some(labels[gappy[np.argsort(-found.n_missing[gappy], kind="stable")]], 3)
+    gappy = np.flatnonzero((n_observed > 0) & (n_observed < len(data)))
+    worst = name_some(labels[gappy[np.argsort(n_observed[gappy], kind="stable")]], 3)
     where = f"Most are missing from {worst}." if worst else "They are in the inputs or the exposure."
     if (joined["n_rows"] < 2).all():
         raise InputError(
@@ -98,15 +94,13 @@ def _warn_of_data(work: Work, joined: State, data: xr.DataArray) -> None:
             f"Dropped {count} of the {layout.has_history.sum():,} rows of each series, which need missing "
             f"values. {where}"
         )
-    flat = np.where(found.varies, "", np.where(found.n_missing == len(data), "missing", "constant")).astype(
-        object
-    )
+    flat = unfitted_status(n_observed, found.varies)
     flat[layout.targets] = joined["status"]
     warn_of_unfitted(labels, flat, "no edges were fitted for them")
-    warn_of_twins(found, labels)
+    warn_of_duplicates(found, labels)
 
 
-def _warn_of_fit(dataset: xr.Dataset, bounds: tuple[float, float], labels: object) -> None:
+def _warn_of_fit(dataset: xr.Dataset, bounds: tuple[float, float], labels: pd.Index) -> None:
     names, status = np.asarray(labels), dataset["status"].values
     target, source, weight = (dataset[f"edge_{name}"].values for name in ("target", "source", "weight"))
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from os import PathLike
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -43,18 +43,6 @@ class Covariates:
     columns: Array
     offset: Array
 
-    @classmethod
-    def at(cls, model: Any, times: pd.Index, labels: pd.Index, clock: xr.DataArray) -> Self:
-        """At `times`, for the series `labels`. `clock` has the attrs of the data. Unknown values are NaN."""
-        named = seasons(model.seasonal or (), model.harmonics, times, clock)
-        if model.inputs is not None:
-            values = _at_times(model.inputs, times, "inputs")
-            named |= {
-                f"input {name}": row for name, row in zip(model.inputs["column"].values, values, strict=True)
-            }
-        offset = np.zeros((1, 1)) if model.exposure is None else _log_exposure(model.exposure, times, labels)
-        return cls(list(named), np.reshape(list(named.values()), (len(named), len(times))), offset)
-
 
 def activity(totals: Array) -> Array:
     """The input that stands for overall activity, from a term's sum over all sources."""
@@ -89,7 +77,7 @@ def seasons(
     return waves
 
 
-def _log_exposure(table: xr.DataArray, times: pd.Index, labels: pd.Index) -> Array:
+def log_exposure(table: xr.DataArray, times: pd.Index, labels: pd.Index) -> Array:
     """A single undated column with as many rows as there are series gives each series a constant exposure."""
     n_rows, n_columns = table.shape
     rows = table.get_index("row")
@@ -98,7 +86,7 @@ def _log_exposure(table: xr.DataArray, times: pd.Index, labels: pd.Index) -> Arr
     elif n_columns == 1 and n_rows == len(labels) and not isinstance(rows, pd.DatetimeIndex):
         values = table.values
     else:
-        values = _at_times(table, times, "exposure")
+        values = at_times(table, times, "exposure")
         if n_columns > 1 and "column" in table.coords:
             values = _for_series(values, table.indexes["column"], labels)
         elif n_columns not in (1, len(labels)):
@@ -119,10 +107,10 @@ def _for_series(values: Array, names: pd.Index, labels: pd.Index) -> Array:
     return values[found]
 
 
-def _at_times(table: xr.DataArray, times: pd.Index, option: str) -> Array:
+def at_times(table: xr.DataArray, times: pd.Index, option: str) -> Array:
     """(column, time).
 
-    Rows are matched by their times; unlabelled ones by count, or to the steps 0, 1, 2, ...
+    TargetFits are matched by their times; unlabelled ones by count, or to the steps 0, 1, 2, ...
     """
     if "row" not in table.coords and len(table) == len(times):
         return table.values.T

@@ -23,7 +23,8 @@ def event_defaults(data: xr.DataArray) -> dict[str, Any]:
     defaults: dict[str, Any] = {"lags": lags, "activity": True}
     if lags > 3:
         defaults["kernels"] = "exponential"
-    # Bins of a second and more, over days, are of people, who do not inhibit each other as neurons do.
+    # Bins of a second or more over several days suggest human activity. Unlike neurons, people
+    # rarely inhibit each other.
     if step and step >= 1 and step * len(data) >= _LEAST_CYCLES * PERIOD_SECONDS["day"]:
         defaults["bounds"] = (0.0, None)
     return defaults

@@ -15,25 +15,21 @@ from glarp_dask.data.time.clock import decode_time, future_times
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.families.predictive import Conditional, Predictive, Simulated
+from glarp_dask.models.core.fit import counted
 from glarp_dask.models.core.forecasts import Future
-from glarp_dask.models.core.messages import counted
+from glarp_dask.models.core.lags import last_values, require_history
 from glarp_dask.models.core.network.discovery import EdgeOptions
 from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.models.core.network.stability import Stability
-from glarp_dask.models.glarp.assemble import recent_values
 from glarp_dask.models.glarp.edge_tests import examine_network
-from glarp_dask.models.glarp.feedback import feedback_stability
-from glarp_dask.models.glarp.forward import run_forward
-from glarp_dask.models.glarp.paths import Drive
-from glarp_dask.models.glarp.regression import Regression, Work, known_intercepts, linear_predictor, set_up
-from glarp_dask.models.glarp.terms import Terms
+from glarp_dask.models.glarp.parameters import GLARPParameters
+from glarp_dask.models.glarp.paths import run_forward
+from glarp_dask.models.glarp.regression import Regression, Work, linear_predictor, set_up
+from glarp_dask.models.glarp.stability import feedback_stability
 from glarp_dask.models.glarp.theory import stationary_distribution
 from glarp_dask.solvers.edges.confounding import net_weights
 from glarp_dask.solvers.edges.evidence import event_evidence, event_scores, pair_evidence
 from glarp_dask.solvers.lasso.rows import RowProblem
-
-_HEADROOM = 10.0
-_LARGEST_VALUE = 1e100
 
 
 class HiddenPart(NamedTuple):
@@ -44,7 +40,7 @@ class HiddenPart(NamedTuple):
     ridge: Array | None = None
 
 
-class GLARPFit(NetworkFit):
+class GLARPFit(GLARPParameters):
     """A model with more in its predictor overrides `_hidden_part` and `_drive`."""
 
     @property
@@ -131,10 +127,6 @@ class GLARPFit(NetworkFit):
         """An addition to η. If `causal`, a row knows only earlier rows."""
         return None
 
-    def _drive(self, future: Future, rng: np.random.Generator) -> Drive | None:
-        """The same addition along simulated paths."""
-        return None
-
     def _one_step(self, data: xr.DataArray) -> Predictive:
         eta = np.full((len(data), len(self._targets)), np.nan)
         if len(data) > self._terms.lags:
@@ -146,61 +138,26 @@ class GLARPFit(NetworkFit):
         )
 
     def _scores(self, data: Any) -> Array:
-        of_people = self._dataset.attrs["data"].get("events") and self.model._bounds[0] == 0
-        evidence = event_evidence if of_people else pair_evidence
+        of_events = self._dataset.attrs["data"].get("events") and self.model._bounds[0] == 0
+        evidence = event_evidence if of_events else pair_evidence
         training, n_terms = self._training_data(data), self._terms.count
         found = np.concatenate(self._map_targets(_evidence, training, evidence, n_terms, causal=False))
         between = self._targets[:, None] != np.arange(found.shape[1])
-        return event_scores(found[..., 0], found[..., 1], between) if of_people else found
+        return event_scores(found[..., 0], found[..., 1], between) if of_events else found
 
     def _ahead(self, future: Future) -> Predictive:
         if future.history is None and not self._dataset.attrs["n_steps"]:
             raise InputError("This fit was built from coefficients, so it has no past. Give `history`.")
         recent = self._dataset["recent"].values
         if future.history is not None:
-            if len(future.history) < self._terms.lags:
-                raise InputError(
-                    f"`history` has {len(future.history)} rows, but the model looks {self._terms.lags} back."
-                )
-            recent = recent_values(future.history, self._terms.lags)
+            require_history(len(future.history), self._terms.lags)
+            recent = last_values(future.history, self._terms.lags)
         run: Any = run_forward(self, future, recent)
         targets = self._targets
         given_path = Conditional(self.model._family, run.given_path.eta[..., targets], self.dispersion.values)
         if len(future.times) == 1 and (given_path.eta == given_path.eta[0]).all():
             return replace(given_path, eta=given_path.eta[0])
         return Simulated(given_path, run.paths[..., targets], run.capped_share)
-
-    @property
-    def _acting(self) -> Array:
-        """(series): whether its past enters any predictor."""
-        sources = self._dataset["is_source"].values
-        with_edges = np.isin(np.arange(len(sources)), self._dataset["edge_source"].values)
-        return sources if self.model.activity else with_edges
-
-    @property
-    def _estimates(self) -> tuple[Any, ...]:
-        """What `at_fit` needs of each series."""
-        stored = self._dataset
-        intercept = stored["intercept"].values - known_intercepts(self.model, stored.sizes["series"])
-        return self._weights, intercept, stored["input_coef"].values, stored["dispersion"].values
-
-    @property
-    def _ceiling(self) -> Array:
-        """(series): the cap on η. Under a log link, that of a mean well above anything that was seen."""
-        family, stored = self.model._family, self._dataset
-        if np.isinf(family.max_eta):
-            return np.full(stored.sizes["series"], _LARGEST_VALUE)
-        seen = np.nan_to_num(stored["highest"].values, nan=np.inf)
-        with np.errstate(all="ignore"):
-            limit = family.link(
-                np.minimum(_HEADROOM * np.where(seen > 0, seen, 1), 1e12),
-                np.nan_to_num(stored["dispersion"].values, nan=1),
-            )
-        return np.fmin(limit, family.max_eta)
-
-    @property
-    def _terms(self) -> Terms:
-        return Terms(self.model.transform, self.model.clip, self._dataset["kernel"].values)
 
     def _given(self, inputs: Any, exposure: Any) -> Self:
         changes = {

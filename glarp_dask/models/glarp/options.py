@@ -3,18 +3,19 @@
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from glarp_dask._core.errors import log
+from glarp_dask._core.errors import InputError, log
+from glarp_dask._core.types import Array
 from glarp_dask.families import FAMILIES
 from glarp_dask.families.base import Family
-from glarp_dask.models.core.model import Model, Result
+from glarp_dask.models.core.model import Model, Positive, Result, Strength
 from glarp_dask.models.core.network.pairs import AllowedEdges, PairTable
-from glarp_dask.models.core.option_types import Positive, Strength
-from glarp_dask.models.glarp.covariates import TimeTable
+from glarp_dask.models.glarp.covariates import Covariates, TimeTable, at_times, log_exposure, seasons
 from glarp_dask.models.glarp.defaults import calendar_rhythms, event_defaults
-from glarp_dask.models.glarp.terms import Kernels
+from glarp_dask.models.glarp.terms import Kernels, Terms
 
 FamilyName = Literal[
     "gaussian",
@@ -135,6 +136,31 @@ class GLARPOptions(Model[Result]):
         return FAMILIES[self.family]
 
     @property
+    def _lags(self) -> int:
+        return self.lags or 1
+
+    @property
+    def _folds(self) -> int:
+        return self.folds or 3
+
+    @property
+    def _transform(self) -> str:
+        return self.transform or self._family.default_transform
+
+    @property
+    def _terms(self) -> Terms:
+        return Terms.of(self._transform, self.clip, self._lags, self.kernels, self.n_kernels)
+
+    @property
+    def _fits_dispersion(self) -> bool:
+        return self._family.has_dispersion and self.dispersion is None
+
+    @property
+    def _alternates_dispersion(self) -> bool:
+        """Whether the weights depend on a dispersion that is fitted, so that the two are fitted in turns."""
+        return self._fits_dispersion and self._family.dispersion_in_loss
+
+    @property
     def _bounds(self) -> tuple[float, float]:
         low, high = self.bounds or (None, None)
         return -np.inf if low is None else low, np.inf if high is None else high
@@ -148,9 +174,27 @@ class GLARPOptions(Model[Result]):
         """The arguments for the row solver that the user gave."""
         return {name: getattr(self, name) for name in ("tol", "max_iter") if getattr(self, name) is not None}
 
+    def _covariates(self, times: pd.Index, labels: pd.Index, clock: xr.DataArray) -> Covariates:
+        """At `times`, for the series `labels`. `clock` has the attrs of the data. Unknown values are NaN."""
+        named = seasons(self.seasonal or (), self.harmonics, times, clock)
+        if self.inputs is not None:
+            names = (f"input {name}" for name in self.inputs["column"].values)
+            named |= dict(zip(names, at_times(self.inputs, times, "inputs"), strict=True))
+        offset = np.zeros((1, 1)) if self.exposure is None else log_exposure(self.exposure, times, labels)
+        return Covariates(list(named), np.reshape(list(named.values()), (len(named), len(times))), offset)
+
+    def _known_intercepts(self, n_series: int) -> Array:
+        """(series): the intercepts that the user gave, else zeros."""
+        given = np.atleast_1d(self.intercept or 0.0)
+        if len(given) not in (1, n_series) or not np.isfinite(given).all():
+            raise InputError(
+                f"`intercept` should be one finite number, or one for each of the {n_series:,} series."
+            )
+        return np.broadcast_to(given, n_series)
+
     def _settled(self, data: xr.DataArray) -> Self:
-        plain: dict[str, Any] = {"lags": 1, "transform": self._family.default_transform}
-        plain["folds"] = 3 if len(data) < _STEPS_FOR_ONE_FOLD else 1
+        plain: dict[str, Any] = {"lags": self._lags, "transform": self._transform}
+        plain["folds"] = self._folds if len(data) < _STEPS_FOR_ONE_FOLD else 1
         learnt: dict[str, Any] = {}
         if isinstance(self.kernels, xr.DataArray):
             plain["lags"] = self.kernels.shape[1]

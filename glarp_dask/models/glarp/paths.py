@@ -1,74 +1,52 @@
-"""Running a GLARP forward in time."""
-
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+"""Simulating the paths that follow the last values, with the checks and warnings that this needs."""
 
 import numpy as np
+import xarray as xr
 
+from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.types import Array
-from glarp_dask.families.base import Family
-from glarp_dask.families.predictive import Conditional, Simulated
-from glarp_dask.models.glarp.covariates import activity
-from glarp_dask.models.glarp.terms import Terms
+from glarp_dask.data.time.clock import describe_time
+from glarp_dask.families.predictive import Simulated
+from glarp_dask.models.core.forecasts import Future
+from glarp_dask.models.core.lags import fill_last_values
+from glarp_dask.models.core.network.stability import spectral_radius, warn_if_unstable
+from glarp_dask.models.glarp.parameters import GLARPParameters
 
-Drive = Callable[[Array], Array]
-"""Called once a step with the terms (term · series, path); gives an addition to η, (series, path)."""
+
+def run_forward(fit: GLARPParameters, future: Future, recent: Array) -> Simulated:
+    """Paths of all series over `future.times`, after the values `recent` (lag, series), oldest first."""
+    labels, needed, several_steps = fit._dataset.indexes["series"], fit._acting, len(future.times) > 1
+    future.require_room_for_paths(len(labels))
+    if several_steps and len(unfitted := np.setdiff1d(np.flatnonzero(needed), fit._targets)):
+        raise InputError(
+            f"Going beyond one step needs the future of {name_some(labels[unfitted])}, which were not "
+            "among the `targets`. Forecast one step, or fit all series."
+        )
+    recursion = fit._recursion
+    with np.errstate(invalid="ignore", divide="ignore"):
+        past = recursion.terms.phi(recent)
+    past = fill_last_values(past, fit._dataset["typical"].values, needed, labels)
+    rng = np.random.default_rng(future.seed)
+    run = recursion.run(_levels(fit, future), past, future.paths, rng, fit._drive(future, rng))
+    if run.capped_share > 0.01:
+        warn(
+            f"The model is unstable: {run.capped_share:.0%} of the simulated paths ran away and were "
+            "capped. Try a larger penalty, bounds, or transform='clip'."
+        )
+    elif several_steps and recursion.is_linear:
+        warn_if_unstable(spectral_radius(recursion.weights, recursion.terms.kernels))
+    return run
 
 
-@dataclass(frozen=True)
-class Dynamics:
-    """x_t ~ family(η_t), η_t = level_t + weights · terms_t + activity_coef · activity_t, capped at `ceiling`.
-
-    `weights` is sparse (series, term · series) and `activity_coef` (series, term) or None.
-    """
-
-    family: Family
-    terms: Terms
-    weights: Any
-    activity_coef: Array | None
-    dispersion: Array
-    sources: Array
-    ceiling: Array
-
-    def run(
-        self, levels: Array, past: Array, paths: int, rng: np.random.Generator, drive: Drive | None = None
-    ) -> Simulated:
-        """Paths over `levels` (time, series), after the values φ(x) in `past` (lag, series), oldest first."""
-        n_steps, n_series = levels.shape
-        recent = np.repeat((past * self.sources)[::-1, :, None], paths, axis=2)
-        eta, draws = np.empty((2, n_steps, n_series, paths))
-        capped = np.zeros(paths, bool)
-        known = np.isfinite(levels + self.dispersion)
-        dispersion, ceiling = np.nan_to_num(self.dispersion, nan=1.0)[:, None], self.ceiling[:, None]
-        floor = -ceiling if self._is_additive else -self.family.max_eta
-        for step, level in enumerate(np.where(known, levels, 0)):
-            # `recent` is a ring, so turn the kernels instead of moving it.
-            by_term = np.tensordot(np.roll(self.terms.kernels, -step, axis=1), recent, axes=1)
-            flat = by_term.reshape(-1, paths)
-            free = level[:, None] + self.weights @ flat + (drive(flat) if drive else 0)
-            if self.activity_coef is not None:
-                free += self.activity_coef @ activity(by_term.sum(axis=1))
-            eta[step] = np.clip(free, floor, ceiling)
-            capped |= ((np.abs(free) if self._is_additive else free) > ceiling).any(axis=0)
-            draws[step] = self.family.sample(rng, eta[step], dispersion)
-            if (
-                self._is_additive and paths >= 100
-            ):  # noise that sums to zero keeps a linear model's means exact
-                draws[step] -= (draws[step] - eta[step]).mean(axis=1, keepdims=True)
-            phi = self.terms.phi(
-                np.maximum(draws[step], 0) if self.terms.transform == "log1p" else draws[step]
-            )
-            recent[(-step - 1) % self.terms.lags] = phi * self.sources[:, None]
-        eta[~known], draws[~known] = np.nan, np.nan
-        given_path = Conditional(self.family, eta.transpose(2, 0, 1), self.dispersion)
-        return Simulated(given_path, draws.transpose(2, 0, 1), float(capped.mean()))
-
-    @property
-    def is_linear(self) -> bool:
-        return self._is_additive and self.terms.transform == "identity"
-
-    @property
-    def _is_additive(self) -> bool:
-        """Whether x is η plus noise."""
-        return self.family.name in ("gaussian", "gumbel")
+def _levels(fit: GLARPParameters, future: Future) -> Array:
+    """(time, series): the part of η that does not depend on the path."""
+    stored = fit._dataset
+    clock = xr.DataArray(attrs=stored.attrs["data"])
+    covariates = fit.model._covariates(future.times, stored.indexes["series"], clock)
+    if (unknown := np.isnan(covariates.columns).any(axis=0)).any():
+        raise InputError(
+            f"`inputs` has no value for {describe_time(future.times[unknown][0])}. Give them for the "
+            "whole horizon."
+        )
+    input_coef = np.nan_to_num(stored["input_coef"].values[:, : len(covariates.names)])
+    return (stored["intercept"].values[:, None] + input_coef @ covariates.columns + covariates.offset).T

@@ -4,18 +4,20 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import sparse
 
 from glarp_dask._core.errors import InputError, name_some
 from glarp_dask._core.limits import check_lags
 from glarp_dask._core.types import Array
-from glarp_dask.data.prepare.calendar import ages
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks
 from glarp_dask.engine.tasks import hold
+from glarp_dask.models.core.lags import rows_with_history
 from glarp_dask.models.core.network.pairs import pair_values, positions
 from glarp_dask.models.glarp.covariates import Covariates, activity
-from glarp_dask.models.glarp.survey import Survey, survey
+from glarp_dask.models.glarp.options import GLARPOptions
+from glarp_dask.models.glarp.screening import SourceSummary, survey
 from glarp_dask.models.glarp.terms import Terms
 from glarp_dask.solvers.lasso.design import Design
 from glarp_dask.solvers.lasso.rows import RowProblem
@@ -28,10 +30,10 @@ _MOST_FLOAT64_CELLS = 20_000_000
 
 
 @dataclass(frozen=True)
-class Layout:
+class RegressionLayout:
     """All of a regression but the data. Its rows are the times from `terms.shift` on."""
 
-    model: Any
+    model: GLARPOptions
     terms: Terms
     targets: Array
     sources: Array
@@ -64,7 +66,7 @@ class Layout:
 class Regression:
     """What the workers hold. `inputs` is (input, row) and `missing` a sparse (series, time) mask."""
 
-    layout: Layout
+    layout: RegressionLayout
     design: Design
     inputs: Array
     missing: Any
@@ -78,7 +80,7 @@ class Regression:
         layout, model, targets = self.layout, self.layout.model, self.targets(block)
         weights = layout.weights(targets)
         offset = self._offset(targets)
-        known = layout.has_history & ~self._blind(weights.min(axis=1) < np.inf)
+        known = layout.has_history & ~self._past_has_gap(weights.min(axis=1) < np.inf)
         known = known & np.isfinite(offset) & np.isfinite(self.inputs).all(axis=0)
         responses = np.array(block.load()[layout.terms.shift :].T, dtype=float, order="C")
         known = np.broadcast_to(known, responses.shape)
@@ -102,15 +104,15 @@ class Regression:
     @property
     def incomplete_rows(self) -> Array:
         """(row): whether the past of any source has a missing value."""
-        return self._blind(self.layout.sources[None])[0]
+        return self._past_has_gap(self.layout.sources[None])[0]
 
     def _offset(self, targets: Array) -> Array:
         offset = self.layout.covariates.offset
         offset = offset[targets] if len(offset) > 1 else offset
         offset = offset[:, self.layout.terms.shift :] if offset.shape[1] > 1 else offset
-        return offset + known_intercepts(self.layout.model, len(self.layout.sources))[targets, None]
+        return offset + self.layout.model._known_intercepts(len(self.layout.sources))[targets, None]
 
-    def _blind(self, sources: Array) -> Array:
+    def _past_has_gap(self, sources: Array) -> Array:
         """(target or 1, row): whether the past of the target's `sources` (target or 1, series) has a gap."""
         terms = self.layout.terms
         if not self.missing.nnz:
@@ -124,39 +126,41 @@ class Regression:
 class Work:
     """What the coordinator keeps. Tasks get `regression` as a `Regression` and a block as a `SeriesBlock`."""
 
-    layout: Layout
-    survey: Survey
+    layout: RegressionLayout
+    survey: SourceSummary
     regression: Any
     blocks: list[Any]
 
 
-def set_up(model: Any, data: xr.DataArray, sources: Array | None = None, *, narrowest: int = 8) -> Work:
+def set_up(
+    model: GLARPOptions, data: xr.DataArray, sources: Array | None = None, *, narrowest: int = 8
+) -> Work:
     """Check the data, build the design on a worker and cut the targets into blocks.
 
     `model` has its defaults settled. `sources` (series) is by default every series that varies.
     """
     (n_steps, n_series), labels = data.shape, data.indexes["series"]
-    check_lags(n_series, model.lags)
-    if n_steps <= model.lags:
+    check_lags(n_series, model._lags)
+    if n_steps <= model._lags:
         raise InputError(
-            f"{model.lags:,} lags need more than {model.lags:,} steps, but the data have {n_steps:,}."
+            f"{model._lags:,} lags need more than {model._lags:,} steps, but the data have {n_steps:,}."
         )
-    terms = Terms.of(model)
+    terms = model._terms
     reads = series_blocks(data.data, max(1, _CELLS_PER_READ // n_steps))
     found = survey(data, reads, model._family, model.trials, terms)
     targets = np.arange(n_series) if model.targets is None else positions(model.targets, labels, "targets")
     if len(set(targets)) < max(1, len(targets)):
         raise InputError(
-            f"`targets` should name each series once, but it has {name_some(model.targets) or 'none'}."
+            f"`targets` should name each series once, but it has {name_some(model.targets or ()) or 'none'}."
         )
-    known_intercepts(model, n_series)
-    layout = Layout(
+    model._known_intercepts(n_series)
+    layout = RegressionLayout(
         model._replace(allowed_edges=None, penalty_weights=None, inputs=None, exposure=None),
         terms,
         targets,
         found.varies if sources is None else sources,
-        (ages(data) >= terms.lags)[terms.shift :],
-        Covariates.at(model, data.indexes["time"], labels, data),
+        rows_with_history(data, terms.lags)[terms.shift :],
+        model._covariates(data.indexes["time"], labels, data),
         *_pair_options(model, labels, targets, terms),
     )
     fill = found.n_nonzero.sum() / data.size * np.count_nonzero(terms.kernels) / terms.count
@@ -170,16 +174,6 @@ def set_up(model: Any, data: xr.DataArray, sources: Array | None = None, *, narr
     width = min(_CELLS_PER_TASK // max(n_steps, n_series * terms.count), wanted, 256)
     values = data.data if model.targets is None else data.data[:, targets]
     return Work(layout, found, regression, series_blocks(values, max(1, width)))
-
-
-def known_intercepts(model: Any, n_series: int) -> Array:
-    """(series): the intercepts that the user gave, else zeros."""
-    given = np.atleast_1d(model.intercept or 0.0)
-    if len(given) not in (1, n_series) or not np.isfinite(given).all():
-        raise InputError(
-            f"`intercept` should be one finite number, or one for each of the {n_series:,} series."
-        )
-    return np.broadcast_to(given, n_series)
 
 
 def first_rows(problem: RowProblem, n_rows: int) -> RowProblem:
@@ -214,7 +208,7 @@ def linear_predictor(problem: RowProblem, coef: Any, intercept: Array, input_coe
     return eta if problem.offset is None else eta + problem.offset
 
 
-def _build(layout: Layout, reads: list[SeriesBlock], mostly_zero: bool, dtype: Any) -> Regression:
+def _build(layout: RegressionLayout, reads: list[SeriesBlock], mostly_zero: bool, dtype: Any) -> Regression:
     """Stream the sources into the design, a block at a time."""
     terms, n_series, n_steps = layout.terms, len(layout.sources), len(layout.has_history) + layout.terms.shift
     n_filters = 1 if terms.free else terms.count
@@ -241,8 +235,8 @@ def _build(layout: Layout, reads: list[SeriesBlock], mostly_zero: bool, dtype: A
     return Regression(layout, design, inputs, sparse.vstack(gaps, format="csr"))
 
 
-def _pair_options(model: Any, labels: Any, targets: Array, terms: Terms) -> tuple[Any, Any]:
-    """`allowed` and `factors` of a `Layout`.
+def _pair_options(model: GLARPOptions, labels: pd.Index, targets: Array, terms: Terms) -> tuple[Any, Any]:
+    """`allowed` and `factors` of a `RegressionLayout`.
 
     Sparse factors are kept less 1, so that unlisted pairs have 1.
     """

@@ -38,17 +38,18 @@ class Terms:
     kernels: Array
 
     @classmethod
-    def of(cls, model: Any) -> Self:
-        if model.kernels is None:
-            kernels = np.eye(model.lags)
-        elif isinstance(model.kernels, str):
-            shapes = exponential_kernels if model.kernels == "exponential" else cosine_kernels
-            kernels = shapes(model.lags, min(model.n_kernels, model.lags))
-        elif (kernels := model.kernels.values).shape[1] != model.lags:
-            raise InputError(
-                f"`kernels` spans {kernels.shape[1]} lags, but `lags` is {model.lags}. Leave it out."
-            )
-        return cls(model.transform, model.clip, kernels)
+    def of(
+        cls, transform: str, clip: float, lags: int, kernels: str | xr.DataArray | None, n_kernels: int
+    ) -> Self:
+        """From the options of these names."""
+        if kernels is None:
+            shapes = np.eye(lags)
+        elif isinstance(kernels, str):
+            make = exponential_kernels if kernels == "exponential" else cosine_kernels
+            shapes = make(lags, min(n_kernels, lags))
+        elif (shapes := kernels.values).shape[1] != lags:
+            raise InputError(f"`kernels` spans {shapes.shape[1]} lags, but `lags` is {lags}. Leave it out.")
+        return cls(transform, clip, shapes)
 
     @property
     def count(self) -> int:

@@ -3,7 +3,7 @@
 Inference of High-dimensional Autoregressive Generalized Linear Models: Theorem 1 and Lemma 2.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,14 @@ from scipy import special
 
 from glarp_dask._core.errors import InputError
 from glarp_dask._core.types import Array
-
-if TYPE_CHECKING:
-    from glarp_dask.models.glarp.fit import GLARPFit
+from glarp_dask.models.glarp.parameters import GLARPParameters
 
 _MIXED = 0.01  # in total variation
 _LOST_TAIL = 1e-9
 _MOST_STATES = 2**20
 
 
-class Chain(NamedTuple):
+class MarkovChain(NamedTuple):
     family: str
     weights: Any  # A, CSR
     intercept: Array  # ν
@@ -33,7 +31,7 @@ class Chain(NamedTuple):
         return np.exp(eta) if self.family == "poisson" else np.logaddexp(0, eta)
 
 
-def plain_chain(fit: "GLARPFit") -> Chain | None:
+def plain_chain(fit: GLARPParameters) -> MarkovChain | None:
     """The fit as that chain, if it is one: one lag of the raw values, and for Poisson no positive weight."""
     model, stored = fit.model, fit._dataset
     intercept = stored["intercept"].values
@@ -46,10 +44,10 @@ def plain_chain(fit: "GLARPFit") -> Chain | None:
         and np.isfinite(intercept).all()
         and (model.family != "poisson" or fit._weights.max() <= 0)
     )
-    return Chain(model.family, fit._weights, intercept) if plain else None
+    return MarkovChain(model.family, fit._weights, intercept) if plain else None
 
 
-def log10_error_bound(fit: "GLARPFit", values: Array) -> float:
+def log10_error_bound(fit: GLARPParameters, values: Array) -> float:
     """Theorem 1 for a path (time, series) of the fit: ‖Â − A‖² ≤ 144 s λ² / (σ ω)². NaN if it does not apply.
 
     λ is the least that the theorem allows on this path, 2 max |Σ_t (x_{t+1} − mean) x_t′| / T. Every step is
@@ -78,7 +76,7 @@ def log10_error_bound(fit: "GLARPFit", values: Array) -> float:
         )
 
 
-def log10_mixing_steps(fit: "GLARPFit") -> float | None:
+def log10_mixing_steps(fit: GLARPParameters) -> float | None:
     """Lemma 2: a symmetric, inhibitory chain is within (1 − e^{−2 M Z(ν_max)})^t of its limit at step t."""
     chain = plain_chain(fit)
     if chain is None or not chain.is_symmetric_counts or chain.weights.max() > 0:
@@ -88,7 +86,7 @@ def log10_mixing_steps(fit: "GLARPFit") -> float | None:
     return float((np.log(-np.log(_MIXED)) - log_rate) / np.log(10))
 
 
-def stationary_distribution(fit: "GLARPFit") -> pd.Series:
+def stationary_distribution(fit: GLARPParameters) -> pd.Series:
     """Lemma 2: π(x) ∝ exp(ν′x + Σ_m Z(ν_m + a_m′x)) / Π x_m!, with an index level for each series.
 
     Poisson counts end where less than 1e-9 of a series' chance is left.

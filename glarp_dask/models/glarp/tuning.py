@@ -2,7 +2,7 @@
 
 A tuned penalty is λ · w_j with λ = z · s / √n. Here s is the spread of the loss's gradient before any edge is
 fitted and w_j the spread of column j, so that z is the score, in standard errors, at which an edge enters.
-That puts series of any rate and unit on one grid, which owes nothing to the data.
+That puts series of any rate and unit on one fixed grid.
 Each fold learns its own s and w.
 """
 
@@ -12,9 +12,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from glarp_dask._core.errors import InputError
 from glarp_dask._core.types import Array
 from glarp_dask.families.base import varies
+from glarp_dask.models.core.search import GridSearch
 from glarp_dask.models.glarp.regression import first_rows, linear_predictor, some_targets
 from glarp_dask.solvers.lasso.rows import RowProblem, RowSolution, solve_rows
 
@@ -22,11 +22,10 @@ GRID = np.geomspace(8, 0.02, 20)
 ROUGH = 1e-3
 """The solver's tolerance wherever a fit only serves to choose a setting."""
 
-_ROWS_PER_FOLD = 4
-_SHARE_PER_FOLD, _MOST_TESTED = 0.3, 0.6
 _CLEARLY_WORSE_NATS = 5.0
 _PATIENCE = 3
-_MANY_EDGES = 50  # so dear a fit is dropped as soon as the folds so far find it clearly worse
+_MANY_EDGES = 50  # denser fits are slow, so they skip the other folds once they are clearly worse
+_SOLVER_SLACK = 1e-6  # in nats: two fits with the same edges can differ by this much
 _EBIC_GAMMA = 0.5
 
 Finish = Callable[[RowProblem, RowSolution], RowSolution]
@@ -79,24 +78,11 @@ def universal_score(problem: RowProblem) -> Array:
     return np.broadcast_to(np.sqrt(2 * np.log(np.maximum(columns, 2))), len(problem.responses))
 
 
-def fold_ends(has_history: Array, folds: int) -> Array:
-    """(folds + 1) rows. Fold k trains on all before the k-th, and is tested from there to the next."""
-    rows = np.flatnonzero(has_history)
-    needed = _ROWS_PER_FOLD * (folds + 2)
-    if len(rows) < needed:
-        raise InputError(
-            f"Cross-validation with {folds} folds needs {needed} rows, but after the lags {len(rows)} are "
-            "available. Use fewer lags or folds, or set `penalty` to 'ebic' or a number."
-        )
-    shares = np.linspace(1 - min(_SHARE_PER_FOLD * folds, _MOST_TESTED), 1, folds + 1)
-    return rows[np.round(shares * len(rows)).astype(int) - 1] + 1
-
-
 def cross_validate(
     problem: RowProblem, ends: Array, fit_dispersion: bool, finish: Finish
 ) -> tuple[Array, Array]:
     """Each target's z, and its held-out losses (target, fold, grid) in nats; NaN past where it stopped."""
-    search = _Search(problem)
+    search, universal = _search(problem), universal_score(problem)
     folds = [_Fold(first_rows(problem, stop), start, fit_dispersion) for start, stop in pairwise(ends)]
     losses = np.full((len(problem.responses), len(folds), len(GRID)), np.nan)
     for step, score in enumerate(GRID):
@@ -105,21 +91,22 @@ def cross_validate(
             losses[going, index, step], n_edges = fold.held_out_loss(score, going, finish)
             if index + 1 < len(folds):
                 so_far = losses[going, : index + 1].sum(axis=1)
-                excess = so_far[:, step] - so_far[np.arange(len(going)), search.best[going]]
-                search.drop(going[(n_edges > _MANY_EDGES) & (excess > _CLEARLY_WORSE_NATS)], step)
-                if not search.going.any():
-                    return search.best_score, losses
+                excess = so_far[:, step] - so_far[np.arange(len(going)), search.best_step[going]]
+                hopeless = (n_edges > _MANY_EDGES) & (excess > _CLEARLY_WORSE_NATS)
+                if not search.stop(going[hopeless & (score < universal[going])]):
+                    return GRID[search.best_step], losses
         # A weak prior settles a flat curve, as when a series is silent in every fold.
-        if not search.record(step, losses[:, :, step].sum(axis=1) + np.log(score / search.universal) ** 2):
+        criterion = losses[:, :, step].sum(axis=1) + np.log(score / universal) ** 2
+        if not search.record(step, criterion, may_stop=score < universal):
             break
-    return search.best_score, losses
+    return GRID[search.best_step], losses
 
 
 def by_ebic(scaled: Scaled, fit_dispersion: bool, finish: Finish) -> Array:
     """Each target's z with the least −log L + ½ df (ln n + 2γ ln P), among fits with df ≤ n / 2."""
-    search, path = _Search(scaled.problem), _Path(scaled)
+    search, universal, path = _search(scaled.problem), universal_score(scaled.problem), _Path(scaled)
     n_used = np.maximum(np.isfinite(scaled.problem.responses).sum(axis=1), 1)
-    price = (np.log(n_used) + _EBIC_GAMMA * search.universal**2) / 2
+    price = (np.log(n_used) + _EBIC_GAMMA * universal**2) / 2
     for step, score in enumerate(GRID):
         going, criterion = np.flatnonzero(search.going), np.full(len(n_used), np.inf)
         problem, lasso = path.solve(score, going)
@@ -130,39 +117,18 @@ def by_ebic(scaled: Scaled, fit_dispersion: bool, finish: Finish) -> Array:
         criterion[going] = np.where(
             2 * df <= n_used[going], price[going] * df - np.nansum(density, axis=1), np.inf
         )
-        if not search.record(step, criterion):
+        if not search.record(step, criterion, may_stop=score < universal):
             break
-    return search.best_score
+    return GRID[search.best_step]
 
 
-class _Search:
-    """Walks down the grid.
+def _search(problem: RowProblem) -> GridSearch:
+    """A search for each target, so that its neighbours in the block do not matter.
 
-    Each target stops by its own curve, so its neighbours in the block do not matter.
+    None may stop above the `universal_score`, where the loss is flat until the first edge enters.
     """
-
-    def __init__(self, problem: RowProblem) -> None:
-        count = len(problem.responses)
-        self.universal = universal_score(problem)
-        self.going = np.ones(count, bool)
-        self.best, self._least = np.zeros(count, int), np.full(count, np.inf)
-
-    @property
-    def best_score(self) -> Array:
-        return GRID[self.best]
-
-    def record(self, step: int, criterion: Array) -> bool:
-        """Take the criterion at a step of the grid, and say whether any target goes on."""
-        # Not strictly less: two fits with the same edges differ only by the solver's slack.
-        better = self.going & (criterion < self._least - 1e-6)
-        self._least[better], self.best[better] = criterion[better], step
-        hopeless = ~(criterion < self._least + _CLEARLY_WORSE_NATS) | (step - self.best >= _PATIENCE)
-        self.drop(np.flatnonzero(hopeless), step)
-        return bool(self.going.any())
-
-    def drop(self, targets: Array, step: int) -> None:
-        """Stop these targets, unless the step is still above what noise reaches."""
-        self.going[targets] &= GRID[step] >= self.universal[targets]
+    count = len(problem.responses)
+    return GridSearch.start(count, patience=_PATIENCE, margin=_CLEARLY_WORSE_NATS, slack=_SOLVER_SLACK)
 
 
 class _Path:

@@ -10,11 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from glarp_dask._core.errors import InputError
+from glarp_dask.data.series import segment_starts
 from glarp_dask.families.predictive import Predictive, Simulated
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.forecasts import ForecastOptions, Future, label_forecast
-from glarp_dask.models.core.network.discovery import edge_options
-from glarp_dask.models.core.network.regression_tests import examine_states
+from glarp_dask.models.core.network.discovery import EdgeOptions, edge_options
+from glarp_dask.models.core.network.shift_tests import examine_series
 from glarp_dask.models.core.network.stability import Stability, linear_stability
 from glarp_dask.models.lds.forecasts import Forecaster
 
@@ -61,7 +62,7 @@ class LDSFit(Fit):
         """
         options = edge_options(fdr, method)
         if options.fdr is not None:
-            return examine_states(self._dataset, options, by_subject=self._is_group)
+            return _examine_states(self._dataset, options, by_subject=self._is_group)
         weights = self._dataset["transition"].values
         subject, target, source = np.nonzero(weights)
         table = pd.DataFrame(
@@ -151,3 +152,15 @@ class _RegionFit(LDSFit):
 
     def _ahead(self, future: Future) -> Predictive:
         return Forecaster(self._dataset).ahead(future, self.weights)
+
+
+def _examine_states(stored: xr.Dataset, options: EdgeOptions, *, by_subject: bool) -> pd.DataFrame:
+    """The edges between the smoothed states of a stored LDS that pass."""
+    states = stored["states"].rename(state="series")
+    subject = stored["run_subject"].values[segment_starts(states).cumsum() - 1]
+    tables = [
+        examine_series(states[subject == number], 1, options, ranks=False).assign(subject=name)
+        for number, name in enumerate(stored["subject"].values)
+    ]
+    table = pd.concat(tables).sort_values("p_value", kind="stable", ignore_index=True)
+    return table if by_subject else table.drop(columns="subject")

@@ -11,8 +11,7 @@ from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_slices
 from glarp_dask.families.predictive import Predictive, Simulated
-from glarp_dask.models.core.forecasts import Future
-from glarp_dask.models.core.normal import normal
+from glarp_dask.models.core.forecasts import Future, normal
 from glarp_dask.models.lds.baselines import Level, across_runs, follow_level
 from glarp_dask.models.lds.maps import project
 from glarp_dask.models.lds.scan import survey

@@ -12,9 +12,8 @@ from glarp_dask._core.errors import InputError, warn
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_slices
-from glarp_dask.models.core.messages import warn_of_unfitted
-from glarp_dask.models.core.model import Model
-from glarp_dask.models.core.option_types import Strength
+from glarp_dask.models.core.model import Model, Strength
+from glarp_dask.models.core.screening import warn_of_unfitted
 from glarp_dask.models.lds.em import Descent, Problem
 from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.models.lds.scan import Scan, survey

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
-from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.fit import Fit, ModelType
 from glarp_dask.models.core.network.discovery import EdgeOptions, edge_options
 from glarp_dask.models.core.network.stability import Stability, linear_stability, spectral_radius
 
@@ -44,8 +44,8 @@ def network_dataset(
     )
 
 
-class NetworkFit(Fit):
-    """A subclass implements `_scores` besides the forecasts."""
+class NetworkFit(Fit[ModelType]):
+    """A subclass implements `_scores` and `_tested_edges` besides the forecasts."""
 
     @property
     def status(self) -> xr.DataArray:
@@ -130,14 +130,8 @@ class NetworkFit(Fit):
         return linear_stability(spectral_radius(self._weights, self._dataset["kernel"].values))
 
     def _tested_edges(self, data: xr.DataArray, options: EdgeOptions) -> pd.DataFrame:
-        from glarp_dask.models.core.network.regression_tests import examine_series
-
-        allowed, noise = self.model._allowed(data), self._noise_share(data)
-        return examine_series(data, self.model.lags, options, ranks=True, allowed=allowed, noise_share=noise)
-
-    def _noise_share(self, data: xr.DataArray) -> Array | None:
-        """(series): the share of the variance that is noise, where the edges join hidden values."""
-        return None
+        """The table of `edges(fdr=...)`, from the training data as the model sees them."""
+        raise NotImplementedError
 
     def _scores(self, data: Any) -> Array:
         """(target, source). `self._training_data(data)` gives the data, if they are needed."""

@@ -1,8 +1,9 @@
-"""The options that say how far back and how far away a source can be."""
+"""Networks whose options say how far back and how far away a source can be, and their fits."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from pydantic import Field
 from scipy import sparse
@@ -10,6 +11,8 @@ from scipy import sparse
 from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.types import Array
 from glarp_dask.models.core.model import Model, Result
+from glarp_dask.models.core.network.discovery import EdgeOptions
+from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.models.core.network.pairs import AllowedEdges, pair_values
 
 _EARTH_RADIUS_KM = 6371.0088
@@ -36,6 +39,23 @@ class LocalNetwork(Model[Result]):
             listed = sparse.csr_array(listed != 0)
             allowed = listed if allowed is None else sparse.csr_array(allowed.multiply(listed))
         return allowed
+
+
+LocalModel = TypeVar("LocalModel", bound=LocalNetwork, covariant=True)
+
+
+class LocalNetworkFit(NetworkFit[LocalModel]):
+    """Its edges are tested by regressions on ranks, which need no likelihood."""
+
+    def _tested_edges(self, data: xr.DataArray, options: EdgeOptions) -> pd.DataFrame:
+        from glarp_dask.models.core.network.shift_tests import examine_series
+
+        allowed, noise = self.model._allowed(data), self._noise_share(data)
+        return examine_series(data, self.model.lags, options, ranks=True, allowed=allowed, noise_share=noise)
+
+    def _noise_share(self, data: xr.DataArray) -> Array | None:
+        """(series): the share of the variance that is noise, where the edges join hidden values."""
+        return None
 
 
 def _within(data: xr.DataArray, distance: float) -> Any:

@@ -133,3 +133,9 @@ def _listed(values: Array, source: Array, target: Array) -> xr.DataArray:
     return xr.DataArray(
         values.astype(float), {"source": ("pair", source), "target": ("pair", target)}, "pair"
     )
+
+
+def allowed_columns(allowed: Any, targets: slice, usable: Array, lags: int) -> Array:
+    """Booleans (target, lag · series), from a sparse (series, series) table or None."""
+    pairs = usable[targets, None] & usable
+    return np.tile(pairs if allowed is None else pairs & allowed[targets].toarray(), lags)

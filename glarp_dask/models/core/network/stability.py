@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from glarp_dask._core.errors import warn
 from glarp_dask._core.types import Array
 
 _LARGEST_DENSE = 500
@@ -61,3 +62,8 @@ def spectral_radius(weights: Any, kernels: Array) -> float:
             return 0.0
         state /= growth[-1]
     return float(np.exp(np.log(growth[len(growth) // 2 :]).mean()))
+
+
+def warn_if_unstable(radius: float) -> None:
+    if radius > 1:
+        warn(f"The model is unstable (spectral radius {radius:.3g}): forecasts grow without end.")

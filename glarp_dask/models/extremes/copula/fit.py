@@ -10,23 +10,19 @@ from glarp_dask.engine.blocks import cut
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.families.predictive import Predictive
 from glarp_dask.families.warped import Warped
+from glarp_dask.models.core.fit import counted
 from glarp_dask.models.core.forecasts import Future
-from glarp_dask.models.core.messages import counted
-from glarp_dask.models.core.network.fit import NetworkFit
-from glarp_dask.models.core.network.lagged import (
-    bridged,
-    lagged,
-    load_values,
-    rows_with_history,
-    values_before,
-)
+from glarp_dask.models.core.lags import lagged, rows_with_history, values_before
+from glarp_dask.models.core.network.neighbours import LocalNetworkFit
+from glarp_dask.models.core.screening import load_values
 from glarp_dask.models.extremes.copula.marginals import normal_scores
+from glarp_dask.models.extremes.lagged_regression import last_lags
 from glarp_dask.solvers.edges.conditional_evidence import partial_scores
 
 _TARGETS_PER_BLOCK = 64
 
 
-class CopulaFit(NetworkFit):
+class CopulaFit(LocalNetworkFit):
     """`coef` and `intercept` act on the Gaussian scores."""
 
     @property
@@ -43,7 +39,7 @@ class CopulaFit(NetworkFit):
     def _ahead(self, future: Future) -> Predictive:
         stored, lags, n = self._dataset, self.model.lags, self._dataset.sizes["series"]
         scores = normal_scores(self._knots, values_before(stored, future.history, lags))
-        past = bridged(scores, np.zeros(n), stored)
+        past = last_lags(scores, np.zeros(n), stored)
         # `effect` takes one step's errors to the lags of a later one.
         effect, shocks = np.eye(n * lags, n), stored["error_covariance"].values
         centre, added = np.empty((2, len(future.times), n))

@@ -9,7 +9,8 @@ from scipy import sparse
 from glarp_dask._core.types import Array
 from glarp_dask.engine.blocks import cut
 from glarp_dask.engine.tasks import map_blocks
-from glarp_dask.models.core.network.lagged import lagged, least_squares
+from glarp_dask.models.core.lags import lagged
+from glarp_dask.models.extremes.lagged_regression import least_squares
 
 _BLOCK = 512
 _SLACK = 1e-3

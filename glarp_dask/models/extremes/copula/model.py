@@ -12,13 +12,16 @@ from glarp_dask.engine.blocks import cut
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.rounds import iterate
 from glarp_dask.engine.tasks import map_blocks, share
+from glarp_dask.models.core.folds import time_folds
+from glarp_dask.models.core.lags import last_rows
+from glarp_dask.models.core.model import Strength
 from glarp_dask.models.core.network.fit import network_dataset
-from glarp_dask.models.core.network.lagged import allowed_columns, last_rows, survey, time_folds
 from glarp_dask.models.core.network.neighbours import LocalNetwork
-from glarp_dask.models.core.option_types import Strength
+from glarp_dask.models.core.network.pairs import allowed_columns
 from glarp_dask.models.extremes.copula.fit import CopulaFit
 from glarp_dask.models.extremes.copula.graph import Scores, correlations, fit_graph, held_out_error
 from glarp_dask.models.extremes.copula.marginals import fit_marginals, normal_scores
+from glarp_dask.models.extremes.lagged_regression import screen_series
 
 _GRID = np.geomspace(0.8, 0.003, 17)
 _PATIENCE = 3
@@ -49,7 +52,7 @@ class CopulaGranger(LocalNetwork[CopulaFit]):
         require_memory(
             size, "The graphical lasso", "Keep fewer series, or use SparseGEV with `max_distance`."
         )
-        values, has_history, trouble = record = survey(data, self.lags)
+        values, has_history, unfitted = record = screen_series(data, self.lags)
         blocks = [values[rows] for rows in cut(len(values), _SERIES_PER_BLOCK)]
         knots = np.hstack(map_blocks(fit_marginals, blocks, self.marginals == "gev"))
         allowed = allowed_columns(self._allowed(data), slice(None), record.usable, self.lags)
@@ -67,11 +70,11 @@ class CopulaGranger(LocalNetwork[CopulaFit]):
             / np.sqrt(np.maximum(np.isfinite(graph.errors).sum(axis=1), 1))[:, None]
         )
         intercept = np.where(record.usable, graph.intercept, np.nan)
-        dataset = network_dataset(graph.weights, intercept, np.where(record.usable, graph.status, trouble))
+        dataset = network_dataset(graph.weights, intercept, np.where(record.usable, graph.status, unfitted))
         dataset = dataset.assign(
             knots=(("knot", "series"), knots),
             error_covariance=(("series", "other_series"), errors @ errors.T),
-            recent=(("recent_time", "series"), last_rows(values, data, self.lags).T),
+            recent=(("recent_time", "series"), values[:, last_rows(data, self.lags)].T),
             penalty=("series", np.full(len(values), penalty)),
         )
         if losses is not None:

@@ -6,7 +6,8 @@ import numpy as np
 
 from glarp_dask._core.types import Array
 from glarp_dask.families.warped import sample_knots
-from glarp_dask.models.core.network.lagged import lagged, least_squares
+from glarp_dask.models.core.lags import lagged
+from glarp_dask.models.extremes.lagged_regression import least_squares
 
 KNOTS = 61
 _QUERIES_AT_ONCE = 2000

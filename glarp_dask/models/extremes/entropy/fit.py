@@ -11,21 +11,17 @@ from glarp_dask.engine.blocks import cut
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.families.predictive import Predictive
 from glarp_dask.families.warped import Warped, sample_knots
+from glarp_dask.models.core.fit import counted
 from glarp_dask.models.core.forecasts import Future
-from glarp_dask.models.core.messages import counted
-from glarp_dask.models.core.network.fit import NetworkFit
-from glarp_dask.models.core.network.lagged import (
-    bridged,
-    lagged,
-    load_values,
-    rows_with_history,
-    values_before,
-)
+from glarp_dask.models.core.lags import lagged, rows_with_history, values_before
+from glarp_dask.models.core.network.neighbours import LocalNetworkFit
+from glarp_dask.models.core.screening import load_values
 from glarp_dask.models.extremes.entropy.analogues import KNOTS, Analogues
 from glarp_dask.models.extremes.entropy.selection import Search, transfer_block
+from glarp_dask.models.extremes.lagged_regression import last_lags
 
 
-class EntropyFit(NetworkFit):
+class EntropyFit(LocalNetworkFit):
     """`scores()` are transfer entropies in nats. `coef` holds least-squares weights of the chosen edges.
 
     The fit keeps its training values, because forecasts look up similar rows in them.
@@ -44,7 +40,7 @@ class EntropyFit(NetworkFit):
     def _ahead(self, future: Future) -> Predictive:
         stored, lags, n = self._dataset, self.model.lags, self._dataset.sizes["series"]
         require_memory(8 * KNOTS * n * len(future.times), "These forecasts", "Ask for fewer steps.")
-        past = bridged(values_before(stored, future.history, lags), stored["typical"].values, stored)
+        past = last_lags(values_before(stored, future.history, lags), stored["typical"].values, stored)
         past, rng = np.tile(past[:, None], max(future.paths, 2)), np.random.default_rng(future.seed)
         forecasters = {
             target: Analogues(*self._memory, target, chosen) for target, chosen in self._sources.items()

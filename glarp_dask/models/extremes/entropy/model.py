@@ -10,11 +10,12 @@ from scipy import sparse
 from glarp_dask._core.options import Seed
 from glarp_dask.engine.blocks import cut
 from glarp_dask.engine.tasks import map_blocks, share
+from glarp_dask.models.core.lags import lagged, last_rows
 from glarp_dask.models.core.network.fit import network_dataset
-from glarp_dask.models.core.network.lagged import lagged, last_rows, least_squares, survey
 from glarp_dask.models.core.network.neighbours import LocalNetwork
 from glarp_dask.models.extremes.entropy.fit import EntropyFit
 from glarp_dask.models.extremes.entropy.selection import Search, select_block
+from glarp_dask.models.extremes.lagged_regression import least_squares, screen_series
 
 
 class TransferEntropy(LocalNetwork[EntropyFit]):
@@ -40,7 +41,7 @@ class TransferEntropy(LocalNetwork[EntropyFit]):
     seed: Seed = 0
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
-        values, has_history, trouble = record = survey(data, self.lags)
+        values, has_history, unfitted = record = screen_series(data, self.lags)
         n, rows = len(values), np.flatnonzero(has_history)
         search = Search.of(self, values, rows, self._allowed(data))
         blocks = cut(n, search.targets_per_task)
@@ -57,10 +58,10 @@ class TransferEntropy(LocalNetwork[EntropyFit]):
             )
             typical[target], spread[target] = np.nanmean(own), np.nanstd(own)
         network = sparse.csr_array((weights, columns, starts), shape=(n, n * self.lags))
-        return network_dataset(network, intercept, np.where(record.usable, "converged", trouble)).assign(
+        return network_dataset(network, intercept, np.where(record.usable, "converged", unfitted)).assign(
             memory=(("training_time", "series"), values.T),
             has_history=("training_time", has_history),
-            recent=(("recent_time", "series"), last_rows(values, data, self.lags).T),
+            recent=(("recent_time", "series"), values[:, last_rows(data, self.lags)].T),
             typical=("series", typical),
             source_scale=("series", spread),
             target_scale=("series", spread),

@@ -8,7 +8,8 @@ from scipy import special
 
 from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
-from glarp_dask.models.core.network.lagged import allowed_columns, lagged
+from glarp_dask.models.core.lags import lagged
+from glarp_dask.models.core.network.pairs import allowed_columns
 from glarp_dask.solvers.edges import mutual_information
 
 _SURROGATES = 16

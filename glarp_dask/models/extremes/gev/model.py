@@ -14,9 +14,9 @@ from glarp_dask.data.time.clock import step_seconds
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import map_blocks
-from glarp_dask.models.core.blocks import join_blocks
-from glarp_dask.models.core.messages import warn_of_unfitted
 from glarp_dask.models.core.model import Model
+from glarp_dask.models.core.records import join_blocks
+from glarp_dask.models.core.screening import warn_of_unfitted
 from glarp_dask.models.extremes.gev.fit import STANDARD_PERIODS, GEVFit, return_levels
 
 _BLOCK_CELLS = 200_000

@@ -4,18 +4,20 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import sparse
 
 from glarp_dask._core.types import Array
 from glarp_dask.engine.tasks import map_blocks
-from glarp_dask.families.gev import Peaks
+from glarp_dask.families.gev import Peaks, from_gumbel
 from glarp_dask.families.predictive import Predictive
+from glarp_dask.models.core.fit import counted
 from glarp_dask.models.core.forecasts import Future
-from glarp_dask.models.core.messages import counted, warn_if_unstable
-from glarp_dask.models.core.network.fit import NetworkFit
-from glarp_dask.models.core.network.lagged import load_values, rows_with_history, values_before
-from glarp_dask.models.core.network.stability import spectral_radius
+from glarp_dask.models.core.lags import rows_with_history, values_before
+from glarp_dask.models.core.network.neighbours import LocalNetworkFit
+from glarp_dask.models.core.network.stability import spectral_radius, warn_if_unstable
+from glarp_dask.models.core.screening import load_values
 from glarp_dask.models.extremes.gev.fit import describe_range
 from glarp_dask.models.extremes.gev.model import thresholds
 from glarp_dask.models.extremes.sparse_gev.calibration import Outlook, calibrated
@@ -26,10 +28,11 @@ from glarp_dask.models.extremes.sparse_gev.regression import log_odds
 from glarp_dask.solvers.gev.hidden_location import HiddenLocation
 from glarp_dask.solvers.statespace.hidden_var import Autoregression
 
+_MOST_NOISE = 0.9
 FILTER_MEMORY = 200  # rows after which a filter has forgotten how it began
 
 
-class SparseGEVFit(NetworkFit):
+class SparseGEVFit(LocalNetworkFit):
     """`coef` and `intercept` are β and c of the hidden locations, in the data's units.
 
     `scores()` is −log P(no edge), in nats.
@@ -80,11 +83,16 @@ class SparseGEVFit(NetworkFit):
         return np.logaddexp(0, by_pair) * np.outer(self._usable, self._usable)
 
     def _noise_share(self, data: xr.DataArray) -> Array | None:
-        from glarp_dask.models.core.network.regression_tests import gev_noise_share
-
+        """The GEV noise's share of each variance. It is found from quantiles, since tails are heavy."""
         if "threshold" in self._dataset.coords:
             return None
-        return gev_noise_share(data, self.sigma.values, self.xi.values)
+        levels = np.array([0.1, 0.9])
+        low, high = self.sigma.values * from_gumbel(
+            -np.log(-np.log(levels))[:, None], np.nan_to_num(self.xi.values)
+        )
+        seen = pd.DataFrame(data.values).quantile(levels).diff().to_numpy()[1]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.minimum(np.nan_to_num((high - low) / seen, posinf=0) ** 2, _MOST_NOISE)
 
     def _cells(self, values: Array, source: xr.DataArray | None) -> Cells:
         """Values are censored at their own threshold, or failing one at that of the training data."""

@@ -14,11 +14,12 @@ from glarp_dask._core.options import Seed
 from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.rounds import iterate
+from glarp_dask.models.core.lags import last_rows
+from glarp_dask.models.core.model import AUTO, Positive, Strength
 from glarp_dask.models.core.network.fit import network_dataset
-from glarp_dask.models.core.network.lagged import last_rows, survey
 from glarp_dask.models.core.network.neighbours import LocalNetwork
-from glarp_dask.models.core.option_types import AUTO, Positive, Strength
 from glarp_dask.models.extremes.gev.model import thresholds
+from glarp_dask.models.extremes.lagged_regression import screen_series
 from glarp_dask.models.extremes.sparse_gev import shocks
 from glarp_dask.models.extremes.sparse_gev.calibration import TERMS
 from glarp_dask.models.extremes.sparse_gev.em import EM, Network
@@ -88,7 +89,7 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
         self._check_size(data)
-        values, has_history, trouble = record = survey(data, self.lags)
+        values, has_history, unfitted = record = screen_series(data, self.lags)
         threshold = thresholds(data)
         centre, spread = _units(values, threshold, record.usable)
         cells = standard_cells(values, threshold, centre, spread)
@@ -107,7 +108,7 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
         dataset = sparse_gev_dataset(
             weights,
             fitted * (spread * model.intercept + origin - weights @ np.tile(origin, self.lags)),
-            np.where(record.usable, state["status"], trouble),
+            np.where(record.usable, state["status"], unfitted),
             sigma=fitted * spread * noise.scale,
             tau=fitted * spread * np.sqrt(model.total_noise),
             inflation=forecaster.inflation,
@@ -115,7 +116,7 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
             penalty=fitted * spread * state["penalty"],
             centre=centre,
             spread=spread,
-            recent=last_rows(values, data, FILTER_MEMORY + self.lags),
+            recent=values[:, last_rows(data, FILTER_MEMORY + self.lags)],
         )
         dataset["shock_loadings"] = (("series", "shock"), spread[:, None] * model.loadings)
         if self.calibrate:

@@ -10,7 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from glarp_dask._core.types import Array
-from glarp_dask.models.core.network.lagged import allowed_columns, lagged, time_folds
+from glarp_dask.models.core.folds import time_folds
+from glarp_dask.models.core.lags import lagged
+from glarp_dask.models.core.network.pairs import allowed_columns
 from glarp_dask.solvers.edges.conditional_evidence import edge_log_odds
 from glarp_dask.solvers.lasso.gram import gram_lasso
 

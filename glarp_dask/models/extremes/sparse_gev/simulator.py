@@ -7,8 +7,8 @@ from scipy import sparse
 from glarp_dask._core.types import Array
 from glarp_dask.data.series import as_series
 from glarp_dask.families.gev import Extreme
+from glarp_dask.models.core.model import Positive
 from glarp_dask.models.core.network.stability import spectral_radius
-from glarp_dask.models.core.option_types import Positive
 from glarp_dask.models.core.simulation import Simulation, Simulator
 from glarp_dask.models.extremes.sparse_gev.fit import FILTER_MEMORY, SparseGEVFit
 from glarp_dask.models.extremes.sparse_gev.model import Shape, SparseGEV, sparse_gev_dataset

@@ -7,15 +7,14 @@ import xarray as xr
 from pydantic import Field
 
 from glarp_dask._core.types import Array
-from glarp_dask.models.core.model import Result
-from glarp_dask.models.core.option_types import Positive
+from glarp_dask.models.core.model import Positive, Result
 from glarp_dask.models.glarp.drivers.panel import BLOCK_WIDTH
 from glarp_dask.models.glarp.fit import GLARPFit, HiddenPart
 from glarp_dask.models.glarp.options import GLARPOptions
 from glarp_dask.models.glarp.regression import Work
 
 ROUGH_GAIN = 2e-4
-"""Nats a value: a fit that only serves to choose a setting stops when a round gains less."""
+"""In nats for each value: a fit that only serves to choose a setting stops when a round gains less."""
 
 
 class DriverOptions(GLARPOptions[Result]):

@@ -10,11 +10,12 @@ from glarp_dask._core.errors import InputError
 from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import hold, map_blocks, share, stream_blocks
-from glarp_dask.models.core.blocks import join_blocks
+from glarp_dask.models.core.records import join_blocks
 from glarp_dask.models.glarp import tuning
 from glarp_dask.models.glarp.assemble import assemble
-from glarp_dask.models.glarp.drivers import rows as tasks
-from glarp_dask.models.glarp.drivers.rows import Drivers, Piece, Rows
+from glarp_dask.models.glarp.drivers import targets as tasks
+from glarp_dask.models.glarp.drivers.targets import BlockProblem, Drivers, TargetFits
+from glarp_dask.models.glarp.options import GLARPOptions
 from glarp_dask.models.glarp.regression import Regression, Work
 from glarp_dask.solvers.lasso.design import Design
 
@@ -32,9 +33,9 @@ class Panel:
     blocks: list[Any]
     pieces: list[Any]
     slices: list[slice]
-    empty: Rows
+    empty: TargetFits
     varies: Array
-    """(target) which targets the `Rows` are of."""
+    """(target) which targets the `TargetFits` are of."""
     flat: State
 
     @classmethod
@@ -57,28 +58,28 @@ class Panel:
             [work.blocks[index] for index in kept],
             [pieces[index] for index in kept],
             [slice(tops[index], tops[index + 1]) for index in kept],
-            Rows.joined([starts[index] for index in kept]),
+            join_blocks([starts[index] for index in kept]),
             np.concatenate(varies),
             join_blocks(flats),
         )
 
     @property
-    def model(self) -> Any:
+    def model(self) -> GLARPOptions:
         return self.work.layout.model
 
     @property
     def n_targets(self) -> int:
         return len(self.empty.intercept)
 
-    def parts(self, rows: Rows) -> list[tuple[Any, Rows]]:
+    def parts(self, rows: TargetFits) -> list[tuple[Any, TargetFits]]:
         return [(piece, rows[part]) for piece, part in zip(self.pieces, self.slices, strict=True)]
 
     def refit(
-        self, rows: Rows, drivers: Drivers, *, exact: bool = False, calibrate: bool = False
-    ) -> tuple[Rows, list[Any]]:
+        self, rows: TargetFits, drivers: Drivers, *, exact: bool = False, calibrate: bool = False
+    ) -> tuple[TargetFits, list[Any]]:
         """One pass: solve every target and add up the drivers' sums.
 
-        With `calibrate`, a pilot penalty follows the noise that is left, and so stays as strict.
+        With `calibrate`, a provisional penalty is rescaled to the noise that is left.
         """
         stopping = {} if exact else {"tol": tuning.ROUGH}
         found, totals = [], None
@@ -87,25 +88,25 @@ class Panel:
         ):
             found.append(part)
             totals = list(sums) if totals is None else [a + b for a, b in zip(totals, sums, strict=True)]
-        fitted = Rows.joined(found)
+        fitted = join_blocks(found)
         if self.model._tunes_penalty:
             fitted = replace(fitted, penalty=rows.penalty * np.sqrt(fitted.noise / rows.noise))
         return fitted, totals or []
 
-    def tune(self, rows: Rows, drivers: Drivers, model: Any) -> tuple[Rows, State]:
+    def tune(self, rows: TargetFits, drivers: Drivers, model: GLARPOptions) -> tuple[TargetFits, State]:
         """The rows with their own penalties, and the record of that choice."""
         shared = (self.design, share(drivers), share(replace(self.work.layout, model=model)))
         tuned = join_blocks(map_blocks(tasks.tune, self.parts(rows), *shared, label="Tuning", resumable=True))
         return replace(rows, penalty=tuned.pop("penalty")), tuned
 
-    def finish(self, rows: Rows, drivers: Drivers, model: Any) -> tuple[Rows, State]:
+    def finish(self, rows: TargetFits, drivers: Drivers, model: GLARPOptions) -> tuple[TargetFits, State]:
         found = map_blocks(
             tasks.finish, self.parts(rows), self.design, share(drivers), model, label="Fitting"
         )
-        return Rows.joined([part for part, _ in found]), join_blocks([record for _, record in found])
+        return join_blocks(found)
 
     def dataset(
-        self, rows: Rows, record: State, loop: State, drivers: Array, data: xr.DataArray
+        self, rows: TargetFits, record: State, loop: State, drivers: Array, data: xr.DataArray
     ) -> xr.Dataset:
         """What both models store. `loop` is the last state of the rounds, and `drivers` is (factor, row)."""
         status = record["status"].astype("U64")
@@ -136,13 +137,13 @@ class Panel:
         )
 
 
-def _loading_ridge(rows: Rows) -> Array:
+def _loading_ridge(rows: TargetFits) -> Array:
     """(target, factor): a Gaussian prior fitted to each factor's loadings, as a ridge on the summed loss."""
     sizes = (rows.loadings**2 * (rows.curvature**2 / rows.noise)[:, None]).mean(axis=0)
     return rows.curvature[:, None] / np.maximum(sizes, 1e-100)
 
 
-def _summary(piece: Piece) -> tuple[Array, State, Rows | None]:
+def _summary(piece: BlockProblem) -> tuple[Array, State, TargetFits | None]:
     return piece.varies, piece.flat, piece.empty
 
 

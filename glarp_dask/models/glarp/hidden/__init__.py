@@ -1,1 +1,1 @@
-"""A sparse network beside explicit hidden states, and what both models of hidden drivers share."""
+"""`HiddenGLARP`: a sparse network beside explicit hidden states."""

@@ -10,11 +10,12 @@ from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.rounds import iterate
 from glarp_dask.engine.svd import block_svd, column_signs
 from glarp_dask.engine.tasks import hold, share
+from glarp_dask.models.core.convergence import em_outcome
+from glarp_dask.models.core.records import pack, unpack
 from glarp_dask.models.glarp.drivers.base import ROUGH_GAIN
 from glarp_dask.models.glarp.drivers.panel import Panel
-from glarp_dask.models.glarp.drivers.rows import Piece, Rows, derivatives
-from glarp_dask.models.glarp.estimate import fits_dispersion
-from glarp_dask.models.glarp.hidden.states import States, trusted
+from glarp_dask.models.glarp.drivers.targets import BlockProblem, TargetFits, derivatives
+from glarp_dask.models.glarp.hidden.states import States, limit_step
 from glarp_dask.solvers.lasso.design import Design
 from glarp_dask.solvers.statespace.laplace import Belief, Chain, refit_chain, smooth_states, turned
 
@@ -26,19 +27,19 @@ _CLIPPED_RESIDUAL = 3.0
 _EDGE_MARGIN = 3.0  # in Tracy–Widom units: noise passes it about once in a thousand times
 
 
-class Estimate(NamedTuple):
+class HiddenEstimate(NamedTuple):
     """`loop` has the "trace" of the objective, the "status", and the negative evidence "bound" in nats."""
 
-    rows: Rows
+    rows: TargetFits
     belief: Belief
     chain: Chain
     loop: State
 
 
-def first_estimate(panel: Panel, first: Array, wanted: int | None) -> Estimate:
+def first_estimate(panel: Panel, first: Array, wanted: int | None) -> HiddenEstimate:
     """A rough fit with the `wanted` number of factors, or with as many as the data ask for.
 
-    Factors are added while the residuals share more than noise would and each pays its price in BIC.
+    Factors are added while the residuals share more than noise would and each lowers the BIC.
     States of zero would be a saddle point, and there are two other starts. The principal components of a fit
     without edges find slow drivers, which false edges hide. Those of the residuals find the others.
     """
@@ -69,30 +70,30 @@ def first_estimate(panel: Panel, first: Array, wanted: int | None) -> Estimate:
 
 
 def run(
-    panel: Panel, first: Array, start: Estimate, gain: float, max_iter: int, *, calibrate: bool = False
-) -> Estimate:
+    panel: Panel, first: Array, start: HiddenEstimate, gain: float, max_iter: int, *, calibrate: bool = False
+) -> HiddenEstimate:
     """Rounds of one pass each: the M-step, whose task also gives the sums for a Newton step of the E-step.
 
-    The objective is the negative evidence bound plus the sparse penalty, for each row. Edges and states give
-    way to each other only slowly, so the states have momentum, which they lose when the objective rises.
+    The objective is the negative evidence bound plus the sparse penalty, for each row. Alternating between
+    edges and states converges slowly, so the states have momentum, which is reset when the objective rises.
     """
     model = panel.model
-    every = _DISPERSION_EVERY if fits_dispersion(model) and model._family.dispersion_in_loss else 1
+    every = _DISPERSION_EVERY if model._alternates_dispersion else 1
 
     def step(state: State) -> State:
         (rows, belief, chain, _), thorough = _from_state(state), (state["iteration"] + 1) % every == 0
-        drivers = States(belief, fits_dispersion(model) and thorough)
+        drivers = States(belief, model._fits_dispersion and thorough)
         rows, (slope, information, expected, lasso) = panel.refit(rows, drivers, calibrate=calibrate)
         bound = expected + state["divergence"]
         trace = np.append(state["trace"], (bound + lasso) / panel.n_rows)
         streak = state["streak"] + 1 if len(trace) > 2 and trace[-1] < trace[-2] else 0
         loop = {"trace": trace, "bound": bound, "divergence": 0.0, "streak": streak}
-        # It fades with every relapse, or it could keep a cycle going.
+        # The momentum halves whenever the objective rises again, or it could keep a cycle going.
         momentum = streak / (streak + 3) / 2.0 ** max(int(np.sum(np.diff(trace) > 0)) - 1, 0)
         if belief.means.size:
             posterior = smooth_states(chain, belief.means, slope, information, first)
             scales = (model._family, rows.loadings, rows.dispersion)
-            means = trusted(belief.means, posterior.belief.means, *scales)
+            means = limit_step(belief.means, posterior.belief.means, *scales)
             ahead = means + momentum * (means - state.get("last_means", means))
             posterior = posterior._replace(belief=posterior.belief._replace(means=ahead))
             chain, belief, shift, root, divergence = refit_chain(posterior, first, model.intercept is None)
@@ -100,38 +101,37 @@ def run(
                 rows, intercept=rows.intercept + rows.loadings @ shift, loadings=rows.loadings @ root
             )
             loop |= {"divergence": divergence, "last_means": np.linalg.solve(root, (means - shift).T).T}
-        recent = trace[-max(every, 2) - 1 :]
-        settled = np.ptp(recent) < (len(recent) - 1) * gain * rows.n_used.sum() / panel.n_rows
-        if thorough and len(recent) > 2 and settled:
-            loop["status"] = "converged"
-        return _as_state(Estimate(rows, belief, chain, loop))
+        if thorough and len(trace) > 2:
+            rounds = min(max(every, 2), len(trace) - 1)
+            loop |= em_outcome(trace, rounds * gain * rows.n_used.sum() / panel.n_rows, rounds=rounds)
+        return _as_state(HiddenEstimate(rows, belief, chain, loop))
 
     loop = {"trace": np.zeros(0), "bound": np.inf, "divergence": start.loop["divergence"], "streak": 0}
     return _from_state(iterate("EM", lambda: _as_state(start._replace(loop=loop)), step, max_iter))
 
 
-def ordered(found: Estimate) -> Estimate:
+def ordered(found: HiddenEstimate) -> HiddenEstimate:
     """Turn the states, which are fixed only up to a rotation, so that the first tells most about the data."""
     rows = found.rows
     weighted = rows.loadings * (rows.curvature / np.sqrt(rows.noise))[:, None]
     turn = np.linalg.svd(weighted, full_matrices=False)[2].T
     turn = turn * column_signs(weighted @ turn)
     chain = Chain(*(turn.T @ matrix @ turn for matrix in found.chain))
-    return Estimate(
+    return HiddenEstimate(
         replace(rows, loadings=rows.loadings @ turn), turned(found.belief, turn.T), chain, found.loop
     )
 
 
-def _pilot(panel: Panel, first: Array, rows: Rows, guesses: Array) -> Estimate:
-    """A rough fit from these rows and states (row, factor), at the user's penalty or else a pilot one."""
+def _pilot(panel: Panel, first: Array, rows: TargetFits, guesses: Array) -> HiddenEstimate:
+    """A rough fit from these rows and states (row, factor), at the user's penalty or a provisional one."""
     count = guesses.shape[1]
     belief = Belief(guesses, np.tile(_FIRST_VARIANCE * np.eye(count), (len(guesses), 1, 1)))
     rows = replace(rows, loadings=np.pad(rows.loadings, ((0, 0), (0, count - rows.loadings.shape[1]))))
-    start = Estimate(rows, belief, Chain(np.zeros((count, count)), np.eye(count)), {"divergence": 0.0})
+    start = HiddenEstimate(rows, belief, Chain(np.zeros((count, count)), np.eye(count)), {"divergence": 0.0})
     return run(panel, first, start, ROUGH_GAIN, _ROUGH_ROUNDS, calibrate=True)
 
 
-def _criterion(found: Estimate) -> float:
+def _criterion(found: HiddenEstimate) -> float:
     """BIC, in nats: ½ ln n for each edge and each loading."""
     rows = found.rows
     return (
@@ -139,7 +139,7 @@ def _criterion(found: Estimate) -> float:
     )
 
 
-def _noise_edge(rows: Rows) -> float:
+def _noise_edge(rows: TargetFits) -> float:
     """The Marchenko–Pastur bound on the squared singular values of residuals that share nothing."""
     n_targets, count = rows.loadings.shape
     roots = np.sqrt([rows.n_used.max(), n_targets - count])
@@ -147,7 +147,7 @@ def _noise_edge(rows: Rows) -> float:
     return float(edge * n_targets / (n_targets - count))
 
 
-def _components(panel: Panel, rows: Rows, means: Array, count: int) -> tuple[float, Array]:
+def _components(panel: Panel, rows: TargetFits, means: Array, count: int) -> tuple[float, Array]:
     """The residuals' largest squared singular value, and their principal components (row, count)."""
     shared = share(means)
     residuals = [hold(_residuals, part, panel.design, shared) for part in panel.parts(rows)]
@@ -155,7 +155,7 @@ def _components(panel: Panel, rows: Rows, means: Array, count: int) -> tuple[flo
     return svd.values[0] ** 2, svd.left * np.sqrt(panel.n_rows)
 
 
-def _residuals(part: tuple[Piece, Rows], design: Design, means: Array) -> Array:
+def _residuals(part: tuple[BlockProblem, TargetFits], design: Design, means: Array) -> Array:
     """(row, target) Pearson residuals, of variance 1, clipped so that no single event is a driver."""
     piece, rows = part
     problem = replace(piece.on(design), dispersion=rows.dispersion)
@@ -171,15 +171,11 @@ def _residuals(part: tuple[Piece, Rows], design: Design, means: Array) -> Array:
     return residuals.T
 
 
-def _as_state(found: Estimate) -> State:
-    chain = {"transition": found.chain.transition, "state_noise": found.chain.noise}
-    return found.rows.as_state() | found.belief._asdict() | chain | found.loop
+def _as_state(found: HiddenEstimate) -> State:
+    return pack("rows", found.rows) | pack("belief", found.belief) | pack("chain", found.chain) | found.loop
 
 
-def _from_state(state: State) -> Estimate:
-    belief, chain = (
-        Belief(state["means"], state["covariances"]),
-        Chain(state["transition"], state["state_noise"]),
-    )
+def _from_state(state: State) -> HiddenEstimate:
     loop: State = {name: state[name] for name in ("trace", "bound", "divergence", "status") if name in state}
-    return Estimate(Rows.from_state(state), belief, chain, loop)
+    rows, belief = unpack("rows", TargetFits, state), unpack("belief", Belief, state)
+    return HiddenEstimate(rows, belief, unpack("chain", Chain, state), loop)

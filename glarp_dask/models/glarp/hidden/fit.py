@@ -16,10 +16,10 @@ from glarp_dask.families.blurred import blurred
 from glarp_dask.families.predictive import Predictive
 from glarp_dask.models.core.forecasts import Future
 from glarp_dask.models.glarp.drivers.base import DriverFit
-from glarp_dask.models.glarp.drivers.rows import detached
+from glarp_dask.models.glarp.drivers.targets import detached
 from glarp_dask.models.glarp.fit import at_fit
-from glarp_dask.models.glarp.hidden.states import expected_sums, trusted, variances
-from glarp_dask.models.glarp.paths import Drive
+from glarp_dask.models.glarp.hidden.states import expected_sums, limit_step, variances
+from glarp_dask.models.glarp.recursion import Drive
 from glarp_dask.models.glarp.regression import Regression, Work
 from glarp_dask.solvers.lasso.rows import RowProblem
 from glarp_dask.solvers.statespace.laplace import Belief, Chain, filter_states, smooth_states
@@ -120,7 +120,7 @@ class HiddenGLARPFit(DriverFit):
             old = Belief(state["means"], state["covariances"])
             sums: Any = (self._chain, old.means, *sum_blocks(_step_sums, seen, share(old)), first)
             latest[:] = filter_states(*sums)[:2] if causal else [smooth_states(*sums).belief] * 2
-            new = latest[1]._replace(means=trusted(old.means, latest[1].means, *scales))
+            new = latest[1]._replace(means=limit_step(old.means, latest[1].means, *scales))
             moved = max(np.abs(one - other).max() for one, other in zip(old, new, strict=True))
             return new._asdict() | ({"status": "converged"} if moved < _SETTLED else {})
 

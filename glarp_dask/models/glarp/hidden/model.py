@@ -9,7 +9,7 @@ from pydantic import Field
 from glarp_dask._core.errors import InputError
 from glarp_dask.data.series import segment_starts
 from glarp_dask.engine.checkpoints import State
-from glarp_dask.models.core.option_types import AUTO
+from glarp_dask.models.core.model import AUTO
 from glarp_dask.models.glarp.assemble import check_rows
 from glarp_dask.models.glarp.drivers.base import DriverOptions
 from glarp_dask.models.glarp.drivers.panel import BLOCK_WIDTH, Panel
@@ -50,8 +50,8 @@ class HiddenGLARP(DriverOptions[HiddenGLARPFit]):
             )
         found = em.first_estimate(panel, first, self.n_factors)
         # The row solver knows nothing of the states' variance, so it must leave the dispersion alone.
-        hands_off = self._family.has_dispersion and found.belief.means.size
-        model = panel.model._replace(dispersion=1.0) if hands_off else panel.model
+        keeps_dispersion = self._family.has_dispersion and found.belief.means.size
+        model = panel.model._replace(dispersion=1.0) if keeps_dispersion else panel.model
         tuned: State = {}
         if self._tunes_penalty:
             rows, tuned = panel.tune(found.rows, States(found.belief), model)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from glarp_dask.models.core.option_types import Strength
+from glarp_dask.models.core.model import Strength
 from glarp_dask.models.glarp.hidden.fit import HiddenGLARPFit, chain_variables
 from glarp_dask.models.glarp.hidden.model import HiddenGLARP
 from glarp_dask.models.glarp.plain.simulator import GLARPSimulator

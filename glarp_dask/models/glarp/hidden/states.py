@@ -11,13 +11,13 @@ import numpy as np
 
 from glarp_dask._core.types import Array
 from glarp_dask.families.base import Family
-from glarp_dask.models.glarp.drivers.rows import Rows, derivatives, with_inputs
+from glarp_dask.models.glarp.drivers.targets import TargetFits, derivatives, with_inputs
 from glarp_dask.solvers.lasso.rows import RowProblem, RowSolution
 from glarp_dask.solvers.statespace.laplace import Belief, step_sums
 
-_LARGEST_SHIFT = 1.0  # beyond it δ and V would chase each other
+_LARGEST_SHIFT = 1.0  # beyond it, the updates of δ and V would feed each other
 _LONGEST_STEP = 2.0  # in η: as far as a quadratic can stand in for an exponential
-_WATCHED = 200
+_WATCHED = 200  # the step is checked on this many targets, those with the largest loadings
 _MOST_INFORMATION = 1e10
 _LEAST_SPREAD = 0.05  # of the loadings' norm: else a series could become a driver itself, free of noise
 
@@ -29,7 +29,7 @@ class States:
     belief: Belief
     fit_dispersion: bool = False
 
-    def added_to(self, problem: RowProblem, rows: Rows) -> RowProblem:
+    def added_to(self, problem: RowProblem, rows: TargetFits) -> RowProblem:
         means, covariances = self.belief
         if not (means.size or self.fit_dispersion):
             return problem
@@ -44,7 +44,9 @@ class States:
         problem = replace(problem, offset=offset, dispersion=dispersion)
         return with_inputs(problem, means.T, ridge / rows.n_used[:, None, None])
 
-    def sums(self, problem: RowProblem, rows: Rows, solution: RowSolution, terms: tuple[Array, Array]) -> Any:
+    def sums(
+        self, problem: RowProblem, rows: TargetFits, solution: RowSolution, terms: tuple[Array, Array]
+    ) -> Any:
         """g, J, the expected negative log-likelihood and the sparse penalty; all in nats."""
         x, family, dispersion = problem.responses, problem.family, problem.dispersion[:, None]
         (gradient, curvature), eta = terms, solution.predictor
@@ -86,8 +88,8 @@ def expected_shift(problem: RowProblem, eta: Array, variance: Array) -> Array:
     return np.clip(shift, -limit, limit)
 
 
-def trusted(old: Array, new: Array, family: Family, loadings: Array, dispersion: Array) -> Array:
-    """The means `new` (row, factor), with each row's move from `old` cut to what a quadratic foresees."""
+def limit_step(old: Array, new: Array, family: Family, loadings: Array, dispersion: Array) -> Array:
+    """The means `new` (row, factor), with each row's move from `old` kept within a trust region."""
     if family.name == "gaussian":
         return new
     reach = loadings / _unit(family, dispersion)[:, None]
@@ -104,7 +106,7 @@ def _sums(problem: RowProblem, terms: tuple[Array, Array], loadings: Array) -> t
     return step_sums(gradient * share, curvature * share, loadings)
 
 
-def _dispersion(problem: RowProblem, rows: Rows, eta: Array, variance: Array) -> Array:
+def _dispersion(problem: RowProblem, rows: TargetFits, eta: Array, variance: Array) -> Array:
     """Fitted with η one standard deviation to either side, which is exact for the Gaussian family."""
     family, spread = problem.family, np.sqrt(variance)
     sides = np.hstack([eta + spread, eta - spread])
@@ -130,7 +132,7 @@ def _has_units(family: Family) -> bool:
 
 
 def _unit(family: Family, dispersion: Array) -> Array:
-    """(target): the change in η over which the loss bends."""
+    """(target): the change in η over which the loss is about quadratic."""
     if family.name == "com_poisson":
         return np.minimum(dispersion, 1)
     return dispersion if _has_units(family) else np.ones(len(dispersion))

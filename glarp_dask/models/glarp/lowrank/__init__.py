@@ -1,1 +1,1 @@
-"""A sparse network beside a low-rank part."""
+"""`LowRankGLARP`: a sparse network beside a low-rank part."""

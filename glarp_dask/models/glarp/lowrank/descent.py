@@ -15,8 +15,10 @@ from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.rounds import iterate
 from glarp_dask.engine.svd import block_svd
 from glarp_dask.engine.tasks import hold, map_blocks, share
+from glarp_dask.models.core.records import pack, unpack
 from glarp_dask.models.glarp.drivers.panel import Panel
-from glarp_dask.models.glarp.drivers.rows import Piece, Rows, derivatives, with_inputs
+from glarp_dask.models.glarp.drivers.targets import BlockProblem, TargetFits, derivatives, with_inputs
+from glarp_dask.models.glarp.lowrank.options import LowRankOptions
 from glarp_dask.solvers.lasso.design import Design
 from glarp_dask.solvers.lasso.low_rank_atoms import Atoms, Sources, accelerated, balanced, improve, joined
 from glarp_dask.solvers.lasso.rows import RowProblem, RowSolution
@@ -24,15 +26,15 @@ from glarp_dask.solvers.statespace.laplace import step_sums
 
 _FIRST_BATCH = 5
 _POWER_PASSES = 4
-_ROUNDS_BETWEEN_LOOKS = 3  # for new atoms, after a look that found none
+_ROUNDS_BETWEEN_LOOKS = 3  # the pause after a search for new atoms has found none
 _MOST_DAMPING = 1e8
-_EXACT_BELOW = 2e-7  # a wanted gain that a rough row solver would drown
+_EXACT_BELOW = 2e-7  # a gain this small is lost in the error of a rough row solver
 
 
 class Point(NamedTuple):
     """The rows, whose loadings are u/α; v (atom, source); the atoms' terms; and the drivers (atom, row)."""
 
-    rows: Rows
+    rows: TargetFits
     right: Array
     term: Array
     drivers: Array
@@ -46,22 +48,24 @@ class Ridged:
     penalty: float
     scaled: bool
 
-    def added_to(self, problem: RowProblem, rows: Rows) -> RowProblem:
+    def added_to(self, problem: RowProblem, rows: TargetFits) -> RowProblem:
         return with_inputs(problem, self.drivers, self.ridge(rows)[:, None, None] * np.eye(len(self.drivers)))
 
-    def sums(self, problem: RowProblem, rows: Rows, solution: RowSolution, terms: tuple[Array, Array]) -> Any:
+    def sums(
+        self, problem: RowProblem, rows: TargetFits, solution: RowSolution, terms: tuple[Array, Array]
+    ) -> Any:
         """g, J and the objective less its nuclear norm."""
         weight = metric(rows, self.scaled)[0]
         gradient, curvature = (term * (weight / rows.n_used)[:, None] for term in terms)
         objective = solution.objective - self.ridge(rows) * (rows.loadings**2).sum(axis=1) / 2
         return *step_sums(gradient, curvature, rows.loadings), weight @ objective
 
-    def ridge(self, rows: Rows) -> Array:
+    def ridge(self, rows: TargetFits) -> Array:
         weight, size = metric(rows, self.scaled)
         return self.penalty * size**2 / weight
 
 
-def metric(rows: Rows, scaled: bool) -> tuple[Array, Array]:
+def metric(rows: TargetFits, scaled: bool) -> tuple[Array, Array]:
     """ω and α, (target)."""
     ones = np.ones(len(rows.noise))
     return (rows.curvature / rows.noise, rows.curvature / np.sqrt(rows.noise)) if scaled else (ones, ones)
@@ -71,19 +75,20 @@ def metric(rows: Rows, scaled: bool) -> tuple[Array, Array]:
 class Descent:
     """The problem on one panel. `start` is the plain fit, which has no atoms."""
 
+    model: LowRankOptions
     panel: Panel
     sources: Sources
     scaled: bool
     start: Point
 
     @classmethod
-    def of(cls, panel: Panel) -> Self:
-        model, layout = panel.model, panel.work.layout
+    def of(cls, model: LowRankOptions, panel: Panel) -> Self:
+        layout = panel.work.layout
         scaled, nothing = model.rank_penalty is None, np.zeros((0, panel.n_rows))
         shared = (layout.has_history[: panel.n_rows], layout.terms.count, model.intercept is None, scaled)
         rows = panel.refit(panel.empty, Ridged(nothing, 0.0, scaled), calibrate=True)[0]
         start = Point(rows, np.zeros((0, len(layout.sources))), np.zeros(0, int), nothing)
-        return cls(panel, map_blocks(_sources, [panel.design], *shared)[0], scaled, start)
+        return cls(model, panel, map_blocks(_sources, [panel.design], *shared)[0], scaled, start)
 
     @property
     def noise_edge(self) -> float:
@@ -96,7 +101,7 @@ class Descent:
             point.rows.loadings * metric(point.rows, self.scaled)[1][:, None], point.right, point.term
         )
 
-    def at(self, rows: Rows, atoms: Atoms) -> Point:
+    def at(self, rows: TargetFits, atoms: Atoms) -> Point:
         drivers = map_blocks(self.sources.drivers, [self.panel.design], atoms.right, atoms.term)[0]
         loadings = atoms.left / metric(rows, self.scaled)[1][:, None]
         return Point(replace(rows, loadings=loadings), atoms.right, atoms.term, drivers)
@@ -111,7 +116,7 @@ class Descent:
         lower the objective is dropped and tried again with a shorter step. `last` is the state that
         `point` came with, if that was at the same μ.
         """
-        panel, greedy = self.panel, self.panel.model.solver == "greedy"
+        panel, greedy = self.panel, self.model.solver == "greedy"
         in_nats = 1.0 if self.scaled else np.median(point.rows.curvature / point.rows.noise)
         least = gain * panel.n_targets / in_nats
 
@@ -126,7 +131,7 @@ class Descent:
             )
             point = point._replace(rows=rows)
             objective += penalty * balanced(self.atoms(point))[0].sizes.sum()
-            return _as_state(point) | {"slope": slope, "information": information, "objective": objective}
+            return pack("point", point) | {"slope": slope, "information": information, "objective": objective}
 
         def start() -> State:
             if rank and not (greedy or len(point.term)):
@@ -141,12 +146,12 @@ class Descent:
             return state | fresh | ({"wait": 0} if rank else {"status": "converged"})
 
         def step(state: State) -> State:
-            old, damping = _from_state(state), float(state["damping"])
+            old, damping = unpack("point", Point, state), float(state["damping"])
             shared = (self.sources, self.atoms(old), state["slope"], damping * state["information"], penalty)
             improved = map_blocks(improve, [panel.design], *shared)[0]
-            # Edges and atoms give way to each other only slowly, unless pushed.
+            # Alternating between edges and atoms converges slowly, so the steps are extrapolated.
             atoms, history = accelerated(self.atoms(old), improved, state["history"])
-            pushed = len(history) > 1
+            extrapolated = len(history) > 1
             room = min(rank - len(atoms.term), 1 if greedy else max(_FIRST_BATCH, len(atoms.term)))
             looked, wait = not (room and state["wait"]), max(int(state["wait"]) - 1, 0)
             if room and looked:
@@ -158,14 +163,14 @@ class Descent:
                 state = new | {"trace": np.append(state["trace"], new["objective"])}
                 state |= {"damping": max(damping / 2, 1), "history": history}
             else:
-                state = state | {"damping": damping if pushed else 4 * damping, "history": history[:0]}
-            if abs(fall) <= least and not (pushed and fall < 0):
+                state = state | {"damping": damping if extrapolated else 4 * damping, "history": history[:0]}
+            if abs(fall) <= least and not (extrapolated and fall < 0):
                 return state | ({"status": "converged"} if looked else {"wait": 0})
             state["wait"] = wait
             return state | {"status": "stalled"} if damping > _MOST_DAMPING else state
 
         state = iterate("Low-rank part", start, step, max_iter)
-        return _from_state(state), state
+        return unpack("point", Point, state), state
 
     def steepest(self, point: Point, count: int) -> tuple[Array, Atoms]:
         """The largest singular values of the terms' gradients outside the atoms, and unit atoms for them."""
@@ -192,7 +197,7 @@ class Descent:
         return atoms.sizes, atoms._replace(left=atoms.left / np.maximum(atoms.sizes, 1e-300))
 
     def _seeded(self, point: Point, penalty: float, rank: int) -> Point:
-        """First atoms from the fit without edges. False edges hide the drivers, and give way only slowly."""
+        """First atoms from the fit without edges. False edges would hide the drivers for many rounds."""
         empty = self.panel.empty
         rows = replace(point.rows, coef=empty.coef, intercept=empty.intercept, input_coef=empty.input_coef)
         return self.at(rows, self._entering(point._replace(rows=rows), penalty, min(rank, _FIRST_BATCH), 1.0))
@@ -202,9 +207,11 @@ class Descent:
         values, atoms = self.steepest(point, count)
         values, atoms = values[values > penalty], atoms.some(values > penalty)
         weight, size = metric(point.rows, self.scaled)
-        bend = (weight * point.rows.curvature / size**2) @ atoms.left**2
-        bend *= (self.at(point.rows, atoms).drivers ** 2).mean(axis=1)
-        return atoms.resized((values - penalty) / (damping * bend))._replace(left=np.zeros(atoms.left.shape))
+        curvature = (weight * point.rows.curvature / size**2) @ atoms.left**2
+        curvature *= (self.at(point.rows, atoms).drivers ** 2).mean(axis=1)
+        return atoms.resized((values - penalty) / (damping * curvature))._replace(
+            left=np.zeros(atoms.left.shape)
+        )
 
 
 def _sources(design: Design, used: Array, n_terms: int, centre: bool, scaled: bool) -> Sources:
@@ -215,7 +222,9 @@ def _sources(design: Design, used: Array, n_terms: int, centre: bool, scaled: bo
     return Sources(centre * means, scales, variances * scales**2)
 
 
-def _gradient(part: tuple[Piece, Rows], design: Design, shared: tuple[Sources, Array], scaled: bool) -> Array:
+def _gradient(
+    part: tuple[BlockProblem, TargetFits], design: Design, shared: tuple[Sources, Array], scaled: bool
+) -> Array:
     """(term, source, target): the objective's gradient in the scaled L, in float32."""
     (piece, rows), (sources, drivers) = part, shared
     problem, (weight, size) = replace(piece.on(design), dispersion=rows.dispersion), metric(rows, scaled)
@@ -230,11 +239,3 @@ def _gradient(part: tuple[Piece, Rows], design: Design, shared: tuple[Sources, A
 
 def _outside(gradient: Array, term: int, basis: Array) -> Array:
     return gradient[term] - basis @ (basis.T @ gradient[term])
-
-
-def _as_state(point: Point) -> State:
-    return point.rows.as_state() | {"right": point.right, "term": point.term, "drivers": point.drivers}
-
-
-def _from_state(state: State) -> Point:
-    return Point(Rows.from_state(state), state["right"], state["term"], state["drivers"])

@@ -1,19 +1,26 @@
 """The result of a `LowRankGLARP`."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
+from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.models.core.forecasts import Future
 from glarp_dask.models.glarp.drivers.base import DriverFit
-from glarp_dask.models.glarp.paths import Drive
+from glarp_dask.models.glarp.lowrank.options import LowRankOptions
+from glarp_dask.models.glarp.recursion import Drive
 from glarp_dask.models.glarp.regression import Regression, Work
 from glarp_dask.solvers.lasso.low_rank_atoms import spread_over_terms
 
 
 class LowRankGLARPFit(DriverFit):
     """`coef` is the sparse part alone. The low-rank part is in `factors`."""
+
+    model: LowRankOptions
 
     @property
     def rank(self) -> int:
@@ -46,6 +53,15 @@ class LowRankGLARPFit(DriverFit):
     @property
     def _acting(self) -> Array:
         return super()._acting | self._dataset["source_weights"].values.any(axis=0)
+
+    @property
+    def _feedback_weights(self) -> Any:
+        if not self.rank:
+            return self._weights
+        require_memory(
+            32 * np.prod(self._weights.shape), "The stability of a low-rank model", "Use `simulate`."
+        )
+        return sparse.csr_array(self._weights + self._dataset["loadings"].values @ self._right)
 
     @property
     def _right(self) -> Array:

@@ -1,56 +1,43 @@
 """`LowRankGLARP`."""
 
 from dataclasses import replace
-from typing import Annotated, Literal
 
 import numpy as np
 import xarray as xr
-from pydantic import Field
 
 from glarp_dask._core.errors import InputError, warn
 from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.svd import column_signs
-from glarp_dask.models.core.option_types import AUTO, Positive
+from glarp_dask.models.core.folds import fold_ends
 from glarp_dask.models.glarp.assemble import check_rows
-from glarp_dask.models.glarp.drivers.base import ROUGH_GAIN, DriverOptions
+from glarp_dask.models.glarp.drivers.base import ROUGH_GAIN
 from glarp_dask.models.glarp.drivers.panel import BLOCK_WIDTH, Panel
-from glarp_dask.models.glarp.drivers.rows import Rows
-from glarp_dask.models.glarp.estimate import fits_dispersion
+from glarp_dask.models.glarp.drivers.targets import TargetFits
 from glarp_dask.models.glarp.lowrank import tuning
 from glarp_dask.models.glarp.lowrank.descent import Descent, Point, Ridged, metric
 from glarp_dask.models.glarp.lowrank.fit import LowRankGLARPFit
+from glarp_dask.models.glarp.lowrank.options import LowRankOptions
 from glarp_dask.models.glarp.regression import set_up
-from glarp_dask.models.glarp.tuning import fold_ends
 from glarp_dask.solvers.lasso.low_rank_atoms import Atoms, balanced
 
 _TUNED_GAIN, _EXACT_GAIN = 2e-5, 2e-9
 _DISPERSION_TURNS = 20
 
 
-class LowRankGLARP(DriverOptions[LowRankGLARPFit]):
+class LowRankGLARP(LowRankOptions[LowRankGLARPFit]):
     """A sparse network beside a low-rank part, which takes up what hidden drivers do to many series at once.
 
     η_t is that of a `GLARP` plus Σ_l L_l φ(x_{t−l}). The objective is the sum of the targets' own plus
     μ Σ_l ‖L_l‖_*. The `hidden_impact` is Σ_l L_l φ̄.
     """
 
-    solver: Literal["convex", "greedy"] = Field(
-        default="convex", description="Let the nuclear norm set the rank, or add one atom at a time."
-    )
-    rank_penalty: Annotated[Positive | None, AUTO] = Field(
-        default=None, description="The nuclear norm's μ. Default (auto): tuned, and scaled to each series."
-    )
-    rank: Annotated[int | None, AUTO] = Field(
-        default=None, ge=0, description="The most rank-one atoms, over all lags. Default (auto): tuned."
-    )
-
     _result = LowRankGLARPFit
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
         work = set_up(self, data, narrowest=BLOCK_WIDTH)
         check_rows(work)
-        descent = Descent.of(Panel.of(work, needs_all_sources=True))
+        descent = Descent.of(self, Panel.of(work, needs_all_sources=True))
         point, penalty, rank = self._setting(descent)
         tuned: State = {}
         if self._tunes_penalty:
@@ -71,12 +58,12 @@ class LowRankGLARP(DriverOptions[LowRankGLARPFit]):
         if self.solver == "convex" and self.rank_penalty:
             return start, self.rank_penalty, self.rank or descent.sources.scales.size
         try:
-            n_trained = fold_ends(work.layout.has_history, work.layout.model.folds)[-2]
+            n_trained = fold_ends(work.layout.has_history, work.layout.model._folds)[-2]
             training = Panel.of(work, n_trained, needs_all_sources=True)
         except InputError:
             warn("Too few rows vary to tune the low-rank part, so there is none. Give `rank_penalty`.")
             return start, 0.0, 0
-        level, rank, trained = tuning.choose(Descent.of(training))
+        level, rank, trained = tuning.choose(Descent.of(self, training))
         if not rank:
             return start, self.rank_penalty or 0.0, 0
         atoms = Atoms(np.zeros((descent.panel.n_targets, len(trained.term))), trained.right, trained.term)
@@ -90,7 +77,7 @@ class LowRankGLARP(DriverOptions[LowRankGLARPFit]):
             point, loop = descent.run(point, penalty, rank, gain, self._most_rounds)
             point = descent.at(point.rows, _oriented(descent.atoms(point)))
             drivers = Ridged(point.drivers, penalty, descent.scaled)
-            if tuned or not (rank and fits_dispersion(self) and self._family.dispersion_in_loss):
+            if tuned or not (rank and self._alternates_dispersion):
                 break
             rows = panel.finish(point.rows, drivers, panel.model._replace(relax=False))[0]
             moved = np.mean(np.log(rows.dispersion / point.rows.dispersion) ** 2)
@@ -105,7 +92,7 @@ class LowRankGLARP(DriverOptions[LowRankGLARPFit]):
         return point._replace(rows=rows), record, loop
 
 
-def _right_share(descent: Descent, point: Point, rows: Rows) -> Array:
+def _right_share(descent: Descent, point: Point, rows: TargetFits) -> Array:
     """(target), in units of the ridge: a target's share of the nuclear norm, less what its loadings paid."""
     atoms = balanced(descent.atoms(point._replace(rows=rows)))[0]
     size = metric(rows, descent.scaled)[1]

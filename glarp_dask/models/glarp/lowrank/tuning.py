@@ -9,8 +9,9 @@ from glarp_dask._core.types import Array
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import share, sum_blocks
+from glarp_dask.models.core.search import best_candidate
 from glarp_dask.models.glarp.drivers.base import ROUGH_GAIN
-from glarp_dask.models.glarp.drivers.rows import Piece, Rows
+from glarp_dask.models.glarp.drivers.targets import BlockProblem, TargetFits
 from glarp_dask.models.glarp.lowrank.descent import Descent, Point, metric
 from glarp_dask.models.glarp.regression import Regression, some_targets
 from glarp_dask.solvers.lasso.low_rank_atoms import Sources, balanced
@@ -43,19 +44,23 @@ def choose(descent: Descent) -> Choice:
     panel = descent.panel
     plain, solved = descent.run(descent.start, 0.0, 0, ROUGH_GAIN, 0)
     price = _NATS_A_PARAMETER * (len(panel.work.layout.has_history) / panel.n_rows - 1)
-    greedy = panel.model.solver == "greedy"
-    best, most, misses = Choice(np.inf, 0, plain), 0.0, 0
-    for choice in _greedy_path(descent, plain, solved) if greedy else _convex_path(descent, plain):
-        saved = plain.rows.coef.nnz - _parameters(descent, choice)
-        if (gain := _held_out_gain(descent, choice.point, plain) + price * saved) > most:
-            best, most, misses = choice, gain, 0
-        elif (misses := misses + 1) == _PATIENCE or (greedy and _past_the_drivers(descent, choice)):
-            break
-    return best
+    greedy = descent.model.solver == "greedy"
+
+    def with_losses() -> Iterator[tuple[Choice, float]]:
+        yield Choice(np.inf, 0, plain), 0.0
+        for choice in _greedy_path(descent, plain, solved) if greedy else _convex_path(descent, plain):
+            added = _parameters(descent, choice) - plain.rows.coef.nnz
+            yield choice, price * added - _held_out_gain(descent, choice.point, plain)
+
+    return best_candidate(
+        with_losses(),
+        patience=_PATIENCE,
+        give_up=lambda choice: greedy and _last_atom_is_weak(descent, choice),
+    )
 
 
-def _past_the_drivers(descent: Descent, choice: Choice) -> bool:
-    """Whether the last atom is far weaker than the others. A strong one may pay only with the next."""
+def _last_atom_is_weak(descent: Descent, choice: Choice) -> bool:
+    """Whether the last atom is far weaker than the others. A strong one may help only with the next."""
     sizes = np.sort(balanced(descent.atoms(choice.point))[0].sizes)
     return len(sizes) > 1 and sizes[0] < sizes[1] / 2
 
@@ -77,7 +82,7 @@ def _most_atoms(descent: Descent) -> int:
 
 
 def _convex_path(descent: Descent, point: Point) -> Iterator[Choice]:
-    rank = descent.panel.model.rank or _most_atoms(descent)
+    rank = descent.model.rank or _most_atoms(descent)
     level = descent.steepest(point, 1)[0][0] / descent.noise_edge
     while rank and (level := level * _RATIO) > _LOWEST_LEVEL:
         point = descent.run(point, level * descent.noise_edge, rank, ROUGH_GAIN, _ROUGH_ROUNDS)[0]
@@ -85,7 +90,7 @@ def _convex_path(descent: Descent, point: Point) -> Iterator[Choice]:
 
 
 def _greedy_path(descent: Descent, point: Point, last: State) -> Iterator[Choice]:
-    penalty = descent.panel.model.rank_penalty or GREEDY_LEVEL * descent.noise_edge
+    penalty = descent.model.rank_penalty or GREEDY_LEVEL * descent.noise_edge
     for rank in range(1, _most_atoms(descent) + 1):
         point, last = descent.run(point, penalty, rank, ROUGH_GAIN, _GREEDY_ROUNDS, last)
         if len(point.term) < rank:
@@ -105,7 +110,9 @@ def _held_out_gain(descent: Descent, point: Point, plain: Point) -> float:
 
 
 def _gain(
-    part: tuple[SeriesBlock, Piece, Rows, Rows], regression: Regression, atoms: tuple[Sources, Array, Array]
+    part: tuple[SeriesBlock, BlockProblem, TargetFits, TargetFits],
+    regression: Regression,
+    atoms: tuple[Sources, Array, Array],
 ) -> Array:
     (block, piece, rows, plain), (sources, right, term) = part, atoms
     problem, later = (

@@ -11,11 +11,10 @@ from glarp_dask.data.series import as_series
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.models.core.network.fit import network_dataset
 from glarp_dask.models.glarp.assemble import assemble, check_rows
-from glarp_dask.models.glarp.estimate import Earlier, fit_block
+from glarp_dask.models.glarp.estimate import EarlierFit, fit_block
 from glarp_dask.models.glarp.fit import GLARPFit
 from glarp_dask.models.glarp.options import GLARPOptions
-from glarp_dask.models.glarp.regression import known_intercepts, set_up
-from glarp_dask.models.glarp.terms import Terms
+from glarp_dask.models.glarp.regression import set_up
 
 
 class GLARP(GLARPOptions[GLARPFit]):
@@ -75,13 +74,13 @@ class GLARP(GLARPOptions[GLARPFit]):
 
     def _estimate_from(self, data: xr.DataArray, start: GLARPFit) -> xr.Dataset:
         same = all(getattr(self, name) == getattr(start.model, name) for name in ("family", "transform"))
-        if not (same and np.array_equal(start._dataset["kernel"], Terms.of(self).kernels)):
+        if not (same and np.array_equal(start._dataset["kernel"], self._terms.kernels)):
             warn("The earlier fit has another family, transform or lags, so this one starts afresh.")
             return self._estimate(data)
-        intercept = start._dataset["intercept"].values - known_intercepts(start.model, data.sizes["series"])
+        intercept = start._dataset["intercept"].values - start.model._known_intercepts(data.sizes["series"])
         input_coef = start._dataset["input_coef"].values
         return self._estimate(
-            data, share(Earlier(start._weights, *map(np.nan_to_num, (intercept, input_coef))))
+            data, share(EarlierFit(start._weights, *map(np.nan_to_num, (intercept, input_coef))))
         )
 
     def _estimate(self, data: xr.DataArray, earlier: Any = None) -> xr.Dataset:

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 from scipy import sparse
 
-from glarp_dask.models.core.option_types import Positive
+from glarp_dask.models.core.model import Positive
 from glarp_dask.models.core.simulation import Simulation, Simulator
 from glarp_dask.models.glarp.options import FamilyName
 from glarp_dask.models.glarp.plain.model import GLARP

@@ -1,6 +1,5 @@
 """The targets' estimates between two rounds, and a worker's tasks on one block of them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -12,15 +11,22 @@ from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.families.base import varies
 from glarp_dask.models.glarp import estimate, tuning
-from glarp_dask.models.glarp.regression import Layout, Regression, first_rows, linear_predictor, some_targets
+from glarp_dask.models.glarp.options import GLARPOptions
+from glarp_dask.models.glarp.regression import (
+    Regression,
+    RegressionLayout,
+    first_rows,
+    linear_predictor,
+    some_targets,
+)
 from glarp_dask.solvers.lasso.design import Design
 from glarp_dask.solvers.lasso.rows import RowProblem, RowSolution, solve_rows
 
-_PILOT = 0.7  # of the largest score that noise reaches: about what cross-validation picks
+_PILOT = 0.7  # the provisional penalty, as a share of the universal score: near what tuning picks
 
 
 @dataclass(frozen=True)
-class Rows:
+class TargetFits:
     """A row for each target that varies. `noise` is its mean ℓ′² and `curvature` its mean ℓ″."""
 
     coef: Any
@@ -35,20 +41,6 @@ class Rows:
 
     def __getitem__(self, part: slice) -> Self:
         return type(self)(*(getattr(self, field.name)[part] for field in fields(self)))
-
-    @classmethod
-    def joined(cls, parts: Sequence[Self]) -> Self:
-        dense = (np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)[1:])
-        return cls(sparse.vstack([part.coef for part in parts], format="csr"), *dense)
-
-    def as_state(self) -> State:
-        coef = {name: np.asarray(getattr(self.coef, name)) for name in ("data", "indices", "indptr", "shape")}
-        return coef | {field.name: getattr(self, field.name) for field in fields(self)[1:]}
-
-    @classmethod
-    def from_state(cls, state: State) -> Self:
-        coef = sparse.csr_array((state["data"], state["indices"], state["indptr"]), tuple(state["shape"]))
-        return cls(coef, *(state[field.name] for field in fields(cls)[1:]))
 
     def at(self, solution: RowSolution, dispersion: Array) -> Self:
         """With the estimates of a problem whose last inputs are the drivers."""
@@ -69,14 +61,16 @@ class Rows:
 class Drivers(Protocol):
     """What a model knows of the drivers in one round."""
 
-    def added_to(self, problem: RowProblem, rows: Rows) -> RowProblem:
+    def added_to(self, problem: RowProblem, rows: TargetFits) -> RowProblem:
         """The problem with the drivers as its last inputs."""
 
-    def sums(self, problem: RowProblem, rows: Rows, solution: RowSolution, terms: tuple[Array, Array]) -> Any:
+    def sums(
+        self, problem: RowProblem, rows: TargetFits, solution: RowSolution, terms: tuple[Array, Array]
+    ) -> Any:
         """A tuple of arrays that add over blocks. `terms` are ℓ′ and ℓ″ at the solution."""
 
 
-class Piece(NamedTuple):
+class BlockProblem(NamedTuple):
     """A block's problem for the targets that vary, and the result for those that do not."""
 
     bare: RowProblem
@@ -84,14 +78,14 @@ class Piece(NamedTuple):
     """The penalty's weights, times the columns' spreads if the penalty is tuned."""
     varies: Array
     flat: State
-    empty: Rows | None
+    empty: TargetFits | None
 
     def on(self, design: Design) -> RowProblem:
         return replace(self.bare, design=design, weights=self.weights)
 
 
-def prepare(block: SeriesBlock, regression: Regression, n_rows: int, needs_all_sources: bool) -> Piece:
-    """Fit the first `n_rows` rows without edges, and set the penalty: the user's, or a pilot's."""
+def prepare(block: SeriesBlock, regression: Regression, n_rows: int, needs_all_sources: bool) -> BlockProblem:
+    """Fit the first `n_rows` rows without edges, and set the penalty: the user's, or a provisional one."""
     problem, model = regression.problem(block)[0], regression.layout.model
     if needs_all_sources:
         problem.responses[:, regression.incomplete_rows] = np.nan
@@ -100,8 +94,8 @@ def prepare(block: SeriesBlock, regression: Regression, n_rows: int, needs_all_s
     problem = some_targets(problem, changing)
     bare = detached(problem)
     if not changing.any():
-        return Piece(bare, None, changing, flat, None)
-    scaled = tuning.scale(problem, estimate.fits_dispersion(model)).problem
+        return BlockProblem(bare, None, changing, flat, None)
+    scaled = tuning.scale(problem, model._fits_dispersion).problem
     empty = tuning.without_edges(scaled)
     n_used = np.isfinite(problem.responses).sum(axis=1)
     noise, curvature = _moments(derivatives(scaled, empty.predictor), n_used)
@@ -110,12 +104,18 @@ def prepare(block: SeriesBlock, regression: Regression, n_rows: int, needs_all_s
     else:
         weights, penalty = problem.weights, estimate.choose_penalties(problem, regression.layout)[1]
     estimates = (empty.coef, empty.intercept, empty.input_coef, np.zeros((len(n_used), 0)), scaled.dispersion)
-    return Piece(bare, weights, changing, flat, Rows(*estimates, penalty, noise, curvature, n_used))
+    return BlockProblem(
+        bare, weights, changing, flat, TargetFits(*estimates, penalty, noise, curvature, n_used)
+    )
 
 
 def refit(
-    part: tuple[Piece, Rows], design: Design, drivers: Drivers, stopping: dict[str, Any], calibrate: bool
-) -> tuple[Rows, Any]:
+    part: tuple[BlockProblem, TargetFits],
+    design: Design,
+    drivers: Drivers,
+    stopping: dict[str, Any],
+    calibrate: bool,
+) -> tuple[TargetFits, Any]:
     """Solve the block, given the drivers. With `calibrate`, the noise and curvature are measured again."""
     piece, rows = part
     problem = drivers.added_to(replace(piece.on(design), dispersion=rows.dispersion), rows)
@@ -128,7 +128,9 @@ def refit(
     return rows, sums
 
 
-def tune(part: tuple[Piece, Rows], design: Design, drivers: Drivers, layout: Layout) -> State:
+def tune(
+    part: tuple[BlockProblem, TargetFits], design: Design, drivers: Drivers, layout: RegressionLayout
+) -> State:
     """Each target's penalty, chosen as in a plain GLARP that has the drivers among its inputs."""
     piece, rows = part
     problem = drivers.added_to(replace(piece.bare, design=design, dispersion=rows.dispersion), rows)
@@ -136,7 +138,9 @@ def tune(part: tuple[Piece, Rows], design: Design, drivers: Drivers, layout: Lay
     return tuned | {"penalty": penalty}
 
 
-def finish(part: tuple[Piece, Rows], design: Design, drivers: Drivers, model: Any) -> tuple[Rows, State]:
+def finish(
+    part: tuple[BlockProblem, TargetFits], design: Design, drivers: Drivers, model: GLARPOptions
+) -> tuple[TargetFits, State]:
     """The last, exact solve: the estimates, and each target's status and objective."""
     piece, rows = part
     problem = drivers.added_to(replace(piece.on(design), dispersion=rows.dispersion), rows)

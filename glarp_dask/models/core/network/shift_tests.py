@@ -8,20 +8,19 @@ import xarray as xr
 from scipy import special
 
 from glarp_dask._core.types import Array
-from glarp_dask.data.series import segment_starts
 from glarp_dask.engine.blocks import cut
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.families import FAMILIES
 from glarp_dask.families.base import varies
-from glarp_dask.families.gev import from_gumbel
+from glarp_dask.models.core.lags import rows_with_history
 from glarp_dask.models.core.network.discovery import EdgeOptions, passing_edges
-from glarp_dask.models.core.network.lagged import allowed_columns, load_values, rows_with_history
+from glarp_dask.models.core.network.pairs import allowed_columns
+from glarp_dask.models.core.screening import load_values
 from glarp_dask.solvers.edges.score_tests import Findings, Questions, examine_edges
 from glarp_dask.solvers.lasso.design import Design
 from glarp_dask.solvers.lasso.problem import RowProblem
 
 _TARGETS_PER_BLOCK = 16
-_MOST_NOISE = 0.9
 
 
 def examine_series(
@@ -61,27 +60,6 @@ def examine_series(
     findings = map_blocks(_examine, blocks, share((design, allowed, usable, questions)), label="Testing")
     kernels = np.repeat(np.eye(lags), len(shapes), axis=0)
     return passing_edges(findings, data["series"].values, kernels, options.fdr)
-
-
-def examine_states(stored: xr.Dataset, options: EdgeOptions, *, by_subject: bool) -> pd.DataFrame:
-    """The edges between the smoothed states of a stored LDS that pass."""
-    states = stored["states"].rename(state="series")
-    subject = stored["run_subject"].values[segment_starts(states).cumsum() - 1]
-    tables = [
-        examine_series(states[subject == number], 1, options, ranks=False).assign(subject=name)
-        for number, name in enumerate(stored["subject"].values)
-    ]
-    table = pd.concat(tables).sort_values("p_value", kind="stable", ignore_index=True)
-    return table if by_subject else table.drop(columns="subject")
-
-
-def gev_noise_share(data: xr.DataArray, sigma: Array, xi: Array) -> Array:
-    """(series) the part of each one's variance that is GEV noise, from quantiles, since tails are heavy."""
-    levels = np.array([0.1, 0.9])
-    low, high = sigma * from_gumbel(-np.log(-np.log(levels))[:, None], np.nan_to_num(xi))
-    seen = pd.DataFrame(data.values).quantile(levels).diff().to_numpy()[1]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.minimum(np.nan_to_num((high - low) / seen, posinf=0) ** 2, _MOST_NOISE)
 
 
 def _examine(block: tuple[slice, Array], shared: tuple[Design, Any, Array, Questions]) -> Findings:

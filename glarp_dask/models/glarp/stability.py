@@ -1,25 +1,21 @@
 """Whether a GLARP's feedback can run away. Only with additive noise does the spectral radius settle that."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 from scipy import sparse
 
 from glarp_dask._core.errors import InputError, name_some
-from glarp_dask._core.limits import require_memory
 from glarp_dask.models.core.network.stability import Stability, linear_stability, spectral_radius
-from glarp_dask.models.glarp.forward import dynamics_of
-from glarp_dask.models.glarp.paths import Dynamics
+from glarp_dask.models.glarp.parameters import GLARPParameters
+from glarp_dask.models.glarp.recursion import Recursion
 from glarp_dask.models.glarp.theory import log10_mixing_steps
-
-if TYPE_CHECKING:
-    from glarp_dask.models.glarp.fit import GLARPFit
 
 _STEPS, _MOST_PATHS, _CELLS = 1000, 20, 5_000_000
 
 
-def feedback_stability(fit: "GLARPFit") -> Stability:
+def feedback_stability(fit: GLARPParameters) -> Stability:
     """Inputs and hidden states come from outside and stay in bounds, so only the feedback is judged."""
     stored = fit._dataset
     if len(unfitted := np.setdiff1d(stored["edge_source"].values, fit._targets)):
@@ -27,24 +23,16 @@ def feedback_stability(fit: "GLARPFit") -> Stability:
             f"Stability depends on what drives {name_some(stored['series'].values[unfitted])}, which were "
             "not among the `targets`. Fit all series."
         )
-    dynamics = replace(dynamics_of(fit), weights=_all_weights(fit))
-    if dynamics.is_linear:
-        return linear_stability(spectral_radius(dynamics.weights, dynamics.terms.kernels))
-    verdict = _proof(dynamics) or _trial(dynamics, stored)
+    recursion = replace(fit._recursion, weights=fit._feedback_weights)
+    if recursion.is_linear:
+        return linear_stability(spectral_radius(recursion.weights, recursion.terms.kernels))
+    verdict = _proof(recursion) or _by_simulation(recursion, stored)
     return replace(verdict, log10_mixing_steps=log10_mixing_steps(fit))
 
 
-def _all_weights(fit: Any) -> Any:
-    """The sparse weights, plus the low-rank part where there is one."""
-    if not getattr(fit, "rank", 0):
-        return fit._weights
-    require_memory(32 * np.prod(fit._weights.shape), "The stability of a low-rank model", "Use `simulate`.")
-    return sparse.csr_array(fit._weights + fit._dataset["loadings"].values @ fit._right)
-
-
-def _proof(dynamics: Dynamics) -> Stability | None:
-    """A reason why the dynamics must be stable, if one is known."""
-    family, terms, weights = dynamics.family, dynamics.terms, dynamics.weights
+def _proof(recursion: Recursion) -> Stability | None:
+    """A reason why the recursion must be stable, if one is known."""
+    family, terms, weights = recursion.family, recursion.terms, recursion.weights
     if family.name in ("bernoulli", "binomial"):
         return Stability(True, True, "its values are bounded")
     if family.name in ("gaussian", "gumbel"):
@@ -57,13 +45,13 @@ def _proof(dynamics: Dynamics) -> Stability | None:
         return Stability(True, True, "the clipped feedback is bounded")
     # Values are not negative, so only weights that can raise η matter.
     raising = weights.maximum(0) if terms.kernels.min() >= 0 else abs(weights)
-    stirred = dynamics.activity_coef is not None and dynamics.activity_coef.max() > 0
+    stirred = recursion.activity_coef is not None and recursion.activity_coef.max() > 0
     if not raising.count_nonzero() and not stirred:
         return Stability(True, True, "no weight is positive, so no rate passes its baseline")
     if terms.transform != "log1p":
         return None
     # log(1 + x) grows like η, or η / ν, so a linear recursion bounds it. Activity grows like log η.
-    gain = 1 / np.nan_to_num(dynamics.dispersion, nan=1.0) if family.name == "com_poisson" else 1.0
+    gain = 1 / np.nan_to_num(recursion.dispersion, nan=1.0) if family.name == "com_poisson" else 1.0
     radius = spectral_radius(
         sparse.csr_array(raising.multiply(np.reshape(gain, (-1, 1)))), np.abs(terms.kernels)
     )
@@ -71,14 +59,14 @@ def _proof(dynamics: Dynamics) -> Stability | None:
     return Stability(True, True, reason, radius) if radius < 1 else None
 
 
-def _trial(dynamics: Dynamics, stored: Any) -> Stability:
+def _by_simulation(recursion: Recursion, stored: xr.Dataset) -> Stability:
     """Run paths from the series' typical values, and see whether any reaches the cap on η."""
     n_series = stored.sizes["series"]
     paths = int(np.clip(_CELLS // (_STEPS * n_series), 1, _MOST_PATHS))
     levels = np.broadcast_to(stored["intercept"].values, (_STEPS, n_series))
-    past = np.tile(np.nan_to_num(stored["typical"].values), (dynamics.terms.lags, 1))
-    share = dynamics.run(levels, past, paths, np.random.default_rng(0)).capped_share
+    past = np.tile(np.nan_to_num(stored["typical"].values), (recursion.terms.lags, 1))
+    share = recursion.run(levels, past, paths, np.random.default_rng(0)).capped_share
     reason = f"{round(share * paths)} of {paths} paths of {_STEPS:,} steps ran away"
-    if share == 0 and dynamics.terms.transform == "identity":
+    if share == 0 and recursion.terms.transform == "identity":
         reason += ", but with raw values and positive weights one large count can start an explosion"
     return Stability(share == 0, False, reason)

@@ -1,60 +1,56 @@
-"""One pass over the data before a fit: what cannot be used, and what the user should know."""
+"""One pass over the data before a GLARP is fitted: invalid values, the sources' moments, and duplicates."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.types import Array
-from glarp_dask.data.time.clock import describe_time
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.families.base import Family
+from glarp_dask.models.core.records import join_blocks
+from glarp_dask.models.core.screening import SeriesSummary
 from glarp_dask.models.glarp.terms import Terms
 
 _PROBES = 3
 
 
 @dataclass(frozen=True)
-class Survey:
-    """Each field is (series). Means and spreads are of φ(x); `sketch` is (series, probe)."""
+class SourceSummary:
+    """`values` describes x, and the other fields (series) describe φ(x)."""
 
-    n_missing: Array
+    values: SeriesSummary
     n_nonzero: Array
-    lowest: Array
-    highest: Array
     mean: Array
     spread: Array
     sketch: Array
-    first_bad: Array
-    """The first time at which a value cannot be, or −1."""
+    """(series, probe): random projections of the standardised series, which duplicates share."""
 
     @property
     def varies(self) -> Array:
         return self.spread > 0
 
 
-def survey(data: xr.DataArray, blocks: list[Any], family: Family, trials: int | None, terms: Terms) -> Survey:
+def survey(
+    data: xr.DataArray, blocks: list[Any], family: Family, trials: int | None, terms: Terms
+) -> SourceSummary:
     """Look at every series, and refuse values that the family or the transform cannot take."""
-    parts = map_blocks(_survey_block, blocks, family, trials or 1, terms, label="Checking")
-    found = Survey(*(np.concatenate(field) for field in zip(*parts, strict=True)))
-    for column in np.flatnonzero(found.first_bad >= 0)[:1]:
-        cell = data[found.first_bad[column], column]
-        value, when = float(cell), describe_time(data.indexes["time"][found.first_bad[column]])
+    found = join_blocks(map_blocks(_survey_block, blocks, family, trials or 1, terms, label="Checking"))
+    for column in np.flatnonzero(found.values.first_invalid >= 0)[:1]:
         expected = (
             f"the {family.name} family takes {family.support}. Correct the data or choose another family"
         )
-        if family.supports(value, trials or 1):
+        if family.supports(float(data[found.values.first_invalid[column], column]), trials or 1):
             expected = "the transform 'log1p' takes values above -1. Choose transform='identity'"
-        raise InputError(
-            f"The series {str(cell['series'].item())!r} is {value:g} at time {when}, but {expected}."
-        )
+        raise InputError(f"The series {found.values.describe_invalid(data, column)}, but {expected}.")
     return found
 
 
-def warn_of_twins(found: Survey, labels: Any) -> None:
+def warn_of_duplicates(found: SourceSummary, labels: pd.Index) -> None:
     """Name series that are copies of each other up to scale and shift: they have the same sketch."""
     candidates = np.flatnonzero(found.varies)
     sketch = np.abs(found.sketch[candidates])
@@ -70,21 +66,18 @@ def warn_of_twins(found: Survey, labels: Any) -> None:
         )
 
 
-def _survey_block(block: SeriesBlock, family: Family, trials: int, terms: Terms) -> tuple[Array, ...]:
+def _survey_block(block: SeriesBlock, family: Family, trials: int, terms: Terms) -> SourceSummary:
     values = block.load(float)
-    missing = np.isnan(values)
-    bad = ~(missing | family.supports(values, trials))
-    if terms.transform == "log1p":
-        bad |= values <= -1
-    first_bad = np.where(bad.any(axis=0), bad.argmax(axis=0), -1)
-    lowest, highest = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
-    seen = np.maximum(len(values) - missing.sum(axis=0), 1)
-    with np.errstate(invalid="ignore", divide="ignore"):  # bad values are refused by the caller
+    valid = family.supports(values, trials)
+    summary = SeriesSummary.of(values, valid & (values > -1) if terms.transform == "log1p" else valid)
+    missing, seen = np.isnan(values), np.maximum(summary.n_observed, 1)
+    with np.errstate(invalid="ignore", divide="ignore"):  # invalid values are refused by the caller
         centred = np.where(missing, 0.0, terms.phi(values))
         n_nonzero, mean = np.count_nonzero(centred, axis=0), centred.sum(axis=0) / seen
         centred -= mean
         centred[missing] = 0
         # Rounding gives a constant such as 0.1 a tiny variance, so compare the extremes.
-        norm = np.sqrt(np.einsum("ts,ts->s", centred, centred)) * (terms.phi(highest) > terms.phi(lowest))
+        varies = terms.phi(summary.highest) > terms.phi(summary.lowest)
+        norm = np.sqrt(np.einsum("ts,ts->s", centred, centred)) * varies
         sketch = (np.random.default_rng(0).standard_normal((_PROBES, len(values))) @ centred / norm).T
-    return missing.sum(axis=0), n_nonzero, lowest, highest, mean, norm / np.sqrt(seen), sketch, first_bad
+    return SourceSummary(summary, n_nonzero, mean, norm / np.sqrt(seen), sketch)

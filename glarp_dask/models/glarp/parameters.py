@@ -1,0 +1,67 @@
+"""The stored parameters of a GLARP, in the forms that its forecasts and its theory need."""
+
+from typing import Any
+
+import numpy as np
+
+from glarp_dask._core.types import Array
+from glarp_dask.models.core.forecasts import Future
+from glarp_dask.models.core.network.fit import NetworkFit
+from glarp_dask.models.glarp.options import GLARPOptions
+from glarp_dask.models.glarp.recursion import Drive, Recursion
+from glarp_dask.models.glarp.terms import Terms
+
+_HEADROOM = 10.0
+_LARGEST_VALUE = 1e100
+
+
+class GLARPParameters(NetworkFit[GLARPOptions]):
+    """The part of `GLARPFit` that needs no data."""
+
+    @property
+    def _acting(self) -> Array:
+        """(series): whether its past enters any predictor."""
+        sources = self._dataset["is_source"].values
+        with_edges = np.isin(np.arange(len(sources)), self._dataset["edge_source"].values)
+        return sources if self.model.activity else with_edges
+
+    @property
+    def _estimates(self) -> tuple[Any, ...]:
+        """What `at_fit` needs of each series."""
+        stored = self._dataset
+        intercept = stored["intercept"].values - self.model._known_intercepts(stored.sizes["series"])
+        return self._weights, intercept, stored["input_coef"].values, stored["dispersion"].values
+
+    @property
+    def _ceiling(self) -> Array:
+        """(series): the cap on η. Under a log link, that of a mean well above anything that was seen."""
+        family, stored = self.model._family, self._dataset
+        if np.isinf(family.max_eta):
+            return np.full(stored.sizes["series"], _LARGEST_VALUE)
+        seen = np.nan_to_num(stored["highest"].values, nan=np.inf)
+        with np.errstate(all="ignore"):
+            limit = family.link(
+                np.minimum(_HEADROOM * np.where(seen > 0, seen, 1), 1e12),
+                np.nan_to_num(stored["dispersion"].values, nan=1),
+            )
+        return np.fmin(limit, family.max_eta)
+
+    @property
+    def _terms(self) -> Terms:
+        return Terms(self.model._transform, self.model.clip, self._dataset["kernel"].values)
+
+    @property
+    def _recursion(self) -> Recursion:
+        stored, model, terms = self._dataset, self.model, self._terms
+        activity = np.nan_to_num(stored["input_coef"].values[:, -terms.count :]) if model.activity else None
+        dispersion, sources = stored["dispersion"].values, stored["is_source"].values
+        return Recursion(model._family, terms, self._weights, activity, dispersion, sources, self._ceiling)
+
+    @property
+    def _feedback_weights(self) -> Any:
+        """CSR (series, term · series): all that the past of the series adds to η."""
+        return self._weights
+
+    def _drive(self, future: Future, rng: np.random.Generator) -> Drive | None:
+        """What hidden drivers add to η along simulated paths."""
+        return None
