@@ -73,7 +73,7 @@ def peer(path: Path, mask: Path | None, options: dict[str, Any]) -> None:
 
 
 def measure(work: Any, folder: Path, case: str) -> tuple[float, float]:
-    own = ("glarp_dask.data.readers.read", "glarp_dask.data.readers.images.clean", "dask.array")
+    own = ("glarp_dask.data.read", "glarp_dask.data.readers.images.clean", "dask.array")
     for module in own if work is ours else ("nilearn.masking", "nilearn.signal", "nilearn.image"):
         importlib.import_module(module)
     name, options = CASES[case]

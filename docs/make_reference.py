@@ -5,7 +5,7 @@ from pathlib import Path
 
 from glarp_dask._core.options import Options, purpose
 from glarp_dask.cli.flags import value_hint
-from glarp_dask.data.readers.read import ReadOptions
+from glarp_dask.data.readers.options import ReadOptions
 from glarp_dask.engine.clusters.placement import Placement
 from glarp_dask.models.core.forecasts import ForecastOptions
 from glarp_dask.models.core.model import Model, model_class

@@ -13,7 +13,7 @@ from glarp_dask.models.core.registry import MODELS as _MODELS
 
 # Imported on first use, so that the command line starts fast.
 _HOMES = {
-    "read": "data.readers.read",
+    "read": "data.read",
     "load": "evaluate.stored",
     "write_report": "report.page",
     "figures": "report.sections",
@@ -24,7 +24,7 @@ _HOMES = {
     "plan": "evaluate.plan",
     "describe": "evaluate.describe",
     "feature_influence": "evaluate.features",
-    "graph_features": "evaluate.features_graph",
+    "graph_features": "evaluate.graph_features",
 } | {entry.class_name: f"models.{entry.folder}.model" for entry in _MODELS.values()}
 
 __all__ = ["DataWarning", "InputError", "RunError"]

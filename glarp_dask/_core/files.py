@@ -1,12 +1,15 @@
-"""Writing files so that a reader finds the old one or the new one, never a part."""
+"""Writing files and folders so that a reader finds the old one or the new one, never a part."""
 
 import errno
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 
 from glarp_dask._core.errors import InputError, RunError
 
@@ -58,22 +61,68 @@ def atomic_file(path: PathLike) -> Iterator[Path]:
                 temporary.unlink()
 
 
+def is_url(path: object) -> bool:
+    return isinstance(path, str) and re.match(r"(?!file:)[A-Za-z][\w+.:-]+://", path) is not None
+
+
+@dataclass(frozen=True)
+class Folder:
+    """A folder that is replaced as a whole. A subclass says what counts as whole, or how to move one."""
+
+    address: str
+
+    def __str__(self) -> str:
+        return self.address
+
+    def sibling(self, suffix: str) -> Self:
+        path = Path(self.address)
+        return type(self)(str(path.with_name(f".{path.name}.{suffix}")))
+
+    def exists(self) -> bool:
+        """Whether anything is here, apart from an empty folder."""
+        path = Path(self.address)
+        return any(path.iterdir()) if path.is_dir() else path.exists()
+
+    def is_whole(self) -> bool:
+        return Path(self.address).exists()
+
+    def remove(self) -> None:
+        shutil.rmtree(self.address, ignore_errors=True)
+
+    def move_to(self, other: Self) -> None:
+        other.remove()
+        Path(self.address).rename(other.address)
+
+    def finished(self) -> Self:
+        """This folder, or the one set aside by a writer that was killed while replacing it."""
+        if not self.is_whole() and Path(self.address).name and self.sibling("previous").is_whole():
+            return self.sibling("previous")
+        return self
+
+    def replace_with(self, new: Self) -> None:
+        """At every moment `finished` finds a whole folder, if there was one."""
+        previous = self.sibling("previous")
+        try:
+            if self.is_whole():
+                self.move_to(previous)
+            new.move_to(self)
+        except BaseException:
+            if self.finished() == previous:
+                previous.move_to(self)
+            raise
+        previous.remove()
+
+
 @contextmanager
 def atomic_folder(folder: PathLike) -> Iterator[Path]:
     """Yield an empty folder, which replaces `folder` and all that is in it if the block succeeds."""
     with writing(folder):
-        target = Path(folder).expanduser().resolve()
-        target.parent.mkdir(parents=True, exist_ok=True)
-        token = secrets.token_hex(4)
-        unfinished, previous = (target.with_name(f".{role}-{token}") for role in ("partial", "previous"))
+        target = Folder(str(Path(folder).expanduser().resolve()))
+        unfinished = target.sibling(f"partial-{secrets.token_hex(4)}")
+        Path(unfinished.address).parent.mkdir(parents=True, exist_ok=True)
         try:
-            unfinished.mkdir()
-            yield unfinished
-            if target.exists():
-                target.rename(previous)
-            unfinished.rename(target)
+            Path(unfinished.address).mkdir()
+            yield Path(unfinished.address)
+            target.replace_with(unfinished)
         finally:
-            if previous.exists() and not target.exists():
-                previous.rename(target)
-            for leftover in (unfinished, previous):
-                shutil.rmtree(leftover, ignore_errors=True)
+            unfinished.remove()

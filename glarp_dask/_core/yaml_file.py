@@ -14,7 +14,7 @@ from glarp_dask._core.errors import InputError, collect_warnings, warn
 from glarp_dask._core.files import PathLike
 from glarp_dask._core.limits import check_yaml, check_yaml_size
 from glarp_dask._core.options import FILE, Options
-from glarp_dask.data.store.places import is_url, place_of
+from glarp_dask._core.text import text_blocks
 
 FORMAT_VERSION = 1
 
@@ -48,6 +48,16 @@ class Section(dict[str, Any]):
     @property
     def folder(self) -> Path:
         return self.file.absolute().parent
+
+    def note_key(self, key: yaml.Node) -> str:
+        """Keep the line of a key, which must be a name that is new here, and give that name."""
+        where = f"{self.file}, line {key.start_mark.line + 1}"
+        if not isinstance(key, yaml.ScalarNode):
+            raise LocatedError(f"{where}: A key should be a name. Put text with braces in quotes.")
+        if key.value in self.lines:
+            raise LocatedError(f"{where}: {key.value!r} was given already, on line {self.lines[key.value]}.")
+        self.lines[key.value] = key.start_mark.line + 1
+        return key.value
 
     def error(self, key: str | None, message: str) -> InputError:
         return LocatedError(f"{self.file}, line {self.lines.get(key or '', self.line)}: {message}")
@@ -90,8 +100,43 @@ def choices(given: object, known: Collection[str]) -> str:
 
 def load_yaml(path: PathLike) -> Section:
     """The top mapping of a file, without its `format_version`, which is checked."""
-    from glarp_dask.data.readers.tables.text import text_blocks
+    file = Path(path).expanduser()
+    text = _text(path).replace("\xa0", " ")  # text pasted from a web page has no-break spaces
+    with _parsing(text, file):
+        node = yaml.compose(text, yaml.BaseLoader)
+    top = node and _value(node, file)
+    if not isinstance(top, Section):
+        raise InputError(f"{file} should hold 'name: value' lines, starting with 'format_version: 1'.")
+    version = top.pop("format_version", None)
+    if str(version) not in (f"{FORMAT_VERSION}", f"{FORMAT_VERSION}.0"):
+        newer = isinstance(version, int) and version > FORMAT_VERSION
+        advice = "This file needs a newer glarp-dask" if newer else "Start the file with 'format_version: 1'"
+        raise top.error("format_version", f"{advice}; this release reads format_version {FORMAT_VERSION}.")
+    return top
 
+
+def load_standard_yaml(path: Path, *, verbatim: bool = False) -> Section:
+    """The top mapping of a file, with values as other programs read them, by the rules of YAML 1.1.
+
+    With `verbatim`, single values at the top stay text, since those rules make the time 12:00:00 the number
+    43200 and the account 0123 the number 83. Empty ones are then left out.
+    """
+    text = _text(path)
+    with _parsing(text, path):
+        node, values = yaml.compose(text, yaml.SafeLoader), yaml.safe_load(text)
+    if not isinstance(node, yaml.MappingNode):
+        raise InputError(f"{path} should hold lines of the form `name: value`.")
+    top = Section(path, node.start_mark.line + 1)
+    for key, item in node.value:
+        name = top.note_key(key)
+        if not (verbatim and isinstance(item, yaml.ScalarNode)):
+            top[name] = values.get(name)
+        elif not item.tag.endswith(":null"):
+            top[name] = item.value
+    return top
+
+
+def _text(path: PathLike) -> str:
     file = Path(path).expanduser()
     if not os.path.isfile(file):  # noqa: PTH113 (this form takes any name without raising)
         raise InputError(f"There is no file {path}.")
@@ -106,10 +151,15 @@ def load_yaml(path: PathLike) -> Section:
         raise InputError(re.sub(r"Give its 'encoding'.*", "Save it as UTF-8.", str(error))) from None
     if guessed:
         warn(f"{file} is not in UTF-8 and was read as Windows-1252. Save it as UTF-8.")
-    text = text.replace("\xa0", " ")  # text pasted from a web page has no-break spaces
+    return text
+
+
+@contextmanager
+def _parsing(text: str, file: Path) -> Iterator[None]:
+    """Check the limits on `text`, and explain the parser's errors inside the block."""
     check_yaml(text, file)
     try:
-        node = yaml.compose(text, yaml.BaseLoader)
+        yield
     except yaml.MarkedYAMLError as error:
         mark, reason = error.problem_mark, ", ".join(filter(None, (error.context, error.problem)))
         hint = next((hint for sign, hint in _HINTS.items() if sign in reason), "")
@@ -117,15 +167,6 @@ def load_yaml(path: PathLike) -> Section:
         raise LocatedError(f"{file}, line {line}: This is not valid YAML ({reason}).{hint}") from None
     except (yaml.YAMLError, ValueError, OverflowError) as error:
         raise InputError(f"{file} is not valid YAML: {str(error).splitlines()[0]}.") from None
-    top = node and _value(node, file)
-    if not isinstance(top, Section):
-        raise InputError(f"{file} should hold 'name: value' lines, starting with 'format_version: 1'.")
-    version = top.pop("format_version", None)
-    if str(version) not in (f"{FORMAT_VERSION}", f"{FORMAT_VERSION}.0"):
-        newer = isinstance(version, int) and version > FORMAT_VERSION
-        advice = "This file needs a newer glarp-dask" if newer else "Start the file with 'format_version: 1'"
-        raise top.error("format_version", f"{advice}; this release reads format_version {FORMAT_VERSION}.")
-    return top
 
 
 def _value(node: yaml.Node, file: Path) -> Any:
@@ -138,15 +179,8 @@ def _value(node: yaml.Node, file: Path) -> Any:
         return [_value(item, file) for item in node.value]
     section = Section(file, line)
     for key, item in node.value:
-        line = key.start_mark.line + 1
-        if not isinstance(key, yaml.ScalarNode):
-            raise LocatedError(
-                f"{file}, line {line}: A key should be a name. Put text with braces in quotes."
-            )
-        if key.value in section:
-            first = section.lines[key.value]
-            raise LocatedError(f"{file}, line {line}: {key.value!r} was given already, on line {first}.")
-        section[key.value], section.lines[key.value] = _value(item, file), line
+        name = section.note_key(key)
+        section[name] = _value(item, file)
     if getattr(node, "flow_style", False) and len(section) == 1 and item.value == "" and not item.style:
         return f"{{{key.value}}}"  # an unquoted {subject}
     merged = section.pop("<<", [])
@@ -164,25 +198,6 @@ def _plain_scalar(text: str) -> Any:
     if _DECIMAL.fullmatch(text):
         return float(text.replace(".inf", "inf"))
     return _WORDS.get(text.lower(), text)
-
-
-def with_variables(text: str) -> str:
-    """Fill in `${NAME}` from the environment, and `~`."""
-
-    def value(match: re.Match[str]) -> str:
-        if not os.environ.get(match[1]):
-            raise InputError(f"Set the environment variable {match[1]}, which {text} needs.")
-        return os.environ[match[1]]
-
-    if "\0" in text:
-        raise InputError(f"{text!r} is not a path.")
-    return os.path.expanduser(re.sub(r"\$\{(\w+)\}", value, text))  # noqa: PTH111 (a URL must stay as it is)
-
-
-def anchored(text: str, folder: Path) -> str:
-    """A path from a file in `folder`, as an absolute path or a URL."""
-    text = with_variables(text)
-    return place_of(text).address if is_url(text) else os.path.normpath(folder / text)
 
 
 def file_options(declared: type[Options], options: Mapping[str, Any]) -> dict[str, list[str]]:

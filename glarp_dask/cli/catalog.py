@@ -9,10 +9,11 @@ from glarp_dask._core.errors import InputError, name_some
 from glarp_dask._core.limits import describe_bytes
 from glarp_dask._core.yaml_file import choices, file_options
 from glarp_dask.cli.shared import show_table
-from glarp_dask.data.catalog.entries import FILE_NAME, Entry, find_catalog, load_catalog
+from glarp_dask.data.catalog.entries import FILE_NAME, CatalogEntry, find_catalog, load_catalog
 from glarp_dask.data.catalog.files import checksum, label_values, matching, members
+from glarp_dask.data.read import read
 from glarp_dask.data.readers.inputs import format_of
-from glarp_dask.data.readers.read import ReadOptions, read
+from glarp_dask.data.readers.options import ReadOptions
 
 _catalog_flag = click.option(
     "--catalog", metavar="FILE", help=f"Default: the file in GLARP_CATALOG, or else the nearest {FILE_NAME}."
@@ -75,7 +76,7 @@ def check(names: tuple[str, ...], reading: bool, checksums: bool, catalog: str |
     return status
 
 
-def _checked(entry: Entry, reading: bool, checksums: bool) -> str:
+def _checked(entry: CatalogEntry, reading: bool, checksums: bool) -> str:
     files = entry.files()
     for file in files:
         members(file.path)
@@ -92,7 +93,7 @@ def _checked(entry: Entry, reading: bool, checksums: bool) -> str:
     return f"{verdict}, {checksum(file.path for file in files)}" if checksums else verdict
 
 
-def _entries(catalog: str | None, *names: str) -> list[Entry]:
+def _entries(catalog: str | None, *names: str) -> list[CatalogEntry]:
     if not (file := catalog or find_catalog(Path())):
         raise InputError(f"There is no {FILE_NAME} in this folder or above it. Name one with --catalog.")
     entries = load_catalog(file)

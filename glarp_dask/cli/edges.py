@@ -7,11 +7,11 @@ import click
 from glarp_dask._core.errors import InputError, log
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import placement_flags, show_table
-from glarp_dask.data.readers.read import read
+from glarp_dask.data.read import read
 from glarp_dask.engine.clusters.placement import Placement, placed
 from glarp_dask.models.core.model import load
 from glarp_dask.models.core.network.discovery import EdgeOptions
-from glarp_dask.report.graphs import is_graph_file, write_graph
+from glarp_dask.report.graph_files import is_graph_file, write_graph
 
 
 @placement_flags

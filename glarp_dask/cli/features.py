@@ -8,7 +8,7 @@ from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import placement_flags, show_table, table_output
 from glarp_dask.engine.clusters.placement import Placement, placed
 from glarp_dask.evaluate.features import InfluenceOptions, feature_influence
-from glarp_dask.evaluate.features_graph import GraphOptions, graph_features
+from glarp_dask.evaluate.graph_features import GraphOptions, graph_features
 
 
 @placement_flags

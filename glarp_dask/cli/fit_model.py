@@ -7,11 +7,12 @@ from typing import Any
 import click
 
 from glarp_dask._core.errors import log
+from glarp_dask._core.files import is_url
 from glarp_dask._core.options import purpose
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import data_on_workers, inputs_argument, placement_flags, reading_flags
 from glarp_dask.data.store.datasets import check_replaceable
-from glarp_dask.data.store.places import is_url, place_of
+from glarp_dask.data.store.places import place_of
 from glarp_dask.engine.checkpoints import checkpoints_in
 from glarp_dask.models.core.model import model_class
 

@@ -8,7 +8,7 @@ import click
 from glarp_dask._core.errors import InputError, log
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import show_table, table_output
-from glarp_dask.data.readers.read import read
+from glarp_dask.data.read import read
 from glarp_dask.models.core.forecasts import ForecastOptions
 from glarp_dask.models.core.model import load
 from glarp_dask.report.tables import forecast_table
@@ -38,7 +38,7 @@ def command(
     past = read(history, **fit._reading_options(history)) if history else None
     forecast = fit.forecast(history=past, **wanted, **given)
     if output and output.endswith(".nc"):
-        from glarp_dask.data.readers.grids import write_grid
+        from glarp_dask.data.readers.grids.write import write_grid
 
         write_grid(forecast, fit._dataset.attrs["data"], output)
         return log.info("Wrote %s.", output)

@@ -7,7 +7,7 @@ import click
 from glarp_dask._core.errors import log
 from glarp_dask.cli.flags import Command
 from glarp_dask.cli.shared import inputs_argument, reading_flags
-from glarp_dask.data.readers.read import read
+from glarp_dask.data.read import read
 from glarp_dask.data.store.datasets import check_replaceable, write_data
 
 

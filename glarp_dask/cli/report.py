@@ -4,7 +4,7 @@ import click
 
 from glarp_dask._core.errors import InputError, log
 from glarp_dask.cli.flags import Command
-from glarp_dask.data.readers.read import read
+from glarp_dask.data.read import read
 from glarp_dask.evaluate.stored import load
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.report.page import write_report

@@ -11,7 +11,8 @@ import xarray as xr
 
 from glarp_dask._core.errors import log
 from glarp_dask.cli.flags import Command, flags
-from glarp_dask.data.readers.read import ReadOptions, read
+from glarp_dask.data.read import read
+from glarp_dask.data.readers.options import ReadOptions
 from glarp_dask.data.staging import staged
 from glarp_dask.engine.clusters.placement import Placement, placed
 from glarp_dask.report.tables import write_csv, write_table

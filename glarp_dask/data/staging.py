@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 
 import xarray as xr
 
-from glarp_dask.engine.clusters.placement import shared_scratch
+from glarp_dask.engine.tasks import shared_folder
 
 _LARGEST_SENT_BYTES = 2**25
 
@@ -18,9 +18,11 @@ def staged(data: xr.DataArray) -> Iterator[xr.DataArray]:
     """
     with ExitStack() as stack:
         large = data.chunks is None and data.nbytes > _LARGEST_SENT_BYTES
-        if large and (folder := stack.enter_context(shared_scratch())):
+        if large and (shared := shared_folder()):
             from glarp_dask.data.store.datasets import open_data, write_data
+            from glarp_dask.engine.clusters.scratch import scratch_in
 
+            folder = stack.enter_context(scratch_in(shared))
             write_data(data, folder / "data.zarr")
             data = data.copy(deep=False, data=open_data(folder / "data.zarr").data)
         yield data

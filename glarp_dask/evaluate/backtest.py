@@ -17,10 +17,9 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.series import as_series
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import map_blocks, share, thread_count
-from glarp_dask.evaluate.baselines import usual_season
 from glarp_dask.evaluate.folds import BacktestOptions, Fold, make_folds
 from glarp_dask.evaluate.stored import StoredTables
-from glarp_dask.evaluate.trials import MEASURES, RECALLS, Setting, Trial, run_trial
+from glarp_dask.evaluate.trials import MEASURES, RECALLS, Setting, Trial, run_trial, usual_season
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.model import Model, load
 from glarp_dask.models.core.network.pairs import as_pair_table, pair_values

@@ -1,19 +1,23 @@
-"""A backtest's task: fit one model to one fold's past, and score each cell that it forecasts."""
+"""A backtest's task: fit one model or baseline to one fold's past, and score each cell that it forecasts."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from glarp_dask._core.errors import InputError, collect_warnings
 from glarp_dask._core.types import Array
+from glarp_dask.data.prepare.calendar import ages
+from glarp_dask.data.time.clock import step_seconds
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.evaluate import scores
-from glarp_dask.evaluate.baselines import repeated
 from glarp_dask.evaluate.folds import BacktestOptions, Fold
-from glarp_dask.families.predictive import Predictive
+from glarp_dask.families import FAMILIES
+from glarp_dask.families.predictive import Conditional, Predictive
 from glarp_dask.models.core.forecasts import ForecastOptions
+from glarp_dask.models.glarp.covariates import PERIOD_SECONDS
 
 MEASURES = ("squared_error", "log_score", "crps", "quantile_loss", "coverage")
 RECALLS = np.linspace(0.02, 1, 50)
@@ -39,7 +43,7 @@ def run_trial(trial: Trial, setting: Setting) -> State:
     data = setting.data[: fold.origins[-1] + options.horizon].compute(scheduler="synchronous")
     observed = np.asarray(data.values[fold.origins[:, None] + np.arange(options.horizon)], dtype=float)
     if isinstance(model, int):
-        forecast = repeated(data, fold, options.horizon, model)
+        forecast = seasonal_naive(data, fold, options.horizon, model)
         cells = _measure(forecast, observed.reshape(-1, data.shape[1]), options)
         if not np.nansum(observed % 1):  # a density would look far better than a count model's probability
             cells[MEASURES.index("log_score")] = np.nan
@@ -93,3 +97,30 @@ def _graph_scores(found: xr.DataArray, graph: Array, data: xr.DataArray) -> Stat
         "average_precision": curve.average_precision,
         "precision": curve.precision[np.searchsorted(curve.recall, RECALLS - 1e-12)],
     }
+
+
+def usual_season(data: xr.DataArray, n_trained: int) -> int | None:
+    """In steps, the shortest of day, week and year that has several steps and was seen twice."""
+    step = step_seconds(data) or np.inf
+    periods = (round(seconds / step) for seconds in PERIOD_SECONDS.values())
+    return next((period for period in periods if 2 <= period <= n_trained / 2), None)
+
+
+def seasonal_naive(data: xr.DataArray, fold: Fold, horizon: int, period: int) -> Conditional:
+    """x̂_t = the last known value a whole number of periods back, for the rows (origin · horizon, series).
+
+    The band is Gaussian, with the root mean square of the same errors within the segments of training.
+    """
+    values, age = np.asarray(data, dtype=float), ages(data)[fold.training]
+    known = pd.DataFrame(values).groupby(np.arange(len(values)) % period).ffill().to_numpy()
+    steps = np.arange(horizon)
+    distances = period * (steps // period + 1)
+    rows = fold.origins[:, None] + steps - distances
+    mean = np.where(rows[..., None] >= 0, known[np.maximum(rows, 0)], np.nan)
+    training = pd.DataFrame(values[fold.training])
+    spreads = {
+        distance: np.sqrt((training.diff(distance)[age >= distance] ** 2).mean())
+        for distance in set(distances.tolist())
+    }
+    spread = np.tile([spreads[distance] for distance in distances.tolist()], (len(rows), 1))
+    return Conditional(FAMILIES["gaussian"], mean.reshape(spread.shape), np.maximum(spread, 1e-12))

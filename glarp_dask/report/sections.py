@@ -1,6 +1,6 @@
 """What a report says about each kind of result."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any
@@ -10,18 +10,18 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from glarp_dask._core.errors import InputError, collect_warnings, warn
+from glarp_dask._core.options import purpose
 from glarp_dask.evaluate.backtest import Backtest
 from glarp_dask.evaluate.compare import Comparison
 from glarp_dask.evaluate.stored import load
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.report import charts
 from glarp_dask.report.checks import check_pictures, forecast_pictures
-from glarp_dask.report.methods import backtest_methods, comparison_methods, fit_methods
 from glarp_dask.report.pictures import Picture, main_pictures, series_table
 
 
 @dataclass(frozen=True)
-class Section:
+class PageSection:
     title: str
     pictures: list[Picture] = field(default_factory=list)
     table: pd.DataFrame | None = None
@@ -32,7 +32,7 @@ class Contents:
     title: str
     warnings: Iterable[str]
     facts: dict[str, str]
-    sections: list[Section]
+    sections: list[PageSection]
     methods: str
     settings: dict[str, Any]
 
@@ -69,18 +69,18 @@ def _of_fit(fit: Any, given: Any) -> Contents:
             "status", key=lambda status: status == "converged", kind="stable"
         )
         sections = [
-            Section("Picture", list(main_pictures(fit))),
-            Section("Edges", table=_between_first(fit.edges()) if hasattr(fit, "edges") else None),
-            Section("Forecasts", list(forecast_pictures(fit, data))),
-            Section("Checks", list(check_pictures(fit, data))),
-            Section("Series", table=series),
+            PageSection("Picture", list(main_pictures(fit))),
+            PageSection("Edges", table=_between_first(fit.edges()) if hasattr(fit, "edges") else None),
+            PageSection("Forecasts", list(forecast_pictures(fit, data))),
+            PageSection("Checks", list(check_pictures(fit, data))),
+            PageSection("Series", table=series),
         ]
     plain, tables = fit.model._record()
     settings = {name: value for name, value in plain.items() if value not in (None, ())}
     settings |= {name: f"a table of shape {table.shape}" for name, table in tables.items()}
     warnings = dict.fromkeys([*fit.warnings, *notes])
     return Contents(
-        f"{type(fit.model).__name__} fit", warnings, fit._facts(), sections, fit_methods(fit), settings
+        f"{type(fit.model).__name__} fit", warnings, fit._facts(), sections, _fit_methods(fit), settings
     )
 
 
@@ -94,7 +94,7 @@ def _of_backtest(result: Backtest) -> Contents:
     measures = ["rmse", "crps", "quantile_loss", "coverage"]
     figure = charts.by_model_figure(scores, "horizon", measures, {"coverage": settings["band"]})
     sections = [
-        Section(
+        PageSection(
             "Scores",
             [Picture("scores", figure, "Lower is better; coverage should be on the dotted line.")],
             scores,
@@ -103,19 +103,19 @@ def _of_backtest(result: Backtest) -> Contents:
     if settings["folds"] > 1:
         figure = charts.by_model_figure(result.folds.query("horizon == 1"), "fold", measures[:2])
         sections.append(
-            Section("Folds", [Picture("folds", figure, "One step ahead, fold by fold.")], result.folds)
+            PageSection("Folds", [Picture("folds", figure, "One step ahead, fold by fold.")], result.folds)
         )
     if len(result.graph):
         figure = charts.by_model_figure(result.precision_recall, "recall", ["precision"])
         picture = Picture(
             "precision and recall", figure, "The share of true edges among the top pairs, as more are found."
         )
-        sections.append(Section("Graph", [picture], result.graph))
+        sections.append(PageSection("Graph", [picture], result.graph))
     facts = {
         f"lowest {measure}": scores.groupby("model")[measure].mean().fillna(np.inf).idxmin()
         for measure in measures[:2]
     }
-    return Contents("Backtest", result.warnings, facts, sections, backtest_methods(settings), settings)
+    return Contents("Backtest", result.warnings, facts, sections, _backtest_methods(settings), settings)
 
 
 def _of_comparison(result: Comparison) -> Contents:
@@ -125,15 +125,53 @@ def _of_comparison(result: Comparison) -> Contents:
     )
     figure = charts.matrix_figure(half.fillna(half.T), f"{result.distance} distance")
     sections = [
-        Section(
+        PageSection(
             "Distances", [Picture("distances", figure, "Fits in the order of their clusters. Dark is alike.")]
         ),
-        Section("Matching", table=result.matching),
-        Section("Clusters", table=result.clusters),
-        Section("Pairs", table=result.distances.sort_values(result.distance)),
+        PageSection("Matching", table=result.matching),
+        PageSection("Clusters", table=result.clusters),
+        PageSection("Pairs", table=result.distances.sort_values(result.distance)),
     ]
     title, *lines = repr(result).splitlines()
     facts = dict(line.split(maxsplit=1) for line in lines)
     return Contents(
-        title, (), facts, sections, comparison_methods(result.distance), {"distance": result.distance}
+        title, (), facts, sections, _comparison_methods(result.distance), {"distance": result.distance}
+    )
+
+
+def _fit_methods(fit: Any) -> str:
+    attrs, facts = fit._dataset.attrs, fit._facts()
+    details = "; ".join(
+        f"{name}: {facts[name]}" for name in ("model", "penalty", "penalties", "prepared by") if name in facts
+    )
+    sentences = [
+        attrs["data"].get("reading"),
+        f"The model {type(fit.model).__name__} of glarp-dask {attrs['glarp_version']} was fitted to "
+        f"{facts['data']}" + (f" ({details})." if details else "."),
+        purpose(type(fit.model)),
+    ]
+    if hasattr(fit, "edges"):
+        sentences.append(
+            "The edges shown are estimates, not tests: they say what helps to forecast, which need not be "
+            "a cause."
+        )
+    return " ".join(filter(None, sentences))
+
+
+def _backtest_methods(settings: Mapping[str, Any]) -> str:
+    test, folds = settings["test"], settings["folds"]
+    period = f"{test:,} steps" if isinstance(test, int) else f"{test:.0%} of the steps"
+    return (
+        f"{settings['data']} The last {period} were forecast up to {settings['horizon']:,} ahead, in "
+        f"{folds:,} fold{'s' * (folds > 1)}. "
+        "Before each fold, every model was prepared, tuned and fitted on earlier steps alone. Scores are "
+        "averages over the cells that all models forecast. "
+        "The baselines repeat the last value or the last season, with Gaussian bands."
+    ).strip()
+
+
+def _comparison_methods(distance: str) -> str:
+    return (
+        f"Each fit was matched to its nearest by the {distance} distance, and the fits were clustered by "
+        "average linkage on that distance."
     )

@@ -16,10 +16,9 @@ from pathlib import Path
 from typing import Any
 
 from glarp_dask._core.errors import InputError, RunError, name_some, warn
-from glarp_dask._core.files import atomic_file, writing
-from glarp_dask.data.catalog.files import file_system
+from glarp_dask._core.files import atomic_file, is_url, writing
+from glarp_dask._core.opening import file_system
 from glarp_dask.data.json_attributes import plain
-from glarp_dask.data.store.places import is_url
 
 FORMAT_VERSION = 1
 TASK = "task.json"

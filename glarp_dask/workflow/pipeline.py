@@ -13,9 +13,17 @@ from pydantic import Field
 from glarp_dask._core.errors import InputError, name_some
 from glarp_dask._core.files import PathLike
 from glarp_dask._core.options import Options
-from glarp_dask._core.yaml_file import LocatedError, Section, anchored, choices, file_options, load_yaml
+from glarp_dask._core.yaml_file import LocatedError, Section, choices, file_options, load_yaml
 from glarp_dask.data.catalog import entries as catalog
-from glarp_dask.data.catalog.files import PLACEHOLDER, Found, filled, label_values, matching, selected
+from glarp_dask.data.catalog.files import (
+    PLACEHOLDER,
+    Found,
+    anchored,
+    filled,
+    label_values,
+    matching,
+    selected,
+)
 from glarp_dask.data.names import natural
 from glarp_dask.data.readers.options import ReadOptions, listed
 from glarp_dask.models.core.model import model_class
@@ -27,7 +35,7 @@ MAX_TASKS = 100_000
 Labels = dict[str, Any]
 
 
-class Settings(Options):
+class PipelineOptions(Options):
     """The keys at the top of a pipeline file."""
 
     description: str = Field("", description="What the pipeline is for.")
@@ -73,7 +81,7 @@ class Pipeline:
 
 def load_pipeline(path: PathLike, output: str | None = None) -> Pipeline:
     top = load_yaml(path)
-    settings, sections = top.record(Settings), top.section("steps")
+    settings, sections = top.record(PipelineOptions), top.section("steps")
     with top.at("output"):
         address = anchored(output, Path.cwd()) if output else anchored(settings.output, top.folder)
     with top.at("catalog"):
@@ -106,7 +114,11 @@ def _find_files(declared: type[Options], given: Section, options: dict[str, Any]
 
 class _StepReader:
     def __init__(
-        self, name: str, section: Section, earlier: Mapping[str, Step], entries: Mapping[str, catalog.Entry]
+        self,
+        name: str,
+        section: Section,
+        earlier: Mapping[str, Step],
+        entries: Mapping[str, catalog.CatalogEntry],
     ) -> None:
         self.name, self.section, self.earlier, self.entries = name, section, earlier, entries
         kinds = [key for key in section if key in KINDS]

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from glarp_dask._core.errors import InputError, warn
 from glarp_dask._core.options import Options
 from glarp_dask.data.prepare.preparation import Preparation, Steps
-from glarp_dask.data.readers.read import read
+from glarp_dask.data.read import read
 from glarp_dask.data.store.datasets import open_data, write_data
 from glarp_dask.evaluate.stored import load
 from glarp_dask.models.core.model import model_class

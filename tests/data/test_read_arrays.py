@@ -8,8 +8,8 @@ import zarr
 from scipy.io import savemat
 
 from glarp_dask._core.errors import DataWarning, InputError
+from glarp_dask.data.read import read
 from glarp_dask.data.readers import arrays
-from glarp_dask.data.readers.read import read
 from glarp_dask.data.series import as_series, fingerprint
 from glarp_dask.data.store.datasets import write_data, write_store
 

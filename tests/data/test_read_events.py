@@ -6,12 +6,12 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
+from glarp_dask._core import text
 from glarp_dask._core.errors import InputError
+from glarp_dask.data.read import read
 from glarp_dask.data.readers.events import log
 from glarp_dask.data.readers.options import Reading, ReadOptions
-from glarp_dask.data.readers.read import read
 from glarp_dask.data.readers.resampling import resample
-from glarp_dask.data.readers.tables import text
 from glarp_dask.data.series import as_series
 from glarp_dask.data.time.clock import future_times, step_seconds
 

@@ -7,8 +7,8 @@ import random
 import pytest
 
 from glarp_dask._core.errors import InputError
-from glarp_dask.data.readers.read import read
-from glarp_dask.data.readers.tables import read_frame
+from glarp_dask.data.read import read
+from glarp_dask.data.readers.tables.frames import read_frame
 
 pytestmark = [
     pytest.mark.filterwarnings("error"),

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from glarp_dask._core.errors import InputError
-from glarp_dask.data.readers.read import read
-from glarp_dask.data.readers.tables import read_frame
+from glarp_dask.data.read import read
+from glarp_dask.data.readers.tables.frames import read_frame
 from glarp_dask.data.time.clock import step_seconds
 
 pytestmark = pytest.mark.filterwarnings("ignore::glarp_dask._core.errors.DataWarning")

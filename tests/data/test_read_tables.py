@@ -14,9 +14,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from glarp_dask._core import text
 from glarp_dask._core.errors import InputError
-from glarp_dask.data.readers.read import ReadOptions, read
-from glarp_dask.data.readers.tables import read_frame, text
+from glarp_dask.data.read import read
+from glarp_dask.data.readers.options import ReadOptions
+from glarp_dask.data.readers.tables.frames import read_frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::glarp_dask._core.errors.DataWarning")
 
@@ -331,7 +333,7 @@ def test_a_small_table_needs_no_heavy_import(tmp_path):
         "time,user\n2021-01-01 10:00,a\n2021-01-01 10:07,b\n2021-01-01 10:09,a\n"
     )
     script = (
-        "import sys; from glarp_dask.data.readers.read import read\n"
+        "import sys; from glarp_dask.data.read import read\n"
         "for path in sys.argv[1:]:\n"
         "    read(path); print(*{'zarr', 'dask.array', 'scipy'} & set(sys.modules), end='.')"
     )

@@ -152,7 +152,7 @@ def test_only_long_abandoned_partial_stores_are_swept(tmp_path):
         (SLURM + "walltime: 2h", "line 6: .* hours:minutes:seconds"),
         (SLURM + 'queue: "main\\ntouch made"', "line 6: .* a plain name"),
         (SLURM + 'directives: ["--qos=a\\ntouch made"]', "line 6: .* one line each"),
-        (SLURM + "setup: !!python/name:os.getcwd", "line 6: this is not valid YAML"),
+        (SLURM + "setup: !!python/name:os.getcwd", "line 6: This is not valid YAML"),
         (SLURM.replace("4GB", "4"), "line 4: .* such as 16GB"),
         (SLURM.replace("interface: lo", ""), "Give the option 'interface'"),
         (SLURM.replace("slurm", "lsf"), "line 2: .* out of local, slurm"),

@@ -5,7 +5,7 @@ from scipy import stats
 
 from glarp_dask.families import FAMILIES
 from glarp_dask.solvers.edges.p_values import q_values, rescaled, shifted
-from glarp_dask.solvers.edges.refits import Refit, Target
+from glarp_dask.solvers.edges.refits import Refit, TargetRows
 from glarp_dask.solvers.lasso.design import Design
 from glarp_dask.solvers.lasso.problem import RowProblem
 
@@ -26,7 +26,7 @@ def test_refit_equals_statsmodels(name, peer):
     x = FAMILIES[name].sample(rng, 0.4 * features[0, :-1] - 0.3 * features[2, :-1] + offset, 2.0)
     x[:30] = np.nan
     problem = RowProblem(Design(features, 1), FAMILIES[name], x[None], np.array([2.0]), offset=offset[None])
-    fit = Refit.flat(Target(problem, 0)).on([0, 1, 2])
+    fit = Refit.flat(TargetRows(problem, 0)).on([0, 1, 2])
     design = sm.add_constant(features[:3, 30:-1].T)
     expected = sm.GLM(x[30:], design, peer, offset=offset[30:]).fit(scale=1.0)
     for column in range(3):

@@ -13,10 +13,11 @@ from pydantic import Field, model_validator
 from glarp_dask._core.errors import InputError
 from glarp_dask._core.files import PathLike
 from glarp_dask._core.options import Options
-from glarp_dask._core.yaml_file import Section, anchored, choices, file_options, load_yaml
+from glarp_dask._core.yaml_file import Section, choices, file_options, load_yaml
 from glarp_dask.data.catalog.files import (
     PLACEHOLDER,
     Found,
+    anchored,
     bids_runs,
     checksum,
     filled,
@@ -33,7 +34,7 @@ NAME = re.compile(r"\w[\w-]{0,79}")
 _REFERENCE = re.compile(rf"({NAME.pattern})(?::(\w+=[^,=]+(?:,\w+=[^,=]+)*))?")
 
 
-class Description(Options):
+class EntryOptions(Options):
     """The keys of one data set."""
 
     description: str = Field("", description="What the data are.")
@@ -55,9 +56,9 @@ class Description(Options):
 
 
 @dataclass(frozen=True)
-class Entry:
+class CatalogEntry:
     name: str
-    about: Description
+    about: EntryOptions
     section: Section
 
     def files(self, wanted: Mapping[str, Any] = {}) -> list[Found]:
@@ -120,7 +121,7 @@ def find_catalog(folder: Path) -> Path | None:
     return next(filter(os.path.isfile, (above / FILE_NAME for above in (folder, *folder.parents))), None)
 
 
-def load_catalog(path: PathLike) -> dict[str, Entry]:
+def load_catalog(path: PathLike) -> dict[str, CatalogEntry]:
     """Every entry, checked as far as can be without looking for its files."""
     top = load_yaml(path)
     top.allow(["datasets"])
@@ -130,7 +131,7 @@ def load_catalog(path: PathLike) -> dict[str, Entry]:
         section = datasets.section(name)
         if "license" in section and "licence" not in section:
             section["licence"], section.lines["licence"] = section.pop("license"), section.lines["license"]
-        entries[name] = Entry(name, section.record(Description), section)
+        entries[name] = CatalogEntry(name, section.record(EntryOptions), section)
         section.section("read").record(ReadOptions)
     return entries
 

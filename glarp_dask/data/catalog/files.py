@@ -2,16 +2,19 @@
 
 import glob
 import hashlib
+import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from glarp_dask._core.errors import InputError, name_some
-from glarp_dask._core.yaml_file import choices, with_variables
+from glarp_dask._core.files import is_url
+from glarp_dask._core.opening import damage_named, file_system, open_binary
+from glarp_dask._core.yaml_file import choices
 from glarp_dask.data.names import natural
-from glarp_dask.data.readers.inputs import damage_named, expand, open_binary
-from glarp_dask.data.store.places import is_url, place_of
+from glarp_dask.data.readers.inputs import expand
+from glarp_dask.data.store.places import place_of
 
 PLACEHOLDER = re.compile(r"(?<!\$)\{([A-Za-z_][A-Za-z_0-9]*)\}")
 
@@ -75,16 +78,6 @@ def _expression(pattern: str) -> re.Pattern[str]:
         named = f"(?P={token[1]})" if group in parts else group
         parts.append(named if token[1] else _WILD.get(token[0], re.escape(token[0])))
     return re.compile("".join(parts), re.DOTALL)
-
-
-def file_system(address: str) -> tuple[Any, str]:
-    """An fsspec file system that remembers no listings, and the path within it."""
-    import fsspec
-
-    try:
-        return fsspec.core.url_to_fs(address, use_listings_cache=False)
-    except (ValueError, ImportError) as error:
-        raise InputError(f"Cannot reach {address}: {error}") from None
 
 
 def _remote_glob(pattern: str) -> list[str]:
@@ -158,3 +151,22 @@ def checksum(paths: Iterable[str]) -> str:
             while block := stream.read(2**22):
                 digest.update(block)
     return f"sha256:{digest.hexdigest()}"
+
+
+def with_variables(text: str) -> str:
+    """Fill in `${NAME}` from the environment, and `~`."""
+
+    def value(match: re.Match[str]) -> str:
+        if not os.environ.get(match[1]):
+            raise InputError(f"Set the environment variable {match[1]}, which {text} needs.")
+        return os.environ[match[1]]
+
+    if "\0" in text:
+        raise InputError(f"{text!r} is not a path.")
+    return os.path.expanduser(re.sub(r"\$\{(\w+)\}", value, text))  # noqa: PTH111 (a URL must stay as it is)
+
+
+def anchored(text: str, folder: Path) -> str:
+    """A path from a file in `folder`, as an absolute path or a URL."""
+    text = with_variables(text)
+    return place_of(text).address if is_url(text) else os.path.normpath(folder / text)

@@ -13,7 +13,7 @@ from glarp_dask.data.time.clock import Step, decode_time, describe_step, describ
 from glarp_dask.data.time.steps import ticks_on
 
 
-class Rows(NamedTuple):
+class RowPositions(NamedTuple):
     """For each row, the steps since the training data began (`tick`) and since its segment did (`age`)."""
 
     tick: Array
@@ -31,7 +31,7 @@ class Calendar(NamedTuple):
     def of(cls, data: xr.DataArray) -> "Calendar":
         return cls(encode_time(own_clock(data)[0]), data.attrs["step"])
 
-    def rows(self, data: xr.DataArray, *, timed: bool) -> Rows:
+    def rows(self, data: xr.DataArray, *, timed: bool) -> RowPositions:
         """Each segment goes by its own clock. Unless `timed`, any clock will do, and ticks are ages."""
         if timed and data.sizes["time"] > 1 and data.attrs["step"] != self.step:
             raise InputError(
@@ -41,10 +41,10 @@ class Calendar(NamedTuple):
         times, tick = own_clock(data), ages(data)
         for rows in segment_slices(data) if timed else ():
             tick[rows] += self._tick_of(times[rows][:1])
-        return Rows(tick, ages(data))
+        return RowPositions(tick, ages(data))
 
-    def following(self, horizon: int) -> Rows:
-        return Rows(self.last_tick + 1 + np.arange(horizon), np.arange(horizon))
+    def following(self, horizon: int) -> RowPositions:
+        return RowPositions(self.last_tick + 1 + np.arange(horizon), np.arange(horizon))
 
     def _tick_of(self, time: pd.Index) -> int:
         start = decode_time(self.origin)

@@ -6,7 +6,7 @@ import numpy as np
 
 from glarp_dask._core.errors import InputError
 from glarp_dask._core.types import Array
-from glarp_dask.data.prepare.calendar import Rows
+from glarp_dask.data.prepare.calendar import RowPositions
 from glarp_dask.data.prepare.units import Change
 from glarp_dask.families.base import varies
 
@@ -21,25 +21,25 @@ class Operation:
     memory = 0
     shortest_lag = np.inf  # how many steps ahead the undoing is known from the past alone
 
-    def learn(self, values: Array, rows: Rows) -> Array:
+    def learn(self, values: Array, rows: RowPositions) -> Array:
         return values[:0]
 
-    def change(self, values: Array, learnt: Array, rows: Rows) -> Change | None:
+    def change(self, values: Array, learnt: Array, rows: RowPositions) -> Change | None:
         """The map back from each prepared value, given the earlier `values`. None if nothing is to undo."""
         return None
 
-    def apply(self, values: Array, learnt: Array, rows: Rows) -> Array:
+    def apply(self, values: Array, learnt: Array, rows: RowPositions) -> Array:
         change = self.change(values, learnt, rows)
         return values if change is None else change.forward(values)
 
-    def remember(self, values: Array, rows: Rows) -> Array:
+    def remember(self, values: Array, rows: RowPositions) -> Array:
         """The last `memory` rows, NaN before the last segment."""
         recent = np.full((self.memory, values.shape[1]), np.nan)
         if count := min(self.memory, rows.age[-1] + 1):
             recent[-count:] = values[-count:]
         return recent
 
-    def change_ahead(self, paths: Array, learnt: Array, recent: Array, rows: Rows) -> Change | None:
+    def change_ahead(self, paths: Array, learnt: Array, recent: Array, rows: RowPositions) -> Change | None:
         """As `change`, along prepared `paths` (..., time, series) that follow the inputs `recent`."""
         return self.change(paths, learnt, rows)
 
@@ -50,7 +50,7 @@ class Fill(Operation):
 
     limit: float
 
-    def apply(self, values: Array, learnt: Array, rows: Rows) -> Array:
+    def apply(self, values: Array, learnt: Array, rows: RowPositions) -> Array:
         row = np.arange(len(values))[:, None]
         source = np.maximum.accumulate(np.where(np.isnan(values), 0, row), axis=0)
         near = row - source <= np.minimum(rows.age, self.limit)[:, None]
@@ -63,7 +63,7 @@ class Log(Operation):
 
     offset: float
 
-    def change(self, values: Array, learnt: Array, rows: Rows) -> Change:
+    def change(self, values: Array, learnt: Array, rows: RowPositions) -> Change:
         return Change(-self.offset, logged=True)
 
 
@@ -74,14 +74,14 @@ class Filter(Operation):
         self.lags, self.weight, self.scale = lags, weight, scale
         self.memory, self.shortest_lag = lags[-1], lags[0]
 
-    def change(self, values: Array, learnt: Array, rows: Rows) -> Change:
+    def change(self, values: Array, learnt: Array, rows: RowPositions) -> Change:
         total = np.zeros(values.shape)
         for lag in self.lags:
             total[lag:] += values[:-lag]
         total[rows.age < self.memory] = np.nan
         return Change(self.weight * total, self.scale)
 
-    def change_ahead(self, paths: Array, learnt: Array, recent: Array, rows: Rows) -> Change:
+    def change_ahead(self, paths: Array, learnt: Array, recent: Array, rows: RowPositions) -> Change:
         inputs = np.concatenate([np.broadcast_to(recent, paths.shape[:-2] + recent.shape), paths], axis=-2)
         shift = np.empty(paths.shape)
         for step in range(paths.shape[-2]):
@@ -97,7 +97,7 @@ class Trend(Operation):
     multiplicative: bool
     n_learnt = 2
 
-    def learn(self, values: Array, rows: Rows) -> Array:
+    def learn(self, values: Array, rows: RowPositions) -> Array:
         if self.multiplicative:
             values = np.log(np.where(values > 0, values, np.nan))
         ticks = np.where(np.isnan(values), np.nan, rows.tick[:, None])
@@ -107,7 +107,7 @@ class Trend(Operation):
         slope *= varies(values, 0)
         return np.nan_to_num([level - slope * centre, slope])
 
-    def change(self, values: Array, learnt: Array, rows: Rows) -> Change:
+    def change(self, values: Array, learnt: Array, rows: RowPositions) -> Change:
         line = learnt[0] + learnt[1] * rows.tick[:, None]
         return Change(scale=np.exp(line)) if self.multiplicative else Change(line)
 
@@ -118,7 +118,7 @@ class Seasonal(Operation):
     def __init__(self, period: int, multiplicative: bool) -> None:
         self.n_learnt, self.multiplicative = period, multiplicative
 
-    def learn(self, values: Array, rows: Rows) -> Array:
+    def learn(self, values: Array, rows: RowPositions) -> Array:
         period = self.n_learnt
         if rows.age.max() + 1 < 2 * period:
             raise InputError(
@@ -134,7 +134,7 @@ class Seasonal(Operation):
             return np.nan_to_num(pattern / mean_of_known(pattern), nan=1)
         return np.nan_to_num(pattern - mean_of_known(pattern))
 
-    def change(self, values: Array, learnt: Array, rows: Rows) -> Change:
+    def change(self, values: Array, learnt: Array, rows: RowPositions) -> Change:
         season = learnt[rows.tick % self.n_learnt]
         return Change(scale=season) if self.multiplicative else Change(season)
 
@@ -145,7 +145,7 @@ def mean_of_known(values: Array) -> Array:
     return np.nansum(values, axis=0) / np.where(count > 0, count, np.nan)
 
 
-def _centred_average(values: Array, period: int, rows: Rows) -> Array:
+def _centred_average(values: Array, period: int, rows: RowPositions) -> Array:
     """The mean over one period around each row, inside its segment, where half its values are known."""
     half, known = period // 2, ~np.isnan(values)
     sums = np.zeros((2, len(values) + 1, values.shape[1]))

@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BeforeValidator
 
 from glarp_dask._core.errors import name_some, warn
 from glarp_dask._core.types import Array
-from glarp_dask.data.prepare.calendar import Calendar, Rows
+from glarp_dask.data.prepare.calendar import Calendar, RowPositions
 from glarp_dask.data.prepare.operations import Operation, Seasonal, Trend, parse
 from glarp_dask.data.prepare.units import Change, restored
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks, series_slices
@@ -130,7 +130,7 @@ class Preparation:
             yield operation, self.state[start:middle], self.state[middle : middle + operation.memory]
             start = middle + operation.memory
 
-    def _prepared(self, values: Array, rows: Rows, dtype: Any) -> Array:
+    def _prepared(self, values: Array, rows: RowPositions, dtype: Any) -> Array:
         values, lost = values.astype(float), np.zeros(values.shape[1], bool)
         for operation, learnt, _ in self._parts():
             values = _applied(operation, values, learnt, rows, lost)
@@ -146,12 +146,12 @@ class Preparation:
             self, state=np.hstack(states), calendar=self.calendar._replace(last_tick=int(rows.tick[-1]))
         )
 
-    def _rows(self, data: xr.DataArray) -> Rows:
+    def _rows(self, data: xr.DataArray) -> RowPositions:
         timed = any(isinstance(parse(step), Trend | Seasonal) for step in self.steps)
         return self.calendar.rows(data, timed=timed)
 
 
-def _applied(operation: Operation, values: Array, learnt: Array, rows: Rows, lost: Array) -> Array:
+def _applied(operation: Operation, values: Array, learnt: Array, rows: RowPositions, lost: Array) -> Array:
     """Values without a logarithm become missing, and their series are marked in `lost`."""
     values = operation.apply(values, learnt, rows)
     if (undefined := np.isneginf(values)).any():
@@ -160,7 +160,9 @@ def _applied(operation: Operation, values: Array, learnt: Array, rows: Rows, los
     return values
 
 
-def _state_of(task: tuple[SeriesBlock, Preparation], rows: Rows, learning: bool) -> tuple[Array, Array]:
+def _state_of(
+    task: tuple[SeriesBlock, Preparation], rows: RowPositions, learning: bool
+) -> tuple[Array, Array]:
     block, preparation = task
     values, state = block.load(float), []
     lost = np.zeros(values.shape[1], bool)

@@ -12,17 +12,18 @@ import numpy as np
 import xarray as xr
 
 from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.files import is_url
 from glarp_dask._core.limits import require_memory
+from glarp_dask._core.opening import damage_named, open_binary
 from glarp_dask._core.types import Array
 from glarp_dask.data.labelled import from_values
 from glarp_dask.data.lazy import lazy_array
 from glarp_dask.data.names import distinct, find, suggest, tidy
-from glarp_dask.data.readers.inputs import damage_named, format_of, open_binary
+from glarp_dask.data.readers.inputs import format_of
 from glarp_dask.data.readers.options import Reading, listed
 from glarp_dask.data.readers.stacking import stack_files
 from glarp_dask.data.readers.suspicious_values import warn_if_on_its_side
 from glarp_dask.data.series import as_series
-from glarp_dask.data.store.places import is_url
 
 LAZY_BYTES = 2**28
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint", "sparse")

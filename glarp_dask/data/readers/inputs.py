@@ -4,14 +4,17 @@ import glob
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePath
-from typing import IO, Any
+from typing import Any
+
+import numpy as np
 
 from glarp_dask._core.errors import InputError, name_some, warn
-from glarp_dask._core.files import PathLike
+from glarp_dask._core.files import PathLike, is_url
+from glarp_dask._core.opening import open_binary
+from glarp_dask._core.types import Array
 from glarp_dask.data.names import natural
-from glarp_dask.data.store.places import is_url, place_of
+from glarp_dask.data.store.places import place_of
 
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
 _ENDINGS = {
@@ -38,6 +41,7 @@ _SIGNATURES = {
 }
 _ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")
 _NOT_DATA = ("readme", "license", "licence", "changes", "citation", "~$", "_")
+COPY_AGAIN = "Copy or download it again."
 
 
 def _split_name(path: PathLike) -> tuple[str, str]:
@@ -142,59 +146,14 @@ def format_of(path: str) -> str:
     return next((name for mark, name in _SIGNATURES.items() if start.startswith(mark)), "text")
 
 
-@contextmanager
-def damage_named(path: object, what: str) -> Iterator[None]:
-    """Libraries fail on damaged files in many ways; give one message for all of them."""
-    try:
-        yield
-    except (InputError, MemoryError, Warning):
-        raise
-    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or 'it was not found'}.") from error
-    except Exception as error:
-        reason = " ".join(str(error).split())[:160].rstrip(".") or type(error).__name__
-        raise InputError(f"{path} is cut short, damaged or not {what} ({reason}). Get it again.") from error
+def require_content(path: Path) -> None:
+    if not path.exists():
+        raise InputError(f"There is no file {path}.")
+    if path.is_file() and not path.stat().st_size:
+        raise InputError(f"{path} is empty (0 bytes): a placeholder, or a copy that failed. {COPY_AGAIN}")
 
 
-@contextmanager
-def open_binary(path: str, *, unpack: bool = False) -> Iterator[IO[bytes]]:
-    """Open a file or URL. With `unpack`, gzip, bzip2, xz and one-file zip archives are seen through."""
-    with ExitStack() as stack:
-        with damage_named(path, "a readable file"):
-            if is_url(path):
-                import fsspec
-
-                stream = stack.enter_context(fsspec.open(path))
-            else:
-                stream = stack.enter_context(Path(path).open("rb"))
-            if unpack:
-                stream = stack.enter_context(_unpacked(stream, path))
-        yield stream
-
-
-def _unpacked(stream: IO[bytes], path: str) -> Any:
-    start = stream.read(10)
-    stream.seek(0)
-    if start.startswith(b"\x1f\x8b"):
-        from isal import igzip
-
-        return igzip.open(stream)
-    if start.startswith(b"BZh") and start[4:] == b"1AY&SY":
-        import bz2
-
-        return bz2.open(stream)
-    if start.startswith(b"\xfd7zXZ"):
-        import lzma
-
-        return lzma.open(stream)
-    if start.startswith(b"PK\x03\x04"):
-        import zipfile
-
-        archive = zipfile.ZipFile(stream)
-        names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
-        if len(names) != 1:
-            raise InputError(
-                f"{path} is an archive of {len(names):,} files. Unpack it, or name it .xlsx if it is one."
-            )
-        return archive.open(names[0])
-    return stream
+def run_labels(paths: list[str], lengths: list[int]) -> Array:
+    """The segment of each row: its file's name, or the file's number if one is given twice."""
+    names = short_names(paths)
+    return np.repeat(np.array(names, object) if len(set(names)) == len(names) else range(len(names)), lengths)

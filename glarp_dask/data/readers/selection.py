@@ -48,7 +48,7 @@ def taking(data: xr.DataArray, places: Array) -> xr.DataArray:
 
 
 def _frame(path: Path) -> pd.DataFrame:
-    from glarp_dask.data.readers.tables import read_frame
+    from glarp_dask.data.readers.tables.frames import read_frame
 
     return read_frame(path)
 

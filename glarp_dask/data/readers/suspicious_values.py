@@ -1,16 +1,18 @@
 """Things about freshly read numbers that deserve a second look."""
 
+import re
+
 import numpy as np
 import xarray as xr
 
 from glarp_dask._core.errors import name_some, warn
-from glarp_dask.data.readers.options import TableOptions
-from glarp_dask.data.readers.tables.cells import missing_codes
+from glarp_dask.data.readers.options import TableOptions, listed
 from glarp_dask.data.series import with_room_for_nan
 
 _SENTINELS = [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32767, -32768]
 _SENTINELS += [999.9, 9999, 9999.9, 99999, 999999, 1e20, -1e20, 1e30, -1e30]
 _SENTINELS += [9.969209968386869e36, -9.96921e36]  # NetCDF's
+PLAIN_NUMBER = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
 
 
 def warn_if_on_its_side(shape: tuple[int, ...], name: str) -> None:
@@ -54,3 +56,9 @@ def checked_values(data: xr.DataArray, options: TableOptions, name: str) -> xr.D
             f"value, give missing={code:g}."
         )
     return data
+
+
+def missing_codes(options: TableOptions) -> list[float]:
+    """The numbers among the user's spellings of missing."""
+    words = [str(word).strip().lower().replace(",", ".") for word in listed(options.missing)]
+    return [float(word) for word in words if re.match(PLAIN_NUMBER, word, re.ASCII)]

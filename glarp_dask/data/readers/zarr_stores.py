@@ -8,10 +8,10 @@ import xarray as xr
 import zarr
 
 from glarp_dask._core.errors import InputError, warn
+from glarp_dask._core.opening import damage_named
 from glarp_dask._core.types import Array
 from glarp_dask.data.lazy import lazy_array
 from glarp_dask.data.readers.arrays import Stored, choose_array, from_named_arrays
-from glarp_dask.data.readers.inputs import damage_named
 from glarp_dask.data.readers.options import Reading, listed
 from glarp_dask.data.readers.stacking import stack_files
 from glarp_dask.data.store.arrays import CHUNK_CELLS

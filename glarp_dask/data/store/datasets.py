@@ -6,6 +6,7 @@ array. They are written last.
 
 import secrets
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,8 @@ def write_store(
         except BaseException:
             staging.abandon()
             raise
+        with suppress(OSError):
+            place.sweep()
 
 
 def check_replaceable(path: PathLike, kind: str) -> None:

@@ -7,25 +7,18 @@ import shutil
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 from urllib.parse import urlsplit
 
 from glarp_dask._core.errors import InputError, import_extra
-from glarp_dask._core.files import PathLike
+from glarp_dask._core.files import Folder, PathLike, is_url
+from glarp_dask._core.opening import file_system
 
 ROOT = "zarr.json"
 MANIFEST = "glarp_manifest"
 _ABANDONED_SECONDS = 12 * 3600
 _UNFINISHED = {"zarr_format": 3, "node_type": "group", "attributes": {MANIFEST: None}}
-# Another process may have changed the store, so listings must not be remembered.
-_FRESH = {"use_listings_cache": False}
-
-
-def is_url(path: object) -> bool:
-    return isinstance(path, str) and re.match(r"(?!file:)[A-Za-z][\w+.:-]+://", path) is not None
 
 
 def place_of(path: PathLike) -> "Place":
@@ -46,23 +39,11 @@ def place_of(path: PathLike) -> "Place":
     return RemotePlace(str(path).rstrip("/"))
 
 
-@dataclass(frozen=True)
-class Place:
-    """A folder on a disk. Only its address travels to workers."""
+class Place(Folder):
+    """A store on a disk. Only its address travels to workers."""
 
-    address: str
-
-    def __str__(self) -> str:
-        return self.address
-
-    def sibling(self, suffix: str) -> "Place":
-        path = Path(self.address)
-        return Place(str(path.with_name(f".{path.name}.{suffix}")))
-
-    def exists(self) -> bool:
-        """Whether anything is here, apart from an empty folder."""
-        path = Path(self.address)
-        return any(path.iterdir()) if path.is_dir() else path.exists()
+    def is_whole(self) -> bool:
+        return bool(self.attributes().get(MANIFEST))
 
     def read(self, key: str) -> bytes:
         return Path(self.address, key).read_bytes()
@@ -79,9 +60,6 @@ class Place:
 
         return LocalStore(self.address, read_only=read_only)
 
-    def remove(self) -> None:
-        shutil.rmtree(self.address, ignore_errors=True)
-
     def abandon(self) -> None:
         """Remove an unfinished store. Chunks that were on their way may still arrive, so look again."""
         for _ in range(25):
@@ -90,34 +68,7 @@ class Place:
             if not self.exists():
                 return
 
-    def move_to(self, other: "Place") -> None:
-        other.remove()
-        Path(self.address).rename(other.address)
-
-    def finished(self) -> "Place":
-        """This place, or the store set aside by a writer that was killed while replacing it."""
-        if not self.attributes().get(MANIFEST) and Path(self.address).name:
-            previous = self.sibling("previous")
-            if previous.attributes().get(MANIFEST):
-                return previous
-        return self
-
-    def replace_with(self, new: "Place") -> None:
-        """At every moment `finished` finds a whole store, if there was one."""
-        previous = self.sibling("previous")
-        try:
-            if self.attributes().get(MANIFEST):
-                self.move_to(previous)
-            new.move_to(self)
-        except BaseException:
-            if self.finished() == previous:
-                previous.move_to(self)
-            raise
-        previous.remove()
-        with suppress(OSError):
-            self._sweep()
-
-    def _sweep(self) -> None:
+    def sweep(self) -> None:
         """Remove what killed writers of this store left. A live one, on any host, keeps adding files."""
         path = Path(self.address)
         ours = re.compile(rf"\.\.?{re.escape(path.name)}\.partial-[0-9a-f]{{8}}(\.turning)?")
@@ -131,56 +82,49 @@ class Place:
 class RemotePlace(Place):
     """A prefix in an object store. Nothing can be renamed there, so the manifest is copied last."""
 
-    def _open(self) -> tuple[Any, str]:
-        import fsspec
-
-        try:
-            system, prefix = fsspec.core.url_to_fs(self.address, **_FRESH)
-        except (ValueError, ImportError) as error:
-            raise InputError(f"Cannot reach {self}: {error}") from None
-        return system, prefix
-
     def _keys(self) -> list[str]:
-        system, prefix = self._open()
+        system, prefix = file_system(self.address)
         return [name.removeprefix(prefix) for name in system.find(prefix)]
 
-    def sibling(self, suffix: str) -> Place:
-        return RemotePlace(f"{self.address}.{suffix}")
+    def sibling(self, suffix: str) -> Self:
+        return type(self)(f"{self.address}.{suffix}")
 
     def exists(self) -> bool:
         return bool(self._keys())
 
     def read(self, key: str) -> bytes:
-        system, prefix = self._open()
+        system, prefix = file_system(self.address)
         return bytes(system.cat_file(f"{prefix}/{key}"))
 
     def zarr_store(self, *, read_only: bool = True) -> Any:
         from zarr.storage import FsspecStore
 
-        return FsspecStore.from_url(self.address, storage_options=dict(_FRESH), read_only=read_only)
+        # Another process may have changed the store, so listings must not be remembered.
+        return FsspecStore.from_url(
+            self.address, storage_options={"use_listings_cache": False}, read_only=read_only
+        )
 
     def _mark_unfinished(self) -> None:
-        system, prefix = self._open()
+        system, prefix = file_system(self.address)
         system.pipe_file(f"{prefix}/{ROOT}", json.dumps(_UNFINISHED).encode())
 
     def remove(self) -> None:
-        system, prefix = self._open()
+        system, prefix = file_system(self.address)
         if keys := self._keys():
             self._mark_unfinished()
             _for_each_but_root(lambda key: system.rm_file(prefix + key), keys)
             system.rm_file(f"{prefix}/{ROOT}")
 
-    def move_to(self, other: Place) -> None:
-        assert isinstance(other, RemotePlace)
-        system, source = self._open()
-        target = other._open()[1]
+    def move_to(self, other: Self) -> None:
+        system, source = file_system(self.address)
+        target = file_system(other.address)[1]
         other.remove()
         other._mark_unfinished()
         _for_each_but_root(lambda key: system.cp_file(source + key, target + key), self._keys())
         system.pipe_file(f"{target}/{ROOT}", self.read(ROOT))
         self.remove()
 
-    def _sweep(self) -> None:
+    def sweep(self) -> None:
         """Listing all that lies beside a store can be costly there; a bucket's expiry rules do this."""
 
 

@@ -17,6 +17,7 @@ from distributed import Client, LocalCluster, Security, comm
 from distributed.utils import LoopRunner
 
 from glarp_dask._core.errors import InputError, RunError, import_extra
+from glarp_dask._core.yaml_file import load_standard_yaml
 from glarp_dask._version import __version__
 from glarp_dask.engine.clusters import specs
 from glarp_dask.engine.clusters.batch import batch_cluster
@@ -136,7 +137,7 @@ def _lasting_loop() -> LoopRunner:
 
 @contextmanager
 def _kubernetes(spec: specs.Kubernetes) -> Iterator[Remote]:
-    manifest = specs.read_yaml(spec.manifest)[1]
+    manifest = dict(load_standard_yaml(spec.manifest))
     if manifest.get("kind") != "DaskCluster":
         raise InputError(f"{spec.manifest} should hold one resource, of the kind DaskCluster.")
     operator = import_extra("dask_kubernetes.operator", "kubernetes")

@@ -2,15 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Self
 
 from pydantic import Field, model_validator
 
 from glarp_dask._core.options import Options
-from glarp_dask.engine.tasks import shared_folder
-
-MEMORY_PATTERN = r"^\d+(\.\d+)? ?[kKMGT]i?B$"
+from glarp_dask.engine.clusters.specs import MEMORY_PATTERN, read_spec
 
 
 class Placement(Options):
@@ -39,8 +36,6 @@ class Placement(Options):
     def check(self) -> None:
         """Refuse a faulty cluster file now, and not after the data have been read."""
         if self.cluster:
-            from glarp_dask.engine.clusters.specs import read_spec
-
             read_spec(self.cluster)
 
 
@@ -54,15 +49,3 @@ def placed(placement: Placement) -> Iterator[None]:
 
     with connect(placement.workers, placement.cluster, placement.memory_limit):
         yield
-
-
-@contextmanager
-def shared_scratch() -> Iterator[Path | None]:
-    """A temporary folder that every worker sees; None without a cluster, or if no such place is known."""
-    if not (folder := shared_folder()):
-        yield None
-        return
-    from glarp_dask.engine.clusters.scratch import scratch_in
-
-    with scratch_in(folder) as scratch:
-        yield scratch

@@ -4,14 +4,13 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-import yaml
 from pydantic import AfterValidator, Field, model_validator
 
 from glarp_dask._core.errors import InputError
 from glarp_dask._core.options import OptionError, Options
-from glarp_dask.engine.clusters.placement import MEMORY_PATTERN
+from glarp_dask._core.yaml_file import FORMAT_VERSION, load_standard_yaml
 
-FORMAT_VERSION = 1
+MEMORY_PATTERN = r"^\d+(\.\d+)? ?[kKMGT]i?B$"
 _ADDRESS = re.compile(r"\w+://.*|[\w.-]+:\d+|\[[\da-fA-F:]+\]:\d+")
 _PATHS = ("shared_folder", "manifest", "ca", "cert", "key")
 
@@ -124,7 +123,8 @@ def read_spec(cluster: str) -> Spec:
         raise InputError(
             f"The cluster {cluster!r} is neither a file nor an address such as tcp://127.0.0.1:8786."
         )
-    entries, lines = _entries(path)
+    entries = load_standard_yaml(path, verbatim=True)
+    lines = entries.lines
     if entries.get("type") == "Scheduler":
         return Scheduler(address=entries.get("address"))
     version, kind = entries.pop("format_version", None), str(entries.pop("kind", ""))
@@ -142,37 +142,3 @@ def read_spec(cluster: str) -> Spec:
     except OptionError as error:
         where = f"{path}, line {lines[error.option]}" if error.option in lines else path
         raise InputError(f"{where}: {error}") from None
-
-
-def read_yaml(path: Path) -> tuple[yaml.MappingNode, dict[str, Any]]:
-    """A file of `name: value` lines, as written and as read."""
-    try:
-        content = path.read_bytes()
-        tree, values = yaml.compose(content, yaml.SafeLoader), yaml.safe_load(content)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise InputError(f"{path}, line {line}: this is not valid YAML: {error.problem}.") from error
-    except yaml.YAMLError as error:
-        raise InputError(f"{path} is not text in UTF-8. Save it in that encoding.") from error
-    except ValueError as error:
-        raise InputError(f"{path} has a value that cannot be read: {error}. Put it in quotes.") from error
-    if not isinstance(tree, yaml.MappingNode):
-        raise InputError(f"{path} should hold lines of the form `name: value`.")
-    return tree, values
-
-
-def _entries(path: Path) -> tuple[dict[str, Any], dict[str | None, int]]:
-    """Single values are kept as written: to YAML, the time 12:00:00 is 43200 and the account 0123 is 83."""
-    tree, values = read_yaml(path)
-    entries: dict[str, Any] = {}
-    lines: dict[str | None, int] = {}
-    for key, node in tree.value:
-        name, line = str(key.value), key.start_mark.line + 1
-        if name in lines:
-            raise InputError(f"{path}, line {line}: {name!r} was given already, on line {lines[name]}.")
-        lines[name] = line
-        if not node.tag.endswith(":null"):
-            entries[name] = node.value if isinstance(node, yaml.ScalarNode) else values.get(name)
-    return entries, lines

@@ -231,7 +231,7 @@ class Fit(Generic[ModelType]):
         source = self._dataset.attrs["data"].get("source")
         if not source:
             raise InputError(f"This needs the training data, which did not come from a file. {advice}")
-        from glarp_dask.data.readers.read import read
+        from glarp_dask.data.read import read
 
         try:
             with collect_warnings(quiet=True):

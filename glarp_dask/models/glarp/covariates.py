@@ -127,8 +127,8 @@ def at_times(table: xr.DataArray, times: pd.Index, option: str) -> Array:
 
 def _read(path: str | PathLike[str]) -> Any:
     """A table with times, or else any table: its rows may be series."""
-    from glarp_dask.data.readers.read import read
-    from glarp_dask.data.readers.tables import read_frame
+    from glarp_dask.data.read import read
+    from glarp_dask.data.readers.tables.frames import read_frame
 
     try:
         return read(path)

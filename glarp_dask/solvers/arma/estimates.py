@@ -6,15 +6,15 @@ import numpy as np
 
 from glarp_dask._core.types import Array
 from glarp_dask.solvers.arma.polynomials import Orders
-from glarp_dask.solvers.arma.quasi_newton import (
+from glarp_dask.solvers.arma.sample import Sample
+from glarp_dask.solvers.stats.autocovariance import lag_grams, levinson
+from glarp_dask.solvers.stats.quasi_newton import (
     CONVERGED,
     STALLED,
     curvature,
     inverse_where_definite,
     minimise,
 )
-from glarp_dask.solvers.arma.sample import Sample
-from glarp_dask.solvers.stats.autocovariance import lag_grams, levinson
 
 _LOG_2PI_E = np.log(2 * np.pi) + 1
 

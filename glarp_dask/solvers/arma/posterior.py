@@ -14,8 +14,8 @@ import numpy as np
 
 from glarp_dask._core.types import Array
 from glarp_dask.solvers.arma.polynomials import Orders
-from glarp_dask.solvers.arma.quasi_newton import curvature, inverse_where_definite, minimise
 from glarp_dask.solvers.arma.sample import Sample
+from glarp_dask.solvers.stats.quasi_newton import curvature, inverse_where_definite, minimise
 
 _WARM_UP = 40  # in kept draws
 _THINNING = 5

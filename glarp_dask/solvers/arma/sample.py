@@ -9,8 +9,8 @@ import numpy as np
 from glarp_dask._core.types import Array
 from glarp_dask.solvers.arma.filters import innovation_sums
 from glarp_dask.solvers.arma.polynomials import Orders, differenced
-from glarp_dask.solvers.arma.quasi_newton import inverse_where_definite
 from glarp_dask.solvers.stats.autocovariance import Moments, moments
+from glarp_dask.solvers.stats.quasi_newton import inverse_where_definite
 
 _GENERAL, _UNBROKEN, _CONDITIONAL = range(3)
 

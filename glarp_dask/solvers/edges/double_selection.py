@@ -20,7 +20,7 @@ _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
-class Survey:
+class ColumnScores:
     """Every column, given a fit. `information` is Σ w x̃², and `z` the score of a weight at zero; both (P)."""
 
     fit: Refit
@@ -28,12 +28,12 @@ class Survey:
     z: Array
 
 
-def select_predictors(design: Design, fits: list[Refit], allowed: Array) -> list[Survey]:
+def select_predictors(design: Design, fits: list[Refit], allowed: Array) -> list[ColumnScores]:
     """Add columns to each fit until none that is `allowed` (target, P) stands out from noise."""
-    surveys: dict[int, Survey] = {}
+    surveys: dict[int, ColumnScores] = {}
     growing = dict(enumerate(fits))
     for _ in range(_MOST_ROUNDS):
-        surveyed = zip(growing, _survey(design, list(growing.values())), strict=True)
+        surveyed = zip(growing, _score_columns(design, list(growing.values())), strict=True)
         growing = {}
         for row, (survey, burstiness) in surveyed:
             surveys[row], chosen = survey, survey.fit.chosen
@@ -47,7 +47,7 @@ def select_predictors(design: Design, fits: list[Refit], allowed: Array) -> list
 
 
 def add_lookalikes(
-    design: Design, surveys: list[Survey], tested: list[list[int]], allowed: Array, hypothesis: Array
+    design: Design, surveys: list[ColumnScores], tested: list[list[int]], allowed: Array, hypothesis: Array
 ) -> list[Refit]:
     """Each fit with the columns that are most like those `tested`, but for those of the same `hypothesis`."""
     left = [
@@ -79,7 +79,7 @@ def room(fit: Refit) -> int:
     return max(len(fit.target.x) // _ROWS_PER_CONTROL - len(fit.coef), 0)
 
 
-def _survey(design: Design, fits: list[Refit]) -> list[tuple[Survey, Array]]:
+def _score_columns(design: Design, fits: list[Refit]) -> list[tuple[ColumnScores, Array]]:
     """With each survey, (P) by how much the residuals that a column meets exceed the model's; at least 1."""
     directions = [fit.directions() for fit in fits]
     overlaps = _weighted_products(design, fits, directions)
@@ -97,7 +97,7 @@ def _survey(design: Design, fits: list[Refit]) -> list[tuple[Survey, Array]]:
             burstiness = np.fmax(squares[row, 1] / (whole * fit.noise), 1)
         z[~np.isfinite(z) | (information <= _ROUNDING * varying + 1e-13 * whole)] = 0
         z[fit.chosen] = 0
-        surveys.append((Survey(fit, information, z), burstiness))
+        surveys.append((ColumnScores(fit, information, z), burstiness))
     return surveys
 
 

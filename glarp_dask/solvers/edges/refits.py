@@ -14,7 +14,7 @@ _ROWS_IN_CACHE = 2048
 _MOST_STEPS, _MOST_HALVINGS = 30, 30
 
 
-class Target:
+class TargetRows:
     """One target of a problem, on the rows that it uses.
 
     All its fits share one `store` of regressors: the constant and the inputs, then the columns asked for.
@@ -70,12 +70,12 @@ class Target:
 class Refit:
     """η = offset + coef · Z, with Z (k, used rows) the constant, the inputs and the `chosen` columns."""
 
-    target: Target
+    target: TargetRows
     chosen: list[int]
     coef: Array
 
     @classmethod
-    def flat(cls, target: Target) -> "Refit":
+    def flat(cls, target: TargetRows) -> "Refit":
         """The maximum-likelihood fit with no column."""
         coef = np.zeros(target.n_fixed)
         if target.problem.fit_intercept:

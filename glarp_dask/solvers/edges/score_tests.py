@@ -13,9 +13,9 @@ from scipy import special
 
 from glarp_dask._core.types import Array
 from glarp_dask.families.base import varies
-from glarp_dask.solvers.edges.double_selection import Survey, add_lookalikes, room, select_predictors
+from glarp_dask.solvers.edges.double_selection import ColumnScores, add_lookalikes, room, select_predictors
 from glarp_dask.solvers.edges.p_values import rescaled, shifted
-from glarp_dask.solvers.edges.refits import Refit, Target
+from glarp_dask.solvers.edges.refits import Refit, TargetRows
 from glarp_dask.solvers.lasso.problem import RowProblem
 
 FOUND = np.dtype([("target", int), ("column", int), ("weight", float), ("error", float), ("p_value", float)])
@@ -69,7 +69,8 @@ def examine_edges(problem: RowProblem, targets: Array, questions: Questions) -> 
         )
         n_between, n_own = n_between + int(counts[0].sum()), n_own + int(counts[1].sum())
         starts = [
-            _own_past(Target(problem, row), columns) for row, columns in zip(part, open_ & own, strict=True)
+            _own_past(TargetRows(problem, row), columns)
+            for row, columns in zip(part, open_ & own, strict=True)
         ]
         surveys = select_predictors(design, starts, open_)
         # The procedure's threshold is fdr · found / tested, so p-values far above that need no exact value.
@@ -85,12 +86,12 @@ def examine_edges(problem: RowProblem, targets: Array, questions: Questions) -> 
     return Findings(np.array(found, FOUND), n_between, n_own)
 
 
-def _own_past(target: Target, own: Array) -> Refit:
+def _own_past(target: TargetRows, own: Array) -> Refit:
     flat = Refit.flat(target)
     return flat.on(np.flatnonzero(own)[: room(flat) // 2].tolist())
 
 
-def _promising(survey: Survey, allowed: Array, cutoff: float) -> list[int]:
+def _promising(survey: ColumnScores, allowed: Array, cutoff: float) -> list[int]:
     clear = _sides(survey.fit.target.problem) * special.ndtr(-_outward(survey.z, survey.fit)) <= cutoff
     return survey.fit.chosen + np.flatnonzero(allowed & clear & (survey.z != 0)).tolist()
 

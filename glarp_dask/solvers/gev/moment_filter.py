@@ -12,7 +12,7 @@ from glarp_dask.solvers.statespace.hidden_var import Autoregression
 _LARGEST_JOINT = 160
 
 
-class Belief(NamedTuple):
+class LocationBelief(NamedTuple):
     """The last lags of μ, newest first. A large model keeps only the diagonal of the covariance."""
 
     mean: Array
@@ -21,11 +21,11 @@ class Belief(NamedTuple):
 
 def filter_locations(
     model: Autoregression, values: Array, censored: Array, scale: Array, xi: Array
-) -> tuple[Array, Array, Belief]:
+) -> tuple[Array, Array, LocationBelief]:
     """The mean and variance (time, series) of each μ_t given the earlier `values` (series, time)."""
     n, size = model.weights.shape
     if size <= _LARGEST_JOINT:
-        return _jointly(model, values.T, censored.T, scale, xi, Belief(np.zeros(size), np.eye(size)))
+        return _jointly(model, values.T, censored.T, scale, xi, LocationBelief(np.zeros(size), np.eye(size)))
     means, variances = np.zeros(values.T.shape), np.ones(values.T.shape)
     mean, variance, squares, noise = np.zeros(size), np.ones(size), model.weights.power(2), model.total_noise
     for t, (m, v) in enumerate(zip(means, variances, strict=True)):
@@ -34,11 +34,11 @@ def filter_locations(
         reading = read(values[:, t] - m, v, scale, xi, censored[:, t])
         mean = np.r_[m + v * reading.slope, mean[:-n]]
         variance = np.r_[v * np.clip(1 - v * reading.curvature, 0, 1), variance[:-n]]
-    return means, variances, Belief(mean, variance)
+    return means, variances, LocationBelief(mean, variance)
 
 
 def look_ahead(
-    model: Autoregression, belief: Belief, horizon: int, paths: int, seed: int
+    model: Autoregression, belief: LocationBelief, horizon: int, paths: int, seed: int
 ) -> tuple[Array, Array]:
     """The same moments for the steps after `belief`. A large model simulates the variances past the first."""
     n = len(model.noise)
@@ -62,8 +62,8 @@ def look_ahead(
 
 
 def _jointly(
-    model: Autoregression, values: Array, censored: Array, scale: Array, xi: Array, belief: Belief
-) -> tuple[Array, Array, Belief]:
+    model: Autoregression, values: Array, censored: Array, scale: Array, xi: Array, belief: LocationBelief
+) -> tuple[Array, Array, LocationBelief]:
     means, variances = np.empty((2, *values.shape))
     given = (
         values,
@@ -75,6 +75,6 @@ def _jointly(
         scale,
         xi,
     )
-    belief = Belief(belief.mean.copy(), belief.covariance.copy())
+    belief = LocationBelief(belief.mean.copy(), belief.covariance.copy())
     filter_jointly(*(np.array(array, order="C") for array in given), *belief, means, variances)  # type: ignore[call-arg]
     return means, variances, belief

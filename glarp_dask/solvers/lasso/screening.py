@@ -40,7 +40,7 @@ def screened_path(
     problem: RowProblem, penalties: Array, start: RowSolution | None, tol: float, max_iter: int
 ) -> Iterator[RowSolution]:
     block = Block(problem)
-    search = _Search(block, None if start is None else start._memory, tol, max_iter)
+    search = _Screening(block, None if start is None else start._memory, tol, max_iter)
     if len(penalties) >= _LONG_PATH and problem.fit_intercept and not problem.design.is_sparse:
         search.products = Products.none(problem.responses.shape, problem.design.n_columns)
     if start is None:
@@ -66,7 +66,7 @@ def screened_path(
         yield solution
 
 
-class _Search:
+class _Screening:
     def __init__(self, block: Block, memory: Memory | None, tol: float, max_iter: int) -> None:
         self.block, self.tol, self.max_iter = block, tol, max_iter
         state, weights = block.state, block.arrays.weights

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import fft
 
 from glarp_dask._core.types import Array
-from glarp_dask.solvers.arma.quasi_newton import inverse_where_definite
 from glarp_dask.solvers.stats.autocovariance import lag_grams, moments
+from glarp_dask.solvers.stats.quasi_newton import inverse_where_definite
 
 _LONGEST_PERIOD = 2100
 _FALSE_SEASONS = 1e-3  # the chance of finding one in white noise, over all periods

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import glarp_dask as gd
-from glarp_dask.data.readers.grids import on_grid, write_grid
+from glarp_dask.data.readers.grids.write import on_grid, write_grid
 from glarp_dask.data.readers.images.geometry import neighbour_pairs
 from glarp_dask.data.series import as_series
 

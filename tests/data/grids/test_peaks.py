@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import glarp_dask as gd
 from glarp_dask.data.readers.grids.peaks import keep_peaks
-from glarp_dask.data.readers.peak_options import PeakOptions
+from glarp_dask.data.readers.options import PeakOptions
 from glarp_dask.data.series import as_series
 
 NAN = np.nan

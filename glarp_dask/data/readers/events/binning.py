@@ -144,7 +144,7 @@ def _every(logs: list[EventLog], labels: list[str], reading: Reading) -> Every:
 
 def _binned(log: EventLog, labels: list[str], every: Every, agg: Aggregate) -> xr.DataArray:
     bins = Bins.covering(log.index([log.first, log.last]), every)
-    cells = _Cells(len(bins.starts), len(labels), agg)
+    cells = _BinTotals(len(bins.starts), len(labels), agg)
     columns = _wanted(log, labels)
     for rows in log:
         cells.add(bins.of(rows.times), columns[rows.codes], rows.values)
@@ -168,7 +168,7 @@ def _warn_of_silence(counts: Array, bins: Bins) -> None:
         )
 
 
-class _Cells:
+class _BinTotals:
     """A (rows, columns) table into which scattered values are combined."""
 
     def __init__(self, n_rows: int, n_columns: int, agg: Aggregate) -> None:
@@ -233,7 +233,7 @@ def _pivot(log: EventLog, labels: list[str], reading: Reading) -> xr.DataArray:
     options = reading.options
     times = _distinct_times(log)
     agg = options.agg if options.every is None and options.agg else "mean"
-    cells = _Cells(len(times), len(labels), agg)
+    cells = _BinTotals(len(times), len(labels), agg)
     columns = _wanted(log, labels)
     for rows in log:
         cells.add(np.searchsorted(times, rows.times), columns[rows.codes], rows.values)

@@ -14,7 +14,7 @@ from glarp_dask._core.types import Array
 ROWS_IN_MEMORY = 2**23
 
 
-class Rows(NamedTuple):
+class EventChunk(NamedTuple):
     """`times` are microseconds since 1970 (UTC, if the log has a zone) or plain numbers."""
 
     times: Array
@@ -34,7 +34,7 @@ class EventLog:
         self.unit: str | None = None
         self.first: Any = np.inf
         self.last: Any = -np.inf
-        self._held: list[Rows] = []
+        self._held: list[EventChunk] = []
         self._spill: IO[bytes] | None = None
         self._n_spilled = 0
 
@@ -52,9 +52,9 @@ class EventLog:
         self.zone = getattr(times, "tz", None)
         numbers = times.as_unit("us").asi8 if is_dated else times.to_numpy(float)
         self.is_dated = is_dated
-        self._add(Rows(numbers, codes.astype(np.int32), values))
+        self._add(EventChunk(numbers, codes.astype(np.int32), values))
 
-    def _add(self, rows: Rows) -> None:
+    def _add(self, rows: EventChunk) -> None:
         self.has_values = rows.values is not None
         self.first, self.last = min(self.first, rows.times.min()), max(self.last, rows.times.max())
         self.size += len(rows.times)
@@ -68,13 +68,13 @@ class EventLog:
                 np.save(self._spill, np.asarray(column), allow_pickle=False)
         self._n_spilled += 1
 
-    def __iter__(self) -> Iterator[Rows]:
+    def __iter__(self) -> Iterator[EventChunk]:
         yield from self._held
         if self._spill is not None:
             self._spill.seek(0)
             for _ in range(self._n_spilled):
                 times, codes = np.load(self._spill), np.load(self._spill)
-                yield Rows(times, codes, np.load(self._spill) if self.has_values else None)
+                yield EventChunk(times, codes, np.load(self._spill) if self.has_values else None)
 
     def absorb(self, other: "EventLog") -> None:
         """Add the rows of another log, matching series by name."""

@@ -7,10 +7,10 @@ import pandas as pd
 import xarray as xr
 
 from glarp_dask._core.errors import InputError
+from glarp_dask._core.opening import damage_named, open_binary
 from glarp_dask.data.names import distinct
 from glarp_dask.data.readers.events.binning import from_logs
 from glarp_dask.data.readers.events.log import EventLog
-from glarp_dask.data.readers.inputs import damage_named, open_binary
 from glarp_dask.data.readers.options import Reading
 
 _SPIKES_AT_ONCE = 2**20

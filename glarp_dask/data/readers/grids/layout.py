@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from glarp_dask._core.types import Array
-from glarp_dask.data.readers.images.lattice import lattice_pairs
+from glarp_dask.data.readers.lattice import lattice_pairs
 
 CF_PLACES = {
     "lon": {"standard_name": "longitude", "units": "degrees_east"},

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from glarp_dask._core.errors import InputError, warn
+from glarp_dask._core.opening import damage_named
 from glarp_dask._core.types import Array
-from glarp_dask.data.readers.images.loading import require_content
-from glarp_dask.data.readers.inputs import damage_named
+from glarp_dask.data.readers.inputs import require_content
 
 # NetCDF fills the cells of a float variable that nobody wrote with 9.97e36.
 _NEVER_WRITTEN = 9.9e36

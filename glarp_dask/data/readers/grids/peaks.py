@@ -7,7 +7,8 @@ import xarray as xr
 
 from glarp_dask._core.errors import InputError, log, name_some, warn
 from glarp_dask._core.types import Array
-from glarp_dask.data.readers.peak_options import PeakOptions
+from glarp_dask.data.lazy import whole_series
+from glarp_dask.data.readers.options import PeakOptions
 from glarp_dask.data.series import segment_starts
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks
 from glarp_dask.engine.tasks import map_blocks
@@ -39,8 +40,6 @@ def keep_peaks(data: xr.DataArray, options: PeakOptions) -> xr.DataArray:
         values = censor(data.values, threshold)
     else:
         import dask.array
-
-        from glarp_dask.data.readers.images.blockwise import whole_series
 
         lazy = whole_series(data.data)
         levels = dask.array.from_array(threshold, chunks=lazy.chunks[1:])

@@ -14,13 +14,12 @@ from glarp_dask._core.errors import InputError, name_some
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.data.json_attributes import plain
+from glarp_dask.data.lazy import Scratch, lazy_blocks
 from glarp_dask.data.readers.grids.field import Field, Source, cell_coords, measured, open_field
 from glarp_dask.data.readers.grids.layout import CF_PLACES
 from glarp_dask.data.readers.grids.opening import opened, unpack
 from glarp_dask.data.readers.image_options import file_list
-from glarp_dask.data.readers.images.blockwise import Scratch, lazy_blocks
-from glarp_dask.data.readers.images.timing import run_labels
-from glarp_dask.data.readers.inputs import expand
+from glarp_dask.data.readers.inputs import expand, run_labels
 from glarp_dask.data.readers.options import ReadOptions
 from glarp_dask.data.series import clock_kind
 from glarp_dask.data.time.clock import describe_time

@@ -10,13 +10,13 @@ from glarp_dask._core.errors import InputError
 from glarp_dask._core.types import Array
 from glarp_dask.data.readers.images.grayordinates import cifti_space
 from glarp_dask.data.readers.images.loading import decoding
-from glarp_dask.data.readers.images.space import Piece, Scan, as_float32
+from glarp_dask.data.readers.images.space import ImageScan, Piece, as_float32
 from glarp_dask.engine.blocks import series_slices
 
 _WINDOW_CELLS = 250_000
 
 
-class CiftiScan(Scan):
+class CiftiScan(ImageScan):
     def __init__(self, path: Path, image: Any) -> None:
         with decoding(path):
             if (space := cifti_space(image)) is None or image.kind(0) != "SERIES":

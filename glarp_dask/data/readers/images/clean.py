@@ -9,8 +9,8 @@ import xarray as xr
 
 from glarp_dask._core.errors import InputError, log, name_some, warn
 from glarp_dask._core.types import Array
+from glarp_dask.data.lazy import change_blocks
 from glarp_dask.data.readers.image_options import ImageOptions, file_list
-from glarp_dask.data.readers.images.blockwise import change_blocks
 from glarp_dask.data.readers.images.confounds import read_censor, read_confounds
 from glarp_dask.data.readers.images.geometry import geometry_kind
 from glarp_dask.data.readers.images.mesh import with_mesh

@@ -34,7 +34,7 @@ _OLD_NAMES = {
 
 def read_confounds(path: Path, n_frames: int, options: ImageOptions) -> tuple[pd.DataFrame, Array]:
     """The chosen (frame, confound) columns, and booleans (frame,) for the frames to censor."""
-    from glarp_dask.data.readers.tables import read_frame
+    from glarp_dask.data.readers.tables.frames import read_frame
 
     whole = read_frame(path)
     table = _aligned(whole, path, n_frames, options.dummy_scans)
@@ -70,7 +70,7 @@ def read_confounds(path: Path, n_frames: int, options: ImageOptions) -> tuple[pd
 
 def read_censor(path: Path, n_frames: int, dummy_scans: int) -> Array:
     """Booleans (frame,), true where a file of ones and zeros has a zero."""
-    from glarp_dask.data.readers.tables import read_frame
+    from glarp_dask.data.readers.tables.frames import read_frame
 
     table = read_frame(path)
     flags = _numbers(table, path).to_numpy()

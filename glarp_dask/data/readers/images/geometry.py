@@ -14,12 +14,11 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.readers.image_options import file_list
 from glarp_dask.data.readers.images.gifti import Surface
 from glarp_dask.data.readers.images.grayordinates import Grayordinates, Parcels
-from glarp_dask.data.readers.images.lattice import lattice_pairs
 from glarp_dask.data.readers.images.mesh import mesh_pairs
 from glarp_dask.data.readers.images.nifti import Volume
-from glarp_dask.data.readers.images.packing import unpack
 from glarp_dask.data.readers.images.regions import bare_name, read_atlas
-from glarp_dask.data.readers.images.space import Space
+from glarp_dask.data.readers.images.space import Space, unpack_integers
+from glarp_dask.data.readers.lattice import lattice_pairs
 
 _SPACES: dict[str, Any] = {
     "volume": Volume,
@@ -48,7 +47,7 @@ def image_layout(series: xr.DataArray, attrs: Mapping[Any, Any]) -> tuple[Space,
     record = geometry.get("space", geometry)
     space = _SPACES[record["kind"]].of_record(record)
     if geometry["kind"] == "regions":
-        return space, pd.Index(series.values).get_indexer(pd.Index(unpack(geometry["atlas"])))
+        return space, pd.Index(series.values).get_indexer(pd.Index(unpack_integers(geometry["atlas"])))
     owner = np.full(space.size, -1)
     owner[space.locate(series)] = np.arange(series.size)
     return space, owner
@@ -115,7 +114,7 @@ def region_sizes(series: xr.DataArray, attrs: Mapping[Any, Any], regions: Any) -
 
 
 def _read_region_table(path: Path) -> dict[Any, Any]:
-    from glarp_dask.data.readers.tables import read_frame
+    from glarp_dask.data.readers.tables.frames import read_frame
 
     table = read_frame(path).rename(columns=lambda name: str(name).strip().lower())
     if not {"series", "region"} <= set(table):

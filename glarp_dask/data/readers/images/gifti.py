@@ -9,9 +9,16 @@ import numpy as np
 from glarp_dask._core.errors import InputError, name_some
 from glarp_dask._core.types import Array
 from glarp_dask.data.readers.images.grayordinates import Grayordinates
-from glarp_dask.data.readers.images.loading import load_image
-from glarp_dask.data.readers.images.sides import GIFTI_NAMES, LEFT, RIGHT, STRUCTURE_KEY, UNKNOWN, side_of
-from glarp_dask.data.readers.images.space import Piece, Scan
+from glarp_dask.data.readers.images.loading import (
+    GIFTI_NAMES,
+    LEFT,
+    RIGHT,
+    STRUCTURE_KEY,
+    UNKNOWN,
+    load_image,
+    side_of,
+)
+from glarp_dask.data.readers.images.space import ImageScan, Piece
 
 _BATCH_FRAMES = 64
 _SMALL_CELLS = 2_000_000
@@ -67,7 +74,7 @@ def _frames(path: Path, image: Any) -> list[Array]:
     return [array.ravel() for array in arrays]
 
 
-class GiftiScan(Scan):
+class GiftiScan(ImageScan):
     def __init__(self, parts: dict[str, Hemisphere]) -> None:
         self._parts = list(parts.values())
         self.paths = [part.path for part in self._parts]
@@ -91,7 +98,7 @@ class GiftiScan(Scan):
             first += part.n_vertices
 
 
-def pair_hemispheres(files: list[Hemisphere], side_by_side: bool) -> list[Scan]:
+def pair_hemispheres(files: list[Hemisphere], side_by_side: bool) -> list[ImageScan]:
     """The runs: the first left file with the first right one, and so on."""
     left, right = ([file for file in files if file.side == side] for side in (LEFT, RIGHT))
     if side_by_side and len(files) == 2 and not (left or right):

@@ -12,11 +12,9 @@ import xarray as xr
 from glarp_dask._core.errors import InputError, name_some
 from glarp_dask._core.types import Array
 from glarp_dask.data.readers.images.cifti_header import CiftiImage, integers
-from glarp_dask.data.readers.images.loading import decoding, load_image
+from glarp_dask.data.readers.images.loading import decoding, load_image, side_of
 from glarp_dask.data.readers.images.nifti import Volume
-from glarp_dask.data.readers.images.packing import pack, unpack
-from glarp_dask.data.readers.images.sides import side_of
-from glarp_dask.data.readers.images.space import Space
+from glarp_dask.data.readers.images.space import Space, pack_integers, unpack_integers
 
 _PREFIX = "CIFTI_STRUCTURE_"
 _SAME_SPACE = "Nothing is resampled for you. Bring both into one space first, for example with wb_command."
@@ -48,7 +46,7 @@ class Grayordinates(Space):
 
     @classmethod
     def of_record(cls, record: dict[str, Any]) -> Self:
-        indices = np.split(unpack(record["indices"]), np.cumsum(record["counts"])[:-1])
+        indices = np.split(unpack_integers(record["indices"]), np.cumsum(record["counts"])[:-1])
         volume = Volume.of_record(record["volume"]) if record["volume"] else None
         return cls(list(zip(record["structures"], indices, strict=True)), record["n_vertices"], volume)
 
@@ -57,7 +55,7 @@ class Grayordinates(Space):
             "kind": self.kind,
             "structures": [name for name, _ in self.stretches],
             "counts": [len(indices) for _, indices in self.stretches],
-            "indices": pack(self._indices()),
+            "indices": pack_integers(self._indices()),
             "n_vertices": self.n_vertices,
             "volume": self.volume and self.volume.record(),
         }
@@ -177,10 +175,10 @@ class Parcels(Space):
     @classmethod
     def of_record(cls, record: dict[str, Any]) -> Self:
         members = Grayordinates.of_record(record["members"])
-        return cls(record["names"], members, unpack(record["parcel_of"]).tolist())
+        return cls(record["names"], members, unpack_integers(record["parcel_of"]).tolist())
 
     def record(self) -> dict[str, Any]:
-        members, parcel_of = self.members.record(), pack(np.array(self.parcel_of))
+        members, parcel_of = self.members.record(), pack_integers(np.array(self.parcel_of))
         return {"kind": "parcels", "names": self.names, "members": members, "parcel_of": parcel_of}
 
     def coords(self, where: Array) -> dict[str, Array]:

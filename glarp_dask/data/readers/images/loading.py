@@ -1,26 +1,25 @@
-"""Opening image files, with one clear message for whatever is wrong with one."""
+"""Opening image files, with one clear message for a faulty one, and telling their hemisphere."""
 
+import re
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 from glarp_dask._core.errors import InputError
 from glarp_dask._core.limits import describe_bytes
+from glarp_dask._core.opening import damage_named
 from glarp_dask.data.readers.images.cifti_header import CiftiImage
-from glarp_dask.data.readers.inputs import damage_named
+from glarp_dask.data.readers.inputs import COPY_AGAIN, require_content
 
-_COPY_AGAIN = "Copy or download it again."
+LEFT, RIGHT = "CORTEX_LEFT", "CORTEX_RIGHT"
+UNKNOWN = "CORTEX"
+STRUCTURE_KEY = "AnatomicalStructurePrimary"
+GIFTI_NAMES = {LEFT: "CortexLeft", RIGHT: "CortexRight"}
+_IN_NAME = {LEFT: r"hemi-L|L|lh|[Ll]eft", RIGHT: r"hemi-R|R|rh|[Rr]ight"}
 
 
 def decoding(path: object) -> AbstractContextManager[None]:
     return damage_named(path, "a NIfTI, CIFTI or GIFTI image")
-
-
-def require_content(path: Path) -> None:
-    if not path.exists():
-        raise InputError(f"There is no file {path}.")
-    if path.is_file() and not path.stat().st_size:
-        raise InputError(f"{path} is empty (0 bytes): a placeholder, or a copy that failed. {_COPY_AGAIN}")
 
 
 def load_image(path: Path) -> Any:
@@ -41,7 +40,7 @@ def _check_values(path: Path, stored: Any) -> None:
     if stored.dtype.kind not in "iuf":
         raise InputError(f"{path} holds values of type {stored.dtype}, but real numbers are needed.")
     if min(stored.shape, default=0) < 1:
-        raise InputError(f"{path} has the shape {stored.shape}, and so no values. {_COPY_AGAIN}")
+        raise InputError(f"{path} has the shape {stored.shape}, and so no values. {COPY_AGAIN}")
     needed = stored.dtype.itemsize
     for size in stored.shape:
         needed *= int(size)
@@ -53,5 +52,14 @@ def _check_values(path: Path, stored: Any) -> None:
     if room.get(file.suffix.lower(), needed) < needed:
         raise InputError(
             f"{path} is cut short: its header promises {describe_bytes(needed)} of values, but the file "
-            f"has {describe_bytes(found)}. {_COPY_AGAIN}"
+            f"has {describe_bytes(found)}. {COPY_AGAIN}"
         )
+
+
+def side_of(path: Path, image: Any = None) -> str | None:
+    """The hemisphere, by the file's metadata, else by its name as BIDS, the HCP and FreeSurfer write it."""
+    stated = [part.meta.get(STRUCTURE_KEY) for part in (image, *image.darrays[:1])] if image else []
+    sides = [side for side, name in GIFTI_NAMES.items() if name in stated] or [
+        side for side, words in _IN_NAME.items() if re.search(rf"(^|[._])({words})([._]|$)", path.name)
+    ]
+    return sides[0] if len(sides) == 1 else None

@@ -8,12 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.opening import damage_named
 from glarp_dask._core.types import Array
-from glarp_dask.data.readers.images.lattice import lattice_pairs
-from glarp_dask.data.readers.images.loading import load_image, require_content
+from glarp_dask.data.readers.images.loading import UNKNOWN, load_image, side_of
 from glarp_dask.data.readers.images.nifti import Volume
-from glarp_dask.data.readers.images.sides import UNKNOWN, side_of
-from glarp_dask.data.readers.inputs import damage_named
+from glarp_dask.data.readers.inputs import require_content
+from glarp_dask.data.readers.lattice import lattice_pairs
 
 
 def with_mesh(data: xr.DataArray, paths: Sequence[Path]) -> xr.DataArray:

@@ -14,7 +14,7 @@ from glarp_dask._core.errors import InputError
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.data.readers.images.loading import decoding, load_image
-from glarp_dask.data.readers.images.space import Piece, Scan, Space, as_float32
+from glarp_dask.data.readers.images.space import ImageScan, Piece, Space, as_float32
 
 if TYPE_CHECKING:
     from collections.abc import Generator
@@ -117,7 +117,7 @@ class Volume(Space):
                 file.write(values.reshape(self.shape).tobytes("F"))
 
 
-class NiftiScan(Scan):
+class NiftiScan(ImageScan):
     space: Volume
 
     def __init__(self, path: Path, image: Any) -> None:

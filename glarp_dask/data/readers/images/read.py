@@ -13,18 +13,18 @@ import xarray as xr
 from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.limits import available_memory
 from glarp_dask._core.types import Array
+from glarp_dask.data.lazy import Scratch, lazy_blocks
 from glarp_dask.data.readers.image_options import file_list
-from glarp_dask.data.readers.images.blockwise import Scratch, lazy_blocks
 from glarp_dask.data.readers.images.cifti import CiftiScan, read_runs
 from glarp_dask.data.readers.images.cifti_header import CiftiImage
 from glarp_dask.data.readers.images.gifti import Hemisphere, pair_hemispheres
 from glarp_dask.data.readers.images.loading import load_image
 from glarp_dask.data.readers.images.nifti import NiftiScan, Volume
-from glarp_dask.data.readers.images.packing import pack
 from glarp_dask.data.readers.images.regions import read_atlas, read_mask, region_means
 from glarp_dask.data.readers.images.smoothing import Smoother, VolumeSmoother
-from glarp_dask.data.readers.images.space import Scan
-from glarp_dask.data.readers.images.timing import repetition_time, run_labels
+from glarp_dask.data.readers.images.space import ImageScan, pack_integers
+from glarp_dask.data.readers.images.timing import repetition_time
+from glarp_dask.data.readers.inputs import run_labels
 from glarp_dask.data.readers.options import ReadOptions
 from glarp_dask.engine.blocks import series_slices
 
@@ -65,7 +65,7 @@ def read_images(paths: Sequence[Any], options: ReadOptions) -> xr.DataArray:
     return xr.DataArray(values, _clock(scans, tr or 1) | labels, ("time", "series"), attrs=attrs)
 
 
-def _open(paths: list[Path], side_by_side: bool) -> list[Scan]:
+def _open(paths: list[Path], side_by_side: bool) -> list[ImageScan]:
     import nibabel
 
     def opened(path: Path) -> Any:
@@ -98,7 +98,7 @@ def _each(work: Callable[..., Result], *arguments: Sequence[Any]) -> list[Result
         return list(pool.map(work, *arguments))
 
 
-def _clock(scans: list[Scan], step: float) -> dict[str, Any]:
+def _clock(scans: list[ImageScan], step: float) -> dict[str, Any]:
     lengths = [scan.n_frames for scan in scans]
     coords: dict[str, Any] = {"time": np.arange(sum(lengths)) * step}
     if len(scans) > 1:
@@ -107,7 +107,7 @@ def _clock(scans: list[Scan], step: float) -> dict[str, Any]:
     return coords
 
 
-def _given_masks(scans: list[Scan], files: list[Path], masks: list[Path]) -> list[Array]:
+def _given_masks(scans: list[ImageScan], files: list[Path], masks: list[Path]) -> list[Array]:
     """A mask for each run, or none at all."""
     if not masks:
         return []
@@ -123,7 +123,7 @@ def _given_masks(scans: list[Scan], files: list[Path], masks: list[Path]) -> lis
     return [read(paths) for paths in by_run]
 
 
-def _automatic_mask(scans: list[Scan]) -> Array:
+def _automatic_mask(scans: list[ImageScan]) -> Array:
     """What has a signal in every run."""
     mask = np.ones(scans[0].space.size, bool)
     for scan, own in zip(scans, _each(lambda scan: scan.foreground(), scans), strict=True):
@@ -134,7 +134,7 @@ def _automatic_mask(scans: list[Scan]) -> Array:
     return mask
 
 
-def _absent(scans: list[Scan], masks: list[Array], where: Array) -> list[Array]:
+def _absent(scans: list[ImageScan], masks: list[Array], where: Array) -> list[Array]:
     """For each run, which of the locations its own mask leaves out."""
     absent = [~mask[where] for mask in masks]
     if lacking := np.logical_or.reduce(absent).sum():
@@ -145,7 +145,7 @@ def _absent(scans: list[Scan], masks: list[Array], where: Array) -> list[Array]:
     return absent
 
 
-def _values(scans: list[Scan], where: Array, absent: list[Array], smoother: Smoother | None) -> Any:
+def _values(scans: list[ImageScan], where: Array, absent: list[Array], smoother: Smoother | None) -> Any:
     shape = sum(scan.n_frames for scan in scans), len(where)
     if files := [scan.file for scan in scans if isinstance(scan, CiftiScan)]:
 
@@ -162,7 +162,7 @@ def _values(scans: list[Scan], where: Array, absent: list[Array], smoother: Smoo
     fits = 4 * shape[0] * shape[1] <= min(_LARGEST_IN_MEMORY, available_memory() // 4)
     out = np.empty(shape, np.float32) if fits else Scratch(shape, np.float32)
 
-    def copy(scan: Scan, first: int, lacking: Array) -> None:
+    def copy(scan: ImageScan, first: int, lacking: Array) -> None:
         for rows, columns, values in scan.pieces(where):
             values[:, lacking[columns]] = np.nan
             out[slice(first + rows.start, first + rows.stop), columns] = (
@@ -173,7 +173,9 @@ def _values(scans: list[Scan], where: Array, absent: list[Array], smoother: Smoo
     return out.lazy() if isinstance(out, Scratch) else out
 
 
-def _by_region(scans: list[Scan], masks: list[Array], paths: list[Path]) -> tuple[Array, dict[str, Any], Any]:
+def _by_region(
+    scans: list[ImageScan], masks: list[Array], paths: list[Path]
+) -> tuple[Array, dict[str, Any], Any]:
     """Every run has a column for every region of the atlas, so that regions line up whatever a run lacks."""
     space = scans[0].space
     atlas, names = read_atlas(space, paths, scans[0].paths[0])
@@ -195,4 +197,8 @@ def _by_region(scans: list[Scan], masks: list[Array], paths: list[Path]) -> tupl
         places = space.millimetres(np.column_stack(np.unravel_index(where, space.shape)))
         for name, along in zip("xyz", places.T, strict=True):
             coords[name] = np.bincount(region[where], along) / np.bincount(region[where])
-    return np.concatenate(runs), coords, {"kind": "regions", "space": space.record(), "atlas": pack(atlas)}
+    return (
+        np.concatenate(runs),
+        coords,
+        {"kind": "regions", "space": space.record(), "atlas": pack_integers(atlas)},
+    )

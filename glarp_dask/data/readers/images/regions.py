@@ -7,7 +7,7 @@ import numpy as np
 
 from glarp_dask._core.errors import InputError, name_some
 from glarp_dask._core.types import Array
-from glarp_dask.data.readers.images.space import Scan, Space
+from glarp_dask.data.readers.images.space import ImageScan, Space
 
 
 def read_mask(space: Space, paths: Sequence[Path], ours: object) -> Array:
@@ -67,7 +67,7 @@ def _names_beside(path: Path) -> dict[int, str]:
     beside = path.with_name(f"{bare_name(path)}.tsv")
     if not beside.is_file():
         return {}
-    from glarp_dask.data.readers.tables import read_frame
+    from glarp_dask.data.readers.tables.frames import read_frame
 
     table = read_frame(beside).rename(columns=lambda name: str(name).strip().lower())
     if not {"index", "name"} <= set(table) or table["index"].dtype.kind not in "iuf":
@@ -79,7 +79,7 @@ def _names_beside(path: Path) -> dict[int, str]:
     return dict(zip(map(int, table["index"]), map(str, table["name"]), strict=True))
 
 
-def region_means(scan: Scan, region: Array, n_regions: int) -> Array:
+def region_means(scan: ImageScan, region: Array, n_regions: int) -> Array:
     """(frame, region) means of the finite values; NaN without any. `region` is (size,), and -1 for none."""
     from scipy import sparse
 

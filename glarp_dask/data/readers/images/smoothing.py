@@ -16,7 +16,7 @@ import xarray as xr
 from glarp_dask._core.errors import InputError
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
-from glarp_dask.data.readers.images.blockwise import whole_series
+from glarp_dask.data.lazy import whole_series
 from glarp_dask.data.readers.images.geometry import geometry_kind
 from glarp_dask.data.readers.images.mesh import mesh_pairs
 from glarp_dask.engine.blocks import cut, series_slices

@@ -1,5 +1,7 @@
 """What the three image formats have in common: a space of locations, and a scan in it."""
 
+import base64
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -45,7 +47,7 @@ class Space(ABC):
         """Write (size,) float32 maps, one for each name, to files that begin with `stem`."""
 
 
-class Scan(ABC):
+class ImageScan(ABC):
     """One run, opened but not read."""
 
     paths: list[Path]
@@ -71,3 +73,13 @@ def as_float32(raw: Array, slope: float, offset: float) -> Array:
             values *= np.float32(slope)
             values += np.float32(offset)
     return values
+
+
+def pack_integers(values: Array) -> str:
+    """Integers as short text, so that a geometry stays small JSON. Their differences mostly repeat."""
+    steps = np.diff(np.asarray(values, np.int64), prepend=0).astype("<i8")
+    return base64.b64encode(zlib.compress(steps.tobytes())).decode()
+
+
+def unpack_integers(text: str) -> Array:
+    return np.cumsum(np.frombuffer(zlib.decompress(base64.b64decode(text)), "<i8"))

@@ -5,19 +5,15 @@ import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import numpy as np
-
 from glarp_dask._core.errors import InputError, warn
-from glarp_dask._core.types import Array
 from glarp_dask.data.readers.images.regions import bare_name
-from glarp_dask.data.readers.images.space import Scan
-from glarp_dask.data.readers.inputs import short_names
+from glarp_dask.data.readers.images.space import ImageScan
 
 _ALIKE = 1e-3
 _LONGEST_USUAL_TR = 60
 
 
-def repetition_time(scans: Sequence[Scan]) -> float | None:
+def repetition_time(scans: Sequence[ImageScan]) -> float | None:
     """Seconds between frames, which all runs must share; None if no file says."""
     known = [(scan.paths[0], tr) for scan in scans if (tr := _of_scan(scan))]
     if not known:
@@ -34,13 +30,7 @@ def repetition_time(scans: Sequence[Scan]) -> float | None:
     return tr
 
 
-def run_labels(paths: list[str], lengths: list[int]) -> Array:
-    """The segment of each row: its file's name, or the file's number if one is given twice."""
-    names = short_names(paths)
-    return np.repeat(np.array(names, object) if len(set(names)) == len(names) else range(len(names)), lengths)
-
-
-def _of_scan(scan: Scan) -> float | None:
+def _of_scan(scan: ImageScan) -> float | None:
     # Headers hold float32, in which 0.72 is 0.72000003.
     in_header = float(f"{scan.tr:.6g}") if scan.tr else None
     for sidecar in sidecars(scan.paths[0].absolute()):

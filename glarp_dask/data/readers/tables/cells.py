@@ -15,6 +15,7 @@ from glarp_dask._core.errors import InputError, warn
 from glarp_dask._core.types import Array
 from glarp_dask.data.names import tidy
 from glarp_dask.data.readers.options import TableOptions, listed
+from glarp_dask.data.readers.suspicious_values import PLAIN_NUMBER, missing_codes
 from glarp_dask.data.time.calendar_text import looks_like_time
 from glarp_dask.data.time.dates import try_cast
 
@@ -30,7 +31,6 @@ _ROUGH_NUMBER = re.compile(
     r"|[-+]?inf(inity)?|true|false",
     re.ASCII,
 )
-_PLAIN_NUMBER = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
 # Spellings in which a mark cannot be grouping thousands.
 _ONLY_DECIMAL = r"^[-+]?(\d*M(\d\d?|\d{4,})|(0?|\d{4,})M\d+|\d*M\d+e[-+]?\d+|\d{1,3}([O ']\d{3})+M\d+)$"
 _ONLY_GROUPING = r"^[-+]?\d{1,3}(M\d{3}){2,}$"
@@ -117,7 +117,7 @@ class Numbers:
         cells = pc.if_else(grouped, pc.replace_substring_regex(cells, f"[{other} ']", ""), cells)
         if mark == ",":
             cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
-        unread = pc.fill_null(pc.invert(pc.match_substring_regex(cells, _PLAIN_NUMBER)), False)
+        unread = pc.fill_null(pc.invert(pc.match_substring_regex(cells, PLAIN_NUMBER)), False)
         return pc.cast(_blank_out(cells, unread), pa.float64()), np.flatnonzero(unread)
 
     def _find_mark(self, cells: pa.Array) -> None:
@@ -138,12 +138,6 @@ class Numbers:
         if self.separator == ";" or _any(either, ","):
             warn(f"{doubt} The point was taken as the decimal mark; otherwise give decimal=','.")
         self.decimal = "."
-
-
-def missing_codes(options: TableOptions) -> list[float]:
-    """The numbers among the user's spellings of missing."""
-    words = [str(word).strip().lower().replace(",", ".") for word in listed(options.missing)]
-    return [float(word) for word in words if re.match(_PLAIN_NUMBER, word, re.ASCII)]
 
 
 def label(cell: Any) -> str:

@@ -12,7 +12,7 @@ from pyarrow import csv as arrow_csv
 
 from glarp_dask._core.errors import InputError, warn
 from glarp_dask.data.readers.options import TableOptions
-from glarp_dask.data.readers.tables.layout import Layout, find_layout, split_rows
+from glarp_dask.data.readers.tables.layout import TableLayout, find_layout, split_rows
 from glarp_dask.data.readers.tables.table import Chunk, Table
 
 TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
@@ -27,7 +27,7 @@ def delimited_table(
     return Table(path, list(names), lambda: _chunks(blocks(), layout, name), options, layout.separator)
 
 
-def _chunks(blocks: Iterator[str], layout: Layout, name: str) -> Iterator[Chunk]:
+def _chunks(blocks: Iterator[str], layout: TableLayout, name: str) -> Iterator[Chunk]:
     line = 1
     for block, following in pairwise(chain(blocks, [None])):
         assert block is not None
@@ -40,7 +40,7 @@ def _chunks(blocks: Iterator[str], layout: Layout, name: str) -> Iterator[Chunk]
         yield chunk if following else _without_totals(chunk, name)
 
 
-def _regular(text: str, layout: Layout, line: int) -> Chunk | None:
+def _regular(text: str, layout: TableLayout, line: int) -> Chunk | None:
     """None if any row needs a closer look."""
     if layout.separator == " " and any(mark in text for mark in ("  ", "\t", " \n", "\n ")):
         if '"' in text:
@@ -69,7 +69,7 @@ def _regular(text: str, layout: Layout, line: int) -> Chunk | None:
     return Chunk(columns, line + np.arange(table.num_rows))
 
 
-def _irregular(text: str, layout: Layout, line: int, name: str) -> Chunk:
+def _irregular(text: str, layout: TableLayout, line: int, name: str) -> Chunk:
     rows, lines, notes = [], [], []
     width = layout.width
     spare = 1 if layout.names and not layout.names[-1] else 0

@@ -13,13 +13,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from glarp_dask._core.errors import InputError, name_some, warn
+from glarp_dask._core.opening import damage_named, open_binary
+from glarp_dask._core.text import text_blocks
 from glarp_dask.data.names import find, suggest, tidy
-from glarp_dask.data.readers.inputs import damage_named, format_of, open_binary
+from glarp_dask.data.readers.inputs import format_of
 from glarp_dask.data.readers.options import TableOptions
 from glarp_dask.data.readers.tables.cells import kind_of
 from glarp_dask.data.readers.tables.delimited import delimited_table
 from glarp_dask.data.readers.tables.table import Chunk, Table
-from glarp_dask.data.readers.tables.text import text_blocks
 
 _BATCH_CELLS = 2**22
 

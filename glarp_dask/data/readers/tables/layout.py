@@ -24,7 +24,7 @@ Row = list[str]
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     separator: str
     width: int
     names: list[str] | None
@@ -96,7 +96,7 @@ def _first_lines(block: str, skip: int) -> list[str]:
     return lines
 
 
-def find_layout(block: str, name: str, options: TableOptions, separator: str | None = None) -> Layout:
+def find_layout(block: str, name: str, options: TableOptions, separator: str | None = None) -> TableLayout:
     """Work out the layout from the first block of text. Options that were given are obeyed."""
     lines = _first_lines(block, options.skip_rows)
     if lines and (declared := re.fullmatch(r'"?sep=([\t -!#-~])"?[,;\s]*', lines[0])):
@@ -113,9 +113,9 @@ def find_layout(block: str, name: str, options: TableOptions, separator: str | N
     header, start = sample.header_and_start(options.header)
     if header is None:
         _refuse_decimal_commas(sample, start, options)
-        return Layout(separator, width, None, options.skip_rows + start)
+        return TableLayout(separator, width, None, options.skip_rows + start)
     names = [tidy(cell) for cell in sample.names(header)]
-    return Layout(separator, len(names), names, options.skip_rows + start)
+    return TableLayout(separator, len(names), names, options.skip_rows + start)
 
 
 def _refuse_decimal_commas(sample: "_Sample", start: int, options: TableOptions) -> None:

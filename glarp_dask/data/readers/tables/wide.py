@@ -32,7 +32,7 @@ def read_wide(table: Table, roles: Roles, reading: Reading) -> xr.DataArray:
         return _read_turned(table, roles, reading)
     if reading.options.transpose:
         raise InputError("With 'transpose' the rows are series, so no column holds 'time'. Give only one.")
-    cells = _Cells(table, roles.others)
+    cells = _NumberColumns(table, roles.others)
     clocks = []
     for chunk in table.chunks():
         if roles.time is not None and len(chunk := roles.time.timed(chunk)):
@@ -59,7 +59,7 @@ def read_wide(table: Table, roles: Roles, reading: Reading) -> xr.DataArray:
     return from_values(values, times, names, **unit)
 
 
-class _Cells:
+class _NumberColumns:
     """Gathers columns of numbers. A column of words is left out; a word among numbers is an error."""
 
     def __init__(self, table: Table, places: list[int]) -> None:
@@ -212,7 +212,7 @@ def _read_turned(table: Table, roles: Roles, reading: Reading) -> xr.DataArray:
         if beside:
             warn(f"{table.name}: these columns are not times and were left out: {name_some(beside)}.")
         places = sorted(set(places) & set(dated))
-    cells = _Cells(table, places)
+    cells = _NumberColumns(table, places)
     labels: list[str] = []
     for chunk in table.chunks():
         chunk = chunk.rows(chunk.filled(range(len(table.names))))

@@ -98,7 +98,7 @@ def positions(names: Any, labels: pd.Index, option: str) -> Array:
 
 def _read(path: str) -> Any:
     if not path.endswith((".mtx", ".npy")):
-        from glarp_dask.data.readers.tables import read_frame
+        from glarp_dask.data.readers.tables.frames import read_frame
 
         return read_frame(path)
     from scipy.io import mmread

@@ -20,9 +20,7 @@ from glarp_dask.data.series import as_series, segment_starts
 from glarp_dask.data.time.bins import parse_every
 from glarp_dask.data.time.clock import describe_step, describe_time
 
-__all__ = ["ReadOptions", "read"]
-
-_TABLES, _ARRAYS = "tables.reader.read_tables", "arrays.read_arrays"
+_TABLES, _ARRAYS = "table_files.read_tables", "arrays.read_arrays"
 # Each takes all the paths at once, and is imported only when a file needs it.
 _READERS = {
     "text": _TABLES,
@@ -33,8 +31,8 @@ _READERS = {
     "matlab": _ARRAYS,
     "nwb": "events.spikes.read_spikes",
     "zarr": "zarr_stores.read_stores",
-    "image": "images.read_images",
-    "netcdf": "grids.read_grids",
+    "image": "images.read.read_images",
+    "netcdf": "grids.read.read_grids",
 }
 # These take the options alone, and apply `mask` themselves.
 _SPATIAL = ("image", "netcdf")

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 
 from glarp_dask._core.errors import InputError, warn
-from glarp_dask.data.readers.inputs import damage_named, open_binary
+from glarp_dask._core.opening import damage_named, open_binary
 
 BLOCK_CHARACTERS = 2**23
 _LONGEST_ROW = 2**28

@@ -5,11 +5,11 @@ import xarray as xr
 from glarp_dask._core.errors import InputError
 from glarp_dask.data.readers.events.binning import from_logs
 from glarp_dask.data.readers.events.log import EventLog
+from glarp_dask.data.readers.events.long_tables import read_long
 from glarp_dask.data.readers.inputs import short_names
 from glarp_dask.data.readers.options import Reading
 from glarp_dask.data.readers.stacking import stack_files
 from glarp_dask.data.readers.tables.formats import open_table
-from glarp_dask.data.readers.tables.long import read_long
 from glarp_dask.data.readers.tables.roles import find_roles
 from glarp_dask.data.readers.tables.wide import read_wide
 
