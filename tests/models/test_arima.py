@@ -164,7 +164,7 @@ def test_the_search_agrees_with_the_regression():
     regression = gd.ARIMA(order=(2, 0, 0), method="conditional").fit(segments)
     search = regression.model
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("glarp_dask.models.arima.estimate._Search._has_closed_form", lambda *_: False)
+        patch.setattr("glarp_dask.models.arima.estimate._OrderSearch._has_closed_form", lambda *_: False)
         searched = search.fit(segments)
     for name in ("ar", "mean", "variance", "standard_error", "log_likelihood"):
         np.testing.assert_allclose(

@@ -8,8 +8,9 @@ import numpy as np
 from glarp_dask._core.types import Array
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.checkpoints import State
+from glarp_dask.models.arima.dataset import process_of
 from glarp_dask.models.arima.options import ARIMAOptions
-from glarp_dask.models.arima.record import process_of
+from glarp_dask.models.core.screening import SeriesSummary
 from glarp_dask.solvers.arma.estimates import (
     Estimate,
     least_squares,
@@ -52,7 +53,7 @@ def fit_block(block: SeriesBlock, model: ARIMAOptions, first: Array, ticks: Arra
             delta = differences(count, model.seasonal_order[1], widest.period)
             terms = (model.trend != "none" and not len(delta), slope)
             own = values if len(columns) == size else values[:, columns]
-            _Search(Sample(own, first, ticks, delta, terms, widest.p), model, found, columns).run()
+            _OrderSearch(Sample(own, first, ticks, delta, terms, widest.p), model, found, columns).run()
     ending = process_of(model, found["draws"], found["order"][:, 1]).ending(values, first, ticks)
     return found | ending._asdict()
 
@@ -79,8 +80,8 @@ def _choose_slopes(values: Array, model: ARIMAOptions, first: Array, counts: Arr
     return sloping
 
 
-class _Search:
-    """Fills the rows `columns` of `found` for one sample."""
+class _OrderSearch:
+    """Tries the candidate orders on one sample, and fills the rows `columns` of `found` with the best."""
 
     def __init__(self, sample: Sample, model: ARIMAOptions, found: State, columns: Array) -> None:
         self.sample, self.model, self.found, self.columns = sample, model, found, columns
@@ -121,10 +122,10 @@ class _Search:
         """Mark the series that need no search or allow none, and say which others are left."""
         sample, found = self.sample, self.found
         count, mean, covariances = sample.moments
-        empty, infinite = np.zeros((2, len(count)), bool)
+        # The moments count finite values, so only the series that fall short need another pass.
         gappy = np.flatnonzero(count < len(sample.values))
-        empty[gappy] = np.isnan(sample.values[:, gappy]).all(axis=0)
-        infinite[gappy] = np.isinf(sample.values[:, gappy]).any(axis=0)
+        summary, infinite = SeriesSummary.of(sample.values[:, gappy]), np.zeros(len(count), bool)
+        infinite[gappy], empty = summary.has_infinite, gappy[summary.n_observed == 0]
         constant = (count > 1) & (covariances[0] <= 1e-26 * mean**2) & ~infinite
         for name, marked in (("missing", empty), ("infinite values", infinite), ("constant", constant)):
             found["status"][self.columns[marked]] = STATUSES.index(name)

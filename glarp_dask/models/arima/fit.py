@@ -14,13 +14,15 @@ from glarp_dask.data.prepare.calendar import Calendar
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks, series_slices
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.families.predictive import Predictive, Simulated
-from glarp_dask.models.arima.record import process_of, stored_draws
+from glarp_dask.models.arima.dataset import process_of, stored_draws
+from glarp_dask.models.arima.options import ARIMAOptions
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.forecasts import Future, normal
+from glarp_dask.models.core.records import join_blocks
 from glarp_dask.solvers.arma.process import Ending, Process
 
 
-class ARIMAFit(Fit):
+class ARIMAFit(Fit[ARIMAOptions]):
     """Weights beyond a series' own order are zero. For the method 'bayes', estimates are posterior means."""
 
     @property
@@ -134,12 +136,12 @@ class ARIMAFit(Fit):
         return Simulated(normal(means, spreads**2), means + spreads * noise)
 
     def _start_of(self, future: Future) -> tuple[Ending, Array]:
-        """What the past leaves, and the ticks of the future."""
+        """The state at the end of the past, and the positions of the future steps on the calendar."""
         calendar = self._calendar
         ending = Ending(self._dataset["upcoming"].values, self._dataset["gaps"].values)
         if future.history is not None:
             endings, calendar = self._over_blocks(Process.ending, future.history)
-            ending = Ending(*map(np.concatenate, zip(*endings, strict=True)))
+            ending = join_blocks(endings)
         return ending, calendar.following(len(future.times)).tick
 
     def _over_blocks(self, method: Any, data: xr.DataArray) -> tuple[list[Any], Calendar]:

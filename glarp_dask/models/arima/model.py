@@ -8,10 +8,10 @@ from glarp_dask._core.limits import require_memory
 from glarp_dask.data.prepare.calendar import Calendar
 from glarp_dask.engine.blocks import series_blocks
 from glarp_dask.engine.tasks import map_blocks
+from glarp_dask.models.arima.dataset import arima_dataset
 from glarp_dask.models.arima.estimate import STATUSES, fit_block
 from glarp_dask.models.arima.fit import ARIMAFit
 from glarp_dask.models.arima.options import ARIMAOptions
-from glarp_dask.models.arima.record import arima_dataset
 from glarp_dask.models.core.records import join_blocks
 
 _SEARCHED_CELLS = 250_000  # in one task, where every series takes a search

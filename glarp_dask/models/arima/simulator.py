@@ -9,10 +9,10 @@ from pydantic import Field, FiniteFloat, model_validator
 from glarp_dask._core.errors import InputError
 from glarp_dask.data.prepare.calendar import Calendar
 from glarp_dask.data.series import as_series
+from glarp_dask.models.arima.dataset import arima_dataset, process_of
 from glarp_dask.models.arima.fit import ARIMAFit
 from glarp_dask.models.arima.model import ARIMA
 from glarp_dask.models.arima.options import Order, SeasonalOrder
-from glarp_dask.models.arima.record import arima_dataset, process_of
 from glarp_dask.models.core.simulation import Simulation, Simulator
 from glarp_dask.solvers.arma.filters import predictions
 from glarp_dask.solvers.arma.polynomials import continued, is_stationary

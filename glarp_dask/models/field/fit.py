@@ -15,7 +15,9 @@ from glarp_dask.engine.blocks import series_blocks
 from glarp_dask.families.predictive import Predictive, Simulated
 from glarp_dask.models.core.fit import Fit, counted
 from glarp_dask.models.core.forecasts import ForecastOptions, Future, label_forecast, normal
-from glarp_dask.models.field.modes import Modes, evidence_in, filtered_states, forerunners
+from glarp_dask.models.core.lags import earlier_rows
+from glarp_dask.models.core.screening import UNFITTED
+from glarp_dask.models.field.modes import Modes, evidence_in, filtered_states
 from glarp_dask.solvers.statespace.field_sampler import Evidence, Parameters
 from glarp_dask.solvers.stats.chain_mixing import mixing
 
@@ -27,12 +29,12 @@ States = tuple[Array, Array]
 
 
 def field_dataset(
-    modes: Modes, draws: dict[str, Array], evidence: Evidence, age: Array, lead: int
+    modes: Modes, draws: dict[str, Array], evidence: Evidence, data: xr.DataArray, lead: int
 ) -> xr.Dataset:
     """`draws` holds each parameter as (chain, draw, ...)."""
     size = modes.patterns.shape[1]
     centre = Parameters(*(draws[name].mean(axis=(0, 1)) for name in Parameters._fields))
-    means, covariances = _last(filtered_states(evidence, forerunners(age, lead), centre), age, lead)
+    means, covariances = _last(filtered_states(evidence, earlier_rows(data, lead), centre), data, lead)
     pairs = [(row, column) for row in range(1, size + 1) for column in range(1, size + 1)]
     names = [f"{name}[{row},{column}]" for name in Parameters._fields[:2] for row, column in pairs]
     flat = np.concatenate([each.reshape(*each.shape[:2], -1) for each in draws.values()], axis=2)
@@ -41,7 +43,7 @@ def field_dataset(
         {
             "mean": ("series", modes.mean),
             "patterns": (("series", "mode"), modes.patterns),
-            "explained": ("mode", (modes.patterns**2).sum(axis=0) * len(age) / evidence.squares),
+            "explained": ("mode", (modes.patterns**2).sum(axis=0) * len(data) / evidence.squares),
             **{name: (_MATRIX[: values.ndim], values) for name, values in draws.items()},
             "r_hat": ("parameter", r_hat),
             "effective_draws": ("parameter", effective),
@@ -120,9 +122,7 @@ class FieldFit(Fit):
     @property
     def _modes(self) -> Modes:
         patterns = self.patterns.values
-        return Modes(
-            self._dataset["mean"].values, patterns, ~np.isin(self.status.values, ("constant", "missing"))
-        )
+        return Modes(self._dataset["mean"].values, patterns, ~np.isin(self.status.values, list(UNFITTED)))
 
     @property
     def _cell_noise(self) -> Array:
@@ -152,15 +152,15 @@ class FieldFit(Fit):
             power, added = transition @ power, transition @ added @ transition.mT + innovation
 
     def _predicted_states(self, data: xr.DataArray) -> States:
-        earlier = forerunners(ages(data), self.model.lead)
+        earlier = earlier_rows(data, self.model.lead)
         means, covariances = next(self._transitions(self._filtered(data, earlier)))
         return np.where(earlier[:, None] < 0, np.nan, means[earlier]), covariances[earlier]
 
     def _last_states(self, history: xr.DataArray | None) -> States:
         if history is None:
             return self._dataset["last_mean"].values, self._dataset["last_covariance"].values
-        age, lead = ages(history), self.model.lead
-        return _last(self._filtered(history, forerunners(age, lead)), age, lead)
+        lead = self.model.lead
+        return _last(self._filtered(history, earlier_rows(history, lead)), history, lead)
 
     def _on_cells(self, means: Array, covariances: Array) -> Predictive:
         mean, patterns, _ = self._modes
@@ -213,8 +213,8 @@ class FieldFit(Fit):
         return super()._facts() | facts
 
 
-def _last(states: States, age: Array, lead: int) -> States:
+def _last(states: States, data: xr.DataArray, lead: int) -> States:
     """The last `lead` states. Those from before a short last segment have no mean."""
-    back = np.arange(lead)[::-1]
-    rows = -1 - np.minimum(back, age[-1])
-    return np.where(back[:, None] > age[-1], np.nan, states[0][rows]), states[1][rows]
+    back, age = np.arange(lead)[::-1], ages(data)[-1]
+    rows = -1 - np.minimum(back, age)
+    return np.where(back[:, None] > age, np.nan, states[0][rows]), states[1][rows]

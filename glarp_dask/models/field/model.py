@@ -10,13 +10,14 @@ from glarp_dask._core.errors import InputError, warn
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.options import Seed
 from glarp_dask._core.types import Array
-from glarp_dask.data.prepare.calendar import ages
 from glarp_dask.data.prepare.preparation import known_horizon
 from glarp_dask.engine.blocks import series_blocks
 from glarp_dask.engine.tasks import map_blocks, share
+from glarp_dask.models.core.lags import earlier_rows
 from glarp_dask.models.core.model import AUTO, Model
+from glarp_dask.models.core.screening import final_status
 from glarp_dask.models.field.fit import FieldFit, field_dataset
-from glarp_dask.models.field.modes import evidence_in, find_modes, forerunners
+from glarp_dask.models.field.modes import evidence_in, find_modes
 from glarp_dask.solvers.statespace.field_sampler import Evidence, Parameters, Prior, run_chain
 
 _MOST_R_HAT = 1.05
@@ -52,8 +53,8 @@ class FieldModel(Model[FieldFit]):
         return self
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
-        blocks, earlier = series_blocks(data.data, keep=True), forerunners(ages(data), self.lead)
-        modes = find_modes(data, blocks, self.n_modes)
+        blocks, earlier = series_blocks(data.data, keep=True), earlier_rows(data, self.lead)
+        modes, unfitted = find_modes(data, blocks, self.n_modes)
         size, n_pairs = modes.patterns.shape[1], np.count_nonzero(earlier >= 0)
         if n_pairs < size + 2:
             raise InputError(
@@ -67,12 +68,11 @@ class FieldModel(Model[FieldFit]):
             _chain, range(self.chains), self, share(evidence), earlier, label="Sampling", resumable=True
         )
         draws = {name: np.array([chain[name] for chain in chains]) for name in Parameters._fields}
-        dataset = field_dataset(modes, draws, evidence, ages(data), self.lead)
+        dataset = field_dataset(modes, draws, evidence, data, self.lead)
         if not (mixed := (worst := dataset["r_hat"].max().item()) <= _MOST_R_HAT):
             warn(f"The chains have not mixed (R-hat {worst:.2f}). Take more 'draws', or fewer 'n_modes'.")
-        idle = np.where(np.isnan(modes.mean), "missing", "constant")
         return dataset.assign(
-            status=("series", np.where(modes.varying, "converged" if mixed else "not mixed", idle))
+            status=("series", final_status(unfitted, "converged" if mixed else "not mixed"))
         )
 
 

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.errors import InputError
 from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.operations import mean_of_known
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.svd import block_svd
 from glarp_dask.engine.tasks import map_blocks, share, stream_blocks
-from glarp_dask.families.base import varies
+from glarp_dask.models.core.records import join_blocks
+from glarp_dask.models.core.screening import SeriesSummary, refuse_infinite, unfitted_status
 from glarp_dask.solvers.statespace.field_sampler import Evidence, Parameters
 from glarp_dask.solvers.statespace.kalman import Dynamics, kalman_filter
 
@@ -26,13 +27,11 @@ class Modes(NamedTuple):
     varying: Array
 
 
-def find_modes(data: xr.DataArray, blocks: list[Any], n_modes: int | None) -> Modes:
-    """The leading EOFs of the anomalies, in which a missing value counts as zero."""
-    mean, varying, infinite = map(np.concatenate, zip(*map_blocks(_survey, blocks), strict=True))
-    if infinite.any():
-        raise InputError(
-            f"{name_some(data.indexes['series'][infinite])} hold infinite values. Make them missing."
-        )
+def find_modes(data: xr.DataArray, blocks: list[Any], n_modes: int | None) -> tuple[Modes, Array]:
+    """The leading EOFs of the anomalies, in which a missing value counts as zero, and `unfitted_status`."""
+    mean, summary = join_blocks(map_blocks(_survey, blocks))
+    refuse_infinite(data.indexes["series"], summary.has_infinite)
+    varying = summary.varies
     most = min(int(varying.sum()), len(data) - 1) - 1
     if (n_modes or 1) > most:
         raise InputError(
@@ -42,7 +41,8 @@ def find_modes(data: xr.DataArray, blocks: list[Any], n_modes: int | None) -> Mo
     rank = n_modes or min(_USUAL_MODES, (most + 1) // 2)
     _, values, right = block_svd(_anomalies, blocks, share((mean, varying)), n_rows=len(data), rank=rank)
     real = values > 1e-7 * values[0]
-    return Modes(mean, (right * values / np.sqrt(len(data)))[:, real] * varying[:, None], varying)
+    patterns = (right * values / np.sqrt(len(data)))[:, real] * varying[:, None]
+    return Modes(mean, patterns, varying), unfitted_status(summary.n_observed, varying)
 
 
 def evidence_in(blocks: list[Any], modes: Modes) -> Evidence:
@@ -51,11 +51,6 @@ def evidence_in(blocks: list[Any], modes: Modes) -> Evidence:
     for part in stream_blocks(_evidence, blocks, share(modes)):
         totals = [total + more for total, more in zip(totals, part, strict=True)]
     return Evidence(*totals)
-
-
-def forerunners(age: Array, lead: int) -> Array:
-    """(time): the row `lead` steps earlier in the same segment, or −1."""
-    return np.where(age >= lead, np.arange(len(age)) - lead, -1)
 
 
 def filtered_states(evidence: Evidence, earlier: Array, parameters: Parameters) -> tuple[Array, Array]:
@@ -74,10 +69,9 @@ def filtered_states(evidence: Evidence, earlier: Array, parameters: Parameters) 
     return run.means[back], run.covariances.at(back)
 
 
-def _survey(block: SeriesBlock) -> tuple[Array, Array, Any]:
+def _survey(block: SeriesBlock) -> tuple[Array, SeriesSummary]:
     values = block.load(float)
-    infinite = np.isinf(values)
-    return mean_of_known(np.where(infinite, np.nan, values)), varies(values, 0), infinite.any(axis=0)
+    return mean_of_known(np.where(np.isinf(values), np.nan, values)), SeriesSummary.of(values)
 
 
 def _anomalies(block: SeriesBlock, cells: tuple[Array, Array]) -> Array:

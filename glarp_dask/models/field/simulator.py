@@ -5,7 +5,6 @@ import xarray as xr
 from pydantic import Field, FiniteFloat
 
 from glarp_dask._core.errors import InputError
-from glarp_dask.data.prepare.calendar import ages
 from glarp_dask.data.series import as_series
 from glarp_dask.engine.blocks import series_blocks
 from glarp_dask.models.core.simulation import Simulation, Simulator
@@ -54,6 +53,6 @@ class FieldModelSimulator(Simulator):
         data = as_series(xr.DataArray(values, places, ("time", "series")))
         modes = Modes(np.zeros(self.n_series), patterns, np.ones(self.n_series, bool))
         draws = {name: np.array([[value]]) for name, value in truth._asdict().items()}
-        stored = field_dataset(modes, draws, evidence_in(series_blocks(values), modes), ages(data), self.lead)
+        stored = field_dataset(modes, draws, evidence_in(series_blocks(values), modes), data, self.lead)
         stored = stored.assign(status=("series", np.full(self.n_series, "given")))
         return Simulation(data, FieldFit._of(FieldModel(n_modes=size, lead=self.lead), stored, data))

@@ -6,12 +6,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from glarp_dask._core.types import Array
-from glarp_dask.models.lds.scan import Scan
+from glarp_dask.models.lds.scan import CentredScan
 from glarp_dask.solvers.lasso.gram import gram_lasso
 from glarp_dask.solvers.statespace.kalman import Dynamics, Matrices, Smoothed, kalman_smoother
 
 
-class Motion(NamedTuple):
+class StateProcess(NamedTuple):
     """x_{t+1} = A x_t + N(0, I), with A (subject, d, d). Each run starts from N(m, κ I), κ ≥ 1."""
 
     transitions: Array
@@ -24,13 +24,13 @@ class Motion(NamedTuple):
             self.transitions[subject], identity, self.initial_mean, self.initial_spread * identity
         )
 
-    def turned(self, rotation: Array) -> Self:
-        """The same motion for the states `rotation`′ x."""
-        turned = rotation.T @ self.transitions @ rotation
-        return self._replace(transitions=turned, initial_mean=self.initial_mean @ rotation)
+    def rotated(self, rotation: Array) -> Self:
+        """The same process for the states `rotation`′ x."""
+        rotated = rotation.T @ self.transitions @ rotation
+        return self._replace(transitions=rotated, initial_mean=self.initial_mean @ rotation)
 
 
-class Moments(NamedTuple):
+class StateMoments(NamedTuple):
     """What the M-step needs of the states' distribution."""
 
     means: Array
@@ -45,9 +45,9 @@ class Moments(NamedTuple):
     """The mean of the runs' first states, and their expected scatter about it."""
     first_scatter: Array
 
-    def mapped(self, matrix: Array) -> "Moments":
+    def mapped(self, matrix: Array) -> "StateMoments":
         """The moments of `matrix` x."""
-        return Moments._make(
+        return StateMoments._make(
             part @ matrix.T if name in ("means", "first_mean") else matrix @ part @ matrix.T
             for name, part in self._asdict().items()
         )
@@ -58,7 +58,7 @@ class Moments(NamedTuple):
         return (self.after - explained - explained.mT).sum(axis=0)
 
 
-def by_subject(scan: Scan) -> Iterator[tuple[int, Array, Array]]:
+def by_subject(scan: CentredScan) -> Iterator[tuple[int, Array, Array]]:
     """Each subject, the frames of its runs, and the position of each run's first frame among them."""
     for subject in np.unique(scan.subjects):
         runs = [scan.runs[number] for number in np.flatnonzero(scan.subjects == subject)]
@@ -66,18 +66,20 @@ def by_subject(scan: Scan) -> Iterator[tuple[int, Array, Array]]:
         yield subject, np.concatenate(frames), np.cumsum([0, *map(len, frames[:-1])])
 
 
-def infer(scan: Scan, motion: Motion, information: Array, projected: Array) -> tuple[Moments, float]:
+def infer(
+    scan: CentredScan, process: StateProcess, information: Array, projected: Array
+) -> tuple[StateMoments, float]:
     """The E-step, given J (pattern, d, d) and H (time, d): the moments and the summed log-evidence."""
     parts = [
         kalman_smoother(
-            motion.of(subject), Matrices(information, scan.pattern[frames]), projected[frames], starts
+            process.of(subject), Matrices(information, scan.pattern[frames]), projected[frames], starts
         )
         for subject, frames, starts in by_subject(scan)
     ]
     return _add_up(scan, parts), sum(float(part.log_evidence.sum()) for part in parts)
 
 
-def moments_of(scan: Scan, states: Array) -> Moments:
+def moments_of(scan: CentredScan, states: Array) -> StateMoments:
     """The moments of states (time, d) that are taken as known."""
     nothing, parts = np.zeros((1, states.shape[1], states.shape[1])), []
     for _, frames, _ in by_subject(scan):
@@ -86,7 +88,7 @@ def moments_of(scan: Scan, states: Array) -> Moments:
     return _add_up(scan, parts)
 
 
-def _add_up(scan: Scan, parts: list[Smoothed]) -> Moments:
+def _add_up(scan: CentredScan, parts: list[Smoothed]) -> StateMoments:
     size = parts[0].means.shape[1]
     means, uncertainty = np.zeros((len(scan.seen), size)), np.zeros((scan.pattern.max() + 1, size, size))
     sums, first_uncertainty = [], np.zeros((size, size))
@@ -106,12 +108,12 @@ def _add_up(scan: Scan, parts: list[Smoothed]) -> Moments:
     firsts = means[[run.start for run in scan.runs]]
     apart = firsts - firsts.mean(axis=0)
     before, across, after = map(np.array, zip(*sums, strict=True))
-    return Moments(
+    return StateMoments(
         means, uncertainty, before, across, after, firsts.mean(axis=0), apart.T @ apart + first_uncertainty
     )
 
 
-def fit_motion(scan: Scan, moments: Moments, penalty: float, start: Array) -> Motion:
+def fit_process(scan: CentredScan, moments: StateMoments, penalty: float, start: Array) -> StateProcess:
     """Minimise ½ Σ E‖x_{t+1} − A x_t‖² + penalty ‖A‖₁ from `start`, and fit the first states."""
     size = len(moments.first_mean)
     if penalty:
@@ -125,35 +127,35 @@ def fit_motion(scan: Scan, moments: Moments, penalty: float, start: Array) -> Mo
         slope = moments.across - start @ moments.before
         transitions = start + np.linalg.solve(moments.before + damping, slope.mT).mT
     spread = max(1.0, float(np.trace(moments.first_scatter)) / (size * len(scan.runs)))
-    return Motion(transitions, moments.first_mean, spread)
+    return StateProcess(transitions, moments.first_mean, spread)
 
 
-def update_motion(
-    scan: Scan, motion: Motion, moments: Moments, penalty: float, shrinkage: Array
-) -> tuple[Motion, Moments, Array]:
+def update_process(
+    scan: CentredScan, process: StateProcess, moments: StateMoments, penalty: float, shrinkage: Array
+) -> tuple[StateProcess, StateMoments, Array]:
     """The M-step with parameter expansion: estimate Q too, and whiten the states back to Q = I.
 
-    Gives the new motion, the moments of the whitened states, and Q^½, by which the loadings grow. The ridge
+    Gives the new process, the moments of the whitened states, and Q^½, by which the loadings grow. The ridge
     on the loadings is tr(shrinkage · Q). Whitening changes ‖A‖₁, so it is kept only if EM's bound on the
     penalised objective falls.
     """
     n_steps = sum(run.stop - run.start for run in scan.runs)
 
-    def bound(candidate: Motion, given: Moments) -> float:
+    def bound(candidate: StateProcess, given: StateMoments) -> float:
         first = np.trace(given.first_scatter) / candidate.initial_spread
         first += len(shrinkage) * len(scan.runs) * np.log(candidate.initial_spread)
         misfit = np.trace(given.innovations(candidate.transitions)) + first
         return 0.5 * misfit + penalty * np.abs(candidate.transitions).sum()
 
-    scatter = moments.innovations(motion.transitions) + moments.first_scatter / motion.initial_spread
+    scatter = moments.innovations(process.transitions) + moments.first_scatter / process.initial_spread
     variances, axes = np.linalg.eigh(_best_noise(scatter / n_steps, shrinkage / n_steps))
     root = (axes * np.sqrt(variances)) @ axes.T
     whitened = moments.mapped((axes / np.sqrt(variances)) @ axes.T)
-    expanded = fit_motion(scan, whitened, penalty, motion.transitions)
+    expanded = fit_process(scan, whitened, penalty, process.transitions)
     change = 0.5 * n_steps * np.log(variances).sum() + np.sum(shrinkage * (root @ root)) - np.trace(shrinkage)
-    if bound(expanded, whitened) + change <= bound(motion, moments):
+    if bound(expanded, whitened) + change <= bound(process, moments):
         return expanded, whitened, root
-    return fit_motion(scan, moments, penalty, motion.transitions), moments, np.eye(len(root))
+    return fit_process(scan, moments, penalty, process.transitions), moments, np.eye(len(root))
 
 
 def _best_noise(scatter: Array, shrinkage: Array) -> Array:
@@ -162,6 +164,6 @@ def _best_noise(scatter: Array, shrinkage: Array) -> Array:
     root = axes * np.sqrt(np.maximum(variances, 1e-4 * max(variances[-1], 1e-4)))
     if not shrinkage.any():
         return root @ root.T
-    pulls, turn = np.linalg.eigh(root.T @ shrinkage @ root)
-    root = root @ turn * np.sqrt(2 / (1 + np.sqrt(1 + 8 * np.maximum(pulls, 0))))
+    eigenvalues, eigenvectors = np.linalg.eigh(root.T @ shrinkage @ root)
+    root = root @ eigenvectors * np.sqrt(2 / (1 + np.sqrt(1 + 8 * np.maximum(eigenvalues, 0))))
     return root @ root.T

@@ -8,7 +8,16 @@ import numpy as np
 from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.rounds import iterate
-from glarp_dask.models.lds.dynamics import Moments, Motion, fit_motion, infer, moments_of, update_motion
+from glarp_dask.models.core.convergence import em_outcome
+from glarp_dask.models.core.records import pack, unpack
+from glarp_dask.models.lds.dynamics import (
+    StateMoments,
+    StateProcess,
+    fit_process,
+    infer,
+    moments_of,
+    update_process,
+)
 from glarp_dask.models.lds.maps import (
     Maps,
     constant_term,
@@ -19,7 +28,7 @@ from glarp_dask.models.lds.maps import (
     second_moment,
     weighted_gram,
 )
-from glarp_dask.models.lds.scan import Scan
+from glarp_dask.models.lds.scan import CentredScan
 from glarp_dask.models.lds.smoothness import Neighbours
 from glarp_dask.models.lds.spectrum import LONGEST_GRAM, Spectrum
 from glarp_dask.solvers.statespace.rotation import varimax
@@ -29,34 +38,17 @@ _MOST_STEPS_ON_ONE_GRAM = 50
 _FADED = 0.2
 
 
-class Estimate(NamedTuple):
+class LDSEstimate(NamedTuple):
     """Parameters, with the moments of the states and the objective that follow from them."""
 
     maps: Maps
-    motion: Motion
-    moments: Moments
+    process: StateProcess
+    moments: StateMoments
     objective: float
 
-    def packed(self) -> State:
-        return (
-            self.maps._asdict()
-            | self.motion._asdict()
-            | self.moments._asdict()
-            | {"objective": self.objective}
-        )
 
-    @classmethod
-    def unpacked(cls, state: State) -> "Estimate":
-        return cls(
-            Maps._make(state[name] for name in Maps._fields),
-            Motion._make(state[name] for name in Motion._fields),
-            Moments._make(state[name] for name in Moments._fields),
-            float(state["objective"]),
-        )
-
-
-class Descent(NamedTuple):
-    estimate: Estimate
+class EMResult(NamedTuple):
+    estimate: LDSEstimate
     trace: Array
     status: str
 
@@ -65,74 +57,76 @@ class Descent(NamedTuple):
 class Problem:
     """The data and the penalties. A `gram` argument is Y R⁻¹Y′ for the current R, or empty to make a pass."""
 
-    scan: Scan
+    scan: CentredScan
     neighbours: Neighbours | None = None
     penalty: float = 0.0
     ridge: float = 0.0
     smoothness: float = 0.0
     sparsity: float = 0.0
 
-    def assess(self, maps: Maps, motion: Motion) -> Estimate:
+    def assess(self, maps: Maps, process: StateProcess) -> LDSEstimate:
         """The E-step. Smoothness acts as observations of zero on the differences of C x_t."""
         seen = self.scan.seen[self.scan.examples]
         information = maps.information + self.smoothness * maps.roughness * seen[:, None, None]
-        moments, evidence = infer(self.scan, motion, information, maps.projected)
-        penalties = self.penalty * np.abs(motion.transitions).sum() + self.ridge * np.trace(maps.strength)
-        return Estimate(maps, motion, moments, constant_term(self.scan, maps.noise) - evidence + penalties)
+        moments, evidence = infer(self.scan, process, information, maps.projected)
+        penalties = self.penalty * np.abs(process.transitions).sum() + self.ridge * np.trace(maps.strength)
+        return LDSEstimate(
+            maps, process, moments, constant_term(self.scan, maps.noise) - evidence + penalties
+        )
 
-    def maximise(self, current: Estimate, gram: Array = _NO_GRAM) -> tuple[Maps, Motion]:
+    def maximise(self, current: LDSEstimate, gram: Array = _NO_GRAM) -> tuple[Maps, StateProcess]:
         """The M-step."""
         maps, shrinkage = current.maps, self.ridge * current.maps.strength
-        motion, moments, root = update_motion(
-            self.scan, current.motion, current.moments, self.penalty, shrinkage
+        process, moments, root = update_process(
+            self.scan, current.process, current.moments, self.penalty, shrinkage
         )
         needed = len(maps.loadings) and (self.smoothness or self.scan.incomplete.any())
         loadings = maps.loadings @ root.astype(maps.loadings.dtype) if needed else None
-        return self._fit_maps(moments, maps.noise, loadings, gram), motion
+        return self._fit_maps(moments, maps.noise, loadings, gram), process
 
-    def start(self, spectrum: Spectrum) -> tuple[Estimate, Array]:
-        """An M-step from the singular vectors and their autoregression, and the Gram matrix if it pays."""
+    def start(self, spectrum: Spectrum) -> tuple[LDSEstimate, Array]:
+        """An M-step from the singular vectors and their autoregression, and the Gram matrix if it helps."""
         scan, size = self.scan, len(spectrum.values)
         moments = moments_of(scan, spectrum.vectors * np.sqrt(scan.seen.sum()))
-        motion = fit_motion(scan, moments, 0.0, np.zeros_like(moments.before))
-        motion, moments, _ = update_motion(scan, motion, moments, self.penalty, np.zeros((size, size)))
+        process = fit_process(scan, moments, 0.0, np.zeros_like(moments.before))
+        process, moments, _ = update_process(scan, process, moments, self.penalty, np.zeros((size, size)))
         noise, gram = spectrum.noise, _NO_GRAM
-        if spectrum.gram.size and self.gram_pays(size):
-            left = (np.trace(spectrum.gram) - spectrum.values.sum()) / (scan.seen.sum() * scan.alive.sum())
-            scale = max(left, float(np.max(scan.least_noise / noise, where=scan.alive, initial=0)))
+        if spectrum.gram.size and self.gram_is_faster(size):
+            left = (np.trace(spectrum.gram) - spectrum.values.sum()) / (scan.seen.sum() * scan.usable.sum())
+            scale = max(left, float(np.max(scan.least_noise / noise, where=scan.usable, initial=0)))
             noise, gram = scale * noise, spectrum.gram / scale
         maps = self._fit_maps(moments, noise, None, gram)
-        if 2 * size > scan.alive.sum():
+        if 2 * size > scan.usable.sum():
             # So many components leave no residual, and EM cannot move away from R = 0.
             maps = project(scan, maps.loadings, np.maximum(maps.noise, 0.1 * scan.variance))._replace(
                 roughness=maps.roughness
             )
-        return self.assess(maps, motion), gram
+        return self.assess(maps, process), gram
 
-    def start_from(self, loadings: Array, noise: Array, transition: Array) -> Estimate:
+    def start_from(self, loadings: Array, noise: Array, transition: Array) -> LDSEstimate:
         """The E-step under the parameters of an earlier fit. A series that it left out starts as noise."""
         scan, size = self.scan, len(transition)
-        noise = np.where(scan.alive & (noise > 0), np.fmax(noise, scan.least_noise), scan.variance)
-        maps = project(scan, (loadings * scan.alive[:, None]).astype(scan.dtype), noise)
+        noise = np.where(scan.usable & (noise > 0), np.fmax(noise, scan.least_noise), scan.variance)
+        maps = project(scan, (loadings * scan.usable[:, None]).astype(scan.dtype), noise)
         if self.smoothness and self.neighbours:
             maps = maps._replace(roughness=self.neighbours.roughness(maps.loadings))
         transitions = np.tile(transition, (scan.subjects.max() + 1, 1, 1))
-        return self.assess(maps, Motion(transitions, np.zeros(size), 1.0))
+        return self.assess(maps, StateProcess(transitions, np.zeros(size), 1.0))
 
-    def rotated(self, estimate: Estimate) -> Estimate:
-        """Turn the states to the varimax of the loadings, each series in units of its own spread."""
-        maps, alive = estimate.maps, self.scan.alive
-        rows = maps.loadings[alive]
-        rows /= np.sqrt(self.scan.variance[alive, None]).astype(rows.dtype)
+    def rotated(self, estimate: LDSEstimate) -> LDSEstimate:
+        """Rotate the states to the varimax of the loadings, each series in units of its own spread."""
+        maps, usable = estimate.maps, self.scan.usable
+        rows = maps.loadings[usable]
+        rows /= np.sqrt(self.scan.variance[usable, None]).astype(rows.dtype)
         rotation = varimax(rows)
-        return Estimate(
-            maps.turned(rotation),
-            estimate.motion.turned(rotation),
+        return LDSEstimate(
+            maps.rotated(rotation),
+            estimate.process.rotated(rotation),
             estimate.moments.mapped(rotation.T),
             np.nan,
         )
 
-    def thinned(self, estimate: Estimate) -> Maps:
+    def thinned(self, estimate: LDSEstimate) -> Maps:
         """Fade the loadings that are under `sparsity` standard errors, with a steep but smooth step.
 
         They are not set to zero, so that a map's background still shows how noisy it is.
@@ -153,15 +147,15 @@ class Problem:
             else maps
         )
 
-    def gram_pays(self, n_states: int) -> bool:
+    def gram_is_faster(self, n_states: int) -> bool:
         """Whether C = Y′W holds, and a Gram matrix costs no more than a few passes."""
         n_frames = len(self.scan.seen)
         possible = not (self.smoothness or self.scan.incomplete.any())
-        return possible and n_frames <= min(LONGEST_GRAM, 30 * n_states, len(self.scan.alive) / 4)
+        return possible and n_frames <= min(LONGEST_GRAM, 30 * n_states, len(self.scan.usable) / 4)
 
-    def descend(
-        self, label: str, spectrum: Spectrum, max_iter: int, tol: float, earlier: Estimate | None = None
-    ) -> Descent:
+    def run_em(
+        self, label: str, spectrum: Spectrum, max_iter: int, tol: float, earlier: LDSEstimate | None = None
+    ) -> EMResult:
         """Take EM steps until one that updates R too gains less than `tol` for each observed value.
 
         Steps on a Gram matrix hold R. When they stall, and at the end, a pass updates it; and if passes keep
@@ -170,12 +164,16 @@ class Problem:
 
         def start() -> State:
             estimate, gram = (earlier, _NO_GRAM) if earlier else self.start(spectrum)
-            return estimate.packed() | {"gram": gram, "trace": np.empty(0), "streak": 0}
+            return pack("estimate", estimate) | {"gram": gram, "trace": np.empty(0), "streak": 0}
 
         def step(state: State) -> State:
-            current, gram, streak = Estimate.unpacked(state), state["gram"], int(state["streak"])
+            current, gram, streak = (
+                unpack("estimate", LDSEstimate, state),
+                state["gram"],
+                int(state["streak"]),
+            )
             left = max_iter - int(state["iteration"])
-            if not gram.size and streak >= 1 and left > 3 and self.gram_pays(len(spectrum.values)):
+            if not gram.size and streak >= 1 and left > 3 and self.gram_is_faster(len(spectrum.values)):
                 gram, streak = weighted_gram(self.scan, current.maps.noise), 0
             gram = gram if left > 1 else _NO_GRAM
             state = self._advanced(state, self.assess(*self.maximise(current, gram)), tol)
@@ -187,40 +185,45 @@ class Problem:
             return state | {"gram": gram, "streak": streak + 1}
 
         state = iterate(label, start, step, max_iter)
-        estimate = Estimate.unpacked(state)
+        estimate = unpack("estimate", LDSEstimate, state)
         if not len(estimate.maps.loadings):
             maps = fit_maps(self.scan, estimate.moments, self.ridge, estimate.maps.noise, None)
-            estimate = self.assess(maps, estimate.motion)
-        return Descent(estimate, state["trace"], state["status"])
+            estimate = self.assess(maps, estimate.process)
+        return EMResult(estimate, state["trace"], state["status"])
 
-    def descend_rotated(self, unrotated: Estimate, max_iter: int, tol: float) -> Descent:
-        """Rotate, then run EM on A alone. Left free, the maps would creep away again to lessen ‖A‖₁."""
+    def run_rotated_em(self, unrotated: LDSEstimate, max_iter: int, tol: float) -> EMResult:
+        """Rotate, then run EM on A alone. Free maps would rotate away again to lower ‖A‖₁."""
         rotated = self.rotated(unrotated)
         maps = self.thinned(rotated)
         sums = maps._replace(loadings=maps.loadings[:0])
 
         def step(state: State) -> State:
-            current = Estimate.unpacked(state)
-            motion = fit_motion(self.scan, current.moments, self.penalty, current.motion.transitions)
-            return self._advanced(state, self.assess(sums, motion), tol)
+            current = unpack("estimate", LDSEstimate, state)
+            process = fit_process(self.scan, current.moments, self.penalty, current.process.transitions)
+            return self._advanced(state, self.assess(sums, process), tol)
 
         state = iterate(
             "EM, rotated",
-            lambda: self.assess(sums, rotated.motion).packed() | {"trace": np.empty(0)},
+            lambda: pack("estimate", self.assess(sums, rotated.process)) | {"trace": np.empty(0)},
             step,
             max_iter,
         )
-        return Descent(Estimate.unpacked(state)._replace(maps=maps), state["trace"], state["status"])
+        return EMResult(
+            unpack("estimate", LDSEstimate, state)._replace(maps=maps), state["trace"], state["status"]
+        )
 
-    def _advanced(self, state: State, new: Estimate, tol: float) -> State:
+    def _advanced(self, state: State, new: LDSEstimate, tol: float) -> State:
         """The state after a step to `new`. A step that is worse by more than rounding is not taken."""
-        gain = (state["objective"] - new.objective) / self.scan.tally.counts[self.scan.alive].sum()
+        n_values = self.scan.tally.counts[self.scan.usable].sum()
+        rounding = 1e-4 if self.scan.dtype is np.float32 else 1e-6
+        last_two = np.array([state["estimate.objective"], new.objective]) / n_values
+        outcome = em_outcome(last_two, tol, most_rise=rounding)
         state = state | {"trace": np.append(state["trace"], new.objective)}
-        if not gain >= -(1e-4 if self.scan.dtype is np.float32 else 1e-6):
-            return state | {"status": "objective rose"}
-        return state | new.packed() | ({"status": "converged"} if tol > 0 and gain < tol else {})
+        if outcome.get("status") == "objective rose":
+            return state | outcome
+        return state | pack("estimate", new) | (outcome if tol > 0 else {})
 
-    def _fit_maps(self, moments: Moments, noise: Array, loadings: Array | None, gram: Array) -> Maps:
+    def _fit_maps(self, moments: StateMoments, noise: Array, loadings: Array | None, gram: Array) -> Maps:
         if gram.size:
             return fit_maps_by_gram(self.scan, moments, self.ridge, noise, gram)
         if self.smoothness and self.neighbours:

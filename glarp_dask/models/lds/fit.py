@@ -17,7 +17,7 @@ from glarp_dask.models.core.forecasts import ForecastOptions, Future, label_fore
 from glarp_dask.models.core.network.discovery import EdgeOptions, edge_options
 from glarp_dask.models.core.network.shift_tests import examine_series
 from glarp_dask.models.core.network.stability import Stability, linear_stability
-from glarp_dask.models.lds.forecasts import Forecaster
+from glarp_dask.models.lds.forecasts import LDSForecaster
 
 
 class LDSFit(Fit):
@@ -113,13 +113,13 @@ class LDSFit(Fit):
         return label_forecast(predictive, {"time": times}, {"series": list(names)}, wanted)
 
     def _one_step(self, data: xr.DataArray) -> Predictive:
-        return Forecaster(self._dataset).one_step(data)
+        return LDSForecaster(self._dataset).one_step(data)
 
     def _ahead(self, future: Future) -> Predictive:
-        return Forecaster(self._dataset).ahead(future)
+        return LDSForecaster(self._dataset).ahead(future)
 
     def _paths_ahead(self, future: Future) -> Simulated:
-        return Forecaster(self._dataset).paths(future)
+        return LDSForecaster(self._dataset).paths(future)
 
     @property
     def _is_group(self) -> bool:
@@ -127,9 +127,9 @@ class LDSFit(Fit):
 
     def _facts(self) -> dict[str, str]:
         stored = self._dataset
-        weights, alive = stored["transition"].values, self.noise_variance.values > 0
+        weights, usable = stored["transition"].values, self.noise_variance.values > 0
         between = np.count_nonzero(weights) - np.count_nonzero(np.einsum("sjj->sj", weights))
-        left = np.mean(self.noise_variance.values[alive] / stored["series_variance"].values[alive])
+        left = np.mean(self.noise_variance.values[usable] / stored["series_variance"].values[usable])
         facts = {
             "states": f"{weights.shape[1]:,}, explaining {max(0, 1 - left):.0%} of the average series",
             "edges": f"{between:,} between states"
@@ -139,7 +139,7 @@ class LDSFit(Fit):
             names = ("penalty", "ridge", "smoothness", "sparsity")
             facts["penalties"] = ", ".join(f"{name} {float(stored[name]):.3g}" for name in names)
             facts["EM steps"] = f"{stored.sizes['iteration']:,}"
-        if (memory := stored["noise_memory"].values[alive]).any():
+        if (memory := stored["noise_memory"].values[usable]).any():
             facts["noise memory"] = f"lag-1 autocorrelation {memory.mean():.2f}, which forecasts use"
         return super()._facts() | facts
 
@@ -151,7 +151,7 @@ class _RegionFit(LDSFit):
     weights: Any = None
 
     def _ahead(self, future: Future) -> Predictive:
-        return Forecaster(self._dataset).ahead(future, self.weights)
+        return LDSForecaster(self._dataset).ahead(future, self.weights)
 
 
 def _examine_states(stored: xr.Dataset, options: EdgeOptions, *, by_subject: bool) -> pd.DataFrame:

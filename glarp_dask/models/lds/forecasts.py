@@ -1,4 +1,4 @@
-"""Forecasts from what a fit stores: C x plus the run's level plus what lingers of the last residual."""
+"""Forecasts from what a fit stores: C x plus the run's level plus the decaying last residual."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,9 +13,9 @@ from glarp_dask.data.series import segment_slices
 from glarp_dask.families.predictive import Predictive, Simulated
 from glarp_dask.models.core.forecasts import Future, normal
 from glarp_dask.models.lds.baselines import Level, across_runs, follow_level
+from glarp_dask.models.lds.dataset import for_new_data, run_names
 from glarp_dask.models.lds.maps import project
 from glarp_dask.models.lds.scan import survey
-from glarp_dask.models.lds.summary import for_new_data, run_names
 from glarp_dask.solvers.statespace.kalman import Filtered, Matrices, kalman_filter
 
 
@@ -38,7 +38,7 @@ class _Origin(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Forecaster:
+class LDSForecaster:
     stored: xr.Dataset
 
     def __getitem__(self, name: str) -> Array:
@@ -64,7 +64,7 @@ class Forecaster:
 
     def ahead(self, future: Future, regions: Any = None) -> Predictive:
         """For each series, or for the averages that the sparse matrix `regions` (region, series) makes."""
-        level, doubt, transition, state, covariance, residual = self._origin(future.history)
+        level, level_variance, transition, state, covariance, residual = self._origin(future.history)
         loadings, noise, memory = self["loadings"], self["forecast_noise"], self["noise_memory"]
         unknown = ~np.isfinite(residual)
         residual, spread = np.where(unknown, 0, residual), unknown * noise
@@ -85,7 +85,7 @@ class Forecaster:
                     "Use a shorter horizon, or remove the trend from the data."
                 )
             residual, spread = memory * residual, noise + memory**2 * (spread - noise)
-            own = (level + residual, doubt + spread)
+            own = (level + residual, level_variance + spread)
             own = own if regions is None else (regions @ own[0], squared @ own[1])
             mean[step] = own[0] + loadings @ state
             variance[step] = own[1] + _variances(loadings, covariance[None])[0]
@@ -95,7 +95,10 @@ class Forecaster:
         level, _, transition, state, covariance, residual = self._origin(future.history)
         loadings, memory = self["loadings"], self["noise_memory"]
         _require_room(future.paths * len(future.times), len(level))
-        rng, fresh = np.random.default_rng(future.seed), self["forecast_noise"] * (1 - memory**2)
+        rng, innovation_variance = (
+            np.random.default_rng(future.seed),
+            self["forecast_noise"] * (1 - memory**2),
+        )
         state, residual = rng.multivariate_normal(state, covariance, future.paths), np.nan_to_num(residual)
         mean, drawn = np.empty((2, future.paths, len(future.times), len(level)))
         for step in range(len(future.times)):
@@ -103,9 +106,9 @@ class Forecaster:
                 0 * state[0], self["forecast_innovation"], len(state)
             )
             mean[:, step] = level + state @ loadings.T + memory * residual
-            surprise = np.sqrt(fresh) * rng.standard_normal((len(state), len(level)))
-            drawn[:, step], residual = mean[:, step] + surprise, memory * residual + surprise
-        return Simulated(normal(mean, fresh), drawn)
+            innovation = np.sqrt(innovation_variance) * rng.standard_normal((len(state), len(level)))
+            drawn[:, step], residual = mean[:, step] + innovation, memory * residual + innovation
+        return Simulated(normal(mean, innovation_variance), drawn)
 
     def _origin(self, history: xr.DataArray | None) -> _Origin:
         if history is None:
@@ -138,7 +141,7 @@ class Forecaster:
                 np.array(priors),
             )
         scan = survey(data, np.zeros(len(runs), dtype=int), baselines, self["noise_variance"] > 0)
-        maps = project(scan, self["loadings"], np.where(scan.alive, self["noise_variance"], 1.0))
+        maps = project(scan, self["loadings"], np.where(scan.usable, self["noise_variance"], 1.0))
         results = []
         for run, level, transition in zip(runs, levels, transitions, strict=True):
             dynamics = for_new_data(transition, self["state_covariance"])

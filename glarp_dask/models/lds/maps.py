@@ -8,17 +8,18 @@ import numpy as np
 
 from glarp_dask._core.types import Array
 from glarp_dask.engine.tasks import share
-from glarp_dask.models.lds.dynamics import Moments
+from glarp_dask.models.core.records import join_blocks
+from glarp_dask.models.lds.dynamics import StateMoments
 from glarp_dask.models.lds.gaps import Gaps
-from glarp_dask.models.lds.scan import Centred, Scan
+from glarp_dask.models.lds.scan import Centred, CentredScan
 from glarp_dask.models.lds.smoothness import Neighbours
 
 
 class Maps(NamedTuple):
-    """y_t = C x_t + N(0, R), and the sums through which the data speak of the states."""
+    """y_t = C x_t + N(0, R), and the sums that hold the data's information on the states."""
 
     loadings: Array
-    """(series, d), or no rows where a step in the Gram form did without."""
+    """(series, d), or no rows after a step in the Gram form, which does not need them."""
     noise: Array
     projected: Array
     """H = Y R⁻¹C, (time, d)."""
@@ -29,7 +30,7 @@ class Maps(NamedTuple):
     roughness: Array
     """C′LC, or zero without smoothness."""
 
-    def turned(self, rotation: Array) -> "Maps":
+    def rotated(self, rotation: Array) -> "Maps":
         """The same model for the states `rotation`′ x."""
         loadings = self.loadings @ rotation.astype(self.loadings.dtype)
         squares = (rotation.T @ part @ rotation for part in (self.information, self.strength, self.roughness))
@@ -39,7 +40,7 @@ class Maps(NamedTuple):
 class _Series(NamedTuple):
     """What a task knows of each series of its block."""
 
-    alive: Array
+    usable: Array
     incomplete: Array
     squares: Array
     least_noise: Array
@@ -64,26 +65,28 @@ class _Patterns:
     seen: Array
 
     @classmethod
-    def of(cls, scan: Scan) -> "_Patterns":
+    def of(cls, scan: CentredScan) -> "_Patterns":
         return cls(scan.examples, scan.seen[scan.examples])
 
 
-def constant_term(scan: Scan, noise: Array) -> float:
+def constant_term(scan: CentredScan, noise: Array) -> float:
     """½ Σ (y²/R + log 2πR) over the observed cells: −log p(Y) less the smoother's evidence."""
     counts, squares = scan.tally
-    return 0.5 * float(np.sum(squares / noise + counts * np.log(2 * np.pi * noise), where=scan.alive))
+    return 0.5 * float(np.sum(squares / noise + counts * np.log(2 * np.pi * noise), where=scan.usable))
 
 
-def precision_of(scan: Scan, noise: Array) -> Array:
-    return scan.alive / noise
+def precision_of(scan: CentredScan, noise: Array) -> Array:
+    return scan.usable / noise
 
 
-def fit_maps(scan: Scan, moments: Moments, ridge: float, noise: Array, loadings: Array | None) -> Maps:
+def fit_maps(
+    scan: CentredScan, moments: StateMoments, ridge: float, noise: Array, loadings: Array | None
+) -> Maps:
     """The M-step for C and R, and the sums for the next E-step, in one pass.
 
     C = Y′X̂ (S + 2 ridge I)⁻¹. Missing cells take their expectations under `noise` and `loadings`.
     """
-    series = _Series(scan.alive, scan.incomplete, scan.tally.squares, scan.least_noise, noise, loadings)
+    series = _Series(scan.usable, scan.incomplete, scan.tally.squares, scan.least_noise, noise, loadings)
     states, patterns = _states(scan, moments, ridge)[0], _Patterns.of(scan)
     new_loadings: Array = np.empty((len(noise), moments.means.shape[1]), scan.dtype)
     new_noise = np.empty(len(noise))
@@ -98,8 +101,8 @@ def fit_maps(scan: Scan, moments: Moments, ridge: float, noise: Array, loadings:
 
 
 def fit_smooth_maps(
-    scan: Scan,
-    moments: Moments,
+    scan: CentredScan,
+    moments: StateMoments,
     ridge: float,
     noise: Array,
     loadings: Array | None,
@@ -107,30 +110,30 @@ def fit_smooth_maps(
     neighbours: Neighbours,
 ) -> Maps:
     """Like `fit_maps` with ½ smoothness tr(C′LC S) added, which ties the blocks together: two passes."""
-    series = _Series(scan.alive, scan.incomplete, scan.tally.squares, scan.least_noise, noise, loadings)
+    series = _Series(scan.usable, scan.incomplete, scan.tally.squares, scan.least_noise, noise, loadings)
     states, second = _states(scan, moments, ridge)
     results = scan.each(_cross_block, series, share(states), _Patterns.of(scan))
-    cross, squares = map(np.concatenate, zip(*results, strict=True))
+    cross, squares = join_blocks(list(results))
     # Along the axes of S the columns of C are separate problems.
     sizes, axes = np.linalg.eigh(second)
     sizes, axes = np.maximum(sizes, 1e-12 * sizes[-1]), axes.astype(scan.dtype)
     targets = cross @ (axes / sizes).astype(scan.dtype)
-    turned = targets.copy() if loadings is None else loadings @ axes
-    neighbours.smooth(targets, noise, 1 + 2 * ridge / sizes, smoothness, turned)
-    explained = np.einsum("ik,ik,k->i", turned, targets, 2 * sizes)
-    explained -= np.einsum("ik,ik,k->i", turned, turned, sizes + 2 * ridge)
-    loadings = np.matmul(turned, axes.T, out=cross)
+    rotated = targets.copy() if loadings is None else loadings @ axes
+    neighbours.smooth(targets, noise, 1 + 2 * ridge / sizes, smoothness, rotated)
+    explained = np.einsum("ik,ik,k->i", rotated, targets, 2 * sizes)
+    explained -= np.einsum("ik,ik,k->i", rotated, rotated, sizes + 2 * ridge)
+    loadings = np.matmul(rotated, axes.T, out=cross)
     maps = project(scan, loadings, np.maximum((squares - explained) / states.used.sum(), scan.least_noise))
     return maps._replace(roughness=neighbours.roughness(loadings))
 
 
-def project(scan: Scan, loadings: Array, noise: Array) -> Maps:
+def project(scan: CentredScan, loadings: Array, noise: Array) -> Maps:
     """The sums for the E-step, under given C and R."""
     by_series = [loadings, precision_of(scan, noise), scan.incomplete]
     return _gathered(loadings, noise, scan.each(_project_block, by_series, _Patterns.of(scan)))
 
 
-def weighted_gram(scan: Scan, noise: Array) -> Array:
+def weighted_gram(scan: CentredScan, noise: Array) -> Array:
     """K = Y R⁻¹Y′, (time, time)."""
     total = np.zeros((len(scan.seen),) * 2)
     for part in scan.each(_gram_block, [precision_of(scan, noise)]):
@@ -138,7 +141,9 @@ def weighted_gram(scan: Scan, noise: Array) -> Array:
     return total
 
 
-def fit_maps_by_gram(scan: Scan, moments: Moments, ridge: float, noise: Array, gram: Array) -> Maps:
+def fit_maps_by_gram(
+    scan: CentredScan, moments: StateMoments, ridge: float, noise: Array, gram: Array
+) -> Maps:
     """The M-step for C without a pass, with R held. C = Y′W is never formed: H = K W and J = W′K W."""
     states = _states(scan, moments, ridge)[0]
     weights = states.means @ states.inverse
@@ -150,13 +155,13 @@ def fit_maps_by_gram(scan: Scan, moments: Moments, ridge: float, noise: Array, g
     return Maps(no_loadings, noise, projected, information, strength, np.zeros_like(strength))
 
 
-def second_moment(scan: Scan, moments: Moments) -> Array:
+def second_moment(scan: CentredScan, moments: StateMoments) -> Array:
     """S = Σ E[x_t x_t′] over the frames that are used."""
     means = moments.means[scan.used]
     return means.T @ means + moments.uncertainty.sum(axis=0)
 
 
-def _states(scan: Scan, moments: Moments, ridge: float) -> tuple[_States, Array]:
+def _states(scan: CentredScan, moments: StateMoments, ridge: float) -> tuple[_States, Array]:
     used, second = scan.used, second_moment(scan, moments)
     means = moments.means * used[:, None]
     damped = second + (2 * ridge + 1e-15 * np.trace(second)) * np.eye(len(second))
@@ -182,8 +187,8 @@ def _cross_block(block: Centred, *arguments: Any, coupled: bool = True) -> tuple
     *by_series, states, patterns = arguments
     series = _Series(*by_series)
     product = states.means.astype(block.values.dtype).T @ block.values
-    cross = np.multiply(product.T, series.alive[:, None], order="C")
-    squares = series.squares * series.alive
+    cross = np.multiply(product.T, series.usable[:, None], order="C")
+    squares = series.squares * series.usable
     if block.missing is not None and (lacking := np.flatnonzero(series.incomplete)).size:
         holes = block.missing[:, lacking] & states.used[:, None]
         by_pattern = block.missing[patterns.examples][:, lacking] & patterns.seen[:, None]
@@ -211,7 +216,7 @@ def _fit_block(block: Centred, *arguments: Any) -> tuple[Array, ...]:
     loadings = cross @ states.inverse
     residual = (squares - np.einsum("ik,ik->i", cross, loadings)) / states.used.sum()
     noise = np.maximum(residual, series.least_noise)
-    sums = _project_block(block, loadings, series.alive / noise, series.incomplete, patterns)
+    sums = _project_block(block, loadings, series.usable / noise, series.incomplete, patterns)
     return loadings.astype(cross.dtype, copy=False), noise, *sums
 
 

@@ -14,12 +14,12 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_slices
 from glarp_dask.models.core.model import Model, Strength
 from glarp_dask.models.core.screening import warn_of_unfitted
-from glarp_dask.models.lds.em import Descent, Problem
+from glarp_dask.models.lds.dataset import in_standard_order, labelled, lds_dataset, run_names
+from glarp_dask.models.lds.em import EMResult, Problem
 from glarp_dask.models.lds.fit import LDSFit
-from glarp_dask.models.lds.scan import Scan, survey
+from glarp_dask.models.lds.scan import CentredScan, survey
 from glarp_dask.models.lds.smoothness import Neighbours
 from glarp_dask.models.lds.spectrum import Spectrum, find_spectrum
-from glarp_dask.models.lds.summary import in_standard_order, labelled, run_names, summarise
 from glarp_dask.models.lds.tuning import PENALTIES, Tuned, tune
 
 _FEWEST_FRAMES = 8
@@ -99,11 +99,11 @@ class LDS(Model[LDSFit]):
                 100 * len(scan.examples) * size**2, what, "Use fewer states, or drop patchy series."
             )
         tuned = self._tuned(scan, spectrum, None if pairs is None else Neighbours.of(scan, pairs))
-        plain, final = self._descend(tuned.problem, spectrum, start)
+        plain, final = self._run_em(tuned.problem, spectrum, start)
         self._report(final)
 
-        maps, motion = in_standard_order(final.estimate.maps, final.estimate.motion)
-        dataset = summarise(scan, maps, motion, final.status, memory=self.noise_memory)
+        maps, process = in_standard_order(final.estimate.maps, final.estimate.process)
+        dataset = lds_dataset(scan, maps, process, final.status, memory=self.noise_memory)
         trace = np.concatenate([plain, final.trace])
         steps = np.arange(1, len(trace) + 1)
         rotated = (steps > len(plain)) & (self.rotation != "none")
@@ -115,7 +115,7 @@ class LDS(Model[LDSFit]):
             dataset["tuning_loss"] = xr.DataArray(tuned.losses, {"tuning_penalty": tuned.penalties})
         return labelled(dataset, data, scan.runs, list(names))
 
-    def _tuned(self, scan: Scan, spectrum: Spectrum, neighbours: Neighbours | None) -> Tuned:
+    def _tuned(self, scan: CentredScan, spectrum: Spectrum, neighbours: Neighbours | None) -> Tuned:
         given = {name: value for name in PENALTIES if (value := getattr(self, name)) != "auto"}
         moot = {"smoothness": neighbours is None, "sparsity": self.rotation == "none"}
         wanted = [name for name in PENALTIES if name not in given and not moot.get(name)]
@@ -126,20 +126,20 @@ class LDS(Model[LDSFit]):
             return Tuned(problem, np.empty(0), np.empty(0))
         return tune(problem, spectrum, wanted, rotate=self.rotation != "none")
 
-    def _descend(
+    def _run_em(
         self, problem: Problem, spectrum: Spectrum, start: xr.Dataset | None
-    ) -> tuple[Array, Descent]:
-        """The objective's trace before any rotation, and the descent that ends the fit."""
-        # Until the states are turned their axes are arbitrary, and sparsity along them would mean nothing.
+    ) -> tuple[Array, EMResult]:
+        """The objective's trace before any rotation, and the result of the last run of EM."""
+        # Until the states are rotated their axes are arbitrary, and sparsity along them would mean nothing.
         free, earlier = problem if self.rotation == "none" else replace(problem, penalty=0.0), None
         if start is not None:
             transition = start["transition"].values.mean(axis=0)
             earlier = free.start_from(start["loadings"].values, start["noise_variance"].values, transition)
         if self.rotation == "none":
-            return np.empty(0), free.descend("EM", spectrum, self.max_iter, self.tol, earlier)
+            return np.empty(0), free.run_em("EM", spectrum, self.max_iter, self.tol, earlier)
         most = self.max_iter - max(1, self.max_iter // 6)
-        first = free.descend("EM", spectrum, most, self.tol, earlier)
-        second = problem.descend_rotated(first.estimate, self.max_iter - len(first.trace), self.tol)
+        first = free.run_em("EM", spectrum, most, self.tol, earlier)
+        second = problem.run_rotated_em(first.estimate, self.max_iter - len(first.trace), self.tol)
         stopped_early = first.status != "converged" and second.status != "objective rose"
         return first.trace, second._replace(status=first.status) if stopped_early else second
 
@@ -168,9 +168,9 @@ class LDS(Model[LDSFit]):
             raise
         return pairs if len(pairs) else None
 
-    def _check(self, scan: Scan, data: xr.DataArray) -> None:
+    def _check(self, scan: CentredScan, data: xr.DataArray) -> None:
         least = self.n_states if isinstance(self.n_states, int) else 1
-        n_alive, n_frames = int(scan.alive.sum()), int(scan.seen.sum())
+        n_alive, n_frames = int(scan.usable.sum()), int(scan.seen.sum())
         if not n_alive:
             raise InputError(
                 "Every series is constant or missing, so there is nothing to fit. Check the input and mask."
@@ -187,11 +187,11 @@ class LDS(Model[LDSFit]):
             )
         warn_of_unfitted(data.indexes["series"], scan.status("converged"), "they are left out of the maps")
 
-    def _report(self, descent: Descent) -> None:
-        if descent.status == "objective rose":
+    def _report(self, result: EMResult) -> None:
+        if result.status == "objective rose":
             warn(
                 "An EM step made the penalised objective worse, so the fit stopped at the step before. "
                 "Look for duplicated or noiseless series, or use fewer states."
             )
-        elif descent.status == "iteration cap" and self.tol:
+        elif result.status == "iteration cap" and self.tol:
             warn(f"EM had not converged after {self.max_iter:,} steps. Raise `max_iter` or `tol`.")

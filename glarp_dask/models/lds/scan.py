@@ -13,6 +13,9 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_slices
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks, series_slices
 from glarp_dask.engine.tasks import hold, map_blocks, stream_blocks
+from glarp_dask.models.core.folds import first_part_of_each
+from glarp_dask.models.core.records import join_blocks
+from glarp_dask.models.core.screening import final_status, unfitted_status
 
 _MOST_DOUBLE_CELLS = 2**24
 _MOST_KEPT_BYTES = 2**29
@@ -37,7 +40,7 @@ class Tally(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Scan:
+class CentredScan:
     """Frames that lack the same series share a `pattern`. A frame that lacks them all is not `seen`."""
 
     blocks: list[Any]
@@ -52,7 +55,7 @@ class Scan:
     tally: Tally
     lagged: Array
     """(series): Σ y_t y_{t+1}."""
-    alive: Array
+    usable: Array
     """(series): false for those that say nothing about the states."""
     incomplete: Array
     """(series): true for those that are missing from some frame that is seen."""
@@ -74,8 +77,8 @@ class Scan:
 
     @property
     def variance(self) -> Array:
-        """(series), and 1 for those that are not alive."""
-        return np.where(self.alive, self.tally.squares / np.maximum(self.tally.counts, 1), 1.0)
+        """(series), and 1 for those that are not usable."""
+        return np.where(self.usable, self.tally.squares / np.maximum(self.tally.counts, 1), 1.0)
 
     @property
     def least_noise(self) -> Array:
@@ -83,8 +86,8 @@ class Scan:
         return self.variance * (1e-4 if self.dtype is np.float32 else 1e-6)
 
     def status(self, outcome: str) -> Array:
-        """(series): the fit's `outcome` for those that are alive, and for the others why they are not."""
-        return np.where(self.alive, outcome, np.where(self.tally.counts > 0, "constant", "missing"))
+        """(series): the fit's `outcome` for those that are usable, and for the others why they are not."""
+        return final_status(unfitted_status(self.tally.counts, varies=self.usable), outcome)
 
     def each(
         self, function: Callable[..., Any], by_series: Sequence[Array | None], *shared: Any
@@ -105,18 +108,17 @@ class Scan:
 
     def head(self, share: float) -> Self:
         """The same data, of which only the first `share` of each run may be used."""
-        runs = [
-            slice(run.start, run.start + int(np.ceil(share * (run.stop - run.start)))) for run in self.runs
-        ]
-        head = replace(self, runs=runs)
-        counts, squares = map(np.concatenate, zip(*self.each(_tally, [], head.used), strict=True))
-        return replace(head, tally=Tally(counts, squares))
+        head = replace(self, runs=first_part_of_each(self.runs, share))
+        return replace(head, tally=join_blocks(list(self.each(_tally, [], head.used))))
 
 
 def survey(
-    data: xr.DataArray, subjects: Array, baseline: Array | None = None, alive: Array | None = None
-) -> Scan:
-    """Centre each run of each series on its mean, or on the `baseline` of a fit whose series are `alive`."""
+    data: xr.DataArray, subjects: Array, baseline: Array | None = None, usable: Array | None = None
+) -> CentredScan:
+    """Centre each run of each series on its mean, or on the `baseline` of a fit with these `usable` series.
+
+    The series are screened by the sums that EM needs anyway, which saves the passes of a `SeriesSummary`.
+    """
     runs, columns = segment_slices(data), series_slices(data.shape)
     dtype = np.float64 if data.size <= _MOST_DOUBLE_CELLS else np.float32
     given = [None if baseline is None else baseline[:, part] for part in columns]
@@ -124,16 +126,16 @@ def survey(
     if data.size * np.dtype(dtype).itemsize <= _MOST_KEPT_BYTES:
         blocks = [hold(_centre, block, own, runs, dtype) for block, own in zip(blocks, given, strict=True)]
     items = [
-        (block, own, None if alive is None else alive[part])
+        (block, own, None if usable is None else usable[part])
         for block, own, part in zip(blocks, given, columns, strict=True)
     ]
     found = map_blocks(partial(_on_block, _survey, runs, dtype), items, label="Reading")
-    means, infinite, counts, squares, lagged, living, seen_in, pattern_in = zip(*found, strict=True)
+    means, infinite, counts, squares, lagged, usable_in, seen_in, pattern_in = zip(*found, strict=True)
     if len(overflowed := data.indexes["series"][np.concatenate(infinite)]):
         warn(f"These series hold infinite values, which count as missing: {name_some(overflowed)}.")
     tally = Tally(np.concatenate(counts), np.concatenate(squares))
-    alive, seen = np.concatenate(living), np.any(seen_in, axis=0)
-    return Scan(
+    usable, seen = np.concatenate(usable_in), np.any(seen_in, axis=0)
+    return CentredScan(
         blocks=blocks,
         columns=columns,
         dtype=dtype,
@@ -143,8 +145,8 @@ def survey(
         baseline=np.hstack(means),
         tally=tally,
         lagged=np.concatenate(lagged),
-        alive=alive,
-        incomplete=alive & (tally.counts < seen.sum()),
+        usable=usable,
+        incomplete=usable & (tally.counts < seen.sum()),
         seen=seen,
         pattern=_number_rows(np.column_stack(pattern_in)),
     )
@@ -189,19 +191,18 @@ def _tally(block: Centred, frames: Array | slice = slice(None)) -> Tally:
     return Tally(counts, np.einsum("ti,ti->i", values, values, dtype=float))
 
 
-def _survey(block: Centred, alive: Array | None) -> tuple[Array, ...]:
+def _survey(block: Centred, usable: Array | None) -> tuple[Array, ...]:
     counts, squares = _tally(block)
-    if alive is None:
-        alive = np.sqrt(squares / np.maximum(counts, 1)) > 1e-12 * np.abs(np.nan_to_num(block.baseline)).max(
-            0
-        )
+    if usable is None:
+        level = np.abs(np.nan_to_num(block.baseline)).max(axis=0)
+        usable = np.sqrt(squares / np.maximum(counts, 1)) > 1e-12 * level
     if block.missing is None:
-        seen, pattern = np.full(len(block.values), alive.any()), np.zeros(len(block.values), dtype=int)
+        seen, pattern = np.full(len(block.values), usable.any()), np.zeros(len(block.values), dtype=int)
     else:
-        holes = block.missing[:, alive]
+        holes = block.missing[:, usable]
         seen, pattern = np.logical_not(holes.all(axis=1)), _number_rows(np.packbits(holes, axis=1))
     lagged = np.einsum("ti,ti->i", block.values[1:], block.values[:-1])
-    return block.baseline, block.infinite, counts, squares, lagged, alive, seen, pattern
+    return block.baseline, block.infinite, counts, squares, lagged, usable, seen, pattern
 
 
 def _number_rows(rows: Array) -> Array:

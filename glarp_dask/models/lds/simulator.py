@@ -12,12 +12,12 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.series import as_series
 from glarp_dask.engine.blocks import series_slices
 from glarp_dask.models.core.simulation import Simulation, Simulator
-from glarp_dask.models.lds.dynamics import Motion
+from glarp_dask.models.lds.dataset import in_standard_order, labelled, lds_dataset
+from glarp_dask.models.lds.dynamics import StateProcess
 from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.models.lds.maps import project
 from glarp_dask.models.lds.model import LDS
 from glarp_dask.models.lds.scan import survey
-from glarp_dask.models.lds.summary import in_standard_order, labelled, summarise
 
 _BLOB_SPREAD = 2.0
 _BLOB_DISTANCE = 4.0
@@ -69,13 +69,14 @@ class LDSSimulator(Simulator):
             data.values[:, part] = states[_BURN_IN:] @ loadings[part].T + noise * spread[part]
         data = as_series(data)
         return Simulation(
-            data, self._truth(data, Motion(transition[None], states[_BURN_IN], 1.0), loadings, spread**2)
+            data,
+            self._truth(data, StateProcess(transition[None], states[_BURN_IN], 1.0), loadings, spread**2),
         )
 
-    def _truth(self, data: xr.DataArray, motion: Motion, loadings: Array, noise: Array) -> LDSFit:
+    def _truth(self, data: xr.DataArray, process: StateProcess, loadings: Array, noise: Array) -> LDSFit:
         scan = survey(data, np.zeros(1, dtype=int), np.zeros((1, self.n_series)))
-        maps, motion = in_standard_order(project(scan, loadings, noise), motion)
-        dataset = summarise(scan, maps, motion, "given", estimated=False)
+        maps, process = in_standard_order(project(scan, loadings, noise), process)
+        dataset = lds_dataset(scan, maps, process, "given", estimated=False)
         return LDSFit._of(LDS(n_states=self.n_states), labelled(dataset, data, scan.runs, [""]), data)
 
     def _blobs(self, rng: np.random.Generator, voxels: Array) -> Array:

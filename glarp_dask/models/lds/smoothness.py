@@ -9,7 +9,7 @@ from scipy import sparse
 from glarp_dask._core.jit import kernel
 from glarp_dask._core.types import Array
 from glarp_dask.engine.blocks import cut
-from glarp_dask.models.lds.scan import Scan
+from glarp_dask.models.lds.scan import CentredScan
 
 _MOST_SWEEPS = 300
 
@@ -22,10 +22,10 @@ class Neighbours:
     degrees: Array
 
     @classmethod
-    def of(cls, scan: Scan, pairs: Array) -> "Neighbours":
-        ends = pairs[scan.alive[pairs].all(axis=1)].T
-        weights = np.full(ends.shape[1], 1 / np.median(scan.variance[scan.alive]))
-        half = sparse.coo_array((weights, tuple(ends)), shape=(len(scan.alive),) * 2)
+    def of(cls, scan: CentredScan, pairs: Array) -> "Neighbours":
+        ends = pairs[scan.usable[pairs].all(axis=1)].T
+        weights = np.full(ends.shape[1], 1 / np.median(scan.variance[scan.usable]))
+        half = sparse.coo_array((weights, tuple(ends)), shape=(len(scan.usable),) * 2)
         adjacency = (half + half.T).tocsr()
         return cls(adjacency, adjacency.sum(axis=1))
 

@@ -9,8 +9,9 @@ from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.rounds import iterate
 from glarp_dask.engine.svd import block_svd, leading_eigenpairs
+from glarp_dask.models.core.records import join_blocks
 from glarp_dask.models.lds.maps import precision_of, weighted_gram, whiten
-from glarp_dask.models.lds.scan import Centred, Scan
+from glarp_dask.models.lds.scan import Centred, CentredScan
 
 LONGEST_GRAM = 2000
 _MOST_STATES = 150
@@ -26,12 +27,12 @@ class Spectrum(NamedTuple):
     gram: Array
 
 
-def find_spectrum(scan: Scan, n_states: int | Literal["auto", "profile"]) -> Spectrum:
+def find_spectrum(scan: CentredScan, n_states: int | Literal["auto", "profile"]) -> Spectrum:
     """A spectrum with one eigenpair for each state.
 
     The series are scaled by their spread at first, and then by what the components leave of it.
     """
-    n_series, n_frames = int(scan.alive.sum()), int(scan.seen.sum()) - len(scan.runs)
+    n_series, n_frames = int(scan.usable.sum()), int(scan.seen.sum()) - len(scan.runs)
     # Real noise is correlated, so much of it passes the edge. Take no more states than the data can pin down.
     ample = int(np.clip(min(n_series // 8, n_frames // 10), 30, _MOST_STATES))
     most = max(1, min(n_series // 2, n_frames // 4, ample))
@@ -61,7 +62,7 @@ def find_spectrum(scan: Scan, n_states: int | Literal["auto", "profile"]) -> Spe
     count = int(state["count"])
     if n_states == "auto" and count == most > 2:
         warn(
-            f"The data hold at least {most} components above the noise, the most that are taken unasked "
+            f"The data hold at least {most} components above the noise, the most that are taken by default "
             "from data of this size. Give `n_states` for more or fewer."
         )
     return Spectrum(state["noise"], state["values"][:count], state["vectors"][:, :count], state["gram"])
@@ -90,7 +91,7 @@ def profile_elbow(values: Array) -> int:
     return 1 + int(np.argmin(scatter or [0]))
 
 
-def _decompose(scan: Scan, noise: Array, rank: int) -> Spectrum:
+def _decompose(scan: CentredScan, noise: Array, rank: int) -> Spectrum:
     n_frames = len(scan.seen)
     if n_frames <= min(LONGEST_GRAM, 2 * len(noise)):
         gram = weighted_gram(scan, noise)
@@ -102,10 +103,10 @@ def _decompose(scan: Scan, noise: Array, rank: int) -> Spectrum:
     return Spectrum(noise, svd.values**2, svd.left, np.empty((0, 0)))
 
 
-def _residual_noise(scan: Scan, noise: Array, values: Array, vectors: Array) -> Array:
+def _residual_noise(scan: CentredScan, noise: Array, values: Array, vectors: Array) -> Array:
     """Each series' variance about the components, allowing for the part that it plays in them."""
     parts = scan.each(_explained, [], vectors, 1 / np.maximum(values, 1e-300))
-    explained, leverage = map(np.concatenate, zip(*parts, strict=True))
+    explained, leverage = join_blocks(list(parts))
     freedom = np.maximum(scan.tally.counts - len(values), 1) * np.maximum(1 - leverage / noise, 0.05)
     return np.clip((scan.tally.squares - explained) / freedom, scan.least_noise, scan.variance)
 

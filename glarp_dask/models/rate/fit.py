@@ -19,6 +19,8 @@ _LEAST_RATE = 1e-12
 
 
 class EventRateFit(Fit):
+    """Forecasts are Poisson. Beyond one step, the rate follows simulated counts."""
+
     @property
     def rate(self) -> xr.DataArray:
         """(series): the expected number of events in the step after the training data."""
@@ -26,12 +28,12 @@ class EventRateFit(Fit):
 
     @property
     def decay(self) -> xr.DataArray:
-        """(series)."""
+        """(series): the weight of the old rate in each step."""
         return self._dataset["decay"]
 
     @property
     def baseline(self) -> xr.DataArray:
-        """(series)."""
+        """(series): the weight of the long-run mean."""
         return self._dataset["baseline"]
 
     def probability(

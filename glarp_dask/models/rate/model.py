@@ -3,7 +3,6 @@
 from typing import Annotated, Literal
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from pydantic import Field
 
@@ -11,11 +10,12 @@ from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.operations import mean_of_known
 from glarp_dask.data.series import segment_starts
-from glarp_dask.data.time.clock import describe_time
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.families import FAMILIES
 from glarp_dask.models.core.model import Model
+from glarp_dask.models.core.records import join_blocks
+from glarp_dask.models.core.screening import SeriesSummary, final_status, unfitted_status
 from glarp_dask.models.rate.fit import EventRateFit
 from glarp_dask.solvers.stats.exponential_smoothing import log_likelihoods, smoothed
 
@@ -47,24 +47,23 @@ class EventRate(Model[EventRateFit]):
         baselines = _BASELINES if tuned else np.array([self.baseline or 0.0])
         blocks, first = series_blocks(data.data), segment_starts(data)
         parts = map_blocks(_survey, blocks, first, decays, baselines, label="Fitting")
-        mean, fits, bad_row = map(np.concatenate, zip(*parts, strict=True))
-        _check_counts(data, bad_row)
+        summary, mean, fits = join_blocks(parts)
+        _check_counts(data, summary)
 
         # A series leaves the choice that suits all of them only on clear evidence.
         shared = fits.sum(axis=0).argmax()
         own = fits.argmax(axis=1)
         chosen = np.where(fits[np.arange(len(own)), own] > fits[:, shared] + _OWN_CHOICE, own, shared)
         decay, baseline = decays[chosen // len(baselines)], baselines[chosen % len(baselines)]
-        status = np.select(
-            [bad_row >= 0, np.isnan(mean), mean == 0], ["not counts", "missing", "silent"], "converged"
-        )
+        unfitted = unfitted_status(summary.n_observed, varies=True, silent=mean == 0)
+        status = np.where(summary.first_invalid >= 0, "not counts", final_status(unfitted, "converged"))
         return rate_dataset(data, mean, decay, baseline, status)
 
 
 def rate_dataset(data: xr.DataArray, mean: Array, decay: Array, baseline: Array, status: Array) -> xr.Dataset:
     """What a fit with these (series) parameters stores."""
     parts = map_blocks(_ending, series_blocks(data.data), segment_starts(data), mean, decay, baseline)
-    level, dispersion = map(np.concatenate, zip(*parts, strict=True))
+    level, dispersion = join_blocks(parts)
     variables = {
         "mean": mean,
         "decay": decay,
@@ -76,15 +75,15 @@ def rate_dataset(data: xr.DataArray, mean: Array, decay: Array, baseline: Array,
     return xr.Dataset({name: ("series", values) for name, values in variables.items()})
 
 
-def _survey(block: SeriesBlock, first: Array, decays: Array, baselines: Array) -> tuple[Array, Array, Array]:
-    """Each series' mean, its log-likelihood for each choice, and its first row that is no count, or -1."""
+def _survey(
+    block: SeriesBlock, first: Array, decays: Array, baselines: Array
+) -> tuple[SeriesSummary, Array, Array]:
+    """Each series' summary, mean and log-likelihood for each choice. Any that is not counts is left out."""
     counts = block.load(float)
-    bad = ~np.isnan(counts) & ~FAMILIES["poisson"].supports(counts, 1.0)
-    mean = np.where(bad.any(axis=0), np.nan, mean_of_known(np.where(bad, 0, counts)))
-    fits = log_likelihoods(
-        np.array(np.where(bad.any(axis=0), np.nan, counts).T, order="C"), first, decays, baselines
-    )
-    return mean, fits.reshape(len(mean), -1), np.where(bad.any(axis=0), bad.argmax(axis=0), -1)
+    summary = SeriesSummary.of(counts, valid=FAMILIES["poisson"].supports(counts, 1.0))
+    counts = np.where(summary.first_invalid >= 0, np.nan, counts)
+    fits = log_likelihoods(np.array(counts.T, order="C"), first, decays, baselines)
+    return summary, mean_of_known(counts), fits.reshape(counts.shape[1], -1)
 
 
 def _ending(block: SeriesBlock, first: Array, *parameters: Array) -> tuple[Array, Array]:
@@ -96,15 +95,10 @@ def _ending(block: SeriesBlock, first: Array, *parameters: Array) -> tuple[Array
     return levels[-1], mean_of_known(errors**2) / np.where(mean > 0, mean, np.nan)
 
 
-def _check_counts(data: xr.DataArray, bad_row: Array) -> None:
-    if not len(bad := np.flatnonzero(bad_row >= 0)):
+def _check_counts(data: xr.DataArray, summary: SeriesSummary) -> None:
+    if not len(bad := np.flatnonzero(summary.first_invalid >= 0)):
         return
-    labels: pd.Index = data.indexes["series"]
-    row = bad_row[bad[0]]
-    example = (
-        f"{name_some(labels[bad[:1]])} is {float(data[row, bad[0]]):g} at time "
-        f"{describe_time(data.indexes['time'][row])}"
-    )
+    labels, example = data.indexes["series"], summary.describe_invalid(data, bad[0])
     if len(bad) == len(labels):
         raise InputError(
             f"Event rates need whole numbers from 0 up, but {example}. For measurements use ARIMA."

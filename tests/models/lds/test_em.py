@@ -89,9 +89,9 @@ def test_reasons_for_stopping(two_states, monkeypatch):
     sound, calls = em.Problem.maximise, []
 
     def faulty(problem, *arguments):
-        maps, motion = sound(problem, *arguments)
+        maps, process = sound(problem, *arguments)
         calls.append(maps)
-        return project(problem.scan, 3 * maps.loadings, maps.noise) if len(calls) == 3 else maps, motion
+        return project(problem.scan, 3 * maps.loadings, maps.noise) if len(calls) == 3 else maps, process
 
     monkeypatch.setattr(em.Problem, "maximise", faulty)
     with pytest.warns(gd.DataWarning, match="made the penalised objective worse"):
@@ -118,7 +118,7 @@ def test_both_forms_reach_the_same_fit(monkeypatch):
     monkeypatch.setattr(em, "fit_maps_by_gram", lambda *given: grams.append(1) or fit_maps_by_gram(*given))
     by_gram = model.fit(small_scan())
     assert len(grams) > 5
-    monkeypatch.setattr(em.Problem, "gram_pays", lambda *_: False)
+    monkeypatch.setattr(em.Problem, "gram_is_faster", lambda *_: False)
     streamed = model.fit(small_scan())
     assert_same(by_gram, streamed, 1e-3)
     assert by_gram.log_likelihood == pytest.approx(streamed.log_likelihood, rel=1e-8)

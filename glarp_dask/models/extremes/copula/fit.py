@@ -52,8 +52,10 @@ class CopulaFit(LocalNetworkFit):
     def _scores(self, data: Any) -> Array:
         design, responses, _ = self._regression(self._training_data(data))
         blocks = [(self._weights[rows], responses[rows]) for rows in cut(len(responses), _TARGETS_PER_BLOCK)]
-        falls = np.concatenate(map_blocks(_falls, blocks, share(np.nan_to_num(design))))
-        return np.sqrt(falls.reshape(len(falls), self.model.lags, -1).max(axis=1) / self._noise[:, None])
+        reductions = np.concatenate(map_blocks(_error_reductions, blocks, share(np.nan_to_num(design))))
+        return np.sqrt(
+            reductions.reshape(len(reductions), self.model.lags, -1).max(axis=1) / self._noise[:, None]
+        )
 
     def _regression(self, data: xr.DataArray) -> tuple[Array, Array, Array]:
         """The lagged scores and the present ones, on the rows with history; and those rows."""
@@ -77,11 +79,11 @@ class CopulaFit(LocalNetworkFit):
         } | super()._facts()
 
 
-def _falls(block: tuple[Any, Array], design: Array) -> Array:
+def _error_reductions(block: tuple[Any, Array], design: Array) -> Array:
     weights, responses = block
-    falls = np.zeros(weights.shape)
+    reductions = np.zeros(weights.shape)
     for target, response in enumerate(responses):
         if (used := np.isfinite(response)).any():
             centred = design[:, used] - design[:, used].mean(axis=1, keepdims=True)
-            falls[target] = partial_scores(centred, centred @ response[used], weights[[target]].indices)
-    return falls
+            reductions[target] = partial_scores(centred, centred @ response[used], weights[[target]].indices)
+    return reductions

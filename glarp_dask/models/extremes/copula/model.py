@@ -8,6 +8,7 @@ from pydantic import Field
 
 from glarp_dask._core.errors import warn
 from glarp_dask._core.limits import require_memory
+from glarp_dask._core.types import Array
 from glarp_dask.engine.blocks import cut
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.rounds import iterate
@@ -18,6 +19,9 @@ from glarp_dask.models.core.model import Strength
 from glarp_dask.models.core.network.fit import network_dataset
 from glarp_dask.models.core.network.neighbours import LocalNetwork
 from glarp_dask.models.core.network.pairs import allowed_columns
+from glarp_dask.models.core.records import pack, unpack
+from glarp_dask.models.core.screening import final_status
+from glarp_dask.models.core.search import GridSearch
 from glarp_dask.models.extremes.copula.fit import CopulaFit
 from glarp_dask.models.extremes.copula.graph import Scores, correlations, fit_graph, held_out_error
 from glarp_dask.models.extremes.copula.marginals import fit_marginals, normal_scores
@@ -52,10 +56,10 @@ class CopulaGranger(LocalNetwork[CopulaFit]):
         require_memory(
             size, "The graphical lasso", "Keep fewer series, or use SparseGEV with `max_distance`."
         )
-        values, has_history, unfitted = record = screen_series(data, self.lags)
+        values, has_history, unfitted = screened = screen_series(data, self.lags)
         blocks = [values[rows] for rows in cut(len(values), _SERIES_PER_BLOCK)]
         knots = np.hstack(map_blocks(fit_marginals, blocks, self.marginals == "gev"))
-        allowed = allowed_columns(self._allowed(data), slice(None), record.usable, self.lags)
+        allowed = allowed_columns(self._allowed(data), slice(None), screened.usable, self.lags)
         scores = Scores(normal_scores(knots, values), np.flatnonzero(has_history), allowed)
         shared, everything = share(scores), slice(None)
         losses = _tune(scores, shared) if isinstance(self.penalty, str) else None
@@ -69,8 +73,8 @@ class CopulaGranger(LocalNetwork[CopulaFit]):
             np.nan_to_num(graph.errors)
             / np.sqrt(np.maximum(np.isfinite(graph.errors).sum(axis=1), 1))[:, None]
         )
-        intercept = np.where(record.usable, graph.intercept, np.nan)
-        dataset = network_dataset(graph.weights, intercept, np.where(record.usable, graph.status, unfitted))
+        intercept = np.where(screened.usable, graph.intercept, np.nan)
+        dataset = network_dataset(graph.weights, intercept, final_status(unfitted, graph.status))
         dataset = dataset.assign(
             knots=(("knot", "series"), knots),
             error_covariance=(("series", "other_series"), errors @ errors.T),
@@ -82,16 +86,19 @@ class CopulaGranger(LocalNetwork[CopulaFit]):
         return dataset
 
 
-def _tune(scores: Scores, shared: Any) -> Any:
+def _tune(scores: Scores, shared: Any) -> Array:
     """(grid) the held-out error, from the largest penalty down until it has stopped falling; then NaN."""
     n_rows = len(scores.rows)
     folds = [(train, test, share(correlations(scores, shared, train))) for train, test in time_folds(n_rows)]
 
-    def step(state: State) -> State:
-        losses, position = state["losses"].copy(), int(state["iteration"])
-        losses[position] = sum(map_blocks(held_out_error, folds, _GRID[position], shared))
-        past_noise = _GRID[position] < 2 / np.sqrt(n_rows)
-        done = past_noise and position - np.nanargmin(losses) >= _PATIENCE
-        return {"losses": losses} | ({"status": "converged"} if done else {})
+    def start() -> State:
+        return pack("search", GridSearch.start(patience=_PATIENCE)) | {"losses": np.full(len(_GRID), np.nan)}
 
-    return iterate("Tuning", lambda: {"losses": np.full(len(_GRID), np.nan)}, step, len(_GRID))["losses"]
+    def step(state: State) -> State:
+        search, losses, at = unpack("search", GridSearch, state), state["losses"], int(state["iteration"])
+        losses[at] = sum(map_blocks(held_out_error, folds, _GRID[at], shared))
+        # Above the size of a chance correlation, the loss can be flat until the first edge enters.
+        going = search.record(at, losses[at], may_stop=_GRID[at] < 2 / np.sqrt(n_rows))
+        return pack("search", search) | {"losses": losses} | ({} if going else {"status": "converged"})
+
+    return iterate("Tuning", start, step, len(_GRID))["losses"]

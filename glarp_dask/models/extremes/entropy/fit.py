@@ -17,7 +17,7 @@ from glarp_dask.models.core.lags import lagged, rows_with_history, values_before
 from glarp_dask.models.core.network.neighbours import LocalNetworkFit
 from glarp_dask.models.core.screening import load_values
 from glarp_dask.models.extremes.entropy.analogues import KNOTS, Analogues
-from glarp_dask.models.extremes.entropy.selection import Search, transfer_block
+from glarp_dask.models.extremes.entropy.selection import SourceSelection, transfer_block
 from glarp_dask.models.extremes.lagged_regression import last_lags
 
 
@@ -67,7 +67,7 @@ class EntropyFit(LocalNetworkFit):
         if data is not None:
             data = self._training_data(data)
             values, rows = load_values(data), np.flatnonzero(rows_with_history(data, self.model.lags))
-        search = Search.of(self.model, values, rows, None)
+        search = SourceSelection.of(self.model, values, rows, None)
         blocks = [(targets, self._weights[targets]) for targets in cut(len(values), search.targets_per_task)]
         return np.concatenate(map_blocks(transfer_block, blocks, share(search), label="Scoring"))
 

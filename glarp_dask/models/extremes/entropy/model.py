@@ -13,8 +13,10 @@ from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.models.core.lags import lagged, last_rows
 from glarp_dask.models.core.network.fit import network_dataset
 from glarp_dask.models.core.network.neighbours import LocalNetwork
+from glarp_dask.models.core.records import join_blocks
+from glarp_dask.models.core.screening import final_status
 from glarp_dask.models.extremes.entropy.fit import EntropyFit
-from glarp_dask.models.extremes.entropy.selection import Search, select_block
+from glarp_dask.models.extremes.entropy.selection import SourceSelection, select_block
 from glarp_dask.models.extremes.lagged_regression import least_squares, screen_series
 
 
@@ -41,24 +43,24 @@ class TransferEntropy(LocalNetwork[EntropyFit]):
     seed: Seed = 0
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
-        values, has_history, unfitted = record = screen_series(data, self.lags)
+        values, has_history, unfitted = screened = screen_series(data, self.lags)
         n, rows = len(values), np.flatnonzero(has_history)
-        search = Search.of(self, values, rows, self._allowed(data))
+        search = SourceSelection.of(self, values, rows, self._allowed(data))
         blocks = cut(n, search.targets_per_task)
-        results = map_blocks(select_block, blocks, share(search), label="Selecting", resumable=True)
-        counts, columns = (
-            np.concatenate([result[name] for result in results]) for name in ("counts", "columns")
+        chosen = join_blocks(
+            map_blocks(select_block, blocks, share(search), label="Selecting", resumable=True)
         )
+        counts, columns = chosen["counts"], chosen["columns"]
         starts, weights = np.r_[0, counts.cumsum()], np.zeros(len(columns))
         intercept, typical, spread = np.full(n, np.nan), np.full(n, np.nan), np.ones(n)
-        for target in np.flatnonzero(record.usable):
+        for target in np.flatnonzero(screened.usable):
             edges, own = slice(starts[target], starts[target + 1]), values[target]
             weights[edges], intercept[target], _ = least_squares(
                 lagged(values, rows, columns[edges]), own[rows]
             )
             typical[target], spread[target] = np.nanmean(own), np.nanstd(own)
         network = sparse.csr_array((weights, columns, starts), shape=(n, n * self.lags))
-        return network_dataset(network, intercept, np.where(record.usable, "converged", unfitted)).assign(
+        return network_dataset(network, intercept, final_status(unfitted, "converged")).assign(
             memory=(("training_time", "series"), values.T),
             has_history=("training_time", has_history),
             recent=(("recent_time", "series"), values[:, last_rows(data, self.lags)].T),

@@ -18,7 +18,7 @@ _ROWS_PER_TASK = 4000
 
 
 @dataclass(frozen=True)
-class Search:
+class SourceSelection:
     """What every block of targets needs."""
 
     codes: Array  # (series, time): normal scores of the ranks, or the numbers of bins
@@ -27,7 +27,7 @@ class Search:
     model: Any
 
     @classmethod
-    def of(cls, model: Any, values: Array, rows: Array, allowed: Any) -> "Search":
+    def of(cls, model: Any, values: Array, rows: Array, allowed: Any) -> "SourceSelection":
         tie_breaks = np.asarray(np.random.default_rng(model.seed).random(values.shape[1]))
         codes = np.full(values.shape, np.nan)
         for series, row in enumerate(values):
@@ -46,9 +46,9 @@ class Search:
     def columns_of(self, series: int) -> Array:
         return series + len(self.codes) * np.arange(self.model.lags)
 
-    def measure(self, target: int, candidates: Array, given: Array, shuffles: int = 0) -> Array:
-        """I(candidate; target | given) for columns (candidate, width). With `shuffles`, for so many copies
-        of one candidate that are turned round in time."""
+    def measure(self, target: int, candidates: Array, given: Array, surrogates: int = 0) -> Array:
+        """I(candidate; target | given) for columns (candidate, width). With `surrogates`, for so many copies
+        of one candidate that are shifted circularly in time."""
         complete = np.isfinite(
             self.codes[target, self.rows] + lagged(self.codes, self.rows, given).sum(axis=0)
         )
@@ -56,11 +56,11 @@ class Search:
         if self.model.estimator == "neighbours" and len(rows) > self.model.max_rows:
             rows = rows[np.linspace(0, len(rows) - 1, self.model.max_rows).astype(int)]
         if len(rows) <= self.model.neighbours:
-            return np.zeros(shuffles or len(candidates))
+            return np.zeros(surrogates or len(candidates))
         sources = lagged(self.codes, rows, candidates.ravel()).reshape(*candidates.shape, len(rows))
-        if shuffles:
-            turns = np.linspace(0.1, 0.9, shuffles) * len(rows)
-            sources = np.array([np.roll(sources[0], int(turn), axis=1) for turn in turns])
+        if surrogates:
+            shifts = np.linspace(0.1, 0.9, surrogates) * len(rows)
+            sources = np.array([np.roll(sources[0], int(shift), axis=1) for shift in shifts])
         arguments = sources, self.codes[target, rows], lagged(self.codes, rows, given)
         if self.model.estimator == "discrete":
             return mutual_information.by_counts(*arguments)
@@ -72,13 +72,13 @@ class Search:
         candidates, chosen = np.setdiff1d(np.flatnonzero(allowed), own), np.zeros(0, int)
         level = self.model.alpha / max(len(candidates), 1)
         # Student's t, since the surrogates only estimate the spread of the null distribution.
-        bar = -special.stdtrit(_SURROGATES - 1, level) * np.sqrt(1 + 1 / _SURROGATES)
+        critical_value = -special.stdtrit(_SURROGATES - 1, level) * np.sqrt(1 + 1 / _SURROGATES)
 
         def significant(column: int, others: Array, value: float | None = None) -> bool:
             arguments = target, np.array([[column]]), np.r_[own, others]
-            null = self.measure(*arguments, shuffles=_SURROGATES)
+            null = self.measure(*arguments, surrogates=_SURROGATES)
             value = self.measure(*arguments)[0] if value is None else value
-            return bool(value > null.mean() + bar * null.std(ddof=1))
+            return bool(value > null.mean() + critical_value * null.std(ddof=1))
 
         while len(left := np.setdiff1d(candidates, chosen)) and len(chosen) < _MOST_EDGES:
             gains = self.measure(target, left[:, None], np.r_[own, chosen])
@@ -91,14 +91,14 @@ class Search:
         return np.sort(np.r_[own[allowed[own]], chosen])
 
 
-def select_block(targets: slice, search: Search) -> State:
+def select_block(targets: slice, search: SourceSelection) -> State:
     usable = np.asarray(np.isfinite(search.codes).any(axis=1))
     allowed = allowed_columns(search.allowed, targets, usable, search.model.lags)
     chosen = [search.select(target, row) for target, row in enumerate(allowed, targets.start)]
     return {"counts": np.array(list(map(len, chosen))), "columns": np.concatenate(chosen)}
 
 
-def transfer_block(block: tuple[slice, Any], search: Search) -> Array:
+def transfer_block(block: tuple[slice, Any], search: SourceSelection) -> Array:
     """(target, source): the transfer entropy, given the target's own past and its other chosen sources."""
     (targets, weights), n = block, len(search.codes)
     groups, found = (

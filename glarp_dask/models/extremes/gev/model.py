@@ -100,11 +100,17 @@ def _dataset(
     scale: Array,
     xi: Array,
     limits: Array,
-    fitness: Array,
+    log_likelihood: Array,
     status: Array,
     data: xr.DataArray,
 ) -> xr.Dataset:
-    by_series = {"location": location, "scale": scale, "xi": xi, "log_likelihood": fitness, "status": status}
+    by_series = {
+        "location": location,
+        "scale": scale,
+        "xi": xi,
+        "log_likelihood": log_likelihood,
+        "status": status,
+    }
     dataset = xr.Dataset({name: ("series", values) for name, values in by_series.items()})
     dataset["limits"] = (("series", "limit", "parameter"), limits)
     # A block of peaks is only a step of the readings, so years say more.

@@ -1,9 +1,9 @@
-"""Calibration of forecasts whose real errors are not the model's: wider in a flood, or after a rough spell.
+"""Calibration of forecasts whose real errors are not the model's: wider in a flood, or after large errors.
 
 As for weather ensembles, each series' forecast is refitted to its own training errors by maximum likelihood.
 It stays a GEV around a Gaussian location, but both spreads are multiplied by exp(a · level + b · roughness),
 and the mean takes back a share of what the filter had discounted as noise.
-A series keeps the model's own forecast unless this gains more than the price of its parameters, by BIC.
+A series keeps the model's own forecast unless this lowers the BIC.
 Everything here is standardised, and (time, series).
 """
 
@@ -14,7 +14,7 @@ import numpy as np
 from glarp_dask._core.jit import kernel
 from glarp_dask._core.types import Array
 from glarp_dask.models.extremes.sparse_gev.expectation import Cells, Noise, centred_reading
-from glarp_dask.models.extremes.sparse_gev.spreads import HIGHEST, LOWEST
+from glarp_dask.models.extremes.sparse_gev.scales import HIGHEST, LOWEST
 
 TERMS = ("log_sigma", "log_tau", "xi", "by_level", "by_roughness", "by_discounted", "usual_variance")
 _XI = TERMS.index("xi")
@@ -78,12 +78,12 @@ def fit_terms(task: tuple[Cells, Outlook, Noise], known_xi: float | None) -> Arr
         newton = np.linalg.solve(shares @ shares.transpose(0, 2, 1) + np.eye(_FITTED), gradient[..., None])[
             ..., 0
         ]
-        rose, in_reach = value > best[at], (newton * gradient).sum(axis=1)
+        rose, expected_gain = value > best[at], (newton * gradient).sum(axis=1)
         terms[:, at[rose]], best[at[rose]] = trial[:, rose], value[rose]
         newton /= np.maximum(2 * np.abs(newton).max(axis=1, keepdims=True), 1)
         step[:-1, at] = np.where(rose, newton.T, step[:-1, at] / 2)
-        hopeful = value + 3 * in_reach > own[at] + price[at]
-        going[at] = np.where(rose, hopeful & (in_reach > 0.05), np.abs(step[:, at]).max(axis=0) > 1e-3)
+        hopeful = value + 3 * expected_gain > own[at] + price[at]
+        going[at] = np.where(rose, hopeful & (expected_gain > 0.05), np.abs(step[:, at]).max(axis=0) > 1e-3)
     return np.where(best > own + price, terms, np.nan)
 
 

@@ -10,7 +10,9 @@ from glarp_dask._core.types import Array
 from glarp_dask.engine.blocks import cut
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import map_blocks, share, sum_blocks
-from glarp_dask.models.extremes.sparse_gev import regression, shocks, spreads
+from glarp_dask.models.core.convergence import em_outcome
+from glarp_dask.models.core.records import join_blocks, pack, unpack
+from glarp_dask.models.extremes.sparse_gev import regression, scales, shocks
 from glarp_dask.models.extremes.sparse_gev.expectation import (
     Cavities,
     Expectations,
@@ -40,17 +42,14 @@ class Network:
     def tasks(self, model: Autoregression, posterior: Posterior) -> tuple[list[regression.Targets], Any]:
         """Blocks of targets, and what they share."""
         rows = np.flatnonzero(self.has_history)
-        sources = regression.Sources(
+        sources = regression.SourceMoments(
             posterior.mean, posterior.lagged_covariance, rows, self.allowed, self.usable, self.spread
         )
         slices = cut(len(self.usable), _TARGETS_PER_BLOCK)
         return regression.split_targets(slices, model, posterior), share(sources)
 
     def parameters(self, state: State) -> tuple[Autoregression, Noise]:
-        n, theta = len(self.usable), state["spreads"]
-        weights = sparse.csr_array(
-            (state["weight"], state["column"], state["start"]), shape=(n, n * self.lags)
-        )
+        weights, theta = unpack("weights", sparse.csr_array, state), state["spreads"]
         model = Autoregression(
             weights, state["intercept"], np.exp(2 * theta[:, 1]), state["loadings"], self.has_history
         )
@@ -70,68 +69,61 @@ class EM:
     def start(self) -> State:
         n = len(self.known)
         return {
-            **_entries(sparse.csr_array((n, 1))),
-            **Cavities.blank((n, len(self.network.has_history)))._asdict(),
+            **pack("weights", sparse.csr_array((n, n * self.network.lags))),
+            **pack("cavities", Cavities.blank((n, len(self.network.has_history)))),
             "intercept": np.zeros(n),
             "spreads": np.where(np.isnan(self.known), _FIRST_SPREADS, self.known),
             "loadings": np.zeros((n, 0)),
             "directions": shocks.first_directions(n),
             "last_step": np.zeros((n, 3)),
-            "pace": np.ones(n),
+            "step_size": np.ones(n),
             "score": np.sqrt(2 * np.log(2 * n * self.network.lags)),
             "trace": np.zeros(0),
             "progress": np.zeros(0),
-            "charged": 0.0,
+            "penalty_so_far": 0.0,
         }
 
     def step(self, state: State) -> State:
         model, noise = self.network.parameters(state)
-        found = self.expect(model, noise, Cavities(*(state[name] for name in Cavities._fields)))
+        found = self.expect(model, noise, unpack("cavities", Cavities, state))
         blocks, sources = self.network.tasks(model, found.posterior)
         if self.tunes and state["iteration"] in _TUNING_ROUNDS:
             losses = sum_blocks(regression.held_out_losses, blocks, sources)
             state = state | {"score": regression.GRID[losses.argmin()], "tuning_loss": losses - losses.min()}
         score = float(state["score"]) if self.penalty is None else None
         updates = map_blocks(regression.update_block, blocks, sources, score, self.penalty)
-        weights = sparse.vstack([update.weights for update in updates], format="csr")
-        change, paid, paid_after, penalty = (
-            np.concatenate(parts) for parts in list(zip(*updates, strict=True))[1:]
-        )
+        weights, change, cost_before, cost_after, penalty = join_blocks(updates)
 
         errors, before = np.vstack([block.errors for block in blocks]), _sizes(state)
         misfit = -found.posterior.log_evidence / errors.shape[1]
         state = state | self._move_spreads(state, model, found, errors)
-        state |= (
-            self._move_shocks(state, found.posterior, errors) | _entries(weights) | found.cavities._asdict()
-        )
+        state |= self._move_shocks(state, found.posterior, errors)
+        state |= pack("weights", weights) | pack("cavities", found.cavities)
         state |= {"intercept": model.intercept + change, "penalty": penalty}
-        state["trace"] = np.append(state["trace"], misfit + paid.sum())
-        # The penalty's own scale moves with τ. Progress leaves that out, and charges only changes of weights.
-        state["progress"] = np.append(state["progress"], misfit + state["charged"])
-        state["charged"] = state["charged"] + (paid_after - paid).sum()
+        state["trace"] = np.append(state["trace"], misfit + cost_before.sum())
+        # The penalty's scale moves with τ. To judge progress, count only its changes due to the weights.
+        state["progress"] = np.append(state["progress"], misfit + state["penalty_so_far"])
+        state["penalty_so_far"] = state["penalty_so_far"] + (cost_after - cost_before).sum()
         squares = (
             (weights - model.weights).power(2).sum() + change @ change + ((_sizes(state) - before) ** 2).sum()
         )
         size = np.sqrt(squares / self.network.usable.sum())
-        status = self._status(state, size, errors.shape[1])
-        return state | {"status": status} if status else state
+        return state | self._outcome(state, size, errors.shape[1])
 
-    def _status(self, state: State, size: float, n_rows: int) -> str | None:
+    def _outcome(self, state: State, size: float, n_rows: int) -> State:
         """EM has converged when the parameters stand still, or the objective has for three rounds."""
         first = _TUNING_ROUNDS[-1] if self.tunes else 1
         if state["iteration"] <= first:
-            return None
-        trace = state["progress"][first:] / self.network.usable.sum()
+            return {}
         if size < self.tol:
-            return "converged"
-        if len(trace) > 3 and (trace[-4] - trace[-1]) * n_rows < _NATS_PER_TOL * self.tol:
-            return "objective rose" if trace[-1] - trace.min() > _CLEAR_RISE else "converged"
-        return None
+            return {"status": "converged"}
+        trace = state["progress"][first:] / self.network.usable.sum()
+        return em_outcome(trace, _NATS_PER_TOL * self.tol / n_rows, rounds=3, most_rise=_CLEAR_RISE)
 
     def _move_shocks(self, state: State, posterior: Posterior, errors: Array) -> State:
         count, held = self.shared_shocks, state["loadings"].shape[1]
         if count is None and state["iteration"] > _TUNING_ROUNDS[-1]:
-            count = held  # or one at the margin could come and go for ever
+            count = held  # otherwise a marginal shock could enter and leave for ever
         if count == 0:
             return {}
         noise = np.exp(2 * state["spreads"][:, 1])
@@ -146,19 +138,15 @@ class EM:
         usable, free = self.network.usable, np.isnan(self.known)
         scores = np.array([found.noise_scores[0], by_log_tau, found.noise_scores[1]])[:, usable]
         step = np.zeros(free.shape)
-        step[usable] = spreads.scoring_step(state["spreads"][usable], scores, free[usable])
-        # A series whose steps turn back has overshot.
-        turned = (step * state["last_step"]).sum(axis=1) < 0
-        pace = np.minimum(state["pace"] * np.where(turned, 0.5, 1.2), 1)
-        moved = np.clip(state["spreads"] + pace[:, None] * step, spreads.LOWEST, spreads.HIGHEST)
-        return {"spreads": np.where(free, moved, self.known), "last_step": step, "pace": pace}
+        step[usable] = scales.scoring_step(state["spreads"][usable], scores, free[usable])
+        # A series whose step changes direction has overshot.
+        reverses = (step * state["last_step"]).sum(axis=1) < 0
+        step_size = np.minimum(state["step_size"] * np.where(reverses, 0.5, 1.2), 1)
+        moved = np.clip(state["spreads"] + step_size[:, None] * step, scales.LOWEST, scales.HIGHEST)
+        return {"spreads": np.where(free, moved, self.known), "last_step": step, "step_size": step_size}
 
 
 def _sizes(state: State) -> Array:
     """(series, 3): σ, τ and ξ."""
     log_sigma, log_own, xi = state["spreads"].T
     return np.c_[np.exp(log_sigma), np.sqrt(np.exp(2 * log_own) + (state["loadings"] ** 2).sum(axis=1)), xi]
-
-
-def _entries(weights: Any) -> State:
-    return {"weight": weights.data, "column": weights.indices, "start": weights.indptr}

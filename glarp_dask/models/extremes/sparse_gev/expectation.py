@@ -18,7 +18,7 @@ from glarp_dask.solvers.gev.hidden_location import Reading, gaussian_sites, read
 from glarp_dask.solvers.statespace.hidden_var import Autoregression, Posterior, smooth
 
 _BLOCK_CELLS = 50_000
-_NUDGE = 1e-6
+_DIFFERENCE_STEP = 1e-6
 
 
 class Cells(NamedTuple):
@@ -68,12 +68,14 @@ class Variational:
         posterior = smooth(model, precision, shift, cavities.guess)
         mean, variance = posterior.mean, posterior.variance
         kept = np.maximum(1 - precision * variance, 1e-12)
-        pull = (precision * mean - shift) * variance / kept
-        cavities = Cavities(mean + pull, variance / kept, mean)
+        correction = (precision * mean - shift) * variance / kept
+        cavities = Cavities(mean + correction, variance / kept, mean)
         log_likelihood, *scores = self._map(_scores, noise, cavities)
-        # Each Gaussian factor's integral against its cavity gives way to that of the true likelihood.
-        stand_ins = (np.log(kept) + mean * (2 * shift - precision * mean) - pull**2 / cavities.variance) / 2
-        evidence = posterior.log_evidence + float((log_likelihood - stand_ins).sum())
+        # Each Gaussian factor's integral against its cavity is replaced by that of the true likelihood.
+        approximations = (
+            np.log(kept) + mean * (2 * shift - precision * mean) - correction**2 / cavities.variance
+        ) / 2
+        evidence = posterior.log_evidence + float((log_likelihood - approximations).sum())
         return Expectations(posterior._replace(log_evidence=evidence), np.array(scores), cavities)
 
     def settled(self, model: Autoregression, noise: Noise, cavities: Cavities) -> Expectations:
@@ -116,12 +118,14 @@ class Particle(NamedTuple):
                 "variational `e_step`."
             ) from None
 
-        def fitness(log_factor: float, xi_change: float) -> Array:
+        def log_likelihood_at(log_factor: float, xi_change: float) -> Array:
             moved = Noise(noise.scale[:, None] * np.exp(log_factor), noise.xi[:, None] + xi_change)
             return particles.log_likelihood(values + moved.mean - paths, *moved, censored)
 
-        changes = np.array([fitness(_NUDGE, 0), fitness(0, _NUDGE)]) - fitness(0, 0)
-        scores = np.where(np.isfinite(changes), changes, 0).mean(axis=1) / _NUDGE
+        changes = np.array(
+            [log_likelihood_at(_DIFFERENCE_STEP, 0), log_likelihood_at(0, _DIFFERENCE_STEP)]
+        ) - log_likelihood_at(0, 0)
+        scores = np.where(np.isfinite(changes), changes, 0).mean(axis=1) / _DIFFERENCE_STEP
         return Expectations(particles.path_moments(model, paths, evidence), scores, cavities)
 
 

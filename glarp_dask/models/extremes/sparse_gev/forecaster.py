@@ -6,6 +6,7 @@ import numpy as np
 
 from glarp_dask._core.types import Array
 from glarp_dask.engine.tasks import map_blocks
+from glarp_dask.models.core.lags import lagged
 from glarp_dask.models.extremes.sparse_gev.calibration import Outlook, fit_terms, roughness
 from glarp_dask.models.extremes.sparse_gev.expectation import Cells, Noise, series_parts
 from glarp_dask.solvers.gev.moment_filter import filter_locations, look_ahead
@@ -26,9 +27,8 @@ class Forecaster(NamedTuple):
             model, cells.values + noise.mean[:, None], cells.censored, *noise
         )
         mean[~model.has_history] = np.nan
-        readings = np.where(
-            cells.censored.any(axis=1, keepdims=True), np.nan, cells.values
-        )  # peaks tell too little
+        # Peaks over a threshold say too little of the size of the errors.
+        readings = np.where(cells.censored.any(axis=1, keepdims=True), np.nan, cells.values)
         noise_variance = np.pi**2 / 6 * noise.scale**2
         rough = roughness(readings.T - mean, variance + noise_variance, horizon)
         extended = np.pad(readings, ((0, 0), (0, horizon)), constant_values=np.nan)
@@ -36,13 +36,13 @@ class Forecaster(NamedTuple):
             later = look_ahead(model, belief, horizon, paths, seed)
             mean, variance = np.r_[mean, later[0]], np.r_[variance, later[1]]
         variance = variance + self.inflation * (variance + noise_variance)
-        return Outlook(mean, variance, rough, np.nan_to_num(self._at_face_value(extended) - mean))
+        return Outlook(mean, variance, rough, np.nan_to_num(self._unfiltered_forecast(extended) - mean))
 
-    def _at_face_value(self, readings: Array) -> Array:
+    def _unfiltered_forecast(self, readings: Array) -> Array:
         """(time, series) c + B z with the readings as z; NaN where one is lacking."""
         lags, n_steps = self.model.lags, readings.shape[1]
         padded = np.pad(readings, ((0, 0), (lags, 0)), constant_values=np.nan)
-        past = np.vstack([padded[:, lags - lag :][:, :n_steps] for lag in range(1, lags + 1)])
+        past = lagged(padded, lags + np.arange(n_steps), np.arange(lags * len(readings)))
         return self.model.intercept + (self.model.weights @ past).T
 
     def calibration(self, cells: Cells, known_xi: float | None) -> Array:

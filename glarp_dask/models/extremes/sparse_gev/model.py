@@ -18,6 +18,7 @@ from glarp_dask.models.core.lags import last_rows
 from glarp_dask.models.core.model import AUTO, Positive, Strength
 from glarp_dask.models.core.network.fit import network_dataset
 from glarp_dask.models.core.network.neighbours import LocalNetwork
+from glarp_dask.models.core.screening import final_status
 from glarp_dask.models.extremes.gev.model import thresholds
 from glarp_dask.models.extremes.lagged_regression import screen_series
 from glarp_dask.models.extremes.sparse_gev import shocks
@@ -89,11 +90,11 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
         self._check_size(data)
-        values, has_history, unfitted = record = screen_series(data, self.lags)
+        values, has_history, unfitted = screened = screen_series(data, self.lags)
         threshold = thresholds(data)
-        centre, spread = _units(values, threshold, record.usable)
+        centre, spread = _units(values, threshold, screened.usable)
         cells = standard_cells(values, threshold, centre, spread)
-        network = Network(has_history, self.lags, self._allowed(data), record.usable, spread)
+        network = Network(has_history, self.lags, self._allowed(data), screened.usable, spread)
         state = self._run(network, cells)
         if state["status"] != "converged":
             warn(_UNSETTLED[state["status"]])
@@ -104,11 +105,11 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
             sparse.diags_array(spread) @ model.weights @ sparse.diags_array(1 / np.tile(spread, self.lags))
         )
         origin = centre - spread * noise.mean
-        fitted = np.where(record.usable, 1, np.nan)
+        fitted = np.where(screened.usable, 1, np.nan)
         dataset = sparse_gev_dataset(
             weights,
             fitted * (spread * model.intercept + origin - weights @ np.tile(origin, self.lags)),
-            np.where(record.usable, state["status"], unfitted),
+            final_status(unfitted, state["status"]),
             sigma=fitted * spread * noise.scale,
             tau=fitted * spread * np.sqrt(model.total_noise),
             inflation=forecaster.inflation,

@@ -1,7 +1,7 @@
 """The M-step for a block of targets, and the choice of its penalty.
 
-A tuned penalty is z standard errors of each weight's gradient, so that one z is fair to all series. It eases
-on weights that stand well clear of their standard error (an adaptive lasso), which removes most of the bias.
+A tuned penalty is z standard errors of each weight's gradient, so that one z is fair to all series. It is
+lower for weights that are large beside their standard error (an adaptive lasso), which removes most bias.
 """
 
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ GRID = np.geomspace(6, 0.75, 13)
 _EASING = 2.0  # the t-value at which a weight's penalty is halved
 
 
-class Sources(NamedTuple):
+class SourceMoments(NamedTuple):
     """What all blocks share."""
 
     mean: Array  # E μ (series, time)
@@ -42,15 +42,15 @@ class Targets(NamedTuple):
 class Update(NamedTuple):
     weights: Any
     intercept_change: Array
-    paid_before: Array  # the penalty on the old weights, in nats a row
-    paid_after: Array
+    cost_before: Array  # the penalty on the old weights, in nats a row
+    cost_after: Array
     penalty: Array
 
 
 class _Block:
     """A block's moments, on the columns that any of its targets may use."""
 
-    def __init__(self, targets: Targets, sources: Sources, allowed: Array | None = None) -> None:
+    def __init__(self, targets: Targets, sources: SourceMoments, allowed: Array | None = None) -> None:
         lags = targets.weights.shape[1] // len(sources.mean)
         if allowed is None:
             allowed = allowed_columns(sources.allowed, targets.positions, sources.usable, lags)
@@ -86,7 +86,9 @@ class _Block:
         return np.where(self.allowed, self.spread / (1 + self.t_values(weights, n_rows) / _EASING), np.inf)
 
 
-def update_block(targets: Targets, sources: Sources, score: float | None, penalty: float | None) -> Update:
+def update_block(
+    targets: Targets, sources: SourceMoments, score: float | None, penalty: float | None
+) -> Update:
     """Minimise ½ E(μ_ti − c_i − β_i′z_t)² + penalty, for a tuned `score` z or a given `penalty` λ."""
     block, n_rows = _Block(targets, sources), len(sources.rows)
     if score is not None:
@@ -99,7 +101,7 @@ def update_block(targets: Targets, sources: Sources, score: float | None, penalt
         factors = np.where(block.allowed, 1 / sources.spread[block.columns % len(sources.spread)], np.inf)
     prices = np.where(block.allowed, factors, 0)
 
-    def paid(weights: Array) -> Array:
+    def cost(weights: Array) -> Array:
         if score is None:
             return strengths * (np.abs(weights) * prices).sum(axis=1) / targets.noise
         return score * _EASING * np.log1p(block.t_values(weights, n_rows) / _EASING).sum(axis=1) / n_rows
@@ -119,13 +121,13 @@ def update_block(targets: Targets, sources: Sources, score: float | None, penalt
             (entries.data, columns[entries.indices], entries.indptr), shape=targets.weights.shape
         ),
         targets.errors.mean(axis=1) - (weights - block.weights) @ block.centres,
-        paid(block.weights),
-        paid(weights),
+        cost(block.weights),
+        cost(weights),
         strengths,
     )
 
 
-def held_out_losses(targets: Targets, sources: Sources) -> Array:
+def held_out_losses(targets: Targets, sources: SourceMoments) -> Array:
     """(GRID) the block's loss in nats on later rows, of fits to earlier ones."""
     block, losses = _Block(targets, sources), np.zeros(len(GRID))
     for train, test in time_folds(len(sources.rows)):
@@ -142,7 +144,7 @@ def held_out_losses(targets: Targets, sources: Sources) -> Array:
     return losses
 
 
-def log_odds(targets: Targets, sources: Sources) -> Array:
+def log_odds(targets: Targets, sources: SourceMoments) -> Array:
     """(target, lag · series) the log odds that each column is an edge."""
     block = _Block(targets, sources, np.ones(targets.weights.shape, bool))
     slopes = block.weights @ block.design @ block.design.T

@@ -1,22 +1,23 @@
-"""Noise that lingers. What the states leave of a real scan is autocorrelated, and forecasts can use that."""
+"""Autocorrelated noise. The residuals of a real scan have it, and forecasts can use that."""
 
 import numpy as np
 
 from glarp_dask._core.types import Array
+from glarp_dask.models.core.records import join_blocks
 from glarp_dask.models.lds.maps import Maps, precision_of
-from glarp_dask.models.lds.scan import Centred, Scan
+from glarp_dask.models.lds.scan import Centred, CentredScan
 
 _LEAST_MEMORY = 0.05
 
 
-def noise_memory(scan: Scan, maps: Maps, states: Array) -> tuple[Array, Array]:
+def noise_memory(scan: CentredScan, maps: Maps, states: Array) -> tuple[Array, Array]:
     """(series): the lag-1 autocorrelation of y − C x̂, and its last value (NaN where that is missing).
 
     Both are zero unless the autocorrelation is clearly positive on the whole.
     """
     none = np.zeros(len(maps.noise))
     states = states * scan.seen[:, None]
-    n_cells = scan.tally.counts[scan.alive].sum()
+    n_cells = scan.tally.counts[scan.usable].sum()
     least = _LEAST_MEMORY + 3 / np.sqrt(n_cells)
     # The pooled autocovariance follows from sums that are at hand, which spares white noise a pass.
     pooled = scan.lagged @ precision_of(scan, maps.noise) - np.sum(maps.projected[1:] * states[:-1])
@@ -26,15 +27,15 @@ def noise_memory(scan: Scan, maps: Maps, states: Array) -> tuple[Array, Array]:
     follows = np.ones(len(states), dtype=bool)
     follows[[run.start for run in scan.runs]] = False
     parts = scan.each(_autocorrelation, [maps.loadings], states, follows)
-    raw, n_pairs, last = map(np.concatenate, zip(*parts, strict=True))
-    known = scan.alive & (n_pairs > 1)
+    raw, n_pairs, last = join_blocks(list(parts))
+    known = scan.usable & (n_pairs > 1)
     if not known.any() or (typical := raw[known].mean()) < least:
         return none, none
-    # Empirical Bayes: pull each estimate to the typical one by the share of their spread that is chance.
+    # Empirical Bayes: shrink each estimate towards the mean by the share of their variance due to chance.
     chance = (1 - typical**2) / np.maximum(n_pairs, 1) + 1e-12
     real = max(0.0, raw[known].var() - chance[known].mean())
     shrunk = typical + np.where(known, real / (real + chance) * (raw - typical), 0)
-    return np.clip(shrunk, -0.99, 0.99) * scan.alive, last
+    return np.clip(shrunk, -0.99, 0.99) * scan.usable, last
 
 
 def _autocorrelation(block: Centred, loadings: Array, states: Array, follows: Array) -> tuple[Array, ...]:

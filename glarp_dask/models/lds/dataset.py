@@ -4,33 +4,39 @@ import numpy as np
 import xarray as xr
 
 from glarp_dask._core.types import Array
-from glarp_dask.models.lds.dynamics import Motion, infer
+from glarp_dask.models.lds.dynamics import StateProcess, infer
 from glarp_dask.models.lds.maps import Maps, constant_term
-from glarp_dask.models.lds.memory import noise_memory
-from glarp_dask.models.lds.scan import Scan
+from glarp_dask.models.lds.noise_memory import noise_memory
+from glarp_dask.models.lds.scan import CentredScan
 from glarp_dask.solvers.statespace.kalman import Dynamics, Matrices, kalman_filter
 
 
-def summarise(
-    scan: Scan, maps: Maps, motion: Motion, status: str, *, estimated: bool = True, memory: bool = False
+def lds_dataset(
+    scan: CentredScan,
+    maps: Maps,
+    process: StateProcess,
+    status: str,
+    *,
+    estimated: bool = True,
+    memory: bool = False,
 ) -> xr.Dataset:
     """The parameters, the states smoothed under them, and what forecasts and edge scores need.
 
     If the parameters were `estimated`, the forecast variances allow for their error and for any shrinkage.
     With `memory`, forecasts allow for autocorrelated noise.
     """
-    moments, evidence = infer(scan, motion, maps.information, maps.projected)
+    moments, evidence = infer(scan, process, maps.information, maps.projected)
     size, used = len(maps.strength), scan.used
     pairs = np.bincount(scan.subjects, [run.stop - run.start - 1 for run in scan.runs])
     spread = moments.before / np.maximum(pairs, 1)[:, None, None]
     innovation, widening = np.eye(size), np.ones(len(maps.noise))
     if estimated:
-        innovation = moments.innovations(motion.transitions) / max(pairs.sum(), 1)
-        innovation *= _widening(used.sum(), np.count_nonzero(motion.transitions) / size + len(scan.runs))
+        innovation = moments.innovations(process.transitions) / max(pairs.sum(), 1)
+        innovation *= _widening(used.sum(), np.count_nonzero(process.transitions) / size + len(scan.runs))
         widening = _widening(scan.tally.counts, size + len(scan.runs))
 
     last = scan.runs[-1]
-    dynamics = for_new_data(motion.transitions[scan.subjects[-1]], spread)
+    dynamics = for_new_data(process.transitions[scan.subjects[-1]], spread)
     filtered = kalman_filter(dynamics, Matrices(maps.information, scan.pattern[last]), maps.projected[last])
 
     # The z statistic of each weight in a regression on all states, under a unit normal prior.
@@ -41,29 +47,29 @@ def summarise(
         / np.sqrt(np.einsum("sjj->sj", inverse)[:, None] * innovation.diagonal()[:, None])
     )
 
-    lingering, residual = (
+    autocorrelation, residual = (
         noise_memory(scan, maps, moments.means) if memory else np.zeros((2, len(maps.noise)))
     )
     observed = scan.tally.counts > 0
-    noise = np.where(scan.alive, maps.noise, np.where(observed, 0.0, np.nan))
+    noise = np.where(scan.usable, maps.noise, np.where(observed, 0.0, np.nan))
     pair = ("target", "source")
     return xr.Dataset(
         {
-            "transition": (("subject", *pair), motion.transitions),
+            "transition": (("subject", *pair), process.transitions),
             "loadings": (("series", "state"), maps.loadings),
             "noise_variance": ("series", noise),
             "states": (("time", "state"), moments.means),
             "baseline": (("run", "series"), scan.baseline),
-            "series_variance": ("series", scan.variance * scan.alive),
+            "series_variance": ("series", scan.variance * scan.usable),
             "run_subject": ("run", scan.subjects),
-            "initial_mean": ("state", motion.initial_mean),
-            "initial_variance": float(motion.initial_spread),
+            "initial_mean": ("state", process.initial_mean),
+            "initial_variance": float(process.initial_spread),
             "log_likelihood": evidence - constant_term(scan, maps.noise),
             "score": (pair, np.sqrt(np.mean(z**2, axis=0))),
             "forecast_noise": ("series", noise * widening),
             "forecast_innovation": (pair, innovation),
             "state_covariance": (("subject", *pair), spread),
-            "noise_memory": ("series", lingering),
+            "noise_memory": ("series", autocorrelation),
             "last_residual": ("series", residual),
             "last_state": ("state", filtered.means[-1]),
             "last_covariance": (pair, filtered.covariances.at(-1)),
@@ -100,13 +106,13 @@ def run_names(data: xr.DataArray, runs: list[slice]) -> list[str]:
     return [str(label) for label in data["segment"].values[[run.start for run in runs]]]
 
 
-def in_standard_order(maps: Maps, motion: Motion) -> tuple[Maps, Motion]:
+def in_standard_order(maps: Maps, process: StateProcess) -> tuple[Maps, StateProcess]:
     """Order the states by falling norm of their maps, and make each map's longer tail the positive one."""
     loadings = maps.loadings
     norms = np.einsum("ik,ik->k", loadings, loadings, dtype=float)
     tails = np.einsum("ik,ik->k", loadings, np.abs(loadings), dtype=float)
-    shuffle = np.diag(np.where(tails < 0, -1.0, 1.0))[:, np.argsort(-norms, kind="stable")]
-    return maps.turned(shuffle), motion.turned(shuffle)
+    permutation = np.diag(np.where(tails < 0, -1.0, 1.0))[:, np.argsort(-norms, kind="stable")]
+    return maps.rotated(permutation), process.rotated(permutation)
 
 
 def _widening(n_values: Array, n_parameters: float) -> Array:

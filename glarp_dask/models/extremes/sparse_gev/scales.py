@@ -1,7 +1,7 @@
 """The update of θ = (log σ, log τ, ξ) for every series, where τ leaves out the shared shocks.
 
-EM's own update crawls, because the data say little of how the variance divides between σ and τ. This one
-takes the same gradient and a scoring step. For the same reason the series lend each other strength:
+EM's own update is slow, because the data say little of how the variance divides between σ and τ. This one
+takes the same gradient and a scoring step. For the same reason the series are pooled:
 log(σ/τ) and ξ of each have a Gaussian prior around a centre that is estimated from all.
 """
 
