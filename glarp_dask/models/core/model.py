@@ -19,6 +19,8 @@ from glarp_dask.engine.checkpoints import checkpoints_for
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.registry import model_entry, model_name
 
+_CHECKPOINT_FORMAT = 2  # raised whenever a state changes its keys, so that older checkpoints are not read
+
 Result = TypeVar("Result", bound=Fit)
 
 # The types of options that several models have.
@@ -55,7 +57,8 @@ class Model(Options, Generic[Result]):
             prepared = preparation.apply(series) if preparation else series
             model = self._settled(prepared)
             start = model._usable_start(start, series)
-            with checkpoints_for(lambda: model._identity() + fingerprint(series) + " started" * bool(start)):
+            kind = f" format {_CHECKPOINT_FORMAT}" + " started" * bool(start)
+            with checkpoints_for(lambda: model._identity() + fingerprint(series) + kind):
                 dataset = model._estimate_from(prepared, start) if start else model._estimate(prepared)
         return self._result._of(model, preparation.store(dataset) if preparation else dataset, series, notes)
 
