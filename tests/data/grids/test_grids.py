@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
 def field(times=None, seed=0):
     """Wind on 5 × 6 cells around the globe, of which the first two are land."""
-    times = pd.date_range("2000-01-01", periods=40) if times is None else times
+    times = pd.date_range("2000-01-01", periods=40, unit="us") if times is None else times
     values = np.random.default_rng(seed).uniform(5, 30, (len(times), 5, 6))
     values[:, 0, :2] = values[:3, 2, 2] = np.nan
     coords = {"time": times, "latitude": np.arange(40.0, -41, -20), "longitude": np.arange(0.0, 360, 60)}
