@@ -1,1 +1,1 @@
-"""What every layer stands on: errors, limits, options, the YAML reader and atomic files."""
+"""What every layer stands on: errors, limits, options, opening files, the YAML reader and atomic writes."""

@@ -1,4 +1,4 @@
-"""How the package speaks to its user: errors, warnings and one-line remarks."""
+"""The package's errors, warnings and log."""
 
 import importlib
 import logging
@@ -7,6 +7,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import ModuleType
+from typing import TypeVar
+
+Value = TypeVar("Value")
 
 log = logging.getLogger("glarp_dask")
 
@@ -41,15 +44,11 @@ def warn(message: str) -> None:
 
 @contextmanager
 def collect_warnings(*, quiet: bool = False) -> Iterator[list[str]]:
-    """List what `warn` is given inside the block. With `quiet`, nobody else hears of it."""
+    """List what `warn` is given inside the block. With `quiet`, it is not passed on."""
     notes: list[str] = []
-    collecting = _collectors.set((notes,) if quiet else (*_collectors.get(), notes))
-    muting = _quiet.set(quiet or _quiet.get())
-    try:
+    collectors = (notes,) if quiet else (*_collectors.get(), notes)
+    with set_within(_collectors, collectors), set_within(_quiet, quiet or _quiet.get()):
         yield notes
-    finally:
-        _collectors.reset(collecting)
-        _quiet.reset(muting)
 
 
 def name_some(labels: Iterable[object], most: int = 5) -> str:
@@ -68,3 +67,13 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs the package {module}, which is not installed. Install glarp-dask with its "
             f"'{extra}' extra: run pip install '.[{extra}]' in its folder."
         ) from error
+
+
+@contextmanager
+def set_within(variable: ContextVar[Value], value: Value) -> Iterator[None]:
+    """Give a context variable this value inside the block."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)

@@ -1,4 +1,4 @@
-"""Stated limits, set well above real use, so that a slip of the finger is refused at once."""
+"""Stated limits, set well above real use, so that a mistyped value is refused at once."""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ MAX_YAML_BYTES = 2_000_000
 MAX_YAML_DEPTH = 32
 MAX_YAML_VALUES = 500_000
 
-_TOO_SMALL_TO_ASK = 2**24
+_UNCHECKED_BYTES = 2**24
 
 
 def describe_bytes(n_bytes: float) -> str:
@@ -39,16 +39,18 @@ def available_memory() -> int:
 
 def require_memory(n_bytes: float, what: str, way_out: str) -> None:
     """Refuse `what` (a noun phrase) if it will not fit in memory; `way_out` is a sentence of advice."""
-    if n_bytes > _TOO_SMALL_TO_ASK and n_bytes > (available := available_memory()):
+    if n_bytes > _UNCHECKED_BYTES and n_bytes > (available := available_memory()):
         raise InputError(
             f"{what[:1].upper()}{what[1:]} would need {describe_bytes(n_bytes)} of memory, but "
             f"{describe_bytes(available)} is free. {way_out}"
         )
 
 
-def check_bins(n_bins: float, way_out: str = "Give a longer 'every'.") -> None:
+def check_bins(n_bins: float) -> None:
     if n_bins > MAX_BINS:
-        raise InputError(f"That makes {n_bins:,.0f} time steps; the limit is {MAX_BINS:,}. {way_out}")
+        raise InputError(
+            f"That makes {n_bins:,.0f} time steps; the limit is {MAX_BINS:,}. Give a longer 'every'."
+        )
 
 
 def check_lags(n_series: int, lags: int) -> None:

@@ -1,1 +1,1 @@
-"""Private. Thin commands over the Python interface."""
+"""Thin commands over the Python interface."""

@@ -68,7 +68,7 @@ _glarp = click.version_option(__version__, prog_name="glarp")(
 def run(words: Sequence[str]) -> int:
     """Run a command line. The status is 0 for success, 2 for bad input or usage and 1 for a failed run."""
     try:
-        with _speaking_plainly():
+        with _logging_to_stderr():
             return _glarp.main(list(words), "glarp", standalone_mode=False) or 0
     except click.ClickException as error:
         error.show()
@@ -109,7 +109,7 @@ class _Lines(logging.Handler):
 
 
 @contextmanager
-def _speaking_plainly() -> Iterator[None]:
+def _logging_to_stderr() -> Iterator[None]:
     """Send remarks and warnings to standard error, without source lines."""
     handler, level = _Lines(), log.level
     log.addHandler(handler)

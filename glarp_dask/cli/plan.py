@@ -43,10 +43,8 @@ def command(
     seed, where = PlanOptions(**options).seed, Placement(**placement)
     network = load(result) if result else GLARPSimulator(**assumed)._network(np.random.default_rng(seed))
     if not hasattr(network, wanted := "stationary_distribution" if stationary else "stability"):
-        name, lacking = (
-            type(network.model).__name__,
-            "known stationary distribution" if stationary else "network",
-        )
+        name = type(network.model).__name__
+        lacking = "known stationary distribution" if stationary else "network"
         raise InputError(f"{result} holds a {name} fit, which has no {lacking}.")
     if stationary:
         return show_table(getattr(network, wanted)().reset_index(allow_duplicates=True), output)

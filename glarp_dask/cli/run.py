@@ -15,7 +15,7 @@ from glarp_dask.engine.clusters.placement import Placement
 from glarp_dask.engine.progress import no_progress
 from glarp_dask.workflow.outputs import LATEST, Outputs
 from glarp_dask.workflow.pipeline import Pipeline, load_pipeline
-from glarp_dask.workflow.run import dry_run, run_pipeline, tell
+from glarp_dask.workflow.run import dry_run, log_event, run_pipeline
 
 
 class _JsonLines(logging.Formatter):
@@ -43,7 +43,7 @@ def command(json_logs: bool, **given: Any) -> int:
         with no_progress():
             return _run(**given)
     except (InputError, RunError, OSError) as error:
-        tell(logging.ERROR, str(error), "error")
+        log_event(logging.ERROR, str(error), "error")
         return 2 if isinstance(error, InputError) else 1
 
 
@@ -78,4 +78,4 @@ def _show(pipeline: Pipeline, run: dict[str, Any]) -> None:
         ending = f"The results are in {outputs / (LATEST if outputs.is_remote else 'latest')}."
     level = logging.INFO if run["status"] == "complete" else logging.ERROR
     facts = {name: run[name] for name in ("id", "status", "counts", "seconds")}
-    tell(level, f"Tasks: {counts}, in {run['seconds']:.1f} s. {ending}", "end", **facts)
+    log_event(level, f"Tasks: {counts}, in {run['seconds']:.1f} s. {ending}", "end", **facts)

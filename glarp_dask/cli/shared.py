@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import click
@@ -13,8 +13,8 @@ from glarp_dask._core.errors import log
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.data.read import read
 from glarp_dask.data.readers.options import ReadOptions
-from glarp_dask.data.staging import staged
 from glarp_dask.engine.clusters.placement import Placement, placed
+from glarp_dask.engine.tasks import shared_folder
 from glarp_dask.report.tables import write_csv, write_table
 
 _ROWS_ON_SCREEN = 30
@@ -23,6 +23,7 @@ inputs_argument = click.argument("inputs", nargs=-1, required=True, metavar="INP
 table_output = click.option(
     "-o", "--output", metavar="FILE", help="Write the table here; the ending sets the format."
 )
+_LARGEST_SENT_BYTES = 2**25
 
 
 def reading_flags(command: Command) -> Command:
@@ -60,3 +61,21 @@ def show_table(table: pd.DataFrame, output: str | None = None) -> None:
             log.info(
                 "... and %s more rows. Use -o FILE, or a pipe, for all.", f"{len(table) - _ROWS_ON_SCREEN:,}"
             )
+
+
+@contextmanager
+def staged(data: xr.DataArray) -> Iterator[xr.DataArray]:
+    """The same data, with their source and fingerprint, read from a scratch store if that pays.
+
+    Otherwise they travel in the task graph, and the scheduler keeps a copy for as long as the fit lasts.
+    """
+    with ExitStack() as stack:
+        large = data.chunks is None and data.nbytes > _LARGEST_SENT_BYTES
+        if large and (shared := shared_folder()):
+            from glarp_dask.data.store.datasets import open_data, write_data
+            from glarp_dask.engine.clusters.scratch import scratch_in
+
+            folder = stack.enter_context(scratch_in(shared))
+            write_data(data, folder / "data.zarr")
+            data = data.copy(deep=False, data=open_data(folder / "data.zarr").data)
+        yield data

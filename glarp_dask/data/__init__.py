@@ -1,1 +1,1 @@
-"""Private. Files in, one labelled (time, series) array out."""
+"""Files in, one labelled (time, series) array out."""

@@ -78,7 +78,7 @@ def whole_series(values: Any) -> Any:
 
 
 class Scratch:
-    """Takes values by time, and gives them back by blocks of series: a temporary file for each block.
+    """Is written by time and read by blocks of series: a temporary file for each block.
 
     The files go when the array made from them does, or when Python ends.
     """

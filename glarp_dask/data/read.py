@@ -1,9 +1,9 @@
 """`read`: files of any known format in, one (time, series) array out."""
 
-import importlib
 import re
 from collections.abc import Sequence
 from pathlib import Path, PurePath
+from pkgutil import resolve_name
 from typing import Any
 
 import xarray as xr
@@ -20,7 +20,7 @@ from glarp_dask.data.series import as_series, segment_starts
 from glarp_dask.data.time.bins import parse_every
 from glarp_dask.data.time.clock import describe_step, describe_time
 
-_TABLES, _ARRAYS = "table_files.read_tables", "arrays.read_arrays"
+_TABLES, _ARRAYS = "table_files:read_tables", "arrays:read_arrays"
 # Each takes all the paths at once, and is imported only when a file needs it.
 _READERS = {
     "text": _TABLES,
@@ -29,10 +29,10 @@ _READERS = {
     "parquet": _TABLES,
     "numpy": _ARRAYS,
     "matlab": _ARRAYS,
-    "nwb": "events.spikes.read_spikes",
-    "zarr": "zarr_stores.read_stores",
-    "image": "images.read.read_images",
-    "netcdf": "grids.read.read_grids",
+    "nwb": "events.spikes:read_spikes",
+    "zarr": "zarr_stores:read_stores",
+    "image": "images.read:read_images",
+    "netcdf": "grids.read:read_grids",
 }
 # These take the options alone, and apply `mask` themselves.
 _SPATIAL = ("image", "netcdf")
@@ -64,8 +64,7 @@ def read(paths: PathLike | Sequence[PathLike], **options: Any) -> xr.DataArray:
 
 
 def _load(name: str) -> Any:
-    module, _, function = name.rpartition(".")
-    return getattr(importlib.import_module(f"glarp_dask.data.readers.{module}"), function)
+    return resolve_name(f"glarp_dask.data.readers.{name}")
 
 
 def _format(files: list[str], reading: Reading) -> str:
@@ -75,7 +74,7 @@ def _format(files: list[str], reading: Reading) -> str:
             raise InputError(
                 f"{files[0]} is {kinds[0]} but {file} is {kind}. Read files of one kind together."
             )
-    return "netcdf" if kinds[0] == "zarr" and _load("zarr_stores.holds_grid")(files[0], reading) else kinds[0]
+    return "netcdf" if kinds[0] == "zarr" and _load("zarr_stores:holds_grid")(files[0], reading) else kinds[0]
 
 
 def _read_as(kind: str, files: list[str], reading: Reading) -> xr.DataArray:
@@ -88,7 +87,7 @@ def _read_as(kind: str, files: list[str], reading: Reading) -> xr.DataArray:
     return (
         data
         if reading.options.missing is None
-        else _load("suspicious_values.without_codes")(data, reading.options)
+        else _load("suspicious_values:without_codes")(data, reading.options)
     )
 
 
@@ -101,13 +100,13 @@ def _finish(data: xr.DataArray, kind: str, reading: Reading) -> xr.DataArray:
         data = masked(data, reading)
     data = taking(data, not_dropped(data.indexes["series"], reading))
     if options._wants_cleaning():
-        data = _load("images.clean.clean")(data, options)
+        data = _load("images.clean:clean")(data, options)
     if options.every is not None and not reading.binned:
         data = resample(data, reading)
     if options.top is not None and options.top < data.sizes["series"]:
         data = taking(data, largest(abs(data.astype(float)).sum("time").to_numpy(), reading))
     if options.threshold is not None:
-        data = _load("grids.peaks.keep_peaks")(data, options)
+        data = _load("grids.peaks:keep_peaks")(data, options)
     if (options.drop_robots or options.drop_duplicates) and not reading.screened:
         warn("'drop_robots' and 'drop_duplicates' work on event logs, and did nothing to these data.")
     return as_series(data)

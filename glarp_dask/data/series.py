@@ -186,7 +186,7 @@ def _with_series(part: xr.DataArray, labels: pd.Index) -> xr.DataArray:
 
 
 def own_clock(part: xr.DataArray) -> pd.Index:
-    """The times as each segment told them, before they were made to count on."""
+    """Each segment's own times, before the segments were joined on one time axis."""
     return part["segment_time" if "segment_time" in part.coords else "time"].to_index()
 
 

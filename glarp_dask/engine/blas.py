@@ -20,30 +20,23 @@ class _Limit:
         self._lock, self._holders, self._undo = Lock(), 0, ExitStack()
         self._limited: ThreadpoolController | None = None
 
-    def hold(self) -> None:
+    @contextmanager
+    def held(self) -> Iterator[None]:
         with self._lock:
             if (libraries := _libraries(len(sys.modules))) is not self._limited:
                 self._undo.enter_context(libraries.limit(limits=1))
             self._limited, self._holders = libraries, self._holders + 1
-
-    def release(self) -> None:
-        with self._lock:
-            self._holders -= 1
-            if not self._holders:
-                self._undo.close()
-                self._limited = None
-
-
-_LIMIT = _Limit()
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._undo.close()
+                    self._limited = None
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    _LIMIT.hold()
-    try:
-        yield
-    finally:
-        _LIMIT.release()
+one_blas_thread = _Limit().held
 
 
 @lru_cache(maxsize=1)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from glarp_dask._core.errors import RunError, log
+from glarp_dask._core.errors import RunError, log, set_within
 from glarp_dask._version import __version__
 
 State = dict[str, Any]
@@ -32,18 +32,9 @@ _scope: ContextVar[_Scope | None] = ContextVar("checkpoint_scope", default=None)
 
 
 @contextmanager
-def _entered(scope: _Scope | None) -> Iterator[None]:
-    token = _scope.set(scope)
-    try:
-        yield
-    finally:
-        _scope.reset(token)
-
-
-@contextmanager
 def checkpoints_in(folder: Path | None) -> Iterator[None]:
     """Keep the checkpoints of the fits inside the block in `folder`; with None, keep none."""
-    with _entered(None if folder is None else _Scope(folder)):
+    with set_within(_scope, None if folder is None else _Scope(folder)):
         yield
 
 
@@ -51,7 +42,7 @@ def checkpoints_in(folder: Path | None) -> Iterator[None]:
 def checkpoints_for(identity: Callable[[], str]) -> Iterator[None]:
     """Tie the checkpoints inside the block to one model and its data, so that no other fit takes them."""
     outer = _scope.get()
-    with _entered(outer and _Scope(outer.folder, f"{outer.key}/{identity()}")):
+    with set_within(_scope, outer and _Scope(outer.folder, f"{outer.key}/{identity()}")):
         yield
 
 

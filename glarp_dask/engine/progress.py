@@ -2,8 +2,10 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+
+from glarp_dask._core.errors import set_within
 
 _drawing: ContextVar[bool] = ContextVar("drawing", default=False)
 
@@ -23,11 +25,6 @@ def progress(label: str | None, total: int) -> Iterator[Callable[[], None]]:
         yield lambda: bar.advance(task)
 
 
-@contextmanager
-def no_progress() -> Iterator[None]:
+def no_progress() -> AbstractContextManager[None]:
     """Keep the loops inside the block from drawing a bar."""
-    token = _drawing.set(True)
-    try:
-        yield
-    finally:
-        _drawing.reset(token)
+    return set_within(_drawing, True)

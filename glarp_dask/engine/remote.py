@@ -76,15 +76,15 @@ class Remote:
 
     def result(self, futures: Any) -> Any:
         """The value of a future, or of nested lists of them."""
-        staffed_at = time.monotonic()
+        had_workers_at = time.monotonic()
 
         def require_workers() -> None:
-            nonlocal staffed_at
+            nonlocal had_workers_at
             if self._threads():
-                staffed_at = time.monotonic()
+                had_workers_at = time.monotonic()
                 return
             self.check()
-            if time.monotonic() - staffed_at > worker_timeout():
+            if time.monotonic() - had_workers_at > worker_timeout():
                 raise RunError(
                     f"The cluster has had no worker for {worker_timeout():.0f} s. {self.advice}, or allow "
                     "more seconds with `wait` in a cluster file or with DASK_GLARP__WORKER_TIMEOUT."

@@ -44,8 +44,8 @@ def block_svd(
         for _ in range(passes):
             basis = np.linalg.qr(sum_blocks(_power_step, blocks, share(basis), matrix_of, *shared))[0]
     projected = np.concatenate(map_blocks(_project, blocks, share(basis), matrix_of, *shared), dtype=float)
-    right, values, turn = np.linalg.svd(projected, full_matrices=False)
-    left = basis @ turn[:rank].T
+    right, values, rotation = np.linalg.svd(projected, full_matrices=False)
+    left = basis @ rotation[:rank].T
     signs = column_signs(left)
     return SVD(left * signs, values[:rank], right[:, :rank] * signs)
 

@@ -8,7 +8,7 @@ import ctypes
 import platform
 import sys
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from contextvars import Context, ContextVar
@@ -28,8 +28,6 @@ from glarp_dask.engine.checkpoints import Checkpoint
 from glarp_dask.engine.progress import no_progress, progress
 
 if TYPE_CHECKING:
-    from collections.abc import Generator
-
     from glarp_dask.engine.remote import Remote
 
 Result = TypeVar("Result")
@@ -66,7 +64,7 @@ def map_blocks(
 
 def stream_blocks(
     function: Callable[..., Result], blocks: Sequence[Any], *shared: Any, label: str | None = None
-) -> "Generator[Result, None, None]":
+) -> Generator[Result, None, None]:
     """Like `map_blocks`, but only a few results exist at a time."""
     return _stream(function, blocks, shared, label, ahead=2 * thread_count())
 
@@ -89,7 +87,7 @@ def sum_blocks(
 def hold(function: Callable[..., Any], *arguments: Any) -> Any:
     """A handle on `function(*arguments)`, computed once and left on the workers; a lost one is redone."""
     if remote := _remote():
-        return remote.submit(_in_worker, _weighed, function, *arguments)
+        return remote.submit(_in_worker, _with_known_size, function, *arguments)
     return function(*arguments)
 
 
@@ -130,7 +128,7 @@ def _stream(
     shared: tuple[Any, ...],
     label: str | None,
     ahead: int,
-) -> "Generator[Result, None, None]":
+) -> Generator[Result, None, None]:
     with ExitStack() as stack:
         advance = stack.enter_context(progress(label, len(blocks)))
         stack.enter_context(one_blas_thread())
@@ -193,10 +191,10 @@ def _reuse_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(option, size)
 
 
-def _weighed(function: Callable[..., Result], *arguments: Any) -> Result:
+def _with_known_size(function: Callable[..., Result], *arguments: Any) -> Result:
     """Tell Dask the size of a held record's own arrays, or it moves blocks about as if that were free.
 
-    A design lies deeper in its record and so weighs nothing, which is as well: every worker needs a copy.
+    A design lies deeper in its record and is not counted, which does no harm: every worker needs a copy.
     """
     value = function(*arguments)
     if is_dataclass(value):

@@ -1,1 +1,1 @@
-"""Private. Scores, backtests and comparisons of fits."""
+"""Scores, backtests and comparisons of fits."""

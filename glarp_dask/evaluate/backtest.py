@@ -71,11 +71,13 @@ def backtest(data: Any, models: Any, *, graph: Any = None, **options: Any) -> Ba
         _warn_of_leaks(data)
         folds, named = make_folds(data, chosen), _named(models)
         season = chosen.season or usual_season(data, folds[0].training.stop - folds[0].training.start)
-        entrants = named | {"last value": 1} | ({f"seasonal ({season})": season} if season else {})
+        forecasters = named | {"last value": 1} | ({f"seasonal ({season})": season} if season else {})
         n_cells = sum(len(fold.origins) for fold in folds) * chosen.horizon * data.shape[1]
-        require_memory(16 * len(MEASURES) * len(entrants) * n_cells, "These scores", "Give a smaller `test`.")
+        require_memory(
+            16 * len(MEASURES) * len(forecasters) * n_cells, "These scores", "Give a smaller `test`."
+        )
         setting = Setting(data, chosen, None if graph is None else _true_graph(graph, data.indexes["series"]))
-        results = _run(entrants, folds, setting)
+        results = _run(forecasters, folds, setting)
         if not results.keys() & named.keys():
             raise InputError(f"No model could be scored. {notes[-1]}")
     observed = [
@@ -109,14 +111,14 @@ def _named(models: Any) -> dict[str, Any]:
     }
 
 
-def _run(entrants: Mapping[str, Any], folds: Sequence[Fold], setting: Setting) -> dict[str, list[State]]:
-    """Each entrant's result for each fold. One that fails anywhere is left out, with a warning."""
-    trials = [Trial(model, fold) for model in entrants.values() for fold in folds]
+def _run(forecasters: Mapping[str, Any], folds: Sequence[Fold], setting: Setting) -> dict[str, list[State]]:
+    """Each forecaster's result for each fold. One that fails anywhere is left out, with a warning."""
+    trials = [Trial(model, fold) for model in forecasters.values() for fold in folds]
     if sum(not isinstance(trial.model, int) for trial in trials) >= thread_count():
         found = map_blocks(run_trial, trials, share(setting), label="Backtesting")
-    else:  # too few to fill the workers, so let each fit spread out itself
+    else:  # too few to fill the workers, so let each fit use them all in turn
         found = [run_trial(trial, setting) for trial in trials]
-    results = {name: found[index * len(folds) :][: len(folds)] for index, name in enumerate(entrants)}
+    results = {name: found[index * len(folds) :][: len(folds)] for index, name in enumerate(forecasters)}
     for name, each in list(results.items()):
         if failures := [result["failure"] for result in each if "failure" in result]:
             warn(f"{name!r} is left out: {failures[0]}")

@@ -66,7 +66,7 @@ def about_the_mean(products: Array) -> Array:
 
 
 def cosines(products: Array) -> Array:
-    """(n, n), from inner products. Items of no length are alike, and at right angles to all others."""
+    """(n, n), from inner products. Zero vectors are alike, and orthogonal to all others."""
     empty = products.diagonal() <= 1e-12 * max(1.0, products.diagonal().max())
     lengths = np.sqrt(np.where(empty, np.inf, products.diagonal()))
     return products / lengths / lengths[:, None] + np.outer(empty, empty)

@@ -96,10 +96,8 @@ def _measure(pairs: Array, n_nodes: int, features: tuple[Feature, ...]) -> Array
     values = np.zeros((n_nodes, len(features)))
     for column, feature in enumerate(features):
         if feature == "betweenness":  # as a share of all nodes' pairs, so that periods can be compared
-            each, scale = (
-                nx.betweenness_centrality(graph, normalized=False),
-                (n_nodes - 1) * (n_nodes - 2) / 2,
-            )
+            each = nx.betweenness_centrality(graph, normalized=False)
+            scale = (n_nodes - 1) * (n_nodes - 2) / 2
         else:
             each, scale = dict(graph.degree) if feature == "degree" else nx.clustering(graph), 1
         values[list(each), column] = np.array(list(each.values())) / max(scale, 1)

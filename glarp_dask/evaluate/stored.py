@@ -1,8 +1,8 @@
 """Storing results that are a few tables, and opening any kind of result."""
 
-import importlib
 from dataclasses import dataclass, fields
 from os import PathLike
+from pkgutil import resolve_name
 from typing import Any, ClassVar
 
 import pandas as pd
@@ -10,7 +10,7 @@ import xarray as xr
 
 from glarp_dask.models.core.model import load as load_fit
 
-_KINDS = {"backtest": ("backtest", "Backtest"), "comparison": ("compare", "Comparison")}
+_KINDS = {"backtest": "backtest:Backtest", "comparison": "compare:Comparison"}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -43,11 +43,10 @@ def load(path: str | PathLike[str]) -> Any:
     kind = store_kind(path)
     if kind not in _KINDS:
         return load_fit(path)
-    module, name = _KINDS[kind]
     groups = {group: open_store(path, group=group) for group in store_groups(path)}
     tables = {
         group: pd.DataFrame({column: stored[column].values for column in stored.attrs["columns"]})
         for group, stored in groups.items()
     }
-    record = getattr(importlib.import_module(f"glarp_dask.evaluate.{module}"), name)
+    record = resolve_name(f"glarp_dask.evaluate.{_KINDS[kind]}")
     return record(**tables, **open_store(path).attrs["values"])

@@ -1,4 +1,4 @@
-"""Fits brought onto the series that they share, as matrices between which distances can be taken."""
+"""Fits restricted to the series that they share, as matrices between which distances can be taken."""
 
 from collections.abc import Mapping
 from itertools import pairwise

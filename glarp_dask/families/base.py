@@ -98,12 +98,36 @@ class Family(ABC):
         """One draw for each η, as float64."""
 
 
-class CountFamily(Family):
+class LocationFamily(Family):
+    """A family on the real line with the mean η, whose dispersion is a scale."""
+
+    support = "finite numbers"
+    has_dispersion = True
+
+    def mean(self, eta: Values, dispersion: Values) -> Array:
+        return floats(eta, dispersion)[0].copy()
+
+    def link(self, mean: Values, dispersion: Values) -> Array:
+        return floats(mean, dispersion)[0].copy()
+
+
+class LogLinkFamily(Family):
+    """A family with the mean e^η."""
+
+    default_transform = "log1p"
+
+    def mean(self, eta: Values, dispersion: Values) -> Array:
+        return exp(floats(eta, dispersion)[0])
+
+    def link(self, mean: Values, dispersion: Values) -> Array:
+        return log(floats(mean, dispersion)[0])
+
+
+class CountFamily(LogLinkFamily):
     """A family on 0, 1, 2, ..., by default with the mean e^η."""
 
     support = "whole numbers from 0 up"
     discrete = True
-    default_transform = "log1p"
     max_eta = 30.0  # counts of 1e13 are still exact in float64, and within reach of NumPy's samplers
 
     def largest(self, dispersion: Values) -> Values:
@@ -113,12 +137,6 @@ class CountFamily(Family):
     def supports(self, x: Values, dispersion: Values) -> Array:
         x, dispersion = floats(x, dispersion)
         return np.isfinite(x) & (x >= 0) & (x == np.floor(x)) & (x <= self.largest(dispersion))
-
-    def mean(self, eta: Values, dispersion: Values) -> Array:
-        return exp(floats(eta, dispersion)[0])
-
-    def link(self, mean: Values, dispersion: Values) -> Array:
-        return log(floats(mean, dispersion)[0])
 
     def quantile(self, level: Values, eta: Values, dispersion: Values) -> Array:
         """Bisect the cdf, between the limits that Cantelli's inequality sets."""

@@ -1,4 +1,4 @@
-"""Forecasts whose linear predictor is itself uncertain."""
+"""Forecasts whose linear predictor is itself uncertain: a Gaussian mixture over η."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ def blurred(family: Family, eta: Array, variance: Array, dispersion: Array, ceil
 
 @dataclass(frozen=True)
 class Blurred(Predictive):
-    """The trapezoid rule over η. Each cell gets nodes closer together than the family can tell apart."""
+    """The trapezoid rule over η. A cell's nodes are closer together the higher its Fisher information."""
 
     family: Family
     eta: Array

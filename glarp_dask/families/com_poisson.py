@@ -24,10 +24,10 @@ def _summarise(values: Array) -> tuple[Array, Array]:
     counts = np.bincount(bins)
     means = np.bincount(bins, values) / counts
     variances, thirds = (np.bincount(bins, (values - means[bins]) ** power) / counts for power in (2, 3))
-    lean = thirds / (2 * variances + 1e-300)
-    reach = np.sqrt(variances + lean**2)
-    upper = (1 - lean / (reach + 1e-300)) / 2
-    nodes = np.concatenate([means + lean + reach, means + lean - reach])
+    asymmetry = thirds / (2 * variances + 1e-300)
+    reach = np.sqrt(variances + asymmetry**2)
+    upper = (1 - asymmetry / (reach + 1e-300)) / 2
+    nodes = np.concatenate([means + asymmetry + reach, means + asymmetry - reach])
     return nodes, np.concatenate([upper * counts, (1 - upper) * counts]) / len(values)
 
 

@@ -4,15 +4,14 @@ import numpy as np
 from scipy import special
 
 from glarp_dask._core.types import Array
-from glarp_dask.families.base import Family, Values, exp, floats, log
+from glarp_dask.families.base import LogLinkFamily, Values
 
 
-class Exponential(Family):
+class Exponential(LogLinkFamily):
     """x is exponential with the mean e^η."""
 
     name = "exponential"
     support = "numbers from 0 up"
-    default_transform = "log1p"
     max_eta = 60.0
 
     def supports(self, x: Values, dispersion: Values) -> Array:
@@ -21,14 +20,8 @@ class Exponential(Family):
     def log_density(self, x: Values, eta: Values, dispersion: Values) -> Array:
         return -self.loss(x, eta, dispersion)
 
-    def mean(self, eta: Values, dispersion: Values) -> Array:
-        return exp(floats(eta, dispersion)[0])
-
     def variance(self, eta: Values, dispersion: Values) -> Array:
         return self.mean(np.multiply(eta, 2), dispersion)
-
-    def link(self, mean: Values, dispersion: Values) -> Array:
-        return log(floats(mean, dispersion)[0])
 
     def cdf(self, x: Values, eta: Values, dispersion: Values) -> Array:
         return -np.expm1(-np.maximum(x, 0) * self.mean(np.negative(eta), dispersion))

@@ -4,28 +4,20 @@ import numpy as np
 from scipy import special
 
 from glarp_dask._core.types import Array
-from glarp_dask.families.base import Family, Values, floats, least_scale
+from glarp_dask.families.base import LocationFamily, Values, floats, least_scale
 
 
-class Gaussian(Family):
+class Gaussian(LocationFamily):
     """x ~ N(η, σ²). The dispersion σ is no part of the loss or the curvature."""
 
     name = "gaussian"
-    support = "finite numbers"
-    has_dispersion = True
 
     def log_density(self, x: Values, eta: Values, dispersion: Values) -> Array:
         x, eta, scale = floats(x, eta, dispersion)
         return -0.5 * ((x - eta) / scale) ** 2 - np.log(scale * np.sqrt(2 * np.pi))
 
-    def mean(self, eta: Values, dispersion: Values) -> Array:
-        return floats(eta, dispersion)[0].copy()
-
     def variance(self, eta: Values, dispersion: Values) -> Array:
         return floats(eta, dispersion)[1] ** 2
-
-    def link(self, mean: Values, dispersion: Values) -> Array:
-        return floats(mean, dispersion)[0].copy()
 
     def cdf(self, x: Values, eta: Values, dispersion: Values) -> Array:
         x, eta, scale = floats(x, eta, dispersion)

@@ -4,15 +4,13 @@ import numpy as np
 from scipy import special
 
 from glarp_dask._core.types import Array
-from glarp_dask.families.base import Family, Values, exp, falling_root, floats, least_scale, log
+from glarp_dask.families.base import LocationFamily, Values, exp, falling_root, floats, least_scale, log
 
 
-class Gumbel(Family):
+class Gumbel(LocationFamily):
     """P(X ≤ x) = exp(−e^−z) with z = (x − η)/σ + γ, so that η is the mean. The dispersion is σ."""
 
     name = "gumbel"
-    support = "finite numbers"
-    has_dispersion = True
     dispersion_in_loss = True
 
     def log_density(self, x: Values, eta: Values, dispersion: Values) -> Array:
@@ -21,14 +19,8 @@ class Gumbel(Family):
     def fisher(self, eta: Values, dispersion: Values) -> Array:
         return floats(eta, dispersion)[1] ** -2
 
-    def mean(self, eta: Values, dispersion: Values) -> Array:
-        return floats(eta, dispersion)[0].copy()
-
     def variance(self, eta: Values, dispersion: Values) -> Array:
         return (np.pi * floats(eta, dispersion)[1]) ** 2 / 6
-
-    def link(self, mean: Values, dispersion: Values) -> Array:
-        return floats(mean, dispersion)[0].copy()
 
     def best_constant(self, x: Array, dispersion: Array) -> Array:
         used = ~np.isnan(x)

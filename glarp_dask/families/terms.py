@@ -11,9 +11,9 @@ def _logistic(x: float, eta: float, trials: float) -> tuple[float, float, float]
     """N log(1 + e^η) − xη and its derivatives, accurate in both tails."""
     odds = exp(-abs(eta))
     likely, softplus = 1 / (1 + odds), log1p(odds)
-    surprises = trials - x if eta > 0 else x
-    slope = surprises - trials * odds * likely
-    return trials * softplus + surprises * abs(eta), slope if eta > 0 else -slope, trials * odds * likely**2
+    misses = trials - x if eta > 0 else x
+    slope = misses - trials * odds * likely
+    return trials * softplus + misses * abs(eta), slope if eta > 0 else -slope, trials * odds * likely**2
 
 
 @ordered
@@ -53,8 +53,8 @@ def negative_binomial(
     """ℓ = (x + k) log(k + e^η) − xη: the logistic loss of x + k trials at η − log k, plus k log k."""
     for t in range(len(x)):
         log_size = log(size[t])
-        value, slope, bend = _logistic(x[t], eta[t] - log_size, x[t] + size[t])
-        loss[t], gradient[t], curvature[t] = value + size[t] * log_size, slope, bend
+        value, slope, second = _logistic(x[t], eta[t] - log_size, x[t] + size[t])
+        loss[t], gradient[t], curvature[t] = value + size[t] * log_size, slope, second
 
 
 @ordered

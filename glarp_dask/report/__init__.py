@@ -1,1 +1,1 @@
-"""Private. Tables, figures, maps and pages made from results."""
+"""Tables, figures, maps and pages made from results."""

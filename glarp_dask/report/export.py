@@ -21,7 +21,7 @@ from glarp_dask.data.readers.grids.write import write_grid
 from glarp_dask.data.readers.image_options import Files, file_list
 from glarp_dask.data.readers.images.geometry import geometry_kind, image_layout, is_image, region_sizes
 from glarp_dask.models.core.network.fit import NetworkFit
-from glarp_dask.report.geojson import has_places, write_geojson
+from glarp_dask.report.graph_files import has_places, write_geojson
 from glarp_dask.report.tables import results_by_series, write_table
 
 FORMAT_VERSION = 1

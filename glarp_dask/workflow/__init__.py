@@ -1,1 +1,1 @@
-"""Private. Pipeline files: parse, plan, run, publish."""
+"""Pipeline files: parse, plan, run, publish."""

@@ -66,7 +66,7 @@ def files_of(job: Job) -> dict[str, list[str]]:
     return job.files | {"sidecars": [str(file) for image in images for file in sidecars(Path(image))]}
 
 
-def parts_of(job: Job, inputs: dict[str, str], checksums: Checksums) -> dict[str, str]:
+def key_parts(job: Job, inputs: dict[str, str], checksums: Checksums) -> dict[str, str]:
     """Files count by name and content and not by folder, so a project can move. `inputs` are result ids."""
     options = {name: value for name, value in job.options.items() if name not in job.files}
     models = [
@@ -86,7 +86,7 @@ def parts_of(job: Job, inputs: dict[str, str], checksums: Checksums) -> dict[str
     }
 
 
-def why(parts: dict[str, str], before: Record | None) -> str:
+def reason_to_run(parts: dict[str, str], before: Record | None) -> str:
     """Why a task has no result, given its record in the last run."""
     if before is None:
         return "it is new"

@@ -17,7 +17,7 @@ from glarp_dask._core.yaml_file import choices
 from glarp_dask.engine.clusters.placement import Placement, placed
 from glarp_dask.engine.tasks import on_cluster, stream_blocks, thread_count
 from glarp_dask.workflow.attempt import Attempt, carry_out, new_id
-from glarp_dask.workflow.keys import Checksums, code_version, digest, files_of, parts_of, why
+from glarp_dask.workflow.keys import Checksums, code_version, digest, files_of, key_parts, reason_to_run
 from glarp_dask.workflow.lock import locked
 from glarp_dask.workflow.outputs import FORMAT_VERSION, LATEST, TASK, Outputs, Record
 from glarp_dask.workflow.pipeline import Pipeline, Step, Task
@@ -52,7 +52,7 @@ def run_pipeline(pipeline: Pipeline, placement: Placement, force: Collection[str
             if due and not started:
                 cluster.enter_context(placed(placement))
                 started = True
-            for (task, _), record in zip(due, _carried_out(due, outputs), strict=True):
+            for (task, _), record in zip(due, _run_tasks(due, outputs), strict=True):
                 progress.note(task, record)
         run = _record(pipeline, run_id, progress.in_order(), time.monotonic() - began)
         require_lock()
@@ -63,7 +63,7 @@ def run_pipeline(pipeline: Pipeline, placement: Placement, force: Collection[str
     return run
 
 
-def tell(level: int, text: str, event: str, **facts: Any) -> None:
+def log_event(level: int, text: str, event: str, **facts: Any) -> None:
     """Log a line, with the same facts as fields for JSON logs."""
     log.log(level, "%s", text, extra={"facts": {"event": event} | facts})
 
@@ -98,7 +98,7 @@ class _Progress:
                 self.note(task, {"status": "skipped", "error": f"It needs {name_some(lacking)}."})
                 continue
             try:
-                parts = parts_of(task.job, {name: got["id"] for name, got in inputs.items()}, self.checksums)
+                parts = key_parts(task.job, {name: got["id"] for name, got in inputs.items()}, self.checksums)
             except InputError as error:
                 self.note(task, {"status": "failed", "error": str(error)})
                 continue
@@ -107,7 +107,7 @@ class _Progress:
             else:
                 found.append((task, self._attempt(task, step, parts, inputs)))
             if lacking:
-                tell(logging.WARNING, f"{task.name} goes without {name_some(lacking)}.", "warning")
+                log_event(logging.WARNING, f"{task.name} goes without {name_some(lacking)}.", "warning")
         return found
 
     def _finished(self, task: Task, key: str) -> Record | None:
@@ -139,7 +139,7 @@ class _Progress:
             "inputs": {name: record["id"] for name, record in inputs.items()},
             "started_from": start and start["id"],
             "parts": parts,
-            "reason": "it is forced" if task.step in self.force else why(parts, before),
+            "reason": "it is forced" if task.step in self.force else reason_to_run(parts, before),
         }
         addresses = {name: self.outputs / record["result"] for name, record in inputs.items()}
         return Attempt(
@@ -152,10 +152,10 @@ class _Progress:
     def note(self, task: Task, record: Record) -> None:
         self.records[task.name], status = record, record["status"]
         for note in record.get("warnings", ()):
-            tell(logging.WARNING, f"Warning: {task.name}: {note}", "warning", task=task.name)
+            log_event(logging.WARNING, f"Warning: {task.name}: {note}", "warning", task=task.name)
         if status == "done":
             seconds = record["seconds"]
-            tell(
+            log_event(
                 logging.INFO,
                 f"{task.name}: done in {seconds:.1f} s.",
                 status,
@@ -163,7 +163,7 @@ class _Progress:
                 seconds=seconds,
             )
         else:
-            tell(logging.ERROR, f"{task.name}: {status}. {record['error']}", status, task=task.name)
+            log_event(logging.ERROR, f"{task.name}: {status}. {record['error']}", status, task=task.name)
 
     def in_order(self) -> dict[str, Record]:
         tasks = (task for step in self.pipeline.steps.values() for task in step.tasks)
@@ -178,17 +178,19 @@ class _Progress:
         shutil.rmtree(self.checkpoints, ignore_errors=True)
 
 
-def _carried_out(due: list[tuple[Task, Attempt]], outputs: Outputs) -> Iterator[Record]:
-    """With enough tasks to fill a cluster, each goes to one worker; otherwise each spreads out itself."""
+def _run_tasks(due: list[tuple[Task, Attempt]], outputs: Outputs) -> Iterator[Record]:
+    """With enough tasks to fill a cluster, each goes to one worker; otherwise each uses them all in turn."""
     attempts = [attempt for _, attempt in due]
     if not due or not on_cluster() or len(due) < thread_count():
         for task, attempt in due:
             reason = attempt.about["reason"]
-            tell(logging.INFO, f"{task.name}: running, as {reason}.", "start", task=task.name, reason=reason)
+            log_event(
+                logging.INFO, f"{task.name}: running, as {reason}.", "start", task=task.name, reason=reason
+            )
             yield carry_out(attempt, outputs)
         return
     step = due[0][0].step
-    tell(logging.INFO, f"{step}: running {len(due):,} tasks on the workers.", "start", step=step)
+    log_event(logging.INFO, f"{step}: running {len(due):,} tasks on the workers.", "start", step=step)
     while attempts:
         batch = attempts[: _TASKS_PER_THREAD * thread_count()]  # workers may still be arriving from a queue
         try:

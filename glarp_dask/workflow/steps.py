@@ -1,8 +1,8 @@
 """The kinds of step: what each takes and gives, and the work itself."""
 
-import importlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pkgutil import resolve_name
 from typing import Any, NamedTuple, Self
 
 import xarray as xr
@@ -158,21 +158,20 @@ class Kind(NamedTuple):
     keys: tuple[str, ...] = ()
 
     def declared(self) -> type[Options]:
-        module, _, name = str(self.options).rpartition(".")
-        return getattr(importlib.import_module(f"glarp_dask.{module}"), name)
+        return resolve_name(f"glarp_dask.{self.options}")
 
 
 STORE = ".zarr"
 _DATA = ("read", "simulate", "prepare")
 KINDS = {
-    "read": Kind(_read, (), STORE, "data.readers.options.ReadOptions"),
+    "read": Kind(_read, (), STORE, "data.readers.options:ReadOptions"),
     "simulate": Kind(_simulate, (), STORE, None),
-    "prepare": Kind(_prepare, _DATA, STORE, "workflow.steps.PrepareOptions"),
+    "prepare": Kind(_prepare, _DATA, STORE, "workflow.steps:PrepareOptions"),
     "fit": Kind(_fit, _DATA, STORE, None, ("model", "warm_start")),
-    "backtest": Kind(_backtest, _DATA, STORE, "evaluate.folds.BacktestOptions", ("models", "graph")),
-    "compare": Kind(_compare, ("fit",), STORE, "evaluate.compare.CompareOptions", ("retest",)),
-    "forecast": Kind(_forecast, ("fit",), ".csv", "models.core.forecasts.ForecastOptions"),
-    "export": Kind(_export, ("fit",), "", "report.export.ExportOptions"),
-    "draw": Kind(_draw, ("fit",), ".png", "workflow.steps.DrawOptions"),
-    "report": Kind(_report, ("fit", "backtest", "compare"), ".html", "_core.options.Options"),
+    "backtest": Kind(_backtest, _DATA, STORE, "evaluate.folds:BacktestOptions", ("models", "graph")),
+    "compare": Kind(_compare, ("fit",), STORE, "evaluate.compare:CompareOptions", ("retest",)),
+    "forecast": Kind(_forecast, ("fit",), ".csv", "models.core.forecasts:ForecastOptions"),
+    "export": Kind(_export, ("fit",), "", "report.export:ExportOptions"),
+    "draw": Kind(_draw, ("fit",), ".png", "workflow.steps:DrawOptions"),
+    "report": Kind(_report, ("fit", "backtest", "compare"), ".html", "_core.options:Options"),
 }

@@ -13,7 +13,7 @@ import pytest
 from distributed import Security
 
 import glarp_dask as gd
-from glarp_dask.data import staging
+from glarp_dask.cli import shared
 from glarp_dask.data.store.datasets import write_data
 from glarp_dask.engine.clusters import connect as clusters
 from glarp_dask.engine.clusters.connect import connect, local_cluster
@@ -120,7 +120,7 @@ def test_large_data_in_memory_reach_workers_by_the_disk(
     glarp, counts, cluster_file, _shared_cluster, monkeypatch
 ):
     gd.read(counts).to_pandas().to_csv("counts.csv")
-    monkeypatch.setattr(staging, "_LARGEST_SENT_BYTES", 0)
+    monkeypatch.setattr(shared, "_LARGEST_SENT_BYTES", 0)
     monkeypatch.setattr(Remote, "share", lambda *_: pytest.fail("data were sent in the graph"))
     spec = cluster_file("scheduler", address=_shared_cluster.scheduler_address, shared_folder="shared")
     words = ("counts.csv", "--time", "time", "-o", "fit.zarr", "--family", "poisson", "--cluster", spec)

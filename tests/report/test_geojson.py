@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import glarp_dask as gd
-from glarp_dask.report.geojson import write_geojson
+from glarp_dask.report.graph_files import write_geojson
 
 NAMES = ['</script>"', "Fiji", "Samoa", "lost"]
 PLACES = {"lon": ("series", [10, 170, 190, np.nan]), "lat": ("series", [50, -10, -20, np.nan])}

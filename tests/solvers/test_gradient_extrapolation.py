@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from glarp_dask.families import FAMILIES
 from glarp_dask.solvers.lasso.design import Design
-from glarp_dask.solvers.lasso.gradient_extrapolation import Products, recall
+from glarp_dask.solvers.lasso.gradient_extrapolation import GradientHistory, extrapolate_gradients
 from glarp_dask.solvers.lasso.rows import RowProblem, max_penalty, solve_path, solve_rows
 
 
@@ -18,12 +18,12 @@ def test_a_recalled_gradient_is_within_its_bound(seed, n_products, step, bend):
     now = (first + 4 * step * way + bend * aside).astype(np.float32)
     columns = np.vstack([aside, way, first, rng.standard_normal((5, 300))])  # the worst cases among them
     columns /= np.linalg.norm(columns, axis=1, keepdims=True)
-    known, rows = Products.none((2, 300), len(columns)), np.arange(2)
+    known, rows = GradientHistory.empty((2, 300), len(columns)), np.arange(2)
     for count in range(n_products):
         then = first + count * step * way
         known.keep(rows, then, then @ columns.T, 3e-6 * np.linalg.norm(then, axis=1))
     gradients, errors = np.zeros((2, len(columns)), np.float32), np.zeros(2)
-    recall(known, rows, now, gradients, errors)
+    extrapolate_gradients(known, rows, now, gradients, errors)
     assert (np.abs(gradients - now @ columns.T) <= errors[:, None]).all()
     if n_products > 1 and step >= 1e-2 and not bend:
         assert (errors < 0.01).all()

@@ -1,4 +1,4 @@
-"""Where rows of new data stand in a trend or season that was learnt on other rows."""
+"""The position of new rows in a trend or season that was learnt from the training data."""
 
 from typing import Any, NamedTuple
 

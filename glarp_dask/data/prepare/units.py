@@ -1,4 +1,4 @@
-"""Forecasts of prepared values, told in the user's units."""
+"""Forecasts of prepared values, transformed back to the user's units."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -22,7 +22,7 @@ from glarp_dask.data.names import distinct, find, suggest, tidy
 from glarp_dask.data.readers.inputs import format_of
 from glarp_dask.data.readers.options import Reading, listed
 from glarp_dask.data.readers.stacking import stack_files
-from glarp_dask.data.readers.suspicious_values import warn_if_on_its_side
+from glarp_dask.data.readers.suspicious_values import warn_if_transposed
 from glarp_dask.data.series import as_series
 
 LAZY_BYTES = 2**28
@@ -90,7 +90,7 @@ def from_named_arrays(arrays: Mapping[str, Stored], path: str, reading: Reading)
         values = values.swapaxes(-1, -2)
         reading.remark("rows are series")
     elif options.transpose is None and options.time is None:
-        warn_if_on_its_side(values.shape[-2:], PurePath(path).name)
+        warn_if_transposed(values.shape[-2:], PurePath(path).name)
     axes: list[Any] = []
     for option, size in zip(("time", "series"), values.shape[-2:], strict=True):
         wanted = listed(getattr(options, option))

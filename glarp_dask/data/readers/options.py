@@ -139,7 +139,7 @@ def listed(option: Any) -> list[Any]:
 
 @dataclass
 class Reading:
-    """One call of `read`: its options, and what the readers have to tell."""
+    """One call of `read`: its options, and the readers' remarks on what they understood."""
 
     options: ReadOptions = field(default_factory=ReadOptions)
     remarks: list[str] = field(default_factory=list)

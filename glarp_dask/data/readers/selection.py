@@ -12,6 +12,7 @@ from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.types import Array
 from glarp_dask.data.names import find, folded, suggest
 from glarp_dask.data.readers.options import Reading, listed
+from glarp_dask.data.readers.tables.frames import read_frame
 
 _AXES = (
     {"lon": ("lon", "long", "longitude", "lng"), "lat": ("lat", "latitude")},
@@ -47,12 +48,6 @@ def taking(data: xr.DataArray, places: Array) -> xr.DataArray:
     return data if len(places) == data.sizes["series"] else data.isel(series=places)
 
 
-def _frame(path: Path) -> pd.DataFrame:
-    from glarp_dask.data.readers.tables.frames import read_frame
-
-    return read_frame(path)
-
-
 def _rows_for(frame: pd.DataFrame, labels: pd.Index, beside: list[Any], path: Path) -> tuple[Array, str]:
     """Each series' row in a side table (-1 if it has none), and how the two were matched."""
     wanted = pd.Index([folded(label) for label in labels])
@@ -81,7 +76,7 @@ def masked(data: xr.DataArray, reading: Reading) -> xr.DataArray:
     path, *more = map(Path, listed(options.mask))
     if more:
         raise InputError(f"A table takes one mask, but {len(more) + 1} were given.")
-    frame = _frame(path)
+    frame = read_frame(path)
     marks = frame.iloc[:, -1].map(lambda cell: _WORDS.get(folded(cell), cell))
     marks = pd.to_numeric(marks, errors="coerce").to_numpy(float)
     if frame.shape[1] > 2 or np.isnan(marks).any():
@@ -102,7 +97,7 @@ def masked(data: xr.DataArray, reading: Reading) -> xr.DataArray:
 def with_coordinates(data: xr.DataArray, reading: Reading) -> xr.DataArray:
     """Join a station table to the series, as `lon` and `lat` or as `x` and `y`."""
     path = Path(str(reading.options.coords))
-    frame = _frame(path)
+    frame = read_frame(path)
     columns = {folded(name): name for name in reversed(frame.columns)}
     for axes in _AXES:
         found = {

@@ -1,4 +1,4 @@
-"""Things about freshly read numbers that deserve a second look."""
+"""Checks of freshly read numbers: codes for missing, infinities and tables that may be transposed."""
 
 import re
 
@@ -15,7 +15,7 @@ _SENTINELS += [9.969209968386869e36, -9.96921e36]  # NetCDF's
 PLAIN_NUMBER = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
 
 
-def warn_if_on_its_side(shape: tuple[int, ...], name: str) -> None:
+def warn_if_transposed(shape: tuple[int, ...], name: str) -> None:
     if shape[0] < 100 and shape[1] >= max(1.5 * shape[0], 10):
         warn(
             f"{name} has only {shape[0]:,} rows for {shape[1]:,} columns, so it may be transposed. Rows were "

@@ -48,8 +48,8 @@ def write_array(
     array = _create(place, key, values, chunks, dimension_names=dims, attributes=attrs)
     scratch = place.sibling("turning")
     try:
-        if lazy and is_data and values.nbytes > TURN_IN_MEMORY_BYTES and _lies_across(values, chunks):
-            values = _turned(values, chunks, scratch)
+        if lazy and is_data and values.nbytes > TURN_IN_MEMORY_BYTES and _needs_transposing(values, chunks):
+            values = _rechunked_on_disk(values, chunks, scratch)
         if lazy:
             digest = sum_digests(values.rechunk(chunks), functools.partial(_write_block, place, key, is_data))
         else:
@@ -96,12 +96,12 @@ def _write_block(place: Place, key: str, is_data: bool, block: Array, corner: tu
     return block_digest(block.astype(array.dtype, copy=False), corner) if is_data else 0
 
 
-def _lies_across(values: Any, chunks: tuple[int, ...]) -> bool:
+def _needs_transposing(values: Any, chunks: tuple[int, ...]) -> bool:
     """Whether one stored chunk draws on many Dask chunks, each of which also feeds many others."""
     return bool(values.chunksize[0] * 2 <= chunks[0] and values.chunksize[1] >= 2 * chunks[1])
 
 
-def _turned(values: Any, chunks: tuple[int, ...], scratch: Place) -> Any:
+def _rechunked_on_disk(values: Any, chunks: tuple[int, ...], scratch: Place) -> Any:
     """Cut each slab of time into tiles on disk, and return an array that reads columns of tiles."""
     width = 4 * chunks[1]
     _create(scratch, "tiles", values, (values.chunksize[0], width))

@@ -83,7 +83,7 @@ def ticks_on(times: pd.Index, step: Step, slack: float = _ROUNDING) -> Array | N
 
 
 def _calendar_places(times: Any, unit: str) -> Array:
-    """Days or months since the first time; NaN if the times wander about within them."""
+    """Days or months since the first time; NaN if the times' place within those varies."""
     if unit.startswith("month"):
         day = np.asarray(times.day) - (np.asarray(times.days_in_month) if unit == "month end" else 0)
         places, steady = month_numbers(times), np.ptp(day) <= 6

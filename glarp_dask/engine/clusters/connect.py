@@ -78,7 +78,7 @@ def _running(spec: specs.Scheduler) -> Iterator[Remote]:
     if address.startswith("tls://") and not security.tls_client_cert:  # type: ignore[attr-defined]
         raise InputError(f"{address} needs a certificate. Name it in a cluster file, with `ca` and `cert`.")
     try:
-        asyncio.run(asyncio.wait_for(_knock(address, security), seconds))
+        asyncio.run(asyncio.wait_for(_probe(address, security), seconds))
         client = Client(address, timeout=seconds, security=security)
     except ValueError as error:
         raise InputError(f"{address} is not an address such as tcp://127.0.0.1:8786: {error}.") from error
@@ -107,7 +107,7 @@ def _security(spec: specs.Scheduler) -> Security:
     return security
 
 
-async def _knock(address: str, security: Security) -> None:
+async def _probe(address: str, security: Security) -> None:
     """A `Client` would wait for ever on a port that accepts and says nothing."""
     channel = await comm.connect(address, timeout=3600, **security.get_connection_args("client"))
     await channel.close()

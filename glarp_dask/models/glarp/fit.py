@@ -27,8 +27,7 @@ from glarp_dask.models.glarp.paths import run_forward
 from glarp_dask.models.glarp.regression import Regression, Work, linear_predictor, set_up
 from glarp_dask.models.glarp.stability import feedback_stability
 from glarp_dask.models.glarp.theory import stationary_distribution
-from glarp_dask.solvers.edges.confounding import net_weights
-from glarp_dask.solvers.edges.evidence import event_evidence, event_scores, pair_evidence
+from glarp_dask.solvers.edges.evidence import event_evidence, event_scores, net_weights, pair_evidence
 from glarp_dask.solvers.lasso.rows import RowProblem
 
 

@@ -212,21 +212,26 @@ def _filter(
     means: Array,
     variances: Array,
 ) -> None:
-    """The Kalman filter, with an exactly diffuse start P + κ·`unknown`, κ → ∞, for all that has no mean."""
+    """The Kalman filter, with an exactly diffuse start P + κ P∞, κ → ∞, for the non-stationary states.
+
+    As in Durbin and Koopman, `p_inf`, `m_inf` and `f_inf` are the diffuse parts of the states' covariance,
+    their covariance with y, and the variance of y.
+    """
     size, row = len(phi) + len(delta), _first_row(phi, theta)
-    states, spread, unknown = np.zeros((len(columns), size)), np.zeros((size, size)), np.zeros((size, size))
-    pull, diffuse_pull, scratch = np.zeros(size), np.zeros(size), np.zeros(len(columns))
+    states = np.zeros((len(columns), size))
+    covariance, p_inf = np.zeros((size, size)), np.zeros((size, size))
+    cross, m_inf, scratch = np.zeros(size), np.zeros(size), np.zeros(len(columns))
     variance, running, diffuse, settled = 0.0, False, False, False
     for step in range(len(first)):
         seen = not np.isnan(columns[-1, step])
         if first[step] or step == 0 or not running:
             running, settled = seen, False
-            diffuse = _start(phi, theta, row, states, spread, unknown)
+            diffuse = _start(phi, theta, row, states, covariance, p_inf)
         before = variance
         if not settled:
-            variance = _pull(spread, delta, pull)
-        doubt = _pull(unknown, delta, diffuse_pull) if diffuse else 0.0
-        variances[step] = np.inf if doubt > _DIFFUSE else variance
+            variance = _observation_variance(covariance, delta, cross)
+        f_inf = _observation_variance(p_inf, delta, m_inf) if diffuse else 0.0
+        variances[step] = np.inf if f_inf > _DIFFUSE else variance
         _observe(states, delta, scratch)
         for column in range(len(columns)):
             means[column, step] = scratch[column]
@@ -234,50 +239,50 @@ def _filter(
                 error = columns[column, step]
                 error = error - scratch[column] if step < n_given else error * np.sqrt(variance)
                 for state in range(size):
-                    gain = diffuse_pull[state] / doubt if doubt > _DIFFUSE else pull[state] / variance
+                    gain = m_inf[state] / f_inf if f_inf > _DIFFUSE else cross[state] / variance
                     states[column, state] += gain * error
         _advance(states, phi, delta)
         if (settled and seen) or not running:
             continue
-        if seen and doubt > _DIFFUSE:
+        if seen and f_inf > _DIFFUSE:
             for one in range(size):
-                gain = diffuse_pull[one] / doubt
+                gain = m_inf[one] / f_inf
                 for other in range(size):
-                    spread[one, other] += (gain * variance - pull[one]) * diffuse_pull[other] / doubt
-                    spread[one, other] -= gain * pull[other]
-                    unknown[one, other] -= gain * diffuse_pull[other]
+                    covariance[one, other] += (gain * variance - cross[one]) * m_inf[other] / f_inf
+                    covariance[one, other] -= gain * cross[other]
+                    p_inf[one, other] -= gain * m_inf[other]
         elif seen:
             for one in range(size):
                 for other in range(size):
-                    spread[one, other] -= pull[one] * pull[other] / variance
-        # With the state known exactly, twice running, the covariance stays as it is until the next gap.
-        settled = seen and not diffuse and abs(variance - before) < _SETTLED and _trace(spread) < 1e-13
-        _advance_both_sides(spread, phi, delta)
+                    covariance[one, other] -= cross[one] * cross[other] / variance
+        # With the state known exactly, twice in a row, the covariance stays as it is until the next gap.
+        settled = seen and not diffuse and abs(variance - before) < _SETTLED and _trace(covariance) < 1e-13
+        _advance_both_sides(covariance, phi, delta)
         for one in range(len(phi)):
             for other in range(len(phi)):
-                spread[one, other] += theta[one] * theta[other]
+                covariance[one, other] += theta[one] * theta[other]
         if settled:
-            variance = _pull(spread, delta, pull)
+            variance = _observation_variance(covariance, delta, cross)
         if diffuse:
-            _advance_both_sides(unknown, phi, delta)
-            diffuse = _trace(unknown) > _DIFFUSE
+            _advance_both_sides(p_inf, phi, delta)
+            diffuse = _trace(p_inf) > _DIFFUSE
 
 
 @kernel()
-def _start(phi: Array, theta: Array, row: Array, states: Array, spread: Array, unknown: Array) -> bool:
+def _start(phi: Array, theta: Array, row: Array, states: Array, covariance: Array, p_inf: Array) -> bool:
     """Solve P = T P T′ + θθ′ from its first row. Says whether any state is diffuse."""
     states.fill(0)
-    spread.fill(0)
-    unknown.fill(0)
+    covariance.fill(0)
+    p_inf.fill(0)
     size = len(phi) if row[0] > 0 else 0
     for one in range(size - 1, -1, -1):
         for other in range(size - 1, -1, -1):
             total = phi[one] * (phi[other] * row[0] + row[other + 1]) + phi[other] * row[one + 1]
-            rest = spread[one + 1, other + 1] if max(one, other) + 1 < size else 0.0
-            spread[one, other] = total + theta[one] * theta[other] + rest
-    for state in range(size, len(unknown)):
-        unknown[state, state] = 1
-    return size < len(unknown)
+            rest = covariance[one + 1, other + 1] if max(one, other) + 1 < size else 0.0
+            covariance[one, other] = total + theta[one] * theta[other] + rest
+    for state in range(size, len(p_inf)):
+        p_inf[state, state] = 1
+    return size < len(p_inf)
 
 
 @kernel(inline="always")
@@ -299,7 +304,7 @@ def _observe(rows: Array, delta: Array, out: Array) -> None:
 
 
 @kernel()
-def _pull(covariance: Array, delta: Array, out: Array) -> float:
+def _observation_variance(covariance: Array, delta: Array, out: Array) -> float:
     """The variance of y, with its covariance with each state in `out`."""
     _observe(covariance, delta, out)
     total = out[0]

@@ -47,7 +47,8 @@ def _chains(sample: Sample, orders: Orders, which: Array, n_draws: int, generato
     """(series, draw, size), as the inverse hyperbolic tangents of the partial autocorrelations."""
     size, scale = orders.size, sample.moments.n
 
-    def surprise(points: Array, series: Array) -> Array:
+    def energy(points: Array, series: Array) -> Array:
+        """Minus the log posterior."""
         given = sample.profile(orders, orders.from_partials(np.tanh(points)), series)
         with np.errstate(invalid="ignore"):
             trend = np.linalg.slogdet(given.trend_spread)[1]
@@ -56,25 +57,25 @@ def _chains(sample: Sample, orders: Orders, which: Array, n_draws: int, generato
         return np.where(np.isnan(total), np.inf, total)
 
     start = np.zeros((len(which), size))
-    mode = minimise(lambda points, series: surprise(points, series) / scale[series], start, which, 100)[0]
-    hessian = curvature(lambda points, series: surprise(points, series)[:, None], mode, which, 1e-3)[0]
+    mode = minimise(lambda points, series: energy(points, series) / scale[series], start, which, 100)[0]
+    hessian = curvature(lambda points, series: energy(points, series)[:, None], mode, which, 1e-3)[0]
     covariance = inverse_where_definite(hessian + np.eye(size))  # no wider than the prior
     root = np.linalg.cholesky(np.where(np.isnan(covariance), 0.1 * np.eye(size), 1.3 * covariance))
 
     n_steps = (_WARM_UP + n_draws) * _THINNING
     jumps = np.array([rng.standard_normal((n_steps, size)) for rng in generators])
     stretch = np.sqrt(_TAIL / np.array([rng.chisquare(_TAIL, n_steps) for rng in generators]))
-    luck = np.array([rng.standard_exponential(n_steps) for rng in generators])
-    here, level, path = np.zeros_like(mode), surprise(mode, which), np.empty_like(jumps)
+    exponentials = np.array([rng.standard_exponential(n_steps) for rng in generators])
+    current, level, path = np.zeros_like(mode), energy(mode, which), np.empty_like(jumps)
     for step in range(n_steps):
-        there = jumps[:, step] * stretch[:, step, None]
+        proposal = jumps[:, step] * stretch[:, step, None]
         if step % 2:
-            there, odds = here + there * (1.5 / np.sqrt(size)), 0.0
+            proposal, odds = current + proposal * (1.5 / np.sqrt(size)), 0.0
         else:
-            distances = (np.log1p((point**2).sum(axis=1) / _TAIL) for point in (there, here))
+            distances = (np.log1p((point**2).sum(axis=1) / _TAIL) for point in (proposal, current))
             odds = (_TAIL + size) / 2 * np.subtract(*distances)
-        proposed = surprise(mode + np.einsum("sij,sj->si", root, there), which)
-        moves = proposed < level + odds + luck[:, step]
-        here[moves], level[moves] = there[moves], proposed[moves]
-        path[:, step] = here
+        proposed = energy(mode + np.einsum("sij,sj->si", root, proposal), which)
+        moves = proposed < level + odds + exponentials[:, step]
+        current[moves], level[moves] = proposal[moves], proposed[moves]
+        path[:, step] = current
     return mode[:, None] + np.einsum("sij,sdj->sdi", root, path[:, _WARM_UP * _THINNING :: _THINNING])

@@ -11,7 +11,7 @@ from glarp_dask.solvers.arma.polynomials import continued, product
 
 
 class Ending(NamedTuple):
-    """All that forecasts need of the past.
+    """The state at the end of the data, from which forecasts start.
 
     `upcoming` (series, draw, step) holds the next few forecasts, less the trend; later ones follow from the
     AR part. Their variance depends only on the `gaps` (series, time) in the last rows.
@@ -45,26 +45,26 @@ class Process(NamedTuple):
         return _pooled(map(given, self._draws))
 
     def ending(self, values: Array, first: Array, ticks: Array) -> Ending:
-        """What the (time, series) `values` leave for forecasts."""
+        """The state after the (time, series) `values`."""
         start = np.flatnonzero(first)[-1]
         values, ticks, memory = values[start:], ticks[start:], self.ar.shape[-1] + self.delta.shape[-1]
         count = max(memory, self.ma.shape[-1], 1)
         gaps = np.isnan(values[-(64 + 8 * count if self.ma.size else 8 + 4 * count) :])
         upcoming = np.empty((*self.mean.shape, count))
         # A pure AR model needs no filter if its last values are known.
-        hard: Any = self.ma.any(axis=(1, 2)) | gaps[-count:].any(axis=0) | (len(values) < count)
-        filtered = self.of_series(hard)
+        needs_filter: Any = self.ma.any(axis=(1, 2)) | gaps[-count:].any(axis=0) | (len(values) < count)
+        filtered = self.of_series(needs_filter)
         for draw in self._draws:
-            if not hard.all():
+            if not needs_filter.all():
                 recent = values[-count:] - self._trend(draw, ticks[-count:]).T
                 upcoming[:, draw] = continued(recent, self._recursion(draw), count).T
-            if hard.any():
-                past = values[:, hard].T - filtered._trend(draw, ticks)
+            if needs_filter.any():
+                past = values[:, needs_filter].T - filtered._trend(draw, ticks)
                 extended = np.pad(past, ((0, 0), (0, count)), constant_values=np.nan)[:, None]
                 means = filtered._filtered(
                     draw, extended, np.zeros(len(ticks) + count, bool), len(ticks) + count
                 )[0]
-                upcoming[hard, draw] = means[:, 0, -count:]
+                upcoming[needs_filter, draw] = means[:, 0, -count:]
         return Ending(upcoming, gaps.T)
 
     def ahead(self, ending: Ending, ticks: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ _GENERAL, _UNBROKEN, _CONDITIONAL = range(3)
 
 
 class Profile(NamedTuple):
-    """For given weights: the generalised least-squares `trend`, (X′V⁻¹X)⁻¹, the squares left and log |V|."""
+    """For given weights: the GLS `trend`, (X′V⁻¹X)⁻¹, the residual squares and log |V|."""
 
     trend: Array
     trend_spread: Array
@@ -119,7 +119,7 @@ class Sample:
 
     @cached_property
     def _methods(self) -> Array:
-        """The quick filter serves a series with one unbroken run of values in each segment."""
+        """The Chandrasekhar filter serves a series with one unbroken run of values in each segment."""
         known = ~np.isnan(self.values)
         begins = known & (self.first[:, None] | ~np.roll(known, 1, axis=0))
         runs = np.add.reduceat(begins, np.flatnonzero(self.first), axis=0, dtype=int)

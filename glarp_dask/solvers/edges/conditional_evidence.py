@@ -51,16 +51,18 @@ def edge_log_odds(design: Array, slope: Array, chosen: Array, noise: float) -> A
 def _gibbs(gram: Array, linear: Array, prior: float, logistic: Array, normal: Array) -> tuple[Array, Array]:
     """The mean weights, and the log odds from the averaged conditional probabilities."""
     n, burn_in = len(linear), len(normal) // 10
-    coef, mean, left = np.zeros(n), np.zeros(n), linear.copy()
+    coef, mean, residual = np.zeros(n), np.zeros(n), linear.copy()
     log_in, log_out = np.full(n, -np.inf), np.full(n, -np.inf)
     for sweep in range(len(normal)):
         for j in range(n):
-            precision, pull = gram[j, j] + _SLAB**-2, left[j] + gram[j, j] * coef[j]
-            odds = prior + (pull**2 / precision - math.log(precision * _SLAB**2)) / 2
-            new = (odds > logistic[sweep, j]) * (pull / precision + normal[sweep, j] / math.sqrt(precision))
+            precision, correlation = gram[j, j] + _SLAB**-2, residual[j] + gram[j, j] * coef[j]
+            odds = prior + (correlation**2 / precision - math.log(precision * _SLAB**2)) / 2
+            new = (odds > logistic[sweep, j]) * (
+                correlation / precision + normal[sweep, j] / math.sqrt(precision)
+            )
             if new != coef[j]:
                 for k in range(n):
-                    left[k] -= gram[j, k] * (new - coef[j])
+                    residual[k] -= gram[j, k] * (new - coef[j])
                 coef[j] = new
             if sweep >= burn_in:
                 out = -np.logaddexp(0, odds)

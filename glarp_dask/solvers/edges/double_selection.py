@@ -1,7 +1,7 @@
 """Double selection: the columns to hold fixed while an edge is tested.
 
 They are those that predict the target, and those that resemble a column under test. A true source that is
-left out is then both weak and unlike the tested one, so it lends that one little.
+left out is then both weak and unlike the tested one, so it adds little bias.
 """
 
 from dataclasses import dataclass
@@ -15,13 +15,13 @@ from glarp_dask.solvers.lasso.design import Design
 _MOST_ROUNDS = 12
 _NEW_PER_ROUND = 5
 _ROWS_PER_CONTROL = 5
-_LOOKALIKES, _LEAST_LIKENESS = 2, 0.2
+_MOST_CORRELATED, _LEAST_CORRELATION = 2, 0.2
 _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
 class ColumnScores:
-    """Every column, given a fit. `information` is Σ w x̃², and `z` the score of a weight at zero; both (P)."""
+    """Every column's score test, given a fit: its `information` Σ w x̃² and its statistic `z`, both (P)."""
 
     fit: Refit
     information: Array
@@ -35,10 +35,10 @@ def select_predictors(design: Design, fits: list[Refit], allowed: Array) -> list
     for _ in range(_MOST_ROUNDS):
         surveyed = zip(growing, _score_columns(design, list(growing.values())), strict=True)
         growing = {}
-        for row, (survey, burstiness) in surveyed:
+        for row, (survey, inflation) in surveyed:
             surveys[row], chosen = survey, survey.fit.chosen
-            size = np.where(allowed[row], np.abs(survey.z) / np.sqrt(burstiness), 0)
-            most = min(_NEW_PER_ROUND + len(chosen) // 2, room(survey.fit))
+            size = np.where(allowed[row], np.abs(survey.z) / np.sqrt(inflation), 0)
+            most = min(_NEW_PER_ROUND + len(chosen) // 2, spare_columns(survey.fit))
             if new := _largest(size, max(_noise_level(allowed[row]), 2.0), most):
                 growing[row] = survey.fit.on(chosen + new)
         if not growing:
@@ -46,10 +46,10 @@ def select_predictors(design: Design, fits: list[Refit], allowed: Array) -> list
     return list(surveys.values())
 
 
-def add_lookalikes(
+def add_correlated(
     design: Design, surveys: list[ColumnScores], tested: list[list[int]], allowed: Array, hypothesis: Array
 ) -> list[Refit]:
-    """Each fit with the columns that are most like those `tested`, but for those of the same `hypothesis`."""
+    """Each fit plus the columns most correlated with those `tested`, except in the same `hypothesis`."""
     left = [
         np.reshape([survey.fit.remainder(column) for column in columns], (-1, len(survey.fit.weights)))
         for survey, columns in zip(surveys, tested, strict=True)
@@ -63,24 +63,26 @@ def add_lookalikes(
         # Squared partial correlations. A chosen column has itself been taken out of `information`.
         totals = (remainders**2 @ fit.weights)[:, None] * survey.information
         totals += np.isin(columns, fit.chosen)[:, None] * squares
-        likeness = squares / np.maximum(totals, 1e-300) * open_ * (hypothesis[columns, None] != hypothesis)
-        likeness[:, fit.chosen] = 0
-        least = max(_LEAST_LIKENESS**2, _noise_level(open_) ** 2 / len(fit.weights))
+        correlations = (
+            squares / np.maximum(totals, 1e-300) * open_ * (hypothesis[columns, None] != hypothesis)
+        )
+        correlations[:, fit.chosen] = 0
+        least = max(_LEAST_CORRELATION**2, _noise_level(open_) ** 2 / len(fit.weights))
         best = np.zeros(design.n_columns)
-        for row in likeness:
-            found = _largest(row, least, _LOOKALIKES)
+        for row in correlations:
+            found = _largest(row, least, _MOST_CORRELATED)
             best[found] = np.maximum(best[found], row[found])
-        fits.append(fit.on(fit.chosen + _largest(best, 0, room(fit))))
+        fits.append(fit.on(fit.chosen + _largest(best, 0, spare_columns(fit))))
     return fits
 
 
-def room(fit: Refit) -> int:
-    """How many more columns the target's rows can bear."""
+def spare_columns(fit: Refit) -> int:
+    """How many more columns the target has enough rows for."""
     return max(len(fit.target.x) // _ROWS_PER_CONTROL - len(fit.coef), 0)
 
 
 def _score_columns(design: Design, fits: list[Refit]) -> list[tuple[ColumnScores, Array]]:
-    """With each survey, (P) by how much the residuals that a column meets exceed the model's; at least 1."""
+    """With each fit's scores, (P) the ratio of sandwich to model-based variance; at least 1."""
     directions = [fit.directions() for fit in fits]
     overlaps = _weighted_products(design, fits, directions)
     spreads = [fit.target.on_all_rows(np.array([fit.weights, fit.residuals**2])) for fit in fits]
@@ -94,10 +96,10 @@ def _score_columns(design: Design, fits: list[Refit]) -> list[tuple[ColumnScores
         slope = slopes[row] - directions[row] @ fit.residuals @ overlap
         with np.errstate(divide="ignore", invalid="ignore"):
             z = slope / np.sqrt(information * fit.noise)
-            burstiness = np.fmax(squares[row, 1] / (whole * fit.noise), 1)
+            inflation = np.fmax(squares[row, 1] / (whole * fit.noise), 1)
         z[~np.isfinite(z) | (information <= _ROUNDING * varying + 1e-13 * whole)] = 0
         z[fit.chosen] = 0
-        surveys.append((ColumnScores(fit, information, z), burstiness))
+        surveys.append((ColumnScores(fit, information, z), inflation))
     return surveys
 
 

@@ -59,8 +59,8 @@ def event_scores(z: Array, credit: Array, between: Array) -> Array:
 
     def cost(prior: Array) -> float:
         odds = prior[0] + prior[1] * shared[used]
-        surprise = np.logaddexp(0, odds) - np.logaddexp(0, odds + log_factor[used])
-        return float(surprise.sum() + 0.05 * prior[0] ** 2 + 0.5 * prior[1] ** 2)
+        losses = np.logaddexp(0, odds) - np.logaddexp(0, odds + log_factor[used])
+        return float(losses.sum() + 0.05 * prior[0] ** 2 + 0.5 * prior[1] ** 2)
 
     alpha, beta = minimize(cost, np.array([-2.0, 0.0])).x
     return np.logaddexp(0, np.nan_to_num(alpha + beta * shared + log_factor, nan=-np.inf))
@@ -72,9 +72,7 @@ def standard_scores(problem: RowProblem, coef: Any, eta: Array) -> Array:
     With x centred under the weights ℓ″, H = Σ ℓ″ x². V is the larger of the sandwich Σ ℓ′² x², which allows
     for bursts, and H times Pearson's dispersion, which allows for columns that meet no event.
     """
-    used = np.isfinite(problem.responses + eta)
-    derivatives = problem.family.derivatives(problem.responses, eta, problem.dispersion[:, None])
-    gradient, curvature = (np.where(used, values, 0) for values in derivatives)
+    gradient, curvature = _derivatives(problem, eta)
     weight, noise = curvature.sum(axis=1, keepdims=True), (gradient**2).sum(axis=1, keepdims=True)
     with np.errstate(divide="ignore", invalid="ignore"):
         first, second = problem.design.moments(curvature)
@@ -91,3 +89,35 @@ def standard_scores(problem: RowProblem, coef: Any, eta: Array) -> Array:
 def _by_pair(values: Array, n_terms: int) -> Array:
     """(target, term, source), with 0 for NaN."""
     return np.nan_to_num(values).reshape(len(values), n_terms, -1)
+
+
+def net_weights(problem: RowProblem, coef: Any, eta: Array, drivers: Array, ridge: Array) -> Any:
+    """The weights a′ whose plain score, (a′H − s)/√H, is the net score (a H* − s*)/√H* of the weights a.
+
+    H = Σ ℓ″ x² and s = Σ ℓ′ x for a centred column x. The starred ones are for what is left of x after a
+    regression on `drivers` (factor, row), with the weights ℓ″ and the penalty `ridge` (target, factor).
+    Without this, a source that follows a driver gets credit for what the loadings can explain as well.
+    """
+    design = problem.design
+    gradient, curvature = _derivatives(problem, eta)
+    basis = np.vstack([np.ones(design.n_rows), np.nan_to_num(drivers)])
+    gram = np.stack([(curvature * row) @ basis.T for row in basis], axis=1)
+    diagonal = np.einsum("ikk->ik", gram)
+    diagonal += np.pad(ridge, ((0, 0), (1, 0))) + 1e-12 * diagonal + 1e-100
+    information, slope = design.moments(curvature)[1], design.correlate(gradient)
+    for step, weights in enumerate(np.linalg.inv(np.linalg.cholesky(gram)).transpose(1, 0, 2)):
+        direction = weights @ basis  # orthonormal to those before; the first is the constant
+        overlap = design.correlate(curvature * direction)
+        information = information - overlap**2
+        slope = slope - overlap * (gradient * direction).sum(axis=1, keepdims=True)
+        if step == 0:
+            plain_information, plain_slope = information, slope
+    with np.errstate(divide="ignore", invalid="ignore"):
+        score = (coef.toarray() * information - slope) * np.sqrt(plain_information / information)
+        return sparse.csr_array((score + plain_slope) / plain_information)
+
+
+def _derivatives(problem: RowProblem, eta: Array) -> list[Array]:
+    """ℓ′ and ℓ″ (target, row), zero on the rows that are not used."""
+    derivatives = problem.family.derivatives(problem.responses, eta, problem.dispersion[:, None])
+    return [np.where(np.isfinite(problem.responses + eta), values, 0) for values in derivatives]

@@ -29,11 +29,9 @@ def by_counts(candidates: Array, response: Array, given: Array) -> Array:
     that, sparse counts give every pair a large value, and the larger the more is given. NaN rows are skipped.
     """
     n, information = len(response), np.zeros(len(candidates))
-    z, y, log_factorials = (
-        _joint_codes(given),
-        _joint_codes(response[None]),
-        special.gammaln(np.arange(n + 1) + 1),
-    )
+    z = _joint_codes(given)
+    y = _joint_codes(response[None])
+    log_factorials = special.gammaln(np.arange(n + 1) + 1)
     for position, candidate in enumerate(candidates):
         if (used := np.isfinite(candidate).all(axis=0)).any():
             xz, yz = (z[used] * n + codes for codes in (_joint_codes(candidate[:, used]), y[used]))
@@ -80,12 +78,10 @@ def _by_chance(
 def _by_neighbours(candidates: Array, response: Array, given: Array, k: int, digamma: Array) -> Array:
     count, width, n = candidates.shape
     totals, used = np.zeros(count), np.zeros(count)
-    z, yz, x, joint = (
-        np.empty(n, np.float32),
-        np.empty(n, np.float32),
-        np.empty(n, np.float32),
-        np.empty(n, np.float32),
-    )
+    z = np.empty(n, np.float32)
+    yz = np.empty(n, np.float32)
+    x = np.empty(n, np.float32)
+    joint = np.empty(n, np.float32)
     nearest, far = np.empty(k, np.float32), np.float32(np.inf)
     for i in range(n):
         z[:] = 0

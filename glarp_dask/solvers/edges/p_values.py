@@ -1,4 +1,4 @@
-"""The chance that a score, Σ residual · column, is as large as it is when there is no edge."""
+"""P-values of a score, Σ residual · column, from circular time shifts, and their adjustment."""
 
 from typing import NamedTuple
 
@@ -11,14 +11,14 @@ _LEAST_SKEW = 1e-3
 
 
 class Shifted(NamedTuple):
-    """A score with the column turned in time against the residuals, by every shift but the shortest."""
+    """The null distribution of a score: its value at every circular time shift but the shortest."""
 
     scores: Array
     """In units of the spread that they would have if the steps were independent."""
 
     @property
     def inflation(self) -> float:
-        """The factor on the score's variance for what lingers from step to step; at least 1."""
+        """The factor on the score's variance due to autocorrelation; at least 1."""
         return max(float(self.scores @ self.scores) / len(self.scores), 1.0)
 
     def tail(self, z: float, skew: float) -> float:
@@ -46,9 +46,9 @@ def shifted(residuals: Array, column: Array, guard: int) -> Shifted:
 
 
 def rescaled(residuals: Array, column: Array, weights: Array) -> tuple[Array, Array, float]:
-    """Residuals and column on a clock that ticks with the expected events, and the skewness of their score.
+    """Residuals and column after time rescaling by the expected events, and the skewness of their score.
 
-    On that clock the events come at an even rate, so a shift cannot move one from a quiet spell, where it
+    In rescaled time the events come at an even rate, so a shift cannot move one from a quiet spell, where it
     was a great surprise, into a busy one. A residual plus its weight is the step's events.
     """
     clock = np.cumsum(weights) * (len(weights) / weights.sum())

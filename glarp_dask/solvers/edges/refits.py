@@ -1,4 +1,4 @@
-"""Unpenalised fits of one target on a few columns, and what such a fit leaves of any other column."""
+"""Unpenalised fits of one target on a few columns, and other columns' residuals on those."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +15,7 @@ _MOST_STEPS, _MOST_HALVINGS = 30, 30
 
 
 class TargetRows:
-    """One target of a problem, on the rows that it uses.
+    """One target of a problem, with its responses and regressors on the rows that it uses.
 
     All its fits share one `store` of regressors: the constant and the inputs, then the columns asked for.
     """
@@ -126,14 +126,14 @@ class Refit:
         return target.family.fisher(self._eta, target.dispersion)
 
     @property
-    def spare(self) -> float:
-        """n / (n − k), by which residuals are smaller than errors."""
+    def df_correction(self) -> float:
+        """n / (n − k), the degrees-of-freedom correction."""
         return len(self.target.x) / max(len(self.target.x) - len(self.coef), 1)
 
     @cached_property
     def noise(self) -> float:
         """Pearson's dispersion."""
-        return float(self.spare * (self.residuals @ self.residuals) / self.weights.sum())
+        return float(self.df_correction * (self.residuals @ self.residuals) / self.weights.sum())
 
     @cached_property
     def _eta(self) -> Array:
@@ -182,7 +182,7 @@ class Refit:
         return self._root @ vector @ self._root
 
     def _maximised(self) -> "Refit":
-        """Fisher scoring. It stops when a step gains little, so a weight with no finite best stays modest."""
+        """Fisher scoring. It stops when a step gains little, so a weight under separation stays modest."""
         fit = self
         for _ in range(_MOST_STEPS):
             slope = fit._correlate(fit.residuals)

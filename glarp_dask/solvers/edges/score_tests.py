@@ -13,7 +13,12 @@ from scipy import special
 
 from glarp_dask._core.types import Array
 from glarp_dask.families.base import varies
-from glarp_dask.solvers.edges.double_selection import ColumnScores, add_lookalikes, room, select_predictors
+from glarp_dask.solvers.edges.double_selection import (
+    ColumnScores,
+    add_correlated,
+    select_predictors,
+    spare_columns,
+)
 from glarp_dask.solvers.edges.p_values import rescaled, shifted
 from glarp_dask.solvers.edges.refits import Refit, TargetRows
 from glarp_dask.solvers.lasso.problem import RowProblem
@@ -29,7 +34,7 @@ _SHORT_SHIFTS = 20
 
 @dataclass(frozen=True)
 class Questions:
-    """What to ask of a design whose column k · `n_series` + j belongs to series j."""
+    """The hypotheses to test on a design whose column k · `n_series` + j belongs to series j."""
 
     n_series: int
     hypothesis: Array
@@ -77,7 +82,7 @@ def examine_edges(problem: RowProblem, targets: Array, questions: Questions) -> 
         hoped = _EDGES_PER_TARGET + 2 * np.array([len(survey.fit.chosen) for survey in surveys])
         cutoffs = questions.fdr * np.minimum(hoped / np.maximum(counts[0], 1), 1)
         tested = [_promising(*each) for each in zip(surveys, open_, cutoffs / columns_each, strict=True)]
-        for index, fit in enumerate(add_lookalikes(design, surveys, tested, open_, hypothesis)):
+        for index, fit in enumerate(add_correlated(design, surveys, tested, open_, hypothesis)):
             for number in np.unique(hypothesis[tested[index]]):
                 columns = np.flatnonzero(open_[index] & (hypothesis == number)).tolist()
                 cutoff = questions.fdr if own[index, columns[0]] else cutoffs[index]
@@ -88,11 +93,11 @@ def examine_edges(problem: RowProblem, targets: Array, questions: Questions) -> 
 
 def _own_past(target: TargetRows, own: Array) -> Refit:
     flat = Refit.flat(target)
-    return flat.on(np.flatnonzero(own)[: room(flat) // 2].tolist())
+    return flat.on(np.flatnonzero(own)[: spare_columns(flat) // 2].tolist())
 
 
 def _promising(survey: ColumnScores, allowed: Array, cutoff: float) -> list[int]:
-    clear = _sides(survey.fit.target.problem) * special.ndtr(-_outward(survey.z, survey.fit)) <= cutoff
+    clear = _sides(survey.fit.target.problem) * special.ndtr(-_directed(survey.z, survey.fit)) <= cutoff
     return survey.fit.chosen + np.flatnonzero(allowed & clear & (survey.z != 0)).tolist()
 
 
@@ -108,54 +113,57 @@ def _examine(
     column = columns[0 if questions.lead_column else best]
     alone = [other for other in fit.chosen if other == column or other not in columns]
     full = fit.on(alone if column in alone else [*alone, column])
-    left = full.remainder(column)
-    information = full.weights @ left**2
-    variance = _variance(full, left, sandwich=True) * shifted(*_even(full, left), _guard(questions)).inflation
-    weight = full.weight_of(column) + full.residuals @ left / information
+    remainder = full.remainder(column)
+    information = full.weights @ remainder**2
+    inflation = shifted(*_standardised(full, remainder), _shortest_shift(questions)).inflation
+    variance = _variance(full, remainder, sandwich=True) * inflation
+    weight = full.weight_of(column) + full.residuals @ remainder / information
     return column, weight, np.sqrt(variance) / information, p_value
 
 
 def _p_value(null: Refit, fit: Refit, column: int, questions: Questions) -> float:
-    target, left = null.target, null.remainder(column)
+    target, remainder = null.target, null.remainder(column)
     whole = target.column(column)
-    if null.weights @ left**2 <= 1e-8 * (null.weights @ whole**2) or not null.noise > 0:
+    if null.weights @ remainder**2 <= 1e-8 * (null.weights @ whole**2) or not null.noise > 0:
         return 1.0  # the controls hold a copy of it
     rare = target.family.discrete and np.mean(target.x > 0) < _RARE_SHARE
     by_shifts = questions.method == "shifts" or (questions.method == "auto" and rare)
-    # With a few coincidences the sandwich is made of the very evidence, and hides it. Shifts need none.
+    # With a few coincidences the sandwich grows with the effect and loses power. Shifts do without it.
     counted = rare and by_shifts
-    z = null.residuals @ left / np.sqrt(_variance(null, left, sandwich=not counted))
-    if (size := _outward(z, null)) <= 0:
+    z = null.residuals @ remainder / np.sqrt(_variance(null, remainder, sandwich=not counted))
+    if (size := _directed(z, null)) <= 0:
         return 1.0
     if counted:
-        events, met, skew = rescaled(null.residuals, left, null.weights)
-        # A short lag takes many ticks of that clock in a busy spell.
-        turned = shifted(events, met, max(_guard(questions), len(events) // 20))
-    else:  # with the residuals of the full fit, since an edge's own effect is not noise that lingers
-        turned, skew = shifted(_even(fit, left)[0], _even(null, left)[1], _guard(questions)), 0.0
+        events, met, skew = rescaled(null.residuals, remainder, null.weights)
+        # Where events are frequent, a short lag spans many steps of rescaled time.
+        null_scores = shifted(events, met, max(_shortest_shift(questions), len(events) // 20))
+    else:  # with the residuals of the full fit, since an edge's own effect is not autocorrelated noise
+        residuals, regressor = _standardised(fit, remainder)[0], _standardised(null, remainder)[1]
+        null_scores, skew = shifted(residuals, regressor, _shortest_shift(questions)), 0.0
     if by_shifts:
-        return _sides(target.problem) * turned.tail(z, skew)
-    return _sides(target.problem) * float(special.ndtr(-size / np.sqrt(turned.inflation)))
+        return _sides(target.problem) * null_scores.tail(z, skew)
+    return _sides(target.problem) * float(special.ndtr(-size / np.sqrt(null_scores.inflation)))
 
 
-def _variance(fit: Refit, left: Array, *, sandwich: bool) -> float:
-    squares = left**2
-    return max(fit.noise * (fit.weights @ squares), sandwich * fit.spare * (fit.residuals**2 @ squares))
+def _variance(fit: Refit, remainder: Array, *, sandwich: bool) -> float:
+    squares = remainder**2
+    robust = sandwich * fit.df_correction * (fit.residuals**2 @ squares)
+    return max(fit.noise * (fit.weights @ squares), robust)
 
 
-def _even(fit: Refit, left: Array) -> tuple[Array, Array]:
-    """The score's two factors, with the residuals brought to one variance so that they can trade places."""
+def _standardised(fit: Refit, remainder: Array) -> tuple[Array, Array]:
+    """The score's two factors, with the residuals brought to one variance so that they are exchangeable."""
     root = np.sqrt(np.maximum(fit.weights, 1e-100))
-    return fit.residuals / root, left * root
+    return fit.residuals / root, remainder * root
 
 
-def _guard(questions: Questions) -> int:
+def _shortest_shift(questions: Questions) -> int:
     """Shorter shifts still meet the edge itself, or the one in the other direction."""
     return _SHORT_SHIFTS + 2 * questions.span
 
 
-def _outward(z: Array, fit: Refit) -> Array:
-    """z towards the side that the bounds leave open."""
+def _directed(z: Array, fit: Refit) -> Array:
+    """z in the direction of the alternative, which the bounds may make one-sided."""
     low, high = fit.target.problem.bounds
     return z if low == 0 else -z if high == 0 else np.abs(z)
 

@@ -27,7 +27,7 @@ _NORMAL_NODES = np.linspace(-6, 6, 23)
 _NORMAL_WEIGHTS = np.exp(-(_NORMAL_NODES**2) / 2) / np.exp(-(_NORMAL_NODES**2) / 2).sum()
 
 
-class Reading(NamedTuple):
+class MarginalLikelihood(NamedTuple):
     """log p(x) and its derivatives. Given x, μ has mean m + v · slope and variance v − v² · curvature."""
 
     log_likelihood: Array
@@ -37,16 +37,18 @@ class Reading(NamedTuple):
     by_xi: Array
 
 
-def read(excess: Values, variance: Values, scale: Values, xi: Values, censored: Values = 0.0) -> Reading:
-    """What each x tells of its μ, from `excess` = x − m. All is zero where x is NaN."""
-    return Reading(*elementwise(_read_all, (excess, variance, scale, xi, censored), 5))
+def marginal_likelihood(
+    excess: Values, variance: Values, scale: Values, xi: Values, censored: Values = 0.0
+) -> MarginalLikelihood:
+    """log p(x), with μ integrated out, and its derivatives. `excess` is x − m; NaN gives zeros."""
+    return MarginalLikelihood(*elementwise(_marginal_all, (excess, variance, scale, xi, censored), 5))
 
 
-def gaussian_sites(reading: Reading, mean: Array, variance: Array) -> tuple[Array, Array]:
+def gaussian_sites(terms: MarginalLikelihood, mean: Array, variance: Array) -> tuple[Array, Array]:
     """d ≥ 0 and h such that N(m, v) · exp(hμ − ½dμ²) has the moments of μ given x, as far as it can."""
-    curvature = np.clip(reading.curvature, 0, (1 - 1e-9) / variance)
+    curvature = np.clip(terms.curvature, 0, (1 - 1e-9) / variance)
     precision = curvature / (1 - variance * curvature)
-    return precision, reading.slope + precision * (mean + variance * reading.slope)
+    return precision, terms.slope + precision * (mean + variance * terms.slope)
 
 
 @dataclass(frozen=True)
@@ -69,14 +71,16 @@ class HiddenLocation(Predictive):
 
     def log_density(self, x: Array) -> Array:
         excess = x - self.location
-        return np.where(np.isnan(excess), np.nan, read(excess, self.variance, self.scale, self.xi)[0])
+        return np.where(
+            np.isnan(excess), np.nan, marginal_likelihood(excess, self.variance, self.scale, self.xi)[0]
+        )
 
     def _apply(self, function: Callable[..., None], values: Values) -> Array:
         return elementwise(function, (values, self.variance, self.scale, self.xi), 1)[0]
 
 
 @kernel()
-def _read_all(
+def _marginal_all(
     excess: Array,
     variance: Array,
     scale: Array,
@@ -90,13 +94,13 @@ def _read_all(
 ) -> None:
     work = np.empty((2, _NODES))
     for k in range(len(excess)):
-        log_likelihood[k], slope[k], curvature[k], by_log_scale[k], by_xi[k] = _read(
+        log_likelihood[k], slope[k], curvature[k], by_log_scale[k], by_xi[k] = _marginal(
             excess[k], variance[k], scale[k], xi[k], censored[k] > 0, work
         )
 
 
 @kernel()
-def _read(
+def _marginal(
     r: float, v: float, scale: float, xi: float, censored: bool, work: Array
 ) -> tuple[float, float, float, float, float]:
     if not _finite(r + v):
@@ -254,15 +258,15 @@ def filter_jointly(
         # Every site comes from the forecast, not from the updates so far, so the series' order is immaterial.
         for i in range(n):
             m, v = means[t, i], variances[t, i]
-            _, slope, curvature, _, _ = _read(values[t, i] - m, v, scale[i], xi[i], censored[t, i], work)
+            _, slope, curvature, _, _ = _marginal(values[t, i] - m, v, scale[i], xi[i], censored[t, i], work)
             curvature = min(max(curvature, 0.0), (1 - 1e-9) / v)
             precision = curvature / (1 - v * curvature)
             shrink = 1 / (1 + precision * covariance[i, i])
-            pull = (slope + precision * (m + v * slope - state[i])) * shrink
+            shift = (slope + precision * (m + v * slope - state[i])) * shrink
             for j in range(size):
                 column[j] = covariance[i, j]
             for j in range(size):
-                state[j] += pull * column[j]
+                state[j] += shift * column[j]
                 row, share = covariance[j], precision * shrink * column[j]
                 for k in range(size):
                     row[k] -= share * column[k]

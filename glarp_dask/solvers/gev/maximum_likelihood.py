@@ -95,7 +95,7 @@ def _fit_rows(
         for k in range(N_LIMITS if settled and slack > 0 else 0):
             g, side = _GUMBEL_LEVELS[k // 2] + math.log(n_steps / n if u > -np.inf else 1.0), k % 2 * 2 - 1
             _copy(parameters[row] if k < 2 else limits[row, k - 2], limits[row, k])
-            _push_level(x, u, n_steps, n_free, g, side, least + slack, limits[row, k], gradient, hessian)
+            _profile_limit(x, u, n_steps, n_free, g, side, least + slack, limits[row, k], gradient, hessian)
         for k in range(N_LIMITS + 1):
             point = limits[row, k] if k < N_LIMITS else parameters[row]
             point[0], point[1] = centre + unit * point[0], point[1] + math.log(unit)
@@ -197,7 +197,7 @@ def _solve(h: Array, b: Array, damping: float, n_free: int, out: Array) -> bool:
 
 
 @kernel()
-def _push_level(
+def _profile_limit(
     x: Array,
     u: float,
     n_steps: int,

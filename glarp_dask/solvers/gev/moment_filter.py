@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glarp_dask._core.types import Array
-from glarp_dask.solvers.gev.hidden_location import filter_jointly, read
+from glarp_dask.solvers.gev.hidden_location import filter_jointly, marginal_likelihood
 from glarp_dask.solvers.statespace.hidden_var import Autoregression
 
 _LARGEST_JOINT = 160
@@ -31,9 +31,9 @@ def filter_locations(
     for t, (m, v) in enumerate(zip(means, variances, strict=True)):
         if model.has_history[t]:
             m[:], v[:] = model.intercept + model.weights @ mean, noise + squares @ variance
-        reading = read(values[:, t] - m, v, scale, xi, censored[:, t])
-        mean = np.r_[m + v * reading.slope, mean[:-n]]
-        variance = np.r_[v * np.clip(1 - v * reading.curvature, 0, 1), variance[:-n]]
+        terms = marginal_likelihood(values[:, t] - m, v, scale, xi, censored[:, t])
+        mean = np.r_[m + v * terms.slope, mean[:-n]]
+        variance = np.r_[v * np.clip(1 - v * terms.curvature, 0, 1), variance[:-n]]
     return means, variances, LocationBelief(mean, variance)
 
 
@@ -47,16 +47,14 @@ def look_ahead(
         return _jointly(model, blank, blank > 0, np.ones(n), np.zeros(n), belief)[:2]
     rng = np.random.default_rng(seed)
     means, variances = np.empty((2, horizon, n))
-    mean, strays = (
-        belief.mean,
-        np.sqrt(belief.covariance)[:, None] * rng.standard_normal((len(belief.mean), paths)),
-    )
+    mean = belief.mean
+    deviations = np.sqrt(belief.covariance)[:, None] * rng.standard_normal((len(belief.mean), paths))
     for t in range(horizon):
-        means[t], carried = model.intercept + model.weights @ mean, model.weights @ strays
+        means[t], carried = model.intercept + model.weights @ mean, model.weights @ deviations
         variances[t] = model.total_noise + (carried**2).mean(axis=1)
         carried += np.sqrt(model.noise)[:, None] * rng.standard_normal(carried.shape)
         carried += model.loadings @ rng.standard_normal((model.loadings.shape[1], paths))
-        mean, strays = np.r_[means[t], mean[:-n]], np.r_[carried, strays[:-n]]
+        mean, deviations = np.r_[means[t], mean[:-n]], np.r_[carried, deviations[:-n]]
     variances[0] = model.total_noise + model.weights.power(2) @ belief.covariance
     return means, variances
 

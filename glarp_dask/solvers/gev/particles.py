@@ -8,7 +8,7 @@ from scipy import special
 
 from glarp_dask._core.types import Array
 from glarp_dask.families.gev import Extreme
-from glarp_dask.solvers.gev.hidden_location import read
+from glarp_dask.solvers.gev.hidden_location import marginal_likelihood
 from glarp_dask.solvers.statespace.hidden_var import Autoregression, Posterior, window_moments
 
 _FREEDOM = 5  # of the Student proposal: a Gaussian one can give weights of infinite variance
@@ -44,8 +44,8 @@ def sample_paths(
         proposed = _STUDENT_CONSTANT - (_FREEDOM + 1) / 2 * np.log1p(shocks**2 / _FREEDOM) - np.log(spread)
         root = whitening if model.has_history[t] else np.eye(n)
         prior = np.log(np.diag(root) / np.sqrt(2 * np.pi)) - ((drawn - mean) @ root) ** 2 / 2
-        fitness = log_likelihood(values[:, t] - drawn, scale, xi, censored[:, t])
-        log_weights[t] = (prior + fitness - proposed).sum(axis=1)
+        observed = log_likelihood(values[:, t] - drawn, scale, xi, censored[:, t])
+        log_weights[t] = (prior + observed - proposed).sum(axis=1)
         states[t] = np.hstack([drawn, state[:, :-n]])
         if not np.isfinite(peak := log_weights[t].max()):
             raise CollapseError(t)
@@ -71,8 +71,8 @@ def _proposal(
     W = W₀(γ² e^{(m − x)/σ + γ²}). Other cells take their moments from quadrature.
     """
     if xi.any() or censored.any() or np.isnan(x).any():
-        reading = read(x - mean, variance, scale, xi, censored)
-        return mean + variance * reading.slope, np.sqrt(variance * (1 - variance * reading.curvature))
+        terms = marginal_likelihood(x - mean, variance, scale, xi, censored)
+        return mean + variance * terms.slope, np.sqrt(variance * (1 - variance * terms.curvature))
     ratio = variance / scale**2
     w = special.wrightomega(np.log(ratio) + (mean - x) / scale + ratio)
     return mean + scale * (ratio - w), np.sqrt(variance / (1 + w))
@@ -91,14 +91,14 @@ def _draw_backward(
     weights = model.weights.toarray()
     paths = np.empty((count, n_steps, n))
     for t in reversed(range(n_steps)):
-        chances = np.tile(log_weights[t], (count, 1))
+        log_chances = np.tile(log_weights[t], (count, 1))
         for ahead in range(1, min(model.lags + 1, n_steps - t)):
             if model.has_history[t + ahead]:
                 known = n * (ahead - 1)
                 between = paths[:, t + ahead - 1 : t : -1].reshape(count, known)
                 wanted = (paths[:, t + ahead] - model.intercept - between @ weights[:, :known].T) @ whitening
                 offered = states[t, :, : size - known] @ weights[:, known:].T @ whitening
-                chances += wanted @ offered.T - (offered**2).sum(axis=1) / 2
-        running = np.exp(chances - chances.max(axis=1, keepdims=True)).cumsum(axis=1)
+                log_chances += wanted @ offered.T - (offered**2).sum(axis=1) / 2
+        running = np.exp(log_chances - log_chances.max(axis=1, keepdims=True)).cumsum(axis=1)
         paths[:, t] = states[t, (running < rng.random((count, 1)) * running[:, -1:]).sum(axis=1), :n]
     return paths.transpose(0, 2, 1)

@@ -1,4 +1,4 @@
-"""A block of targets on its way to a solution: where it starts, the calls to the kernel, and the result."""
+"""The solver's state for a block of targets: warm starts, calls to the Newton kernel, and the result."""
 
 from typing import NamedTuple
 
@@ -61,13 +61,13 @@ class Block:
         self.solve_on(np.flatnonzero(self._unfit), None, np.zeros(n_targets), 1.0, 0)
 
     def reset(self, rows: Array) -> None:
-        """Back to a constant fit."""
+        """Restart these targets from the intercept-only fit."""
         self.state.base[rows] = 0
         self.state.base[rows, 0] = self._flat[rows]
         self.state.coef[rows[self.state.code[rows] != CONVERGED]] = 0
 
     def adopt(self, start: RowSolution) -> None:
-        """Take over what this problem allows of another's solution."""
+        """Warm-start from another problem's solution, as far as this one's weights and bounds allow."""
         problem, state = self.problem, self.state
         coef = sparse.coo_array(start.coef)
         if coef.shape != state.coef.shape:
@@ -81,26 +81,24 @@ class Block:
             state.base[self.live, 1:] = start.input_coef[self.live]
 
     def extrapolate(self, earlier: RowSolution, latest: RowSolution, ahead: Array) -> Array:
-        """Go on from two solutions by `ahead` times their difference. Returns the targets that moved.
+        """Extrapolate the path by `ahead` times its last step. Returns the targets that moved.
 
         Between the penalties at which edges enter, a path is nearly straight. No edge enters here.
         """
         counts = np.diff(latest.coef.indptr)
         ahead = np.where((counts > 0) & (latest.status == "converged"), ahead, 0.0)
         if ahead.any():
-            rows, columns, now = (
-                np.repeat(np.arange(len(counts)), counts),
-                latest.coef.indices,
-                latest.coef.data,
-            )
+            rows = np.repeat(np.arange(len(counts)), counts)
+            columns = latest.coef.indices
+            now = latest.coef.data
             guess = np.clip(now + ahead[rows] * (now - earlier.coef[rows, columns]), *self.problem.bounds)
             self.state.coef[rows, columns] = np.where(guess * now > 0, guess, now)
             self.state.base[:, 0] += ahead * (latest.intercept - earlier.intercept)
             self.state.base[:, 1:] += ahead[:, None] * (latest.input_coef - earlier.input_coef)
         return ahead != 0
 
-    def lost(self) -> Array:
-        """The targets that did not converge, and stand worse than a constant fit would."""
+    def diverged(self) -> Array:
+        """The targets that did not converge, and have a higher objective than the intercept-only fit."""
         rows, arrays = self.live[self.state.code[self.live] != CONVERGED], self.arrays
         if not len(rows):
             return rows
@@ -154,7 +152,7 @@ class Block:
         """The present state, copied unless it is the `last`."""
         problem, state = self.problem, self.state
         codes = np.where(self._unfit > 0, self._unfit, state.code)
-        for row in np.flatnonzero(state.faint & (codes == CONVERGED) & self._can_separate).tolist():
+        for row in np.flatnonzero(state.saturated & (codes == CONVERGED) & self._can_separate).tolist():
             unpenalised = self.allowed if penalties[row] == 0 else self.unpenalised
             free = np.flatnonzero(np.tile(unpenalised[row % len(unpenalised)], problem.group_size))
             if is_separated(problem, row, state.predictor[row], free, self.arrays.dispersion[row]):
@@ -165,7 +163,7 @@ class Block:
         )
 
     def _flat_intercepts(self, totals: Array) -> Array:
-        """The best constant fit's intercepts. A target that has none is marked, and given half an event."""
+        """The intercept-only fit. A target that has none is marked, and given half an event."""
         family, (responses, n_used, offset, dispersion, *_) = self.problem.family, self.arrays
         means = totals / n_used
         intercepts = np.where(self._unfit == 0, family.link(means, dispersion), 0.0)

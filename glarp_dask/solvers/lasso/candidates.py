@@ -10,7 +10,7 @@ from numba.extending import typeof_impl
 from glarp_dask._core.jit import inner, kernel
 from glarp_dask._core.types import Array
 from glarp_dask.families import Family
-from glarp_dask.solvers.lasso import hessian, newton, quiet_rows, working_set
+from glarp_dask.solvers.lasso import hessian, newton, working_set, zero_rows
 from glarp_dask.solvers.lasso.kernel_pointers import (
     INDICES,
     MATRIX,
@@ -38,11 +38,11 @@ class Arrays(NamedTuple):
     l1_ratio: float
     lower: float
     upper: float
-    merge_quiet_rows: bool
+    merge_zero_rows: bool
 
 
 class State(NamedTuple):
-    """Where each target of a block stands."""
+    """The current iterate of each target of a block."""
 
     coef: Array  # (B, P)
     base: Array  # (B, 1 + q): the intercept and the inputs' coefficients
@@ -50,7 +50,7 @@ class State(NamedTuple):
     residual: Array  # float32, in units of `noise`
     noise: Array  # the residual's root mean square
     objective: Array
-    faint: Array  # some used row has next to no curvature, as separated rows do
+    saturated: Array  # some used row has almost no curvature, as separated rows do
     coupled: Array  # the columns have proved too correlated to go without a full Hessian
     code: Array
     steps: Array
@@ -67,10 +67,10 @@ class State(NamedTuple):
 
 
 class Routines(NamedTuple):
-    """What the Newton kernel calls."""
+    """Pointers to the kernels that the Newton kernel calls."""
 
     passes: working_set.Passes
-    products: hessian.Products
+    products: hessian.HessianKernels
     evaluate: Any
     covariance: Any
     violations: Any
@@ -80,7 +80,7 @@ class Routines(NamedTuple):
 
 class Linked(NamedTuple):
     descend: Any
-    merge_quiet_rows: Any
+    merge_zero_rows: Any
     routines: Routines
 
 
@@ -102,12 +102,12 @@ def link(family: Family) -> Linked:
     variables = types.NamedTuple((INDICES, VECTOR, VECTOR, PENALTY, MATRIX), Variables)
     dot = pointer(working_set.dot_columns, COLUMNS, INDICES, VECTOR, whole, VECTOR)
     add = pointer(working_set.add_columns, COLUMNS, INDICES, VECTOR, whole, VECTOR)
-    walks = working_set.Passes(pointer(family.terms, *[VECTOR] * 6), add, dot)
+    passes = working_set.Passes(pointer(family.terms, *[VECTOR] * 6), add, dot)
     gather32, gather64 = (
         pointer(hessian.gather, COLUMNS, INDICES, VECTOR, tile.copy(ndim=1), whole, tile) for tile in tiles
     )
     products32, products64 = (pointer(hessian.add_products, tile, whole, flag, MATRIX) for tile in tiles)
-    products = hessian.Products(
+    products = hessian.HessianKernels(
         dot,
         gather32,
         gather64,
@@ -117,9 +117,9 @@ def link(family: Family) -> Linked:
     )
     data = COLUMNS, COLUMNS
     routines = Routines(
-        walks,
+        passes,
         products,
-        pointer(working_set.evaluate, typeof(walks), *data, target, real, INDICES, VECTOR, VECTOR, VECTOR),
+        pointer(working_set.evaluate, typeof(passes), *data, target, real, INDICES, VECTOR, VECTOR, VECTOR),
         pointer(hessian.covariance, typeof(products), *data, INDICES, VECTOR, real, flag, whole, VECTOR),
         *quadratic_routines(),
     )
@@ -130,7 +130,7 @@ def link(family: Family) -> Linked:
             newton.descend, typeof(routines), *data, target, variables, whole, real, settings, whole, flag
         ),
         pointer(
-            quiet_rows.merge_quiet_rows, COLUMNS, INDICES, VECTOR, types.int32[::1], VECTOR, returns=merged
+            zero_rows.merge_zero_rows, COLUMNS, INDICES, VECTOR, types.int32[::1], VECTOR, returns=merged
         ),
         routines,
     )
@@ -166,23 +166,23 @@ def _variables(
 
 @inner
 def _record(target: Target, slots: Array, n_used: float, predictor: Array, out: Array) -> tuple[float, bool]:
-    """Store the residual, and the predictor too if rows were merged. Returns `noise` and `faint`."""
+    """Store the residual, and the predictor too if rows were merged. Returns `noise` and `saturated`."""
     x, _, _, eta, residual, curvature, repeats = target
-    squares, total, n_faint = 1e-300, 0.0, 0
+    squares, total, n_saturated = 1e-300, 0.0, 0
     for t in range(len(x)):
         squares, total = squares + residual[t] ** 2, total + curvature[t]
     if len(x):
         squares -= residual[0] ** 2 * (1 - 1 / repeats)
         residual[0], curvature[0] = residual[0] / repeats, curvature[0] / repeats
-    noise, faint = np.sqrt(squares / n_used), 1e-4 * max(total, 1.0) / n_used
+    noise, saturated = np.sqrt(squares / n_used), 1e-4 * max(total, 1.0) / n_used
     for t in range(len(x)):
         residual[t] = residual[t] / noise if noise < np.inf else 0.0
-        n_faint += (curvature[t] < faint) & (x[t] == x[t])
+        n_saturated += (curvature[t] < saturated) & (x[t] == x[t])
     for t in range(len(slots)):
         predictor[t], out[t] = eta[np.uintp(slots[t])], residual[np.uintp(slots[t])]
     for t in range(0 if len(slots) else len(x)):
         out[t] = residual[t]
-    return noise, n_faint > 0
+    return noise, n_saturated > 0
 
 
 @kernel(no_cfunc_wrapper=True)
@@ -211,8 +211,8 @@ def solve_candidates(
             dispersion[t] = arrays.dispersion[row]
         columns, x, eta, repeats = design, arrays.responses[row], state.predictor[row], 1.0
         originals, merged = members.copy(), False
-        if arrays.merge_quiet_rows and len(members) * len(design.times) < n * design.n_features:  # few events
-            times, values, places, length = linked.merge_quiet_rows(design, members, x, slots, space[2])
+        if arrays.merge_zero_rows and len(members) * len(design.times) < n * design.n_features:  # few events
+            times, values, places, length = linked.merge_zero_rows(design, members, x, slots, space[2])
             merged = length <= n
             if merged:
                 columns = Columns(
@@ -222,11 +222,9 @@ def solve_candidates(
                 for a in range(len(members)):
                     members[a] = a
 
-        offset, residual, curvature = (
-            arrays.offset[row % len(arrays.offset)],
-            space[0][: len(x)],
-            space[1][: len(x)],
-        )
+        offset = arrays.offset[row % len(arrays.offset)]
+        residual = space[0][: len(x)]
+        curvature = space[1][: len(x)]
         target = Target(x, offset, dispersion, eta, residual, curvature, repeats)
         state.code[row], steps, state.objective[row], state.coupled[row] = linked.descend(
             linked.routines, columns, inputs, target, variables, first + n_seeded[i], arrays.n_used[row],
@@ -237,6 +235,6 @@ def solve_candidates(
             state.base[row, j] = coef[j]
         for a in range(len(members)):
             state.coef[row, originals[members[a]] if merged else members[a]] = coef[first + a]
-        state.noise[row], state.faint[row] = _record(
+        state.noise[row], state.saturated[row] = _record(
             target, slots[: n * merged], arrays.n_used[row], state.predictor[row], state.residual[row]
         )

@@ -38,7 +38,7 @@ class Design:
         return Design, (self.features[:, : self.n_rows + self.lags], self.lags)
 
     def head(self, n_rows: int) -> "Design":
-        """The first rows, sharing this design's memory."""
+        """The first rows, as a design that shares this design's memory."""
         if not 0 <= n_rows <= self.n_rows:
             raise ValueError(f"A design of {self.n_rows} rows has no head of {n_rows} rows.")
         if n_rows == self.n_rows:
@@ -100,9 +100,9 @@ class Design:
         return self._product(residuals, self._single[0])
 
     def sketch(self, residuals: Array) -> tuple[Array, float]:
-        """`screen`, or a rougher and faster product, and its largest error in units of ‖r‖ √T `scales`."""
+        """`screen` or a faster 16-bit product, and its error bound in units of ‖r‖ √T `scales`."""
         length = self.features.shape[1]
-        if self.is_sparse or not int16_product.pays(len(residuals), self.n_columns, length):
+        if self.is_sparse or not int16_product.is_faster(len(residuals), self.n_columns, length):
             return self.screen(residuals), _FLOAT32_ERROR
         self._check(residuals)
         result = np.empty((len(residuals), self.n_columns), np.float32)

@@ -1,4 +1,4 @@
-"""A target's gradient without a product, from its last two.
+"""A target's gradient, extrapolated from its last two instead of computed by a matrix product.
 
 Along a path of penalties the residual moves almost on a line. With r = α r₀ + β r₁ + e, the gradient is
 α g₀ + β g₁, and by the Cauchy–Schwarz inequality it is off by at most ‖e‖ times a column's norm.
@@ -13,16 +13,16 @@ from glarp_dask._core.jit import kernel
 from glarp_dask._core.types import Array
 
 
-class Products(NamedTuple):
-    """Each target's last two products, in any order. Errors are for a column of norm 1."""
+class GradientHistory(NamedTuple):
+    """Each target's last two residuals and gradients, in any order. `errors` are for a column of norm 1."""
 
     residuals: Array  # (2, B, n), float32
     gradients: Array  # (2, B, P), float32
     errors: Array  # (2, B)
-    counts: Array  # (B,): how many it has had
+    counts: Array  # (B,): the number of gradients seen so far
 
     @classmethod
-    def none(cls, responses: tuple[int, ...], n_columns: int) -> "Products":
+    def empty(cls, responses: tuple[int, ...], n_columns: int) -> "GradientHistory":
         n_targets, n_rows = responses
         vectors = (np.zeros((2, n_targets, size), np.float32) for size in (n_rows, n_columns))
         return cls(next(vectors), next(vectors), np.zeros((2, n_targets)), np.zeros(n_targets, int))
@@ -34,7 +34,9 @@ class Products(NamedTuple):
 
 
 @kernel()
-def recall(known: Products, rows: Array, residuals: Array, gradients: Array, errors: Array) -> None:
+def extrapolate_gradients(
+    known: GradientHistory, rows: Array, residuals: Array, gradients: Array, errors: Array
+) -> None:
     """For these targets of `residuals` (B, n), fill in `gradients` (B, P) and their `errors` (B,)."""
     for row in rows:
         now, one, other = residuals[row], known.residuals[0, row], known.residuals[1, row]

@@ -34,7 +34,7 @@ def gram_lasso(
 
     `gram` is (P, P) and may be singular, `cross` and `start` are (B, P), `penalties` is (B,) or one number.
     `weights` is (P,) or (B, P): 0 leaves a coefficient unpenalised, and infinity holds it at zero.
-    `bounds`, `l1_ratio` and `group_size` are those of `RowProblem`. A row has converged when its optimality
+    `bounds`, `l1_ratio` and `group_size` are those of `RowProblem`. A row has converged when its KKT
     conditions hold to `tol` times λ w_j, or times a thousandth of the row's strongest correlation if more.
     """
     gram, cross = writable(gram), writable(cross)
@@ -75,7 +75,7 @@ def _solve(
     coef: Array,
     converged: Array,
 ) -> None:
-    """Solve each row on a working set that takes in the worst violators, until there are none."""
+    """Solve each row on a working set that takes in the worst KKT violators, until there are none."""
     l1_ratio, low, high, size = shape
     n = len(gram)
     n_groups = n // size

@@ -1,4 +1,4 @@
-"""Gaussian rows that use the same rows share one Gram matrix, and then need no pass over time to solve."""
+"""Gaussian targets with the same time steps share one Gram matrix, and so need no pass over time."""
 
 from collections.abc import Iterator
 
@@ -58,9 +58,8 @@ def gram_path(
         predictor = design.predictor(coef) + base_coef @ base
         errors = predictor - responses
         errors[:, ~used] = 0
-        objective = np.einsum("bt,bt->b", errors, errors) / (2 * n_used) + np.minimum(
-            values, 1e100
-        ) * _charge(problem, coef)
+        penalty = np.minimum(values, 1e100) * _unit_penalty(problem, coef)
+        objective = np.einsum("bt,bt->b", errors, errors) / (2 * n_used) + penalty
         status = np.where(solved.converged, "converged", "iteration cap")
         predictor += offset
         yield RowSolution(edges, base_coef[:, 0], base_coef[:, 1:], predictor, objective, status)
@@ -81,8 +80,8 @@ def _orthonormal_base(problem: RowProblem, used: Array) -> tuple[Array, Array]:
     return np.concatenate([np.ones((1, len(used))), inputs]), mixture
 
 
-def _charge(problem: RowProblem, coef: Array) -> Array:
+def _unit_penalty(problem: RowProblem, coef: Array) -> Array:
     """The penalty at λ = 1."""
     squares = (coef**2).reshape(len(coef), problem.group_size, -1).sum(axis=1)
-    charges = problem.l1_ratio * np.sqrt(squares) + (1 - problem.l1_ratio) / 2 * squares
-    return (np.nan_to_num(problem.group_weights, posinf=0) * charges).sum(axis=1)
+    by_group = problem.l1_ratio * np.sqrt(squares) + (1 - problem.l1_ratio) / 2 * squares
+    return (np.nan_to_num(problem.group_weights, posinf=0) * by_group).sum(axis=1)

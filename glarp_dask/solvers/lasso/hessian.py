@@ -9,12 +9,12 @@ from glarp_dask._core.jit import inner, kernel
 from glarp_dask._core.types import Array
 from glarp_dask.solvers.lasso.working_set import Columns
 
-# How well the covariance is formed: next to the diagonal only, or whole in float32 or in float64.
+# The Hessian's precision: its diagonal blocks only, or all of it in float32 or in float64.
 DIAGONAL, SINGLE, DOUBLE = range(3)
 _TILE = 1024
 
 
-class Products(NamedTuple):
+class HessianKernels(NamedTuple):
     """What `covariance` calls: `dot_columns`, and this module's kernels in each precision."""
 
     dot: Any
@@ -112,7 +112,7 @@ def _roots(weights: Array, total: float, out: Array) -> None:
 
 @kernel(no_cpython_wrapper=True)
 def covariance(
-    routines: Products,
+    routines: HessianKernels,
     columns: Columns,
     inputs: Columns,
     members: Array,

@@ -29,7 +29,7 @@ class Rounded(NamedTuple):
     units: Array
 
 
-def pays(n_targets: int, n_columns: int, length: int) -> bool:
+def is_faster(n_targets: int, n_columns: int, length: int) -> bool:
     return n_targets >= 8 and n_columns >= 500 and length <= _LONGEST and "+avx2" in _INSTRUCTIONS
 
 
@@ -51,11 +51,9 @@ def _multiply_tile(_context: Any, panel: Any, features: Any, stride: Any, n_pair
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
         panel, features, stride, n_pairs, out = arguments
         word, whole = ir.IntType(32), ir.IntType(64)
-        sums, halves, widened = (
-            ir.VectorType(word, _WIDTH),
-            ir.VectorType(ir.IntType(16), 2 * _WIDTH),
-            ir.VectorType(word, 2 * _WIDTH),
-        )
+        sums = ir.VectorType(word, _WIDTH)
+        halves = ir.VectorType(ir.IntType(16), 2 * _WIDTH)
+        widened = ir.VectorType(word, 2 * _WIDTH)
 
         def at(address: Any, kind: Any, index: Any, size: Any) -> Any:
             return builder.inttoptr(builder.add(address, builder.mul(index, size)), kind.as_pointer())

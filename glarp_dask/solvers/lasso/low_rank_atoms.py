@@ -2,7 +2,7 @@
 
 Each term (lag) l has L_l = Σ_k u_k v_k′ over its own atoms. The nuclear norm is the least
 ½ Σ_k (‖u_k‖² + ‖v_k‖²), so μ ‖L‖_* is a ridge on both factors. The row solver fits the u, as the weights of
-inputs. The steps here do the rest, and see the loss through g_t and J_t, its slope and curvature in the
+inputs. The steps here do the rest, and see the loss through g_t and J_t, its gradient and Hessian in the
 drivers z_kt = v_k′x_t.
 """
 
@@ -60,7 +60,7 @@ class Sources:
         levels = (weights * self.centres[term]).sum(axis=1, keepdims=True)
         return design.predictor(spread_over_terms(weights, term, len(self.scales))) - levels
 
-    def pull(self, design: Design, slopes: Array, term: Array) -> Array:
+    def adjoint(self, design: Design, slopes: Array, term: Array) -> Array:
         """The transpose of `drivers`, (atom, row) → (atom, source)."""
         sums = design.correlate(slopes).reshape(len(term), *self.scales.shape)[np.arange(len(term)), term]
         return (sums - slopes.sum(axis=1, keepdims=True) * self.centres[term]) * self.scales[term]
@@ -75,19 +75,17 @@ def spread_over_terms(right: Array, term: Array, n_terms: int) -> Array:
 
 def balanced(atoms: Atoms) -> tuple[Atoms, Array]:
     """The same L as its singular pairs with ‖u‖ = ‖v‖, and the matrix that takes the old u to the new."""
-    right, turn = np.zeros(atoms.right.shape), np.zeros((len(atoms.term),) * 2)
+    right, transform = np.zeros(atoms.right.shape), np.zeros((len(atoms.term),) * 2)
     for term in np.unique(atoms.term):
         own = np.flatnonzero(atoms.term == term)
         basis, triangle = np.linalg.qr(atoms.right[own].T)
         _, values, vectors = np.linalg.svd(atoms.left[:, own] @ triangle.T, full_matrices=False)
         kept = values > 1e-12 * values[0]
         roots, vectors, new = np.sqrt(values[kept]), vectors[kept], own[: kept.sum()]
-        right[new], turn[np.ix_(own, new)] = (
-            roots[:, None] * vectors @ basis.T,
-            triangle.T @ vectors.T / roots,
-        )
+        right[new] = roots[:, None] * vectors @ basis.T
+        transform[np.ix_(own, new)] = triangle.T @ vectors.T / roots
     kept = np.flatnonzero(right.any(axis=1))
-    return Atoms(atoms.left @ turn, right, atoms.term).some(kept), turn[:, kept]
+    return Atoms(atoms.left @ transform, right, atoms.term).some(kept), transform[:, kept]
 
 
 def improve(
@@ -101,12 +99,12 @@ def improve(
         return atoms
     step = _right_step(design, sources, atoms, slope, information, penalty)
     slope = slope + np.einsum("tij,jt->ti", information, sources.drivers(design, step, atoms.term))
-    atoms, turn = balanced(atoms._replace(right=atoms.right + step))
+    atoms, transform = balanced(atoms._replace(right=atoms.right + step))
     if not len(atoms.term):
         return atoms
     drivers = sources.drivers(design, atoms.right, atoms.term).T
-    curvature = np.einsum("tij,ti,tj->ij", turn.T @ information @ turn, drivers, drivers)
-    cross = curvature.sum(axis=1) - (slope @ turn * drivers).sum(axis=0)
+    curvature = np.einsum("tij,ti,tj->ij", transform.T @ information @ transform, drivers, drivers)
+    cross = curvature.sum(axis=1) - (slope @ transform * drivers).sum(axis=0)
     start = np.ones((1, len(cross)))
     factors = gram_lasso(
         curvature, cross[None], penalty, weights=atoms.sizes, start=start, bounds=(0, np.inf)
@@ -115,7 +113,7 @@ def improve(
 
 
 def accelerated(old: Atoms, new: Atoms, history: Array) -> tuple[Atoms, Array]:
-    """Anderson's extrapolation of the rounds that take one v to the next, and the longer `history`.
+    """Anderson acceleration of the iteration on v, and the longer `history`.
 
     `history` is (round, 2, atom · source): each round's result and its step. It starts afresh, empty, when an
     atom comes or goes.
@@ -145,13 +143,13 @@ def _right_step(
     """Minimise Σ_t (g_t′δz_t + ½ δz_t′J_t δz_t) + ½ μ ‖v + δv‖², roughly, by conjugate gradients."""
     shape, term = atoms.right.shape, atoms.term
 
-    def bend(step: Array) -> Array:
+    def hessian_times(step: Array) -> Array:
         change = np.einsum("tij,jt->it", information, sources.drivers(design, step.reshape(shape), term))
-        return sources.pull(design, change, term).ravel() + penalty * step
+        return sources.adjoint(design, change, term).ravel() + penalty * step
 
     diagonal = np.einsum("tii->i", information)[:, None] * sources.variances[term] + penalty
-    gradient = sources.pull(design, slope.T, term) + penalty * atoms.right
-    return _conjugate_gradients(bend, -gradient.ravel(), diagonal.ravel()).reshape(shape)
+    gradient = sources.adjoint(design, slope.T, term) + penalty * atoms.right
+    return _conjugate_gradients(hessian_times, -gradient.ravel(), diagonal.ravel()).reshape(shape)
 
 
 def _conjugate_gradients(multiply: Callable[[Array], Array], wanted: Array, diagonal: Array) -> Array:
@@ -160,17 +158,17 @@ def _conjugate_gradients(multiply: Callable[[Array], Array], wanted: Array, diag
     Each direction is made conjugate to all before it. With the usual short recurrence, twenty steps blow a
     difference in the last bit up to the fifth digit, and a fit would depend on the worker that ran it.
     """
-    directions, bent = np.zeros((2, _CONJUGATE_STEPS, len(wanted)))
+    directions, products = np.zeros((2, _CONJUGATE_STEPS, len(wanted)))
     solution, residual, enough = np.zeros(len(wanted)), wanted, _CONJUGATE_SLACK**2 * (wanted @ wanted)
     for count in range(_CONJUGATE_STEPS):
         if residual @ residual <= enough:
             break
         direction = residual / diagonal
-        direction -= (bent[:count] @ direction) @ directions[:count]
+        direction -= (products[:count] @ direction) @ directions[:count]
         product = multiply(direction)
         if not (curvature := direction @ product) > 0:
             break
-        directions[count], bent[count] = direction / np.sqrt(curvature), product / np.sqrt(curvature)
+        directions[count], products[count] = direction / np.sqrt(curvature), product / np.sqrt(curvature)
         length = directions[count] @ residual
-        solution, residual = solution + length * directions[count], residual - length * bent[count]
+        solution, residual = solution + length * directions[count], residual - length * products[count]
     return solution

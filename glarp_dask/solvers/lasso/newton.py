@@ -1,7 +1,7 @@
 """The compiled proximal Newton method, for one target on a list of candidate columns.
 
 Its variables are the intercept, the inputs and the candidates. Only the first m of them, the working set,
-take part in a step; a candidate joins them when it violates the optimality conditions. The Hessian is that of
+take part in a step; a candidate joins them when it violates the KKT conditions. The Hessian is that of
 centred columns. It is kept, with BFGS updates, for as long as that is cheaper than forming it again. For a
 large working set it starts as a mere diagonal, unless the columns prove too correlated for that.
 """
@@ -18,7 +18,7 @@ from glarp_dask.solvers.lasso.quadratic import Penalty
 from glarp_dask.solvers.lasso.working_set import Columns, Target
 
 CONVERGED, ITERATION_CAP, STALLED = range(3)
-_PEEK = 0.1  # the other candidates are first looked at when the working set is solved to this tolerance
+_EARLY_CHECK = 0.1  # the other candidates are first checked when the working set is solved to this tolerance
 _PRECISE_AFTER = 10  # steps on one working set, after which its Hessian is formed in float64
 
 
@@ -51,19 +51,19 @@ class _Work(NamedTuple):
 
 
 @inner
-def _charge(variables: Variables, coef: Array, n_groups: int, gradient: Array) -> tuple[float, float]:
+def _penalty_terms(variables: Variables, coef: Array, n_groups: int, gradient: Array) -> tuple[float, float]:
     """The lasso part and the quadratic part of the penalty. The latter's gradient is added to `gradient`."""
     starts, thresholds, _, _ = variables.penalty
     lasso = quadratic = 0.0
     for g in range(n_groups):
         squares = 0.0
         for j in range(starts[g], starts[g + 1]):
-            pull = variables.ridge[j] * coef[j]
+            derivative = variables.ridge[j] * coef[j]
             if 0 < j <= len(variables.input_penalty):
                 for i in range(len(variables.input_penalty)):
-                    pull += variables.input_penalty[j - 1, i] * coef[1 + i]
-            gradient[j] += pull
-            squares, quadratic = squares + coef[j] ** 2, quadratic + pull * coef[j] / 2
+                    derivative += variables.input_penalty[j - 1, i] * coef[1 + i]
+            gradient[j] += derivative
+            squares, quadratic = squares + coef[j] ** 2, quadratic + derivative * coef[j] / 2
         lasso += thresholds[g] * math.sqrt(squares)
     return lasso, quadratic
 
@@ -84,7 +84,7 @@ def _complete_hessian(hessian: Array, weight: float, variables: Variables, sprea
 @inner
 def _update_hessian(hessian: Array, coef: Array, work: _Work) -> bool:
     """BFGS, for the step from `coef` to the trial point. False if the Hessian is too far off for that."""
-    step, change, bent = work.goal, work.slope, work.scratch
+    step, change, hessian_step = work.goal, work.slope, work.scratch
     for j in range(len(hessian)):
         step[j] = work.trial[j] - coef[j]
         step[0] += work.means[j] * step[j]
@@ -95,14 +95,14 @@ def _update_hessian(hessian: Array, coef: Array, work: _Work) -> bool:
         total = 0.0
         for j in range(len(hessian)):
             total += hessian[i, j] * step[j]
-        bent[i] = total
+        hessian_step[i] = total
         found, expected = found + change[i] * step[i], expected + total * step[i]
     if not 0.1 * expected < found < 10 * expected:
         return False
     for i in range(len(hessian)):
-        gain, loss = change[i] / found, bent[i] / expected
+        gain, loss = change[i] / found, hessian_step[i] / expected
         for j in range(len(hessian)):
-            hessian[i, j] += gain * change[j] - loss * bent[j]
+            hessian[i, j] += gain * change[j] - loss * hessian_step[j]
     return True
 
 
@@ -126,8 +126,8 @@ def _set_tolerance(variables: Variables, work: _Work, settings: Settings, sums: 
 
 
 @inner
-def _settle_intercept(target: Target) -> None:
-    """Move the residual as a Newton step in the intercept would, so that a column's mean cannot matter."""
+def _profile_intercept(target: Target) -> None:
+    """Update the residual by a Newton step in the intercept, so that gradients ignore columns' means."""
     slope, weight = 0.0, 1e-300
     for t in range(len(target.residual)):
         slope, weight = slope + target.residual[t], weight + target.curvature[t]
@@ -136,8 +136,8 @@ def _settle_intercept(target: Target) -> None:
 
 
 @inner
-def _admit(variables: Variables, n_groups: int, entering: Array, size: int) -> None:
-    """Move these waiting groups, whose coefficients are zero, to just behind the working set."""
+def _add_to_working_set(variables: Variables, n_groups: int, entering: Array, size: int) -> None:
+    """Move these inactive groups, whose coefficients are zero, to just behind the working set."""
     members, _, ridge, (starts, thresholds, _, _), _ = variables
     for at in range(len(entering)):
         one, other = n_groups + at, n_groups + entering[at]
@@ -169,19 +169,19 @@ def descend(
     space, losses, hessian = np.zeros((8, len(coef))), np.empty(len(target.dispersion)), np.zeros((0, 0))
     work = _Work(space[0], space[1], space[2], space[3], space[4], space[5], space[6], space[7])
     gradient, slope, means, _, tolerance, goal, trial, scratch = work
-    status, steps, steps_on_set, peeked = ITERATION_CAP, 0, 0, False
+    status, steps, steps_on_set, checked_early = ITERATION_CAP, 0, 0, False
     objective = length = descent = slack = 0.0
     violation = formed_at = np.inf
     age, quality = 0, SINGLE  # of the Hessian
     while True:
-        # Search the line towards the goal. A length of 0 evaluates the point already reached.
+        # Backtracking line search towards the goal. A length of 0 evaluates the point already reached.
         m = starts[n_groups]
         for j in range(m):
             trial[j] = goal[j] if length == 1 else coef[j] + length * (goal[j] - coef[j])
         sums = routines.evaluate(
             routines.passes, columns, inputs, target, n_used, members[:m], trial[:m], gradient[:m], losses
         )
-        lasso, quadratic = _charge(variables, trial, n_groups, gradient)
+        lasso, quadratic = _penalty_terms(variables, trial, n_groups, gradient)
         excess = sums.loss + lasso + quadratic - objective - length * descent
         if length > 0 and not excess <= slack - 0.9999 * length * descent:
             length *= max(0.25, min(0.5, -length * descent / (2 * excess))) if excess < np.inf else 0.1
@@ -223,9 +223,11 @@ def descend(
                 break
             reuse = False
 
-        if m < len(coef) and (violation <= 1 or (not peeked and violation * settings.tol <= _PEEK)):
+        if m < len(coef) and (
+            violation <= 1 or (not checked_early and violation * settings.tol <= _EARLY_CHECK)
+        ):
             if settings.fit_intercept:
-                _settle_intercept(target)
+                _profile_intercept(target)
             for j in range(m, len(coef)):
                 slope[j] = 0.0
             routines.passes.dot(columns, members[m:], target.residual, 0, slope[m:])
@@ -233,9 +235,9 @@ def descend(
                 slope[j] /= n_used
             routines.violations(slope, coef, penalty, tolerance, scratch)
             entering = routines.strongest(scratch[n_groups : len(thresholds)], 1.0, 8 + n_groups // 2)
-            peeked = len(entering) == 0
-            if not peeked:
-                _admit(variables, n_groups, entering, settings.group_size)
+            checked_early = len(entering) == 0
+            if not checked_early:
+                _add_to_working_set(variables, n_groups, entering, settings.group_size)
                 n_groups, length, steps_on_set = n_groups + len(entering), 0.0, 0
                 continue
         if violation <= 1 or steps >= budget:
@@ -245,7 +247,7 @@ def descend(
             goal[j], trial[j] = coef[j], slope[j]
             tolerance[j] *= max(1e-2 * min(violation, 1 / settings.tol), 0.1)
         routines.minimise(hessian, trial[:m], goal[:m], working, tolerance, 10)
-        descent = _charge(variables, goal, n_groups, scratch)[0] - lasso
+        descent = _penalty_terms(variables, goal, n_groups, scratch)[0] - lasso
         for j in range(m):
             descent += slope[j] * (goal[j] - coef[j])
             goal[0] -= means[j] * (goal[j] - coef[j])
@@ -253,5 +255,5 @@ def descend(
         steps, steps_on_set, age = steps + 1, steps_on_set + 1, age + 1
 
     if settings.fit_intercept:
-        _settle_intercept(target)
+        _profile_intercept(target)
     return CONVERGED if violation <= 1 else status, steps, objective, coupled

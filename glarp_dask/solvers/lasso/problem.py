@@ -65,7 +65,7 @@ class RowProblem:
         n_groups = self.design.n_columns // self.group_size
         return np.ones((1, n_groups)) if self.weights is None else np.atleast_2d(self.weights)[:, :n_groups]
 
-    def pull(self, gradient: Array) -> Array:
+    def gradient_norms(self, gradient: Array) -> Array:
         """Each group's gradient norm, counting only the directions in which the bounds let it leave zero."""
         low, high = self.bounds
         if low == 0:
@@ -81,9 +81,9 @@ class RowProblem:
 class RowSolution:
     """Each target's answer at one penalty. Its `status` is one of:
 
-    - "converged": the optimality conditions hold.
+    - "converged": the KKT conditions hold.
     - "iteration cap", or "stalled" when no step lowered the objective.
-    - "separation": the objective falls for ever along an unpenalised direction. The answer is far along it.
+    - "separation": the objective has no minimum along an unpenalised direction. The answer is far along it.
     - "silent" or "constant": every response is 0, or at its maximum, so no finite intercept fits. There are
       no edges, and the intercept is that of half an event.
     - "no rows": the target uses none.
@@ -95,15 +95,15 @@ class RowSolution:
     predictor: Array  # η, (B, n_rows), on unused rows too
     objective: Array  # (B,)
     status: Array  # (B,) of str
-    _memory: Any = field(default=None, repr=False)  # saves a product when this is the next solve's start
+    _warm_start: Any = field(default=None, repr=False)  # the last gradient, for the next solve
 
     def some(self, chosen: Array) -> "RowSolution":
         """The answers of the targets where `chosen` (B,) is true."""
         if chosen.all():
             return self
-        memory = self._memory and self._memory._make(part[chosen] for part in self._memory)
+        warm = self._warm_start and self._warm_start._make(part[chosen] for part in self._warm_start)
         parts = (getattr(self, each.name)[np.flatnonzero(chosen)] for each in fields(self)[:-1])
-        return RowSolution(*[*parts, memory])
+        return RowSolution(*[*parts, warm])
 
 
 def compress(coef: Array) -> Any:

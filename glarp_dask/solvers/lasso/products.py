@@ -69,7 +69,7 @@ _add_lanes: Any = _sum_lines
 
 @kernel()
 def _correlate_in_lanes(columns: Columns, rows: Array, out: Array) -> None:
-    """R is turned over, a piece at a time, so that each non-zero updates whole vectors of targets."""
+    """R is transposed, a piece at a time, so that each non-zero updates whole vectors of targets."""
     times, values, spans = columns.times, columns.values, columns.spans
     space = np.zeros((_STRETCH + 1) * _LANES, rows.dtype)
     skip = -np.int64(space.ctypes.data) % 64 // space.itemsize  # so that no vector straddles two cache lines

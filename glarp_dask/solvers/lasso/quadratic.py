@@ -1,7 +1,7 @@
 """Kernels that minimise a quadratic plus a (group) lasso penalty, within a box.
 
 Coordinate descent finds the support, and is all that a well-conditioned problem needs. Once it has cost as
-much as a Cholesky factorisation, Newton steps on the support take over, and those are blind to conditioning.
+much as a Cholesky factorisation, Newton steps on the active set take over, which conditioning does not slow.
 """
 
 import math
@@ -50,17 +50,17 @@ def _norm(coef: Array, first: int, last: int) -> float:
 
 @kernel(_nrt=False)
 def violations(slope: Array, coef: Array, penalty: Penalty, tolerance: Array, out: Array) -> float:
-    """Each group's distance from the optimality conditions, in units of `tolerance`; returns the worst."""
+    """Each group's violation of the KKT conditions, in units of `tolerance`; returns the worst."""
     starts, thresholds, lower, upper = penalty
     worst = 0.0
     for g in range(len(thresholds)):
         size = _norm(coef, starts[g], starts[g + 1])
         squares = largest = 0.0
         for j in range(starts[g], starts[g + 1]):
-            pull = -slope[j] - (thresholds[g] * coef[j] / size if size > 0 else 0.0)
-            if not ((pull < 0 and coef[j] <= lower[j]) or (pull > 0 and coef[j] >= upper[j])):
-                squares += pull * pull
-                largest = max(largest, abs(pull) / tolerance[j])
+            descent = -slope[j] - (thresholds[g] * coef[j] / size if size > 0 else 0.0)
+            if not ((descent < 0 and coef[j] <= lower[j]) or (descent > 0 and coef[j] >= upper[j])):
+                squares += descent * descent
+                largest = max(largest, abs(descent) / tolerance[j])
         if size == 0 and squares > 0:
             largest *= max(1 - thresholds[g] / math.sqrt(squares), 0.0)
         out[g] = largest if squares == squares else np.inf
@@ -127,20 +127,22 @@ def _sweep(hessian: Array, slope: Array, coef: Array, penalty: Penalty, target: 
     active = 0
     for g in range(len(thresholds)):
         first, last = starts[g], starts[g + 1]
-        bend = 0.0  # Gershgorin's bound on the block's largest eigenvalue
+        curvature = 0.0  # Gershgorin's bound on the block's largest eigenvalue
         for j in range(first, last):
             row = 0.0
             for i in range(first, last):
                 row += abs(hessian[j, i])
-            bend = max(bend, row)
+            curvature = max(curvature, row)
         for j in range(first, last):
-            target[j] = coef[j] - slope[j] / bend if bend > 0 else coef[j]
-        if bend == 0:
+            target[j] = coef[j] - slope[j] / curvature if curvature > 0 else coef[j]
+        if curvature == 0:
             share = 0.0 if thresholds[g] > 0 else 1.0
         elif last == first + 1:
-            share = 1 - thresholds[g] / (bend * abs(target[first])) if target[first] != 0 else 0.0
+            share = 1 - thresholds[g] / (curvature * abs(target[first])) if target[first] != 0 else 0.0
         else:
-            share = _shrinkage(target[first:last], thresholds[g] / bend, lower[first:last], upper[first:last])
+            share = _shrinkage(
+                target[first:last], thresholds[g] / curvature, lower[first:last], upper[first:last]
+            )
         for j in range(first, last):
             value = min(max(share * target[j], lower[j]), upper[j]) if share > 0 else 0.0
             active += value != 0
@@ -164,7 +166,7 @@ def _factorise(matrix: Array) -> None:
 
 
 @inner
-def _pin(factor: Array, index: int) -> None:
+def _drop_variable(factor: Array, index: int) -> None:
     """Take one variable out of a Cholesky factor, by rotating its row into the rows below."""
     spare = factor[index]
     for i in range(index + 1, len(factor)):
@@ -181,8 +183,10 @@ def _pin(factor: Array, index: int) -> None:
 
 
 @inner
-def _advance(move: Array, bent: Array, slope: Array, coef: Array, penalty: Penalty) -> tuple[int, int]:
-    """Go along `move` (`bent` is H · move) to the first bound or zero; give the coordinates that met it."""
+def _advance(
+    move: Array, hessian_move: Array, slope: Array, coef: Array, penalty: Penalty
+) -> tuple[int, int]:
+    """Go along `move` to the first bound or zero, and give the coordinates that met it."""
     starts, thresholds, lower, upper = penalty
     length, first, last, stop = 1.0, 0, 0, np.nan
     for g in range(len(thresholds)):
@@ -195,9 +199,9 @@ def _advance(move: Array, bent: Array, slope: Array, coef: Array, penalty: Penal
         if thresholds[g] > 0 and squares < length * inward:
             length, first, last = squares / inward, starts[g], starts[g + 1]
             stop = 0.0 if last == first + 1 else np.nan
-    descent, bend = _dot(move, slope), _dot(move, bent)
+    descent, curvature = _dot(move, slope), _dot(move, hessian_move)
     for _ in range(30):  # a group's norm is not quadratic, so the step may be too long
-        change = length * (descent + length * bend / 2)
+        change = length * (descent + length * curvature / 2)
         for g in range(len(thresholds)):
             before = after = 0.0
             for j in range(starts[g], starts[g + 1]):
@@ -205,7 +209,7 @@ def _advance(move: Array, bent: Array, slope: Array, coef: Array, penalty: Penal
             if before > 0:
                 change += thresholds[g] * (math.sqrt(after) - math.sqrt(before) * (1 + 1e-15))
         if change <= 0:
-            _add(length, bent, slope)
+            _add(length, hessian_move, slope)
             for j in range(len(coef)):
                 coef[j] = min(max(coef[j] + length * move[j], lower[j]), upper[j])
             if stop == stop:
@@ -216,7 +220,7 @@ def _advance(move: Array, bent: Array, slope: Array, coef: Array, penalty: Penal
 
 
 @kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)
-def _polish(hessian: Array, slope: Array, coef: Array, penalty: Penalty) -> None:
+def _active_set_newton(hessian: Array, slope: Array, coef: Array, penalty: Penalty) -> None:
     """Newton steps on the free coordinates. One that reaches zero or a bound stops there; the rest go on."""
     starts, thresholds, lower, upper = penalty
     free, owner = np.empty(len(coef), np.int64), np.empty(len(coef), np.int64)
@@ -227,7 +231,7 @@ def _polish(hessian: Array, slope: Array, coef: Array, penalty: Penalty) -> None
                 if lower[j] < coef[j] < upper[j] and hessian[j, j] > 0:
                     free[k], owner[k] = j, g
                     k += 1
-    factor, step, move, bent = np.empty((k, k)), np.empty(k), np.empty(len(coef)), np.empty(len(coef))
+    factor, step, move, hessian_move = np.empty((k, k)), np.empty(k), np.empty(len(coef)), np.empty(len(coef))
     for a in range(k):
         i, g = free[a], owner[a]
         size = _norm(coef, starts[g], starts[g + 1])
@@ -251,17 +255,17 @@ def _polish(hessian: Array, slope: Array, coef: Array, penalty: Penalty) -> None
             step[a] = (step[a] - _dot(factor[a, a + 1 :], step[a + 1 :])) / factor[a, a]
 
         for j in range(len(coef)):
-            bent[j] = move[j] = 0.0
+            hessian_move[j] = move[j] = 0.0
         for a in range(k):
             if step[a] != 0:
                 move[free[a]] = step[a]
-                _add(step[a], hessian[free[a]], bent)
-        first, last = _advance(move, bent, slope, coef, penalty)
+                _add(step[a], hessian[free[a]], hessian_move)
+        first, last = _advance(move, hessian_move, slope, coef, penalty)
         if first == last:
             return
         for a in range(k):
             if first <= free[a] < last:
-                _pin(factor, a)
+                _drop_variable(factor, a)
                 free[a] = -1
 
 
@@ -278,5 +282,5 @@ def minimise(
             sweeps += 1
             if violations(slope, coef, penalty, tolerance, scratch) <= 1:
                 return True
-        _polish(hessian, slope, coef, penalty)
+        _active_set_newton(hessian, slope, coef, penalty)
     return False

@@ -23,8 +23,8 @@ def max_penalty(problem: RowProblem) -> Array:
     """
     block, weights = Block(problem), problem.group_weights
     fit_without_edges(block, block.live, _TOL, _MAX_ITER)
-    pull = problem.pull(block.gradient())
-    ratios = np.divide(pull, weights, out=np.zeros_like(pull), where=weights > 0)
+    norms = problem.gradient_norms(block.gradient())
+    ratios = np.divide(norms, weights, out=np.zeros_like(norms), where=weights > 0)
     return ratios.max(axis=1, initial=0.0) / max(problem.l1_ratio, _LEAST_L1_RATIO)
 
 
@@ -48,10 +48,10 @@ def solve_path(
     tol: float = _TOL,
     max_iter: int = _MAX_ITER,
 ) -> Iterator[RowSolution]:
-    """Solve at each row of `penalties`, (K, B), starting from the answer before.
+    """Solve at each row of `penalties`, (K, B), warm-started from the previous solution.
 
     `start` may come from another problem with the same targets and columns. A target has converged when each
-    optimality condition holds to `tol` times that column's λw, or times the standard error of its gradient if
+    KKT condition holds to `tol` times that column's λw, or times the standard error of its gradient if
     that is more. `max_iter` limits a target's Newton steps at each λ.
     """
     penalties = np.minimum(np.asarray(penalties, dtype=float), 1e100)  # finite, so that λ · 0 is 0

@@ -1,7 +1,7 @@
-"""The outer loop of the row solver: one rough product screens every column for every target.
+"""The outer loop of the row solver: one low-precision gradient screens all columns for all targets.
 
-Each target is then solved exactly on a short list of candidates. It is done when the product shows that no
-column off its list can violate the optimality conditions, even allowing for the product's error.
+Each target is then solved exactly on a short list of candidates. It has converged when the gradient shows
+that no other column can violate the KKT conditions, even allowing for the gradient's rounding error.
 """
 
 from collections.abc import Iterator
@@ -12,18 +12,18 @@ import numpy as np
 
 from glarp_dask._core.types import Array
 from glarp_dask.solvers.lasso.block import Block, Candidates, take
-from glarp_dask.solvers.lasso.gradient_extrapolation import Products, recall
+from glarp_dask.solvers.lasso.gradient_extrapolation import GradientHistory, extrapolate_gradients
 from glarp_dask.solvers.lasso.kernel_pointers import writable
 from glarp_dask.solvers.lasso.newton import CONVERGED
 from glarp_dask.solvers.lasso.problem import RowProblem, RowSolution
 
-_FEW = 16  # so few groups are all candidates
+_FEW = 16  # with at most this many groups, all are candidates
 _LONG_PATH = 5
 _NEARLY = 0.75  # a group with this share of the gradient that it needs to enter is a candidate too
 
 
-class Memory(NamedTuple):
-    """What a solution tells the next solve. It only steers the search, so it may be another problem's."""
+class WarmStart(NamedTuple):
+    """The last gradient of a solve. It only guides the screening, so it may be another problem's."""
 
     gradient: Array  # (B, P), float32
     unit: Array  # (B,), of the gradient
@@ -40,9 +40,9 @@ def screened_path(
     problem: RowProblem, penalties: Array, start: RowSolution | None, tol: float, max_iter: int
 ) -> Iterator[RowSolution]:
     block = Block(problem)
-    search = _Screening(block, None if start is None else start._memory, tol, max_iter)
+    search = _Screening(block, None if start is None else start._warm_start, tol, max_iter)
     if len(penalties) >= _LONG_PATH and problem.fit_intercept and not problem.design.is_sparse:
-        search.products = Products.none(problem.responses.shape, problem.design.n_columns)
+        search.history = GradientHistory.empty(problem.responses.shape, problem.design.n_columns)
     if start is None:
         fit_without_edges(block, block.live, tol, max_iter)
     else:
@@ -57,31 +57,31 @@ def screened_path(
                 recent[0], recent[1], np.divide(now, before, out=0 * now, where=steady)
             )
         search.solve(block.live, values, guessed)
-        if guessed.any() and len(lost := block.lost()):
-            block.reset(lost)
-            search.solve(lost, values, np.ones(len(values), bool))
-        memory = Memory(search.gradient, search.unit, block.state.coupled) if last else None
-        solution = replace(block.solution(values, last), _memory=memory)
+        if guessed.any() and len(diverged := block.diverged()):
+            block.reset(diverged)
+            search.solve(diverged, values, np.ones(len(values), bool))
+        warm_start = WarmStart(search.gradient, search.unit, block.state.coupled) if last else None
+        solution = replace(block.solution(values, last), _warm_start=warm_start)
         recent = [*recent[-1:], replace(solution, predictor=np.empty(0))]
         yield solution
 
 
 class _Screening:
-    def __init__(self, block: Block, memory: Memory | None, tol: float, max_iter: int) -> None:
+    def __init__(self, block: Block, warm_start: WarmStart | None, tol: float, max_iter: int) -> None:
         self.block, self.tol, self.max_iter = block, tol, max_iter
         state, weights = block.state, block.arrays.weights
-        if memory is not None and memory.gradient.shape == state.coef.shape:
-            self.gradient, self.unit = memory.gradient.copy(), memory.unit.copy()
-            state.coupled[:] = memory.coupled
+        if warm_start is not None and warm_start.gradient.shape == state.coef.shape:
+            self.gradient, self.unit = warm_start.gradient.copy(), warm_start.unit.copy()
+            state.coupled[:] = warm_start.coupled
         else:
             self.gradient, self.unit = np.zeros(state.coef.shape, np.float32), np.ones(len(state.coef))
         self.current = np.zeros(len(state.coef), bool)  # whether the gradient is that of the state
         self.error = np.zeros(len(state.coef))  # of the gradient, for a column of norm 1
-        self.products: Products | None = None
+        self.history: GradientHistory | None = None
         self.inverse_weights = np.divide(1, weights, out=np.zeros(weights.shape), where=weights > 0)
 
     def solve(self, rows: Array, penalties: Array, guessed: Array) -> None:
-        """Solve these targets. Those `guessed` have not been evaluated, and start from their old gradient."""
+        """Solve these targets. Those `guessed` are at a warm start, whose gradient is not known yet."""
         block, state = self.block, self.block.state
         state.steps[rows] = 0
         few = np.broadcast_to(block.allowed.sum(axis=1) <= _FEW, len(penalties))
@@ -95,7 +95,7 @@ class _Screening:
         due[~due] = block.support(rows[~due]).any(axis=1)
         stale = rows[~guessed[rows]]
         while len(rows):
-            self._screen(self._recall(stale[~self.current[stale]], penalties))
+            self._screen(self._extrapolate(stale[~self.current[stale]], penalties))
             rows, candidates = self._choose(rows, penalties, checked, due)
             before = state.steps[rows]
             block.solve(rows, candidates, penalties, self.tol, self.max_iter)
@@ -105,14 +105,14 @@ class _Screening:
             rows = stale = rows[state.code[rows] == CONVERGED]
             due = np.zeros(len(rows), bool)
 
-    def _recall(self, rows: Array, penalties: Array) -> Array:
-        """Estimate these targets' gradients. Gives those for which too many groups are then in doubt."""
-        if self.products is None or not len(known := rows[self.products.counts[rows] > 0]):
+    def _extrapolate(self, rows: Array, penalties: Array) -> Array:
+        """Extrapolate these targets' gradients. Returns those for which the error bound rules out too few."""
+        if self.history is None or not len(known := rows[self.history.counts[rows] > 0]):
             return rows
-        recall(self.products, known, self.block.state.residual, self.gradient, self.error)
+        extrapolate_gradients(self.history, known, self.block.state.residual, self.gradient, self.error)
         self._mark_current(known)
-        pull, _, _, safe = self._standing(known, penalties)
-        in_doubt = np.count_nonzero(pull > safe[:, None], axis=1)
+        grad_norm, _, _, safe = self._entry_levels(known, penalties)
+        in_doubt = np.count_nonzero(grad_norm > safe[:, None], axis=1)
         self.current[known] = in_doubt <= _FEW
         return rows[~self.current[rows]]
 
@@ -120,17 +120,20 @@ class _Screening:
         self.unit[rows] = self.block.state.noise[rows] / self.block.arrays.n_used[rows]
         self.current[rows] = True
 
-    def _standing(self, rows: Array, penalties: Array) -> tuple[Array, Array, Array, Array]:
-        """Each group's pull; the level at which it enters; its norm; and the pull below which none can."""
+    def _entry_levels(self, rows: Array, penalties: Array) -> tuple[Array, Array, Array, Array]:
+        """Each group's gradient norm, the level at which it enters, its column norm, and a safe level.
+
+        Below the safe level no group can enter, whatever the gradient's error.
+        """
         problem = self.block.problem
-        pull, design = problem.pull(take(self.gradient, rows)), problem.design
+        grad_norm, design = problem.gradient_norms(take(self.gradient, rows)), problem.design
         if problem.weights is not None:
-            pull = pull * take(self.inverse_weights, rows)
+            grad_norm = grad_norm * take(self.inverse_weights, rows)
         level = penalties[rows] * problem.l1_ratio / self.unit[rows]
-        scales = np.linalg.norm(design.scales.reshape(-1, pull.shape[1]), axis=0)
+        scales = np.linalg.norm(design.scales.reshape(-1, grad_norm.shape[1]), axis=0)
         norms = self.inverse_weights * scales * np.sqrt(design.features.shape[1])
         safe = 0.999 * level - self.error[rows] * take(norms.max(axis=1), rows)
-        return pull, level, norms, np.clip(safe, -1, 1e38).astype(np.float32)
+        return grad_norm, level, norms, np.clip(safe, -1, 1e38).astype(np.float32)
 
     def _screen(self, rows: Array) -> None:
         if len(rows):
@@ -147,36 +150,36 @@ class _Screening:
             else:
                 self.gradient[rows] = gradient
             self._mark_current(rows)
-            if self.products:
-                self.products.keep(rows, residual, gradient, self.error[rows])
+            if self.history:
+                self.history.keep(rows, residual, gradient, self.error[rows])
 
     def _choose(self, rows: Array, penalties: Array, checked: Array, due: Array) -> tuple[Array, Candidates]:
         """The targets that are `due` or may have a violator not yet `checked`, and their candidates."""
         block, problem = self.block, self.block.problem
         n_used, n_groups = block.arrays.n_used[rows], checked.shape[1]
-        (pull, level, scales, safe), error = self._standing(rows, penalties), self.error[rows]
-        near = pull > np.minimum(safe, np.minimum(_NEARLY * level, 1e38), dtype=np.float32)[:, None]
-        held = block.support(rows)
+        (grad_norm, level, scales, safe), error = self._entry_levels(rows, penalties), self.error[rows]
+        near = grad_norm > np.minimum(safe, np.minimum(_NEARLY * level, 1e38), dtype=np.float32)[:, None]
+        active = block.support(rows)
         if problem.weights is not None:
             near &= take(block.allowed, rows)
-            held |= take(block.unpenalised, rows)
+            active |= take(block.unpenalised, rows)
 
-        at, groups = np.divmod(np.flatnonzero(near | held), n_groups)
-        held, pull, level = held[at, groups], pull[at, groups], level[at]
-        scales = np.where(held, 1.0, scales[rows[at] % len(scales), groups])
+        at, groups = np.divmod(np.flatnonzero(near | active), n_groups)
+        active, grad_norm, level = active[at, groups], grad_norm[at, groups], level[at]
+        scales = np.where(active, 1.0, scales[rows[at] % len(scales), groups])
         margin = 1e-4 * level + error[at] * scales
-        doubtful = ~held & (pull + margin > level) & ~checked[rows[at], groups]
-        seeded = held | (doubtful & (pull > level))
-        n_held = np.bincount(at[held], minlength=len(rows))
+        doubtful = ~active & (grad_norm + margin > level) & ~checked[rows[at], groups]
+        seeded = active | (doubtful & (grad_norm > level))
+        n_active = np.bincount(at[active], minlength=len(rows))
         pending = due | (np.bincount(at[doubtful], minlength=len(rows)) > 0)
 
         # A target lists its support, then possible violators, then the rest, each by standardised gradient.
-        score = np.arctan((pull - _NEARLY * level) / (scales * np.sqrt(n_used[at])))
-        key = 12.0 * at + np.where(held, 0, np.where(doubtful, 4, 8) - score)
+        score = np.arctan((grad_norm - _NEARLY * level) / (scales * np.sqrt(n_used[at])))
+        key = 12.0 * at + np.where(active, 0, np.where(doubtful, 4, 8) - score)
         order = np.flatnonzero(pending[at])
         order = order[np.argsort(key[order], kind="stable")]
         at = at[order]
-        rank = np.arange(len(at)) - np.searchsorted(at, at) - n_held[at]
-        listed = rank < _FEW + n_held[at] + n_groups // 100
-        seeded = seeded[order] & (rank < 8 + n_held[at] // 2)
+        rank = np.arange(len(at)) - np.searchsorted(at, at) - n_active[at]
+        listed = rank < _FEW + n_active[at] + n_groups // 100
+        seeded = seeded[order] & (rank < 8 + n_active[at] // 2)
         return rows[pending], Candidates(rows[at[listed]], groups[order[listed]], seeded[listed])

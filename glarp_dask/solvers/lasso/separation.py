@@ -1,4 +1,4 @@
-"""Tell a minimum from a slope that runs on for ever."""
+"""Detect separation: a likelihood whose maximum lies at infinite weights."""
 
 import numpy as np
 
@@ -7,9 +7,9 @@ from glarp_dask.solvers.lasso.problem import RowProblem
 
 
 def is_separated(problem: RowProblem, row: int, predictor: Array, free: Array, dispersion: float) -> bool:
-    """Whether a target whose gradient has vanished is still on its way to infinity.
+    """Whether a target whose gradient has vanished has weights that diverge.
 
-    At a minimum, Newton's step in the unpenalised variables (with the columns `free`) is next to nothing.
+    At a minimum, Newton's step in the unpenalised variables (with the columns `free`) is nearly zero.
     Under separation the curvature fades as fast as the gradient, and the step moves some row's η by about 1.
     """
     has_inputs = problem.n_inputs > 0 and problem.input_penalty is None

@@ -21,7 +21,7 @@ class Evidence(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """For modes of unit variance. A state without a forerunner is N(0, I).
+    """For modes of unit variance. A state without a predecessor is N(0, I).
 
     σ² ~ inverse gamma(`noise_shape`, `noise_scale`), Σ ~ inverse Wishart(modes + `spare_freedom`,
     `scatter` · I), and each column of M ~ N(0, Σ / `ridge`).
@@ -67,9 +67,9 @@ def draw_states(
     """All states (time, mode) at once, given the parameters."""
     transition, covariance, noise = parameters
     precision = np.linalg.inv(covariance)
-    pull, shocks = precision @ transition, rng.standard_normal(evidence.projected.shape)
+    coupling, shocks = precision @ transition, rng.standard_normal(evidence.projected.shape)
     gram, projected = evidence.gram / noise, evidence.projected / noise
-    return _sweep(gram, projected, precision, pull, transition.T @ pull, earlier, shocks)
+    return _sweep(gram, projected, precision, coupling, transition.T @ coupling, earlier, shocks)
 
 
 def run_chain(
@@ -93,14 +93,14 @@ def _sweep(
     gram: Array,
     projected: Array,
     precision: Array,
-    pull: Array,
+    coupling: Array,
     feedback: Array,
     earlier: Array,
     shocks: Array,
 ) -> Array:
     """Forward filtering and backward sampling, as a Cholesky factorisation of the states' joint precision.
 
-    That has the block −Σ⁻¹M (minus `pull`) between a step and its forerunner, whose own block gains M′Σ⁻¹M.
+    It has the block −Σ⁻¹M (−`coupling`) between a step and its predecessor, whose own block gains M′Σ⁻¹M.
     """
     n_steps, size = projected.shape
     roots, links = np.empty((n_steps, size, size)), np.empty((n_steps, size, size))
@@ -112,7 +112,7 @@ def _sweep(
         past, seen = earlier[step], min(step, len(gram) - 1)
         for column in range(size if past >= 0 else 0):
             for row in range(size):
-                total = pull[row, column]
+                total = coupling[row, column]
                 for inner in range(column):
                     total -= links[step, row, inner] * roots[past, column, inner]
                 links[step, row, column] = total / roots[past, column, column]

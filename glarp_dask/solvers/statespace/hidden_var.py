@@ -89,8 +89,8 @@ def smooth(
     width = len(precision) * (model.lags + 1)
     if exact is None:
         exact = width <= _WIDEST_BAND and width * precision.size <= _LARGEST_BAND
-    pull = model.weigh(model.intercept[:, None]) * model.has_history
-    linear = shift + _difference_transposed(*model._edges, model.has_history, pull)
+    weighted = model.weigh(model.intercept[:, None]) * model.has_history
+    linear = shift + _difference_transposed(*model._edges, model.has_history, weighted)
     solved = (
         _by_factorising(model, precision, linear) if exact else _by_messages(model, precision, linear, guess)
     )
@@ -136,8 +136,8 @@ def _by_messages(
 
     def product(flat: Array) -> Array:
         cells = flat.reshape(shape)
-        pull = model._weigh_rows(_difference(*edges, rows, cells))
-        return (_difference_transposed(*edges, rows, pull) + precision * cells).ravel()
+        weighted = model._weigh_rows(_difference(*edges, rows, cells))
+        return (_difference_transposed(*edges, rows, weighted) + precision * cells).ravel()
 
     diagonal = (precision + prior).ravel()
     size = (len(diagonal),) * 2

@@ -35,12 +35,12 @@ def _ascend(rows: Array, gram: Array, rotation: Array, most_steps: int, tol: flo
     reached = -np.inf
     for _ in range(most_steps):
         turn = rotation.astype(rows.dtype)
-        pulled = gram @ rotation
-        gradient = -pulled * np.einsum("jk,jk->k", rotation, pulled)
+        projected = gram @ rotation
+        gradient = -projected * np.einsum("jk,jk->k", rotation, projected)
         for top in range(0, len(rows), _ROWS_AT_ONCE):
             part = rows[top : top + _ROWS_AT_ONCE]
-            turned = part @ turn
-            gradient += part.T @ (turned * turned * turned)
+            rotated = part @ turn
+            gradient += part.T @ (rotated * rotated * rotated)
         criterion = float(np.sum(gradient * rotation))
         if abs(criterion - reached) <= tol * abs(criterion):
             break

@@ -1,1 +1,1 @@
-"""Classical statistics of single series and of Markov chains."""
+"""Classical statistics of single series and Markov chains, and a batched BFGS for small fits."""

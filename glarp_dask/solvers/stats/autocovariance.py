@@ -85,8 +85,10 @@ def kpss(values: Array, first: Array) -> tuple[Array, Array]:
     """The KPSS statistic against a stationary level, and its p-value, which is cut off at 0.01 and 0.1."""
     count, mean, long_run = long_run_moments(values, first)
     known = np.isfinite(values)
-    wander = np.cumsum(np.where(known, values - mean, 0), axis=0) * known
-    statistic = np.einsum("ts,ts->s", wander, wander) / np.where(long_run > 0, count**2.0 * long_run, np.nan)
+    partial_sums = np.cumsum(np.where(known, values - mean, 0), axis=0) * known
+    statistic = np.einsum("ts,ts->s", partial_sums, partial_sums) / np.where(
+        long_run > 0, count**2.0 * long_run, np.nan
+    )
     return statistic, np.interp(statistic, (0.347, 0.463, 0.574, 0.739), (0.1, 0.05, 0.025, 0.01))
 
 

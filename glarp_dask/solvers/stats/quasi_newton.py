@@ -11,9 +11,9 @@ Objective = Callable[[Array, Array], Array]
 """`objective(points, which)`: the value of problem `which[i]` at `points[i]`, of order one in size."""
 
 CONVERGED, ITERATION_CAP, STALLED = range(3)
-_FLAT = 2e-6
-_FLAT_ENOUGH = 1e-3  # where rounding stops the line search
-_NUDGE = 1e-7
+_GRADIENT_TOL = 2e-6
+_LOOSE_GRADIENT_TOL = 1e-3  # where rounding stops the line search
+_DIFFERENCE_STEP = 1e-7
 _HALVINGS = 20
 
 
@@ -25,20 +25,22 @@ def minimise(objective: Objective, start: Array, which: Array, max_iter: int) ->
     if not len(live):
         return points, values, outcome
     inverse = np.tile(np.eye(start.shape[1]), (len(live), 1, 1))
-    slope = _gradient(objective, points[live], values[live], which[live])
+    gradient = _gradient(objective, points[live], values[live], which[live])
     for iteration in range(max_iter + 1):
-        flat = np.abs(slope).max(axis=1) < _FLAT
+        flat = np.abs(gradient).max(axis=1) < _GRADIENT_TOL
         outcome[live[flat]] = CONVERGED
-        live, slope, inverse = live[~flat], slope[~flat], inverse[~flat]
+        live, gradient, inverse = live[~flat], gradient[~flat], inverse[~flat]
         if not len(live) or iteration == max_iter:
             break
-        move = -np.einsum("sij,sj->si", inverse, slope)
-        move, reached, found = _backtrack(objective, points[live], values[live], slope, move, which[live])
-        outcome[live[~found]] = np.where(np.abs(slope[~found]).max(axis=1) < _FLAT_ENOUGH, CONVERGED, STALLED)
-        live, slope, inverse, move = live[found], slope[found], inverse[found], move[found]
+        move = -np.einsum("sij,sj->si", inverse, gradient)
+        move, reached, found = _backtrack(objective, points[live], values[live], gradient, move, which[live])
+        outcome[live[~found]] = np.where(
+            np.abs(gradient[~found]).max(axis=1) < _LOOSE_GRADIENT_TOL, CONVERGED, STALLED
+        )
+        live, gradient, inverse, move = live[found], gradient[found], inverse[found], move[found]
         points[live], values[live] = points[live] + move, reached[found]
-        turn = _gradient(objective, points[live], values[live], which[live]) - slope
-        slope, inverse = slope + turn, _updated(inverse, move, turn)
+        gradient_change = _gradient(objective, points[live], values[live], which[live]) - gradient
+        gradient, inverse = gradient + gradient_change, _updated(inverse, move, gradient_change)
     return points, values, outcome
 
 
@@ -47,10 +49,8 @@ def curvature(
 ) -> tuple[Array, Array]:
     """By central differences: the Hessian of column 0 of `function`, and the Jacobian of the others."""
     size, centre = points.shape[1], function(points, which)
-    hessian, jacobian = (
-        np.empty((len(points), size, size)),
-        np.empty((len(points), centre.shape[1] - 1, size)),
-    )
+    hessian = np.empty((len(points), size, size))
+    jacobian = np.empty((len(points), centre.shape[1] - 1, size))
     axes = step * np.eye(size)
     with np.errstate(invalid="ignore"):
         for axis in range(size):
@@ -84,31 +84,31 @@ def inverse_where_definite(matrices: Array) -> Array:
 
 def _gradient(objective: Objective, points: Array, values: Array, which: Array) -> Array:
     count, size = points.shape
-    nudged = (points[:, None] + _NUDGE * np.eye(size)).reshape(-1, size)
+    nudged = (points[:, None] + _DIFFERENCE_STEP * np.eye(size)).reshape(-1, size)
     rise = objective(nudged, np.repeat(which, size)).reshape(count, size) - values[:, None]
-    return np.clip(np.nan_to_num(rise, nan=1), -1, 1) / _NUDGE
+    return np.clip(np.nan_to_num(rise, nan=1), -1, 1) / _DIFFERENCE_STEP
 
 
 def _backtrack(
-    objective: Objective, points: Array, values: Array, slope: Array, move: Array, which: Array
+    objective: Objective, points: Array, values: Array, gradient: Array, move: Array, which: Array
 ) -> tuple[Array, Array, Array]:
-    """Moves of at most 1 that gain enough, the values they reach, and whether there is such a move."""
+    """Steps of at most 1 that meet Armijo's condition, their values, and whether one was found."""
     move = move / np.maximum(np.abs(move).max(axis=1, keepdims=True), 1)
     reached, found = values.copy(), np.zeros(len(points), bool)
     for _ in range(_HALVINGS):
         if not len(left := np.flatnonzero(~found)):
             break
         reached[left] = objective(points[left] + move[left], which[left])
-        promised = np.minimum((slope[left] * move[left]).sum(axis=1), 0)
-        found[left] = reached[left] < values[left] + 0.1 * promised
+        predicted = np.minimum((gradient[left] * move[left]).sum(axis=1), 0)
+        found[left] = reached[left] < values[left] + 0.1 * predicted
         move[~found] *= 0.4
     return move, reached, found
 
 
-def _updated(inverse: Array, move: Array, turn: Array) -> Array:
-    """The BFGS update of the inverse Hessian. Where the function bends down, only bolder steps."""
-    bend = (move * turn).sum(axis=1)[:, None, None]
-    share = 1 / np.where(bend > 1e-18, bend, np.inf)
-    left = np.eye(move.shape[1]) - share * move[:, :, None] * turn[:, None]
+def _updated(inverse: Array, move: Array, gradient_change: Array) -> Array:
+    """The BFGS update of the inverse Hessian. Where the curvature is not positive, it is doubled."""
+    curvatures = (move * gradient_change).sum(axis=1)[:, None, None]
+    share = 1 / np.where(curvatures > 1e-18, curvatures, np.inf)
+    left = np.eye(move.shape[1]) - share * move[:, :, None] * gradient_change[:, None]
     updated = left @ inverse @ left.transpose(0, 2, 1) + share * move[:, :, None] * move[:, None]
     return np.where(share > 0, updated, 2 * inverse)

@@ -43,7 +43,7 @@ def seasonal_period(values: Array) -> Array:
     centred = np.where(known, values - mean, np.nan)
     white = centred[1:] - lagged / np.where(variance > 0, variance, np.inf) * centred[:-1]
     _, level, (spread,) = moments(white, first[:-1], 0)
-    # Two spikes make a perfect echo: so cut large values down, and ask for many that are not zero.
+    # Two spikes alone would look periodic, so clip large values and require many non-zero ones.
     white = np.clip(np.nan_to_num(white - level), -3 * np.sqrt(spread), 3 * np.sqrt(spread))
     longest = np.count_nonzero(known & (values != 0), axis=0) // 3
     power = np.abs(fft.rfft(white - white.mean(axis=0), 4 * fft.next_fast_len(len(white)), axis=0)) ** 2

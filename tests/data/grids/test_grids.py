@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import glarp_dask as gd
+from glarp_dask.data.readers.grids.layout import grid_of
 from glarp_dask.data.readers.grids.write import on_grid, write_grid
 from glarp_dask.data.readers.images.geometry import neighbour_pairs
 from glarp_dask.data.series import as_series
@@ -47,7 +48,7 @@ def test_a_grid_is_read_lazily_and_goes_back(tmp_path, name, settings):
     data = gd.read(save(field().transpose("latitude", "time", "longitude"), tmp_path / name, **settings))
     assert data.chunks and data.shape == (40, 28) and data.attrs["step"] == "D"
     assert (data["series"][0], data["lon"][0], data["lat"][-1]) == ("40N 120E", 120, -40)
-    xr.testing.assert_allclose(on_grid(data, data.attrs), field(), atol=1e-3)
+    xr.testing.assert_allclose(on_grid(data, grid_of(data["series"], data.attrs)), field(), atol=1e-3)
 
 
 @pytest.mark.parametrize("chunks", [(40, 1, 6), (1, 5, 6)])
@@ -56,7 +57,7 @@ def test_blocks_do_not_depend_on_how_the_file_is_cut(tmp_path, monkeypatch, chun
     monkeypatch.setattr("glarp_dask.data.readers.grids.read._BATCH_CELLS", 200)
     data = gd.read(save(field(), tmp_path / "a.nc", chunksizes=chunks, zlib=True))
     assert data.data.numblocks == (1, 7)
-    xr.testing.assert_equal(on_grid(data, data.attrs), field())
+    xr.testing.assert_equal(on_grid(data, grid_of(data["series"], data.attrs)), field())
 
 
 @pytest.mark.parametrize("calendar", ["standard", "noleap", "360_day"])
@@ -68,7 +69,7 @@ def test_yearly_files_join_in_any_order_with_their_own_packing(tmp_path, calenda
     ]
     data = gd.read(paths)
     assert "segment" not in data.coords
-    xr.testing.assert_allclose(on_grid(data, data.attrs), whole, atol=1e-3)
+    xr.testing.assert_allclose(on_grid(data, grid_of(data["series"], data.attrs)), whole, atol=1e-3)
     monthly = gd.read(paths, every="MS", agg="max")
     write_grid(monthly.to_dataset(name="wind"), monthly.attrs, tmp_path / "out.nc")
     written = xr.load_dataarray(tmp_path / "out.nc")
@@ -80,7 +81,7 @@ def test_months_since_and_values_outside_the_valid_range(tmp_path):
     grid["time"].attrs = {"units": "months since 1960-01-01", "calendar": "360"}
     data = gd.read(save(grid, tmp_path / "a.nc"))
     assert str(data["time"].values[13]).startswith("1961-02-01")
-    np.testing.assert_array_equal(on_grid(data, data.attrs), grid.where(grid <= 25))
+    np.testing.assert_array_equal(on_grid(data, grid_of(data["series"], data.attrs)), grid.where(grid <= 25))
 
 
 def test_a_land_mask(tmp_path):
@@ -125,13 +126,14 @@ def test_stations_make_a_station_file_that_reads_back(tmp_path):
     again = gd.read(tmp_path / "a.nc")
     assert again["series"].values.tolist() == data["series"].values.tolist()
     np.testing.assert_array_equal([*again.values, again["lon"]], [*data.values, data["lon"]])
-    with pytest.raises(gd.InputError, match="do not lie on a grid"):
-        on_grid(data, data.attrs)
+    assert grid_of(data["series"], data.attrs) is None
 
 
 def test_a_table_whose_places_form_a_lattice_is_a_grid():
     data = stations([2.0, 0, 4, 0, 2], [10.0, 10, 10, 12, 12])
-    np.testing.assert_array_equal(on_grid(data[0], data.attrs), [[1, 0, 2], [3, 4, np.nan]])
+    np.testing.assert_array_equal(
+        on_grid(data[0], grid_of(data["series"], data.attrs)), [[1, 0, 2], [3, 4, np.nan]]
+    )
 
 
 def test_neighbours_wrap_around_the_globe_only(tmp_path):
@@ -189,7 +191,9 @@ def test_real_sea_surface_temperatures(real_data):
     path = real_data / "sst_eofs/sst_ndjfm_anom.nc"
     data = gd.read(path)
     assert (data.shape, data.attrs["step"]) == ((50, 450), "YS")
-    np.testing.assert_array_equal(on_grid(data, data.attrs), xr.load_dataset(path)["sst"])
+    np.testing.assert_array_equal(
+        on_grid(data, grid_of(data["series"], data.attrs)), xr.load_dataset(path)["sst"]
+    )
 
 
 def test_an_undeclared_code_for_missing_can_be_named(tmp_path):
@@ -198,4 +202,6 @@ def test_an_undeclared_code_for_missing_can_be_named(tmp_path):
     coords = {"time": pd.date_range("2020", periods=3), "lat": [50.0, 51], "lon": [5.0, 6]}
     xr.DataArray(values, coords, name="wind").to_netcdf(tmp_path / "wind.nc")
     data = gd.read(tmp_path / "wind.nc", missing=-9999)
-    np.testing.assert_array_equal(on_grid(data, data.attrs), np.where(values < 0, np.nan, values))
+    np.testing.assert_array_equal(
+        on_grid(data, grid_of(data["series"], data.attrs)), np.where(values < 0, np.nan, values)
+    )

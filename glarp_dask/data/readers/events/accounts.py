@@ -1,4 +1,4 @@
-"""Accounts that are not people: robots that keep to a clock, and copies run by one hand.
+"""Accounts that are not people: robots that act at fixed intervals, and duplicates of another.
 
 Both would show as strong edges that are no influence (Bahadori, Liu and Xing, KDD 2013).
 """

@@ -81,7 +81,7 @@ def _choose_series(logs: list[EventLog], reading: Reading) -> list[str]:
             if kind == "robots":
                 codes = accounts.robots(log, wanted)
             else:
-                codes = accounts.duplicates(log, wanted, _telling_width(log, wanted))
+                codes = accounts.duplicates(log, wanted, _resolving_width(log, wanted))
             found.update(names[code] for code in codes)
         labels = [label for label in labels if label not in found]
         if not labels:
@@ -104,7 +104,7 @@ def _round_up(log: EventLog, least: float) -> float:
     return float(widths.take(np.searchsorted(widths, least), mode="clip"))
 
 
-def _telling_width(log: EventLog, wanted: Array) -> float:
+def _resolving_width(log: EventLog, wanted: Array) -> float:
     """Half the median wait of a series for its next event, but no finer than the log's clock.
 
     In wider bins cause and effect fall together, and a lag can no longer tell which came first.
@@ -134,7 +134,7 @@ def _every(logs: list[EventLog], labels: list[str], reading: Reading) -> Every:
     log = max(logs, key=lambda log: log.size)
     span = sum(float(each.last) - float(each.first) for each in logs)
     least = span / max(min(MOST_CHOSEN_BINS, MOST_CHOSEN_CELLS // len(labels)), 100)
-    width = _telling_width(log, _wanted(log, labels) >= 0)
+    width = _resolving_width(log, _wanted(log, labels) >= 0)
     if width < least:
         width = _round_up(log, least)
     if not log.is_dated:

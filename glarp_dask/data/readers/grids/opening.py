@@ -23,7 +23,7 @@ def is_store(path: str) -> bool:
 
 @contextmanager
 def opened(path: str) -> Iterator[xr.Dataset]:
-    """The variables as they are stored, unread. Whatever goes wrong inside the block is laid to the file."""
+    """The variables as stored, unread. Errors inside the block are reported as damage to the file."""
     if "://" not in path:
         require_content(Path(path))
     with damage_named(path, "a NetCDF file or zarr store"):

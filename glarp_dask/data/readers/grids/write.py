@@ -8,23 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._core.errors import InputError
 from glarp_dask._core.files import PathLike, atomic_file
 from glarp_dask._core.limits import require_memory
 from glarp_dask.data.readers.grids.layout import CF_PLACES, Grid, grid_of, place_name
 
 
-def on_grid(array: xr.DataArray, attrs: Mapping[Any, Any]) -> xr.DataArray:
+def on_grid(array: xr.DataArray, grid: Grid) -> xr.DataArray:
     """`array` with the grid's dimensions last, in place of `series`, and NaN in the cells that have none."""
-    grid = grid_of(array["series"], attrs)
-    if grid is None:
-        raise InputError(
-            "The series do not lie on a grid. Read a NetCDF grid, or give 'coords' that form one."
-        )
-    return _unflatten(array, grid)
 
-
-def _unflatten(array: xr.DataArray, grid: Grid) -> xr.DataArray:
     def spread(variable: xr.Variable) -> xr.Variable:
         flat = variable.transpose(..., "series")
         shape = (*flat.shape[:-1], int(np.prod(grid.shape)))
@@ -53,7 +44,7 @@ def write_grid(dataset: xr.Dataset, attrs: Mapping[Any, Any], path: PathLike) ->
     }
     about = {"Conventions": "CF-1.8", "source": "glarp-dask"}
     if grid := grid_of(dataset["series"], attrs):
-        out = xr.Dataset({name: _unflatten(array, grid) for name, array in arrays.items()}, attrs=about)
+        out = xr.Dataset({name: on_grid(array, grid) for name, array in arrays.items()}, attrs=about)
         for name in [name for name, coord in grid.coords.items() if "grid_mapping_name" in coord.attrs]:
             out = out.reset_coords(name)
             for mapped in arrays:

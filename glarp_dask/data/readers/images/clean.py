@@ -80,10 +80,8 @@ def _plan_runs(data: xr.DataArray, options: ImageOptions) -> list[Run]:
     used: dict[str, None] = {}
     for number, (rows, table, censor) in enumerate(zip(segments, tables, censors, strict=True), 1):
         n_frames = rows.stop - rows.start
-        signals, censored = (
-            _drifts(n_frames, step_seconds(data), options),
-            np.arange(n_frames) < options.dummy_scans,
-        )
+        signals = _drifts(n_frames, step_seconds(data), options)
+        censored = np.arange(n_frames) < options.dummy_scans
         if table:
             confounds, censored = read_confounds(table, n_frames, options)
             signals += list(confounds.to_numpy().T)

@@ -10,6 +10,7 @@ import pandas as pd
 from glarp_dask._core.errors import InputError, name_some
 from glarp_dask._core.types import Array
 from glarp_dask.data.readers.image_options import ImageOptions
+from glarp_dask.data.readers.tables.frames import read_frame
 
 _MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
 _USUAL = [*_MOTION, "white_matter", "csf"]
@@ -34,8 +35,6 @@ _OLD_NAMES = {
 
 def read_confounds(path: Path, n_frames: int, options: ImageOptions) -> tuple[pd.DataFrame, Array]:
     """The chosen (frame, confound) columns, and booleans (frame,) for the frames to censor."""
-    from glarp_dask.data.readers.tables.frames import read_frame
-
     whole = read_frame(path)
     table = _aligned(whole, path, n_frames, options.dummy_scans)
     spelt = [str(name).strip() for name in table] if _has_header(table) else _numbered(table)
@@ -70,8 +69,6 @@ def read_confounds(path: Path, n_frames: int, options: ImageOptions) -> tuple[pd
 
 def read_censor(path: Path, n_frames: int, dummy_scans: int) -> Array:
     """Booleans (frame,), true where a file of ones and zeros has a zero."""
-    from glarp_dask.data.readers.tables.frames import read_frame
-
     table = read_frame(path)
     flags = _numbers(table, path).to_numpy()
     if min(flags.shape) != 1 or not np.isin(flags, (0, 1)).all():

@@ -11,6 +11,7 @@ import xarray as xr
 
 from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.types import Array
+from glarp_dask.data.readers.grids.layout import grid_of
 from glarp_dask.data.readers.image_options import file_list
 from glarp_dask.data.readers.images.gifti import Surface
 from glarp_dask.data.readers.images.grayordinates import Grayordinates, Parcels
@@ -19,6 +20,7 @@ from glarp_dask.data.readers.images.nifti import Volume
 from glarp_dask.data.readers.images.regions import bare_name, read_atlas
 from glarp_dask.data.readers.images.space import Space, unpack_integers
 from glarp_dask.data.readers.lattice import lattice_pairs
+from glarp_dask.data.readers.tables.frames import read_frame
 
 _SPACES: dict[str, Any] = {
     "volume": Volume,
@@ -67,8 +69,6 @@ def on_volume(array: xr.DataArray, attrs: Mapping[Any, Any]) -> xr.DataArray:
 
 def neighbour_pairs(series: xr.DataArray, attrs: Mapping[Any, Any]) -> Array:
     """(n_pairs, 2) positions along `series` of adjacent voxels, vertices or grid cells, each pair once."""
-    from glarp_dask.data.readers.grids.layout import grid_of
-
     if geometry_kind(attrs) == "volume":
         return lattice_pairs(np.column_stack([series[name].values for name in "ijk"]))
     if geometry_kind(attrs) in ("grayordinates", "surface"):
@@ -114,8 +114,6 @@ def region_sizes(series: xr.DataArray, attrs: Mapping[Any, Any], regions: Any) -
 
 
 def _read_region_table(path: Path) -> dict[Any, Any]:
-    from glarp_dask.data.readers.tables.frames import read_frame
-
     table = read_frame(path).rename(columns=lambda name: str(name).strip().lower())
     if not {"series", "region"} <= set(table):
         raise InputError(f"{path} should have the columns 'series' and 'region', not {name_some(table)}.")

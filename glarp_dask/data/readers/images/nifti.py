@@ -2,10 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,9 +15,6 @@ from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.data.readers.images.loading import decoding, load_image
 from glarp_dask.data.readers.images.space import ImageScan, Piece, Space, as_float32
-
-if TYPE_CHECKING:
-    from collections.abc import Generator
 
 TOLERANCE_MM = 0.01
 _BATCH_CELLS = 2_000_000
@@ -157,7 +154,7 @@ class NiftiScan(ImageScan):
     def _scaled(self, raw: Array) -> Array:
         return as_float32(raw, self._stored.slope, self._stored.inter)
 
-    def _batches(self) -> "Generator[Array, None, None]":
+    def _batches(self) -> Generator[Array, None, None]:
         """Stored (volume, voxel) values in one buffer, which each batch overwrites."""
         from isal import igzip
         from nibabel.openers import ImageOpener

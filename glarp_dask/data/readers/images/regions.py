@@ -8,6 +8,7 @@ import numpy as np
 from glarp_dask._core.errors import InputError, name_some
 from glarp_dask._core.types import Array
 from glarp_dask.data.readers.images.space import ImageScan, Space
+from glarp_dask.data.readers.tables.frames import read_frame
 
 
 def read_mask(space: Space, paths: Sequence[Path], ours: object) -> Array:
@@ -67,8 +68,6 @@ def _names_beside(path: Path) -> dict[int, str]:
     beside = path.with_name(f"{bare_name(path)}.tsv")
     if not beside.is_file():
         return {}
-    from glarp_dask.data.readers.tables.frames import read_frame
-
     table = read_frame(beside).rename(columns=lambda name: str(name).strip().lower())
     if not {"index", "name"} <= set(table) or table["index"].dtype.kind not in "iuf":
         raise InputError(

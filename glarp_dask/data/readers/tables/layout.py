@@ -180,7 +180,7 @@ class _Sample:
             if has_header or self._numbers_are_names(first):
                 return first, self._after(first)
             return None, first
-        header = max(above, key=self._merit)
+        header = max(above, key=self._header_score)
         below = [line for line in lines if header < line < first and not self._agreement(self.rows[line])[0]]
         if below and below[0] == self._after(header):
             warn(f"{self.name}: the row below the header was left out ({name_some(self.rows[below[0]], 4)}).")
@@ -200,7 +200,7 @@ class _Sample:
         has_index = len(row) == 1 and named == 2 and self.lines[line].startswith('"')
         return has_index or 2 * _filled(row) > named or (_filled(row) == named - 1 and not row[0].strip())
 
-    def _merit(self, line: int) -> tuple[bool, bool, bool, int, int]:
+    def _header_score(self, line: int) -> tuple[bool, bool, bool, int, int]:
         row = self.names(line)
         units = sum(bool(_UNIT.fullmatch(cell.strip().lower())) for cell in row if len(cell.strip()) > 1)
         is_name_row = 2 * units < _filled(row)

@@ -1,4 +1,4 @@
-"""Tables with a column for each series, or turned on their side with a row for each."""
+"""Tables with a column for each series, or transposed, with a row for each."""
 
 import re
 
@@ -13,7 +13,7 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.labelled import from_values
 from glarp_dask.data.names import distinct, folded
 from glarp_dask.data.readers.options import Reading
-from glarp_dask.data.readers.suspicious_values import warn_if_on_its_side
+from glarp_dask.data.readers.suspicious_values import warn_if_transposed
 from glarp_dask.data.readers.tables.cells import is_text, label
 from glarp_dask.data.readers.tables.delimited import TOTAL
 from glarp_dask.data.readers.tables.roles import Roles
@@ -29,7 +29,7 @@ _NUMBERED = re.compile(r"(v|x|t|tp|tr|vol|time|col|column|var)?[ _.]?\d+")
 
 def read_wide(table: Table, roles: Roles, reading: Reading) -> xr.DataArray:
     if roles.time is None and _rows_are_series(table, roles, reading):
-        return _read_turned(table, roles, reading)
+        return _read_transposed(table, roles, reading)
     if reading.options.transpose:
         raise InputError("With 'transpose' the rows are series, so no column holds 'time'. Give only one.")
     cells = _NumberColumns(table, roles.others)
@@ -50,7 +50,7 @@ def read_wide(table: Table, roles: Roles, reading: Reading) -> xr.DataArray:
         if roles.time is not None and not reading.dropped and reading.options.value is None:
             names = list(range(len(names)))
     if roles.time is None:
-        _doubt_untimed(values, names, table, reading)
+        _warn_of_untimed(values, names, table, reading)
     elif (monthly := _months_across(values, times, names, table)) is not None:
         reading.remark("a row for each year and a column for each month")
         return monthly
@@ -147,9 +147,9 @@ def _without_bookkeeping(values: Array, names: list[str], table: Table) -> Array
     return keep
 
 
-def _doubt_untimed(values: Array, names: list[object], table: Table, reading: Reading) -> None:
+def _warn_of_untimed(values: Array, names: list[object], table: Table, reading: Reading) -> None:
     if reading.options.transpose is None:
-        warn_if_on_its_side(values.shape, table.name)
+        warn_if_transposed(values.shape, table.name)
     if empty := np.count_nonzero(np.isnan(values).all(axis=1)):
         warn(f"{table.name} has rows without a value ({empty:,}), which count as missing time steps.")
     if len(values) > 20 and len(names) <= 4:
@@ -197,7 +197,7 @@ def _rows_are_series(table: Table, roles: Roles, reading: Reading) -> bool:
     return False
 
 
-def _read_turned(table: Table, roles: Roles, reading: Reading) -> xr.DataArray:
+def _read_transposed(table: Table, roles: Roles, reading: Reading) -> xr.DataArray:
     dated, times = header_times(table)
     first = roles.others[0] if roles.others else 0
     is_label = first not in dated and (

@@ -14,7 +14,7 @@ from glarp_dask.engine.blocks import cut
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.families.gev import standard_mean
 from glarp_dask.solvers.gev import particles
-from glarp_dask.solvers.gev.hidden_location import Reading, gaussian_sites, read
+from glarp_dask.solvers.gev.hidden_location import MarginalLikelihood, gaussian_sites, marginal_likelihood
 from glarp_dask.solvers.statespace.hidden_var import Autoregression, Posterior, smooth
 
 _BLOCK_CELLS = 50_000
@@ -133,9 +133,9 @@ def series_parts(cells: Cells) -> list[slice]:
     return cut(len(cells.values), _BLOCK_CELLS // cells.values.shape[1])
 
 
-def centred_reading(excess: Array, variance: Array, noise: Noise, censored: Array) -> Reading:
-    """`read` for noise of mean zero."""
-    reading = read(excess + noise.mean, variance, *noise, censored)
+def centred_reading(excess: Array, variance: Array, noise: Noise, censored: Array) -> MarginalLikelihood:
+    """`marginal_likelihood` for noise of mean zero."""
+    reading = marginal_likelihood(excess + noise.mean, variance, *noise, censored)
     mean_by_xi = noise.scale * (standard_mean(noise.xi + 1e-3) - standard_mean(noise.xi - 1e-3)) / 2e-3
     return reading._replace(
         by_log_scale=reading.by_log_scale - reading.slope * noise.mean,

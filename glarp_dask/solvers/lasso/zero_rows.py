@@ -12,12 +12,12 @@ from glarp_dask.solvers.lasso.working_set import Columns
 
 
 @kernel(no_cpython_wrapper=True)
-def merge_quiet_rows(
+def merge_zero_rows(
     columns: Columns, members: Array, x: Array, slots: Array, merged_x: Array
 ) -> tuple[Array, Array, Array, int]:
     """The members' times, values and spans on the merged rows, and the number of those rows.
 
-    `slots` gets each row's place among them, and `merged_x` their responses. Place 0 is the quiet rows'.
+    `slots` gets each row's place among them, and `merged_x` their responses. Place 0 is the all-zero rows'.
     """
     spans, count = np.empty((len(members), 2), np.int64), 0
     for a in range(len(members)):
