@@ -12,7 +12,7 @@ from glarp_dask.models.arima.dataset import process_of
 from glarp_dask.models.arima.options import ARIMAOptions
 from glarp_dask.models.core.screening import SeriesSummary
 from glarp_dask.solvers.arma.estimates import (
-    Estimate,
+    ARMAEstimate,
     least_squares,
     most_likely,
     standard_errors,
@@ -108,7 +108,9 @@ class _OrderSearch:
                 self._keep(orders, which, fit)
             elif kept.any():
                 self._keep(
-                    orders, which[kept], Estimate._make(part if part is None else part[kept] for part in fit)
+                    orders,
+                    which[kept],
+                    ARMAEstimate._make(part if part is None else part[kept] for part in fit),
                 )
 
     def _candidates(self) -> list[Orders]:
@@ -144,18 +146,18 @@ class _OrderSearch:
         regression = self.conditional and orders.pure_ar and not self.sample.terms[1]
         return regression or self.model.method == "yule-walker"
 
-    def _estimate(self, orders: Orders, which: Array) -> Estimate:
+    def _estimate(self, orders: Orders, which: Array) -> ARMAEstimate:
         if self._has_closed_form(orders):
             return (least_squares if self.conditional else yule_walker)(self.sample, orders, which)
         return most_likely(self.sample, orders, which, self.conditional, self.model.max_iter)
 
-    def _criterion(self, orders: Orders, fit: Estimate, name: str) -> Array:
+    def _criterion(self, orders: Orders, fit: ARMAEstimate, name: str) -> Array:
         size = orders.size + sum(self.sample.terms) + 1
         if name == "aicc":
             return 2 * size * fit.n / np.maximum(fit.n - size - 1, 1e-3) - 2 * fit.log_likelihood
         return size * (np.log(fit.n) if name == "bic" else 2) - 2 * fit.log_likelihood
 
-    def _keep(self, orders: Orders, which: Array, fit: Estimate) -> None:
+    def _keep(self, orders: Orders, which: Array, fit: ARMAEstimate) -> None:
         found, status, errors = self.found, fit.outcome.copy(), fit.errors
         rows = slice(None) if len(which) == len(found["status"]) else self.columns[which]
         draws = np.concatenate([fit.terms, fit.variance[:, None]], axis=1)[:, None]

@@ -19,7 +19,7 @@ from glarp_dask.solvers.stats.quasi_newton import (
 _LOG_2PI_E = np.log(2 * np.pi) + 1
 
 
-class Estimate(NamedTuple):
+class ARMAEstimate(NamedTuple):
     """`terms` (series, size + 2) are the weights, the mean and the slope. `outcome` is as for `minimise`."""
 
     terms: Array
@@ -30,7 +30,7 @@ class Estimate(NamedTuple):
     errors: Array | None = None
 
 
-def yule_walker(sample: Sample, orders: Orders, which: Array) -> Estimate:
+def yule_walker(sample: Sample, orders: Orders, which: Array) -> ARMAEstimate:
     """Match the first p autocovariances. As in R, the variance is multiplied by n/(n − p − 1)."""
     has_mean, p = sample.terms[0], orders.p
     everyone = sample.moments if has_mean else sample.moments_about_zero
@@ -44,10 +44,12 @@ def yule_walker(sample: Sample, orders: Orders, which: Array) -> Estimate:
     errors[:p] = np.cumsum(squares[:p] - squares[:0:-1], axis=0) / (count - p - has_mean)
     errors[p] = has_mean * variance / count / (1 - weights.sum(axis=0)) ** 2
     outcome = np.full(len(which), CONVERGED)
-    return Estimate(terms.T, variance, _at_variance(left, count), count, outcome, np.sqrt(np.abs(errors)).T)
+    return ARMAEstimate(
+        terms.T, variance, _at_variance(left, count), count, outcome, np.sqrt(np.abs(errors)).T
+    )
 
 
-def least_squares(sample: Sample, orders: Orders, which: Array) -> Estimate:
+def least_squares(sample: Sample, orders: Orders, which: Array) -> ARMAEstimate:
     """The conditional likelihood of an AR model without a slope: regress each value on the p before it."""
     has_mean, p = sample.terms[0], orders.p
     count, origin = sample.moments.n[which], sample.moments.mean[which] * has_mean
@@ -70,10 +72,12 @@ def least_squares(sample: Sample, orders: Orders, which: Array) -> Estimate:
         spread[:, p] = np.einsum("si,sij,sj->s", slope, inverse, slope)
     errors = np.sqrt(np.abs(spread) * (squares / count)[:, None])
     outcome = np.where(np.isnan(variance), STALLED, CONVERGED)
-    return Estimate(terms, variance, _at_variance(variance, count), count, outcome, errors)
+    return ARMAEstimate(terms, variance, _at_variance(variance, count), count, outcome, errors)
 
 
-def most_likely(sample: Sample, orders: Orders, which: Array, conditional: bool, max_iter: int) -> Estimate:
+def most_likely(
+    sample: Sample, orders: Orders, which: Array, conditional: bool, max_iter: int
+) -> ARMAEstimate:
     """Search over partial autocorrelations: the MA part stays invertible, an exact AR part stationary.
 
     Those of the MA part are sines, which reach the unit circle, where the maximum may well lie.
@@ -101,12 +105,14 @@ def most_likely(sample: Sample, orders: Orders, which: Array, conditional: bool,
     count = sample.moments.n[which] if conditional else best.n
     variance = best.squares / np.where(best.n > orders.size + sum(sample.terms), best.n, np.nan)
     log_likelihood = np.where(np.isnan(variance), np.nan, -count * (best.loss + _LOG_2PI_E / 2))
-    return Estimate(
+    return ARMAEstimate(
         np.c_[weights, sample.with_all_terms(best.trend)], variance, log_likelihood, count, outcome
     )
 
 
-def standard_errors(sample: Sample, orders: Orders, which: Array, fit: Estimate, conditional: bool) -> Array:
+def standard_errors(
+    sample: Sample, orders: Orders, which: Array, fit: ARMAEstimate, conditional: bool
+) -> Array:
     """From the observed information. The trend's variance is that for known weights, plus what they add."""
 
     def loss_and_trend(weights: Array, series: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from glarp_dask._core.types import Array
 from glarp_dask.solvers.arma.filters import innovation_sums
 from glarp_dask.solvers.arma.polynomials import Orders, differenced
-from glarp_dask.solvers.stats.autocovariance import Moments, moments
+from glarp_dask.solvers.stats.autocovariance import Autocovariances, moments
 from glarp_dask.solvers.stats.quasi_newton import inverse_where_definite
 
 _GENERAL, _UNBROKEN, _CONDITIONAL = range(3)
@@ -51,11 +51,11 @@ class Sample:
         return differenced(self.values, self.delta, self.first)
 
     @cached_property
-    def moments(self) -> Moments:
+    def moments(self) -> Autocovariances:
         return moments(self.changes, self.first, self.lags)
 
     @cached_property
-    def moments_about_zero(self) -> Moments:
+    def moments_about_zero(self) -> Autocovariances:
         return moments(self.changes, self.first, self.lags, centre=False)
 
     @cached_property

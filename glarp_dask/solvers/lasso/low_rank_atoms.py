@@ -47,7 +47,7 @@ def joined(*parts: Atoms) -> Atoms:
 
 
 @dataclass(frozen=True)
-class Sources:
+class ScaledSources:
     """The columns that v acts on: (x − `centres`) · `scales`, with `variances`. All are (term, source)."""
 
     centres: Array
@@ -89,7 +89,7 @@ def balanced(atoms: Atoms) -> tuple[Atoms, Array]:
 
 
 def improve(
-    design: Design, sources: Sources, atoms: Atoms, slope: Array, information: Array, penalty: float
+    design: Design, sources: ScaledSources, atoms: Atoms, slope: Array, information: Array, penalty: float
 ) -> Atoms:
     """A Newton step in all v, then a proximal one in the singular values, which can remove an atom.
 
@@ -138,7 +138,7 @@ def accelerated(old: Atoms, new: Atoms, history: Array) -> tuple[Atoms, Array]:
 
 
 def _right_step(
-    design: Design, sources: Sources, atoms: Atoms, slope: Array, information: Array, penalty: float
+    design: Design, sources: ScaledSources, atoms: Atoms, slope: Array, information: Array, penalty: float
 ) -> Array:
     """Minimise Σ_t (g_t′δz_t + ½ δz_t′J_t δz_t) + ½ μ ‖v + δv‖², roughly, by conjugate gradients."""
     shape, term = atoms.right.shape, atoms.term

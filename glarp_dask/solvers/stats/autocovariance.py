@@ -11,7 +11,7 @@ from glarp_dask._core.types import Array
 _WIDTH = 1032  # series summed at a time; a power of two would make their sums collide in the cache
 
 
-class Moments(NamedTuple):
+class Autocovariances(NamedTuple):
     """The count `n` and the `mean` are (series), `covariances` (lag, series) from lag 0."""
 
     n: Array
@@ -19,7 +19,7 @@ class Moments(NamedTuple):
     covariances: Array
 
 
-def moments(values: Array, first: Array, lags: int, *, centre: bool = True) -> Moments:
+def moments(values: Array, first: Array, lags: int, *, centre: bool = True) -> Autocovariances:
     """c_k = Σ (x_t − x̄)(x_{t−k} − x̄) / n, over pairs inside a segment. `first` marks where those begin.
 
     With gaps, n is the number of pairs that are known, plus k for each segment.
@@ -42,10 +42,10 @@ def moments(values: Array, first: Array, lags: int, *, centre: bool = True) -> M
             mean += origin
     if (rest := ~np.isfinite(mean)).any():
         count[rest], mean[rest], covariances[:, rest] = _with_gaps(values[:, rest], first, lags, centre)
-    return Moments(count, mean, covariances)
+    return Autocovariances(count, mean, covariances)
 
 
-def _with_gaps(values: Array, first: Array, lags: int, centre: bool) -> Moments:
+def _with_gaps(values: Array, first: Array, lags: int, centre: bool) -> Autocovariances:
     known = np.isfinite(values)
     count, zeros = known.sum(axis=0), np.zeros(values.shape[1])
     origin = np.where(count > 0, values[known.argmax(axis=0), np.arange(len(count))], 0) * float(centre)
@@ -57,7 +57,7 @@ def _with_gaps(values: Array, first: Array, lags: int, centre: bool) -> Moments:
         sums += _lagged_sums(np.ascontiguousarray(centred[start:stop]), zeros, lags)[0]
         pairs += _lagged_sums(known[start:stop].astype(float, order="C"), zeros, lags)[0]
         pairs += np.minimum(np.arange(lags + 1)[:, None], known[start:stop].sum(axis=0))
-    return Moments(count, np.where(count > 0, origin + shift, np.nan), sums / np.maximum(pairs, 1))
+    return Autocovariances(count, np.where(count > 0, origin + shift, np.nan), sums / np.maximum(pairs, 1))
 
 
 def levinson(covariances: Array) -> tuple[Array, Array, Array]:

@@ -20,7 +20,14 @@ from glarp_dask.models.glarp.drivers.panel import Panel
 from glarp_dask.models.glarp.drivers.targets import BlockProblem, TargetFits, derivatives, with_inputs
 from glarp_dask.models.glarp.lowrank.options import LowRankOptions
 from glarp_dask.solvers.lasso.design import Design
-from glarp_dask.solvers.lasso.low_rank_atoms import Atoms, Sources, accelerated, balanced, improve, joined
+from glarp_dask.solvers.lasso.low_rank_atoms import (
+    Atoms,
+    ScaledSources,
+    accelerated,
+    balanced,
+    improve,
+    joined,
+)
 from glarp_dask.solvers.lasso.rows import RowProblem, RowSolution
 from glarp_dask.solvers.statespace.laplace import step_sums
 
@@ -77,7 +84,7 @@ class Descent:
 
     model: LowRankOptions
     panel: Panel
-    sources: Sources
+    sources: ScaledSources
     scaled: bool
     start: Point
 
@@ -214,16 +221,16 @@ class Descent:
         )
 
 
-def _sources(design: Design, used: Array, n_terms: int, centre: bool, scaled: bool) -> Sources:
+def _sources(design: Design, used: Array, n_terms: int, centre: bool, scaled: bool) -> ScaledSources:
     means, squares = (part.reshape(n_terms, -1) for part in design.moments(used[None] / used.sum()))
     variances = squares - centre * means**2
     varies = variances > 1e-14 * squares
     scales = varies / np.sqrt(np.where(varies & scaled, variances, 1))
-    return Sources(centre * means, scales, variances * scales**2)
+    return ScaledSources(centre * means, scales, variances * scales**2)
 
 
 def _gradient(
-    part: tuple[BlockProblem, TargetFits], design: Design, shared: tuple[Sources, Array], scaled: bool
+    part: tuple[BlockProblem, TargetFits], design: Design, shared: tuple[ScaledSources, Array], scaled: bool
 ) -> Array:
     """(term, source, target): the objective's gradient in the scaled L, in float32."""
     (piece, rows), (sources, drivers) = part, shared

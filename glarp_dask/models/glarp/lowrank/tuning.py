@@ -14,7 +14,7 @@ from glarp_dask.models.glarp.drivers.base import ROUGH_GAIN
 from glarp_dask.models.glarp.drivers.targets import BlockProblem, TargetFits
 from glarp_dask.models.glarp.lowrank.descent import Descent, Point, metric
 from glarp_dask.models.glarp.regression import Regression, some_targets
-from glarp_dask.solvers.lasso.low_rank_atoms import Sources, balanced
+from glarp_dask.solvers.lasso.low_rank_atoms import ScaledSources, balanced
 
 GREEDY_LEVEL = 0.7
 """The greedy solver's own μ, as a share of the noise edge: enough to keep its atoms from fitting noise."""
@@ -112,7 +112,7 @@ def _held_out_gain(descent: Descent, point: Point, plain: Point) -> float:
 def _gain(
     part: tuple[SeriesBlock, BlockProblem, TargetFits, TargetFits],
     regression: Regression,
-    atoms: tuple[Sources, Array, Array],
+    atoms: tuple[ScaledSources, Array, Array],
 ) -> Array:
     (block, piece, rows, plain), (sources, right, term) = part, atoms
     problem, later = (
