@@ -9,6 +9,7 @@ import xarray as xr
 
 import glarp_dask as gd
 from glarp_dask._core.types import Array
+from glarp_dask.data.series import as_series
 
 Log = tuple[xr.DataArray, pd.DataFrame]
 """Counts of the 100 busiest senders, and each message's `source` and `target`, which only scoring may use."""
@@ -18,6 +19,14 @@ def data_folder() -> Path:
     if not os.environ.get("GLARP_TEST_DATA"):
         raise SystemExit("Skipped: set GLARP_TEST_DATA to the folder of real data sets.")
     return Path(os.environ["GLARP_TEST_DATA"])
+
+
+def uk_wind(folder: Path) -> xr.DataArray:
+    return as_series(pd.read_csv(folder / "uk_wind_gnar/log_wind.csv"))
+
+
+def air_quality(folder: Path) -> xr.DataArray:
+    return as_series(pd.read_csv(folder / "air_quality_36/pm25.csv.gz"))
 
 
 def college_messages(folder: Path, **reading: Any) -> Log:

@@ -70,7 +70,7 @@ def test_round_trip_of_awkward_variables(tmp_path):
         write_store(dataset, tmp_path / "a[1].zarr", kind="fit", groups={"more/still": dataset})
     for lazy in (False, True):
         found = open_store(tmp_path / "a[1].zarr", kind="fit", lazy=lazy)
-        xr.testing.assert_identical(found, dataset.assign_attrs(format_version=1, kind="fit"))
+        xr.testing.assert_identical(found, dataset.assign_attrs(format_version=2, kind="fit"))
         assert str(found.indexes["time"].tz) == "Europe/London"
         assert (found["cube"].chunks is not None) == lazy
     xr.testing.assert_identical(open_store(tmp_path / "a[1].zarr", group="more/still"), dataset)
@@ -135,7 +135,7 @@ def test_wrong_kind_newer_format_and_no_store(tmp_path):
     with pytest.raises(InputError, match="kind 'data'"):
         open_store(tmp_path / "a.zarr", kind="fit")
     root = json.loads((tmp_path / "a.zarr/zarr.json").read_text())
-    root["attributes"]["format_version"] = 2
+    root["attributes"]["format_version"] = 3
     (tmp_path / "a.zarr/zarr.json").write_text(json.dumps(root))
     with pytest.raises(InputError, match="Upgrade"):
         open_store(tmp_path / "a.zarr")

@@ -19,7 +19,8 @@ from glarp_dask.data.series import as_series
 from glarp_dask.data.store.encoding import cf_attrs, decode, decode_attrs, encode, encode_attrs
 from glarp_dask.data.store.places import MANIFEST, Place, place_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 added options and variables to results. Data are stored as in version 1, and say so."""
 DATA = "data"
 
 
@@ -40,7 +41,8 @@ def write_store(
                 root.create_group(name, attributes=_group_attrs(group))
                 contents[name] = _write_variables(group, staging, f"{name}/")
             manifest = {"id": secrets.token_hex(8), "groups": contents}
-            stamp: dict[str, Any] = {"format_version": FORMAT_VERSION, "kind": kind, MANIFEST: manifest}
+            version = 1 if kind == DATA else FORMAT_VERSION
+            stamp: dict[str, Any] = {"format_version": version, "kind": kind, MANIFEST: manifest}
             root.update_attributes(_group_attrs(dataset) | stamp)
             if staging.attributes().get(MANIFEST) != manifest:
                 raise OSError("its manifest did not read back as written")
@@ -110,7 +112,7 @@ def _manifest(path: PathLike, kind: str | None) -> tuple[Place, dict[str, Any]]:
             f"{path} has format version {version}, but this glarp-dask reads up to version "
             f"{FORMAT_VERSION}. Upgrade glarp-dask."
         )
-    if not found.get(MANIFEST) or version != FORMAT_VERSION:
+    if not found.get(MANIFEST) or version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{path} has no valid manifest: it was not written by glarp-dask, or it is incomplete or damaged."
         )

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from os import PathLike
 from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
 
@@ -40,6 +41,8 @@ class Model(Options, Generic[Result]):
     """A subclass declares its options, names its `_result` class and implements `_estimate`."""
 
     _result: ClassVar[type[Any]]
+    _before_they_existed: ClassVar[Mapping[str, object]] = {}
+    """For options that older stored fits lack, the values that say how those were fitted."""
 
     prepare: Steps = Field(
         default=(), description=f"Steps to take before fitting and undo in forecasts, out of {CHOICES}."
@@ -117,5 +120,6 @@ def load(path: str | PathLike[str]) -> Any:
     tables = {
         name: open_store(path, group=f"option_{name}")["table"] for name in dataset.attrs["option_tables"]
     }
-    model = model_class(dataset.attrs["model"])(**json.loads(dataset.attrs["options"]), **tables)
+    kind = model_class(dataset.attrs["model"])
+    model = kind(**{**kind._before_they_existed, **json.loads(dataset.attrs["options"]), **tables})
     return model._result(model, dataset)

@@ -11,11 +11,11 @@ from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.models.core.folds import fold_ends
-from glarp_dask.models.core.lags import last_values
 from glarp_dask.models.core.network.fit import network_dataset
 from glarp_dask.models.core.records import join_blocks
 from glarp_dask.models.core.screening import UNFITTED, unfitted_status, warn_of_unfitted
 from glarp_dask.models.glarp import tuning
+from glarp_dask.models.glarp.gaps import recent_values, with_gap_model
 from glarp_dask.models.glarp.regression import Work
 from glarp_dask.models.glarp.screening import warn_of_duplicates
 
@@ -48,6 +48,7 @@ def assemble(work: Work, results: Sequence[State], data: xr.DataArray) -> xr.Dat
         return values
 
     intercept = by_series("intercept") + layout.model._known_intercepts(n_series)
+    joined["status"] = np.where(layout.set_aside[layout.targets], "too few values", joined["status"])
     status = by_series("status", "not a target")
     dataset = network_dataset(
         weights, intercept, status, kernels=layout.terms.kernels, targets=layout.targets
@@ -59,7 +60,7 @@ def assemble(work: Work, results: Sequence[State], data: xr.DataArray) -> xr.Dat
         is_source=("series", layout.sources),
         highest=("series", found.values.highest),
         typical=("series", found.mean),
-        recent=(("recent_time", "series"), last_values(data, layout.terms.lags)),
+        recent=(("recent_time", "series"), recent_values(data, layout.terms.lags, layout.model.gaps)),
     )
     if "tuning_loss" in dataset:
         dataset = dataset.assign_coords(tuning_penalty=tuning.GRID)
@@ -68,33 +69,41 @@ def assemble(work: Work, results: Sequence[State], data: xr.DataArray) -> xr.Dat
         dataset = dataset.assign(source_scale=spread, target_scale=spread)
     _warn_of_data(work, joined, data)
     _warn_of_fit(dataset, layout.model._bounds, data.indexes["series"])
-    return dataset
+    return with_gap_model(dataset, work, weights)
 
 
 def _warn_of_data(work: Work, joined: State, data: xr.DataArray) -> None:
     labels, layout, found = data.indexes["series"], work.layout, work.survey
     n_observed = found.values.n_observed
-    with_values = n_observed[layout.targets] > 0
-    dropped = (layout.has_history.sum() - joined["n_rows"])[with_values]
-    gappy = np.flatnonzero((n_observed > 0) & (n_observed < len(data)))
+    gappy = np.flatnonzero((n_observed > 0) & (n_observed < len(data)) & ~layout.set_aside)
     worst = name_some(labels[gappy[np.argsort(n_observed[gappy], kind="stable")]], 3)
-    where = f"Most are missing from {worst}." if worst else "They are in the inputs or the exposure."
+    drops_gaps = bool(worst) and layout.model.gaps == "drop"
+    where = f"Most are missing from {worst}." if drops_gaps else "They are in the inputs or the exposure."
     if (joined["n_rows"] < 2).all():
+        advice = "Drop those series, or use gaps='fill'." if drops_gaps else "Give those values."
         raise InputError(
-            f"No rows are left once those that need a missing value are dropped. {where} Drop those series "
-            "or fill their gaps."
+            f"No rows are left once those that need a missing value are dropped. {where} {advice}"
+        )
+    if drops_gaps:
+        dropped = layout.has_history.sum() - joined["n_rows"]
+    else:
+        dropped = (layout.has_history & ~layout.has_covariates(layout.targets)).sum(axis=1)
+    dropped = np.broadcast_to(dropped, len(layout.targets))[
+        ((n_observed > 0) & ~layout.set_aside)[layout.targets]
+    ]
+    if worst and not drops_gaps:
+        share = 1 - n_observed[gappy].mean() / len(data)
+        warn(
+            f"{share:.1%} of the values of {len(gappy):,} series are missing, most of them in {worst}. "
+            "Where they act as sources, they were filled in."
         )
     if dropped.any():
-        count = (
-            f"{dropped.max():,}"
-            if dropped.min() == dropped.max()
-            else f"{dropped.min():,} to {dropped.max():,}"
-        )
+        count = f"{dropped.min():,} to " * bool(dropped.min() < dropped.max()) + f"{dropped.max():,}"
         warn(
             f"Dropped {count} of the {layout.has_history.sum():,} rows of each series, which need missing "
             f"values. {where}"
         )
-    flat = unfitted_status(n_observed, found.varies)
+    flat = np.where(layout.set_aside, "too few values", unfitted_status(n_observed, found.varies))
     flat[layout.targets] = joined["status"]
     warn_of_unfitted(labels, flat, "no edges were fitted for them")
     warn_of_duplicates(found, labels)

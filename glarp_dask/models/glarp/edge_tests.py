@@ -39,4 +39,4 @@ def _examine(
         inputs = drivers if problem.inputs is None else np.vstack([problem.inputs, drivers])
         responses = np.where(np.isfinite(drivers).all(axis=0), problem.responses, np.nan)
         problem = replace(problem, responses=responses, inputs=np.nan_to_num(inputs))
-    return examine_edges(problem, targets, questions)
+    return examine_edges(problem, targets, questions, regression.filled_share)

@@ -49,7 +49,7 @@ def fit_problem(problem: RowProblem, layout: RegressionLayout, earlier: EarlierF
     The result has a row for each target, but for the `edge_*` entries, which list the weights.
     """
     fittable = varies(problem.responses, 1)
-    result = flat_fit(problem)
+    result = flat_fit(problem, layout.model._fits_dispersion)
     if layout.model.penalty == "cv":
         result["tuning_loss"] = np.full((len(fittable), layout.model._folds, len(tuning.GRID)), np.nan)
     if not fittable.any():
@@ -60,7 +60,7 @@ def fit_problem(problem: RowProblem, layout: RegressionLayout, earlier: EarlierF
     return with_solution(result, fittable, problem, solution, penalty=penalties, **tuned)
 
 
-def flat_fit(problem: RowProblem) -> State:
+def flat_fit(problem: RowProblem, fits_dispersion: bool) -> State:
     """The result for targets that never change, each marked with why."""
     x, family, count = problem.responses, problem.family, len(problem.responses)
     level, n_used = np.fmax.reduce(x, axis=1), np.isfinite(x).sum(axis=1)
@@ -72,11 +72,14 @@ def flat_fit(problem: RowProblem) -> State:
     if problem.offset is not None and problem.fit_intercept:
         intercept = intercept - np.atleast_2d(problem.offset).mean(axis=1)
     has_scale = family.has_dispersion and not family.discrete
+    dispersion = np.full(count, 1e-12) if has_scale else problem.dispersion.copy()
+    if fits_dispersion and family.name == "negative_binomial":  # a constant is as even as counts can be
+        dispersion = family.estimate_dispersion(x, family.link(level, 1.0)[:, None])
     return {
         "status": status.astype("U32"),
         "intercept": intercept if problem.fit_intercept else np.zeros(count),
         "input_coef": np.zeros((count, 0 if problem.inputs is None else len(problem.inputs))),
-        "dispersion": np.full(count, 1e-12) if has_scale else problem.dispersion.copy(),
+        "dispersion": dispersion,
         "n_rows": n_used,
         "penalty": np.full(count, np.nan),
         "objective": np.full(count, np.nan),

@@ -14,14 +14,16 @@ from glarp_dask.data.series import as_series
 from glarp_dask.data.time.clock import decode_time, future_times
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.tasks import map_blocks, share
+from glarp_dask.families.blurred import blurred
 from glarp_dask.families.predictive import Conditional, Predictive, Simulated
 from glarp_dask.models.core.fit import counted
 from glarp_dask.models.core.forecasts import Future
-from glarp_dask.models.core.lags import last_values, require_history
+from glarp_dask.models.core.lags import require_history
 from glarp_dask.models.core.network.discovery import EdgeOptions
 from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.models.core.network.stability import Stability
 from glarp_dask.models.glarp.edge_tests import examine_network
+from glarp_dask.models.glarp.gaps import fill_variances, recent_values
 from glarp_dask.models.glarp.parameters import GLARPParameters
 from glarp_dask.models.glarp.paths import run_forward
 from glarp_dask.models.glarp.regression import Regression, Work, linear_predictor, set_up
@@ -99,7 +101,9 @@ class GLARPFit(GLARPParameters):
             raise InputError("`n_steps` should be at least 1, and `burn_in` at least 0.")
         stored, model, clock = self._dataset, self.model, self._dataset.attrs["data"]
         times = future_times(decode_time(stored.attrs["last_time"]), clock["step"], burn_in + n_steps)
-        run: Any = run_forward(self, Future(times, None, 1, seed), np.nan_to_num(stored["recent"].values))
+        run: Any = run_forward(
+            self, Future(times, None, 1, seed), np.nan_to_num(stored["recent"].values[-self._terms.lags :])
+        )
         if model.prepare and (preparation := self._preparation):
             run = preparation.undo_ahead(run, len(times), stored.indexes["series"])
         timed = model.prepare or model.seasonal or model.inputs is not None or model.exposure is not None
@@ -127,20 +131,33 @@ class GLARPFit(GLARPParameters):
         return None
 
     def _one_step(self, data: xr.DataArray) -> Predictive:
-        eta = np.full((len(data), len(self._targets)), np.nan)
+        family, ceiling = self.model._family, self._ceiling[self._targets]
+        eta, variance = np.full((len(data), len(self._targets)), np.nan), np.zeros((len(data), 1))
         if len(data) > self._terms.lags:
-            eta[self._terms.shift :] = np.concatenate(
-                self._map_targets(_known_predictor, data, causal=True)
-            ).T
-        return Conditional(
-            self.model._family, np.minimum(eta, self._ceiling[self._targets]), self.dispersion.values
-        )
+            work, earlier = self._work(data), ((self._terms.shift, 0), (0, 0))
+            eta, variance = self._predictor(work, data)
+            eta = np.pad(eta.T, earlier, constant_values=np.nan)
+            variance = np.pad((variance + self._fill_variance(work)).T, earlier)
+        if not variance.any():
+            return Conditional(family, np.minimum(eta, ceiling), self.dispersion.values)
+        return blurred(family, eta, variance, self.dispersion.values, ceiling)
+
+    def _predictor(self, work: Work, data: xr.DataArray) -> tuple[Array, Array]:
+        """η (target, row) given the earlier rows, and the variance that hidden drivers give it."""
+        eta = np.concatenate(self._map_targets(_known_predictor, work, data, causal=True))
+        return eta, np.zeros((1, eta.shape[1]))
+
+    def _fill_variance(self, work: Work) -> Array:
+        """(target or 1, row): the variance that filled values give to η."""
+        return fill_variances(work, self._weights[self._targets])
 
     def _scores(self, data: Any) -> Array:
         of_events = self._dataset.attrs["data"].get("events") and self.model._bounds[0] == 0
         evidence = event_evidence if of_events else pair_evidence
         training, n_terms = self._training_data(data), self._terms.count
-        found = np.concatenate(self._map_targets(_evidence, training, evidence, n_terms, causal=False))
+        found = np.concatenate(
+            self._map_targets(_evidence, self._work(training), training, evidence, n_terms, causal=False)
+        )
         between = self._targets[:, None] != np.arange(found.shape[1])
         return event_scores(found[..., 0], found[..., 1], between) if of_events else found
 
@@ -150,7 +167,7 @@ class GLARPFit(GLARPParameters):
         recent = self._dataset["recent"].values
         if future.history is not None:
             require_history(len(future.history), self._terms.lags)
-            recent = last_values(future.history, self._terms.lags)
+            recent = recent_values(future.history, self._terms.lags, self.model.gaps)
         run: Any = run_forward(self, future, recent)
         targets = self._targets
         given_path = Conditional(self.model._family, run.given_path.eta[..., targets], self.dispersion.values)
@@ -174,14 +191,15 @@ class GLARPFit(GLARPParameters):
             )
         return replace(self, model=model) if changes else self
 
-    def _map_targets(self, function: Any, data: xr.DataArray, *shared: Any, causal: bool) -> list[Any]:
+    def _map_targets(
+        self, function: Any, work: Work, data: xr.DataArray, *shared: Any, causal: bool
+    ) -> list[Any]:
         """`function(problem, known, coef, eta, *shared)` for each block of targets, at the fitted values."""
-        work = self._work(data)
         estimates = share((self._estimates, self._hidden_part(work, data, causal=causal)))
         return map_blocks(at_fit, work.blocks, work.regression, estimates, function, *shared)
 
     def _work(self, data: xr.DataArray, **cutting: int) -> Work:
-        return set_up(self.model, data, self._dataset["is_source"].values, **cutting)
+        return set_up(self.model, data, self._dataset, **cutting)
 
     def _facts(self) -> dict[str, str]:
         model, terms = self.model, self._terms

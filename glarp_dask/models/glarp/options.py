@@ -1,5 +1,6 @@
 """The options that all GLARP models have, and the defaults that depend on the data."""
 
+from types import MappingProxyType
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -99,8 +100,15 @@ class GLARPOptions(Model[Result]):
         default=None,
         description="Let the recent total of all series act on each, so that busy spells make no edges.",
     )
+    gaps: Literal["fill", "drop"] = Field(
+        default="fill",
+        description="Fill a source's missing values from the past and from other series, or drop the rows "
+        "that need them.",
+    )
     tol: Positive | None = Field(default=None, description="Relative slack in the optimality conditions.")
     max_iter: int | None = Field(default=None, ge=1, description="Cap on the solver's iterations.")
+
+    _before_they_existed = MappingProxyType({"gaps": "drop"})
 
     @field_validator("seasonal", mode="before")
     @classmethod
@@ -150,6 +158,11 @@ class GLARPOptions(Model[Result]):
     @property
     def _terms(self) -> Terms:
         return Terms.of(self._transform, self.clip, self._lags, self.kernels, self.n_kernels)
+
+    @property
+    def _lowest_term(self) -> float:
+        """The lowest that φ(x) can be."""
+        return -np.inf if self._family.supports(-1.0, 1.0) else 0.0
 
     @property
     def _fits_dispersion(self) -> bool:

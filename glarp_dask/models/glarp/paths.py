@@ -8,13 +8,14 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.time.clock import describe_time
 from glarp_dask.families.predictive import Simulated
 from glarp_dask.models.core.forecasts import Future
+from glarp_dask.models.core.gaps import draw_last_values, stored_gap_model
 from glarp_dask.models.core.lags import fill_last_values
 from glarp_dask.models.core.network.stability import spectral_radius, warn_if_unstable
 from glarp_dask.models.glarp.parameters import GLARPParameters
 
 
 def run_forward(fit: GLARPParameters, future: Future, recent: Array) -> Simulated:
-    """Paths of all series over `future.times`, after the values `recent` (lag, series), oldest first."""
+    """Paths of all series over `future.times`, after the values `recent` (time, series), oldest first."""
     labels, needed, several_steps = fit._dataset.indexes["series"], fit._acting, len(future.times) > 1
     future.require_room_for_paths(len(labels))
     if several_steps and len(unfitted := np.setdiff1d(np.flatnonzero(needed), fit._targets)):
@@ -25,8 +26,12 @@ def run_forward(fit: GLARPParameters, future: Future, recent: Array) -> Simulate
     recursion = fit._recursion
     with np.errstate(invalid="ignore", divide="ignore"):
         past = recursion.terms.phi(recent)
-    past = fill_last_values(past, fit._dataset["typical"].values, needed, labels)
-    rng = np.random.default_rng(future.seed)
+    rng, lags = np.random.default_rng(future.seed), recursion.terms.lags
+    past = np.where(np.isfinite(past), past, np.nan)
+    if (gap_model := stored_gap_model(fit._dataset)) and np.isnan(past[-lags:, recursion.sources]).any():
+        past = np.maximum(draw_last_values(gap_model, past, lags, future.paths, rng), fit.model._lowest_term)
+    else:
+        past = fill_last_values(past[-lags:], fit._dataset["typical"].values, needed, labels)[..., None]
     run = recursion.run(_levels(fit, future), past, future.paths, rng, fit._drive(future, rng))
     if run.capped_share > 0.01:
         warn(

@@ -34,9 +34,9 @@ class Recursion:
     def run(
         self, levels: Array, past: Array, paths: int, rng: np.random.Generator, drive: Drive | None = None
     ) -> Simulated:
-        """Paths over `levels` (time, series), after the values φ(x) in `past` (lag, series), oldest first."""
+        """Paths over `levels` (time, series), after φ(x) in `past` (lag, series, path or 1), oldest first."""
         n_steps, n_series = levels.shape
-        recent = np.repeat((past * self.sources)[::-1, :, None], paths, axis=2)
+        recent = past[::-1] * self.sources[:, None] * np.ones(paths)
         eta, draws = np.empty((2, n_steps, n_series, paths))
         capped = np.zeros(paths, bool)
         known = np.isfinite(levels + self.dispersion)

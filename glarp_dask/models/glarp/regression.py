@@ -1,6 +1,7 @@
 """A GLARP as one regression for each target on a design that all of them share."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,21 @@ from scipy import sparse
 from glarp_dask._core.errors import InputError, name_some
 from glarp_dask._core.limits import check_lags
 from glarp_dask._core.types import Array
-from glarp_dask.engine.blocks import SeriesBlock, series_blocks
+from glarp_dask.data.series import segment_starts
+from glarp_dask.engine.blocks import SeriesBlock, series_blocks, series_slices
 from glarp_dask.engine.tasks import hold
+from glarp_dask.models.core.gaps import stored_gap_model
 from glarp_dask.models.core.lags import rows_with_history
 from glarp_dask.models.core.network.pairs import pair_values, positions
 from glarp_dask.models.glarp.covariates import Covariates, activity
 from glarp_dask.models.glarp.options import GLARPOptions
-from glarp_dask.models.glarp.screening import SourceSummary, survey
+from glarp_dask.models.glarp.screening import SourceSummary, fewest_values, survey
+from glarp_dask.models.glarp.sources import Filling, load_past
 from glarp_dask.models.glarp.terms import Terms
 from glarp_dask.solvers.lasso.design import Design
 from glarp_dask.solvers.lasso.rows import RowProblem
+from glarp_dask.solvers.statespace.fill_variance import fill_variance
+from glarp_dask.solvers.statespace.gap_filter import FillErrors, GapModel
 
 _CELLS_PER_READ = 2_000_000
 _CELLS_PER_TASK = 2_000_000
@@ -38,6 +44,8 @@ class RegressionLayout:
     targets: Array
     sources: Array
     """(series) whether each may act on the others."""
+    set_aside: Array
+    """(series) whether each has too few values to be fitted."""
     has_history: Array
     """(row) whether all lags lie in the row's own segment."""
     covariates: Covariates
@@ -49,6 +57,18 @@ class RegressionLayout:
     def input_names(self) -> list[str]:
         totals = range(1, self.terms.count + 1) if self.model.activity else ()
         return [*self.covariates.names, *(f"activity {term}" for term in totals)]
+
+    def offset(self, targets: Array) -> Array:
+        """(target, row or 1): the part of η that is known beforehand."""
+        offset = self.covariates.offset
+        offset = offset[targets] if len(offset) > 1 else offset
+        offset = offset[:, self.terms.shift :] if offset.shape[1] > 1 else offset
+        return offset + self.model._known_intercepts(len(self.sources))[targets, None]
+
+    def has_covariates(self, targets: Array) -> Array:
+        """(target, row): whether the inputs and the exposure are known."""
+        inputs = self.covariates.columns[:, self.terms.shift :]
+        return np.isfinite(self.offset(targets)) & np.isfinite(inputs).all(axis=0)
 
     def weights(self, targets: Array) -> Array:
         """The penalty's weights, (target or 1, term, series): infinite where there may be no edge."""
@@ -69,7 +89,11 @@ class Regression:
     layout: RegressionLayout
     design: Design
     inputs: Array
-    missing: Any
+    missing: sparse.csr_array
+    fill_errors: FillErrors | None
+    """None if no value was filled in."""
+    gap_model: GapModel | None
+    """None if the rows that need a missing value are dropped."""
 
     def targets(self, block: SeriesBlock) -> Array:
         """The positions among all series of a block of targets."""
@@ -79,12 +103,14 @@ class Regression:
         """A block's problem with the user's own penalty weights, and which (target, row) can be predicted."""
         layout, model, targets = self.layout, self.layout.model, self.targets(block)
         weights = layout.weights(targets)
-        offset = self._offset(targets)
+        offset = layout.offset(targets)
         known = layout.has_history & ~self._past_has_gap(weights.min(axis=1) < np.inf)
-        known = known & np.isfinite(offset) & np.isfinite(self.inputs).all(axis=0)
+        known = known & layout.has_covariates(targets)
         responses = np.array(block.load()[layout.terms.shift :].T, dtype=float, order="C")
         known = np.broadcast_to(known, responses.shape)
-        responses[~known] = np.nan
+        responses[~known] = responses[layout.set_aside[targets]] = np.nan
+        if self.fill_errors is not None and (apart := self._never_overlap(responses)).any():
+            weights = np.where(apart[:, None], np.inf, weights)
         flat = weights.reshape(len(weights), -1)
         problem = RowProblem(
             self.design,
@@ -103,19 +129,41 @@ class Regression:
 
     @property
     def incomplete_rows(self) -> Array:
-        """(row): whether the past of any source has a missing value."""
+        """(row): whether the past of any source has a gap that is not filled."""
         return self._past_has_gap(self.layout.sources[None])[0]
 
-    def _offset(self, targets: Array) -> Array:
-        offset = self.layout.covariates.offset
-        offset = offset[targets] if len(offset) > 1 else offset
-        offset = offset[:, self.layout.terms.shift :] if offset.shape[1] > 1 else offset
-        return offset + self.layout.model._known_intercepts(len(self.layout.sources))[targets, None]
+    def fill_variance(self, weights: sparse.csr_array) -> Array:
+        """(target, row): the variance that filled values add to the design times `weights`."""
+        if self.fill_errors is None or self.gap_model is None:
+            return np.zeros((weights.shape[0], self.design.n_rows))
+        terms = self.layout.terms
+        return fill_variance(self.fill_errors, self.gap_model.persistence, weights, terms.kernels)[
+            :, terms.shift :
+        ]
+
+    @cached_property
+    def filled_share(self) -> Design | None:
+        """How much of each entry of the design was filled in, from 0 to 1. None if nothing was."""
+        if self.fill_errors is None:
+            return None
+        sizes = np.abs(self.layout.terms.kernels)
+        terms = replace(self.layout.terms, kernels=sizes / sizes.sum(axis=1, keepdims=True))
+        return Design(terms.features(self.missing.astype(float)), terms.shift)
+
+    def _never_overlap(self, responses: Array) -> Array:
+        """(target, series): whether the source was too rarely observed just before the target's rows.
+
+        Such a column is all guesswork, so its weight could be anything once the source is observed.
+        """
+        used = np.isfinite(responses)
+        n_used = used.sum(axis=1, keepdims=True)
+        n_filled = used.astype(np.float32) @ self.missing[:, self.layout.terms.shift - 1 : -1].T
+        return n_used - n_filled < fewest_values(n_used)
 
     def _past_has_gap(self, sources: Array) -> Array:
         """(target or 1, row): whether the past of the target's `sources` (target or 1, series) has a gap."""
         terms = self.layout.terms
-        if not self.missing.nnz:
+        if self.gap_model is not None or not self.missing.nnz:
             return np.zeros((1, self.design.n_rows), bool)
         before = np.pad((sources.astype(np.float32) @ self.missing > 0).cumsum(axis=1), ((0, 0), (1, 0)))
         times = np.arange(terms.shift, self.missing.shape[1])
@@ -130,14 +178,17 @@ class Work:
     survey: SourceSummary
     regression: Any
     blocks: list[Any]
+    slices: list[slice]
+    """The positions of each block among the targets."""
+    fills_gaps: bool
 
 
 def set_up(
-    model: GLARPOptions, data: xr.DataArray, sources: Array | None = None, *, narrowest: int = 8
+    model: GLARPOptions, data: xr.DataArray, stored: xr.Dataset | None = None, *, narrowest: int = 8
 ) -> Work:
     """Check the data, build the design on a worker and cut the targets into blocks.
 
-    `model` has its defaults settled. `sources` (series) is by default every series that varies.
+    `model` has its defaults settled. With `stored`, the data are seen as that fit saw its own.
     """
     (n_steps, n_series), labels = data.shape, data.indexes["series"]
     check_lags(n_series, model._lags)
@@ -154,26 +205,40 @@ def set_up(
             f"`targets` should name each series once, but it has {name_some(model.targets or ()) or 'none'}."
         )
     model._known_intercepts(n_series)
+    set_aside = found.too_few(n_steps) & (stored is None)
+    sources = found.varies & ~set_aside if stored is None else stored["is_source"].values
     layout = RegressionLayout(
         model._replace(allowed_edges=None, penalty_weights=None, inputs=None, exposure=None),
         terms,
         targets,
-        found.varies if sources is None else sources,
+        sources,
+        set_aside,
         rows_with_history(data, terms.lags)[terms.shift :],
         model._covariates(data.indexes["time"], labels, data),
         *_pair_options(model, labels, targets, terms),
     )
-    fill = found.n_nonzero.sum() / data.size * np.count_nonzero(terms.kernels) / terms.count
+    n_missing = (n_steps - found.values.n_observed)[sources].sum()
+    filling = _filling(model, data, found, sources, stored)
+    n_nonzero = found.n_nonzero.sum() + (n_missing if filling else 0)
+    mostly_zero = bool(
+        n_nonzero / data.size * np.count_nonzero(terms.kernels) / terms.count < _DENSEST_SPARSE
+    )
+    mostly_zero &= not (n_missing and filling and filling.model.loadings.size)
     single = data.size * (1 if terms.free else terms.count) > _MOST_FLOAT64_CELLS
     single &= model._family.discrete or data.dtype == np.float32
-    regression = hold(
-        _build, layout, reads, bool(fill < _DENSEST_SPARSE), np.float32 if single else np.float64
-    )
+    regression = hold(_build, layout, reads, filling, mostly_zero, np.float32 if single else np.float64)
     # Enough blocks to keep many workers busy, but wide enough for fast products and little overhead.
     wanted = max(len(targets) // 16, narrowest, _LEAST_CELLS_PER_TASK // n_steps)
-    width = min(_CELLS_PER_TASK // max(n_steps, n_series * terms.count), wanted, 256)
+    width = max(min(_CELLS_PER_TASK // max(n_steps, n_series * terms.count), wanted, 256), 1)
     values = data.data if model.targets is None else data.data[:, targets]
-    return Work(layout, found, regression, series_blocks(values, max(1, width)))
+    return Work(
+        layout,
+        found,
+        regression,
+        series_blocks(values, width),
+        series_slices(values.shape, width),
+        bool(n_missing and filling),
+    )
 
 
 def first_rows(problem: RowProblem, n_rows: int) -> RowProblem:
@@ -208,31 +273,31 @@ def linear_predictor(problem: RowProblem, coef: Any, intercept: Array, input_coe
     return eta if problem.offset is None else eta + problem.offset
 
 
-def _build(layout: RegressionLayout, reads: list[SeriesBlock], mostly_zero: bool, dtype: Any) -> Regression:
-    """Stream the sources into the design, a block at a time."""
-    terms, n_series, n_steps = layout.terms, len(layout.sources), len(layout.has_history) + layout.terms.shift
-    n_filters = 1 if terms.free else terms.count
-    dense = np.empty((n_filters, 0 if mostly_zero else n_series, n_steps), dtype)
-    parts, gaps = [], []
-    for block in reads:
-        past = terms.phi(block.load(dtype).T)
-        absent = np.isnan(past)
-        gaps.append(sparse.csr_array(absent))
-        past = np.where(absent | ~layout.sources[block.columns, None], 0, past)
-        if mostly_zero:
-            parts.append(terms.features(sparse.csr_array(past)))
-        else:
-            dense[:, block.columns] = terms.features(past)
-    by_term = [part[term] for term in range(n_filters) for part in parts]
-    features = sparse.vstack(by_term, format="csr") if mostly_zero else dense.reshape(-1, n_steps)
-    design = Design(features, terms.shift)
+def _filling(
+    model: GLARPOptions, data: xr.DataArray, found: SourceSummary, sources: Array, stored: xr.Dataset | None
+) -> Filling | None:
+    if stored is not None:
+        gap_model = stored_gap_model(stored)
+    elif model.gaps == "fill":
+        gap_model = GapModel.without_factors(found.mean, found.spread * sources, found.autocorrelation)
+    else:
+        gap_model = None
+    return gap_model and Filling(gap_model, stored is None, model._lowest_term, segment_starts(data))
+
+
+def _build(
+    layout: RegressionLayout, reads: list[SeriesBlock], filling: Filling | None, mostly_zero: bool, dtype: Any
+) -> Regression:
+    terms, n_series = layout.terms, len(layout.sources)
+    past = load_past(reads, terms, layout.sources, filling, dtype, mostly_zero)
+    design = Design(terms.features(past.values), terms.shift)
     inputs = layout.covariates.columns[:, terms.shift :]
     if layout.model.activity:
         totals = design.predictor(
             sparse.kron(sparse.eye_array(terms.count), np.ones((1, n_series)), format="csr")
         )
         inputs = np.vstack([inputs, activity(totals)])
-    return Regression(layout, design, inputs, sparse.vstack(gaps, format="csr"))
+    return Regression(layout, design, inputs, past.missing, past.errors, past.gap_model)
 
 
 def _pair_options(model: GLARPOptions, labels: pd.Index, targets: Array, terms: Terms) -> tuple[Any, Any]:

@@ -15,8 +15,10 @@ from glarp_dask.families.base import Family
 from glarp_dask.models.core.records import join_blocks
 from glarp_dask.models.core.screening import SeriesSummary
 from glarp_dask.models.glarp.terms import Terms
+from glarp_dask.solvers.statespace.gap_filter import autocorrelation
 
 _PROBES = 3
+_FEWEST_VALUES = 10
 
 
 @dataclass(frozen=True)
@@ -27,12 +29,22 @@ class SourceSummary:
     n_nonzero: Array
     mean: Array
     spread: Array
+    autocorrelation: Array
     sketch: Array
     """(series, probe): random projections of the standardised series, which duplicates share."""
 
     @property
     def varies(self) -> Array:
         return self.spread > 0
+
+    def too_few(self, n_steps: int) -> Array:
+        """(series): whether gaps have left it some values, but too few to fit or to learn anything from."""
+        return (self.values.n_observed > 0) & (self.values.n_observed < fewest_values(n_steps))
+
+
+def fewest_values(n_steps: Array | int) -> Array:
+    """How many of `n_steps` values must be observed. Very short records need only half of theirs."""
+    return np.minimum(_FEWEST_VALUES, np.divide(n_steps, 2))
 
 
 def survey(
@@ -80,4 +92,5 @@ def _survey_block(block: SeriesBlock, family: Family, trials: int, terms: Terms)
         varies = terms.phi(summary.highest) > terms.phi(summary.lowest)
         norm = np.sqrt(np.einsum("ts,ts->s", centred, centred)) * varies
         sketch = (np.random.default_rng(0).standard_normal((_PROBES, len(values))) @ centred / norm).T
-    return SourceSummary(summary, n_nonzero, mean, norm / np.sqrt(seen), sketch)
+        persistence = autocorrelation(centred.T, ~missing.T)
+    return SourceSummary(summary, n_nonzero, mean, norm / np.sqrt(seen), persistence, sketch)

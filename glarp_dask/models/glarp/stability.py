@@ -65,7 +65,7 @@ def _by_simulation(recursion: Recursion, stored: xr.Dataset) -> Stability:
     paths = int(np.clip(_CELLS // (_STEPS * n_series), 1, _MOST_PATHS))
     levels = np.broadcast_to(stored["intercept"].values, (_STEPS, n_series))
     past = np.tile(np.nan_to_num(stored["typical"].values), (recursion.terms.lags, 1))
-    share = recursion.run(levels, past, paths, np.random.default_rng(0)).capped_share
+    share = recursion.run(levels, past[..., None], paths, np.random.default_rng(0)).capped_share
     reason = f"{round(share * paths)} of {paths} paths of {_STEPS:,} steps ran away"
     if share == 0 and recursion.terms.transform == "identity":
         reason += ", but with raw values and positive weights one large count can start an explosion"

@@ -73,9 +73,17 @@ class Terms:
             return np.minimum(values, self.clip)
         return np.log1p(values) if self.transform == "log1p" else values
 
-    def features(self, past: Any) -> list[Any]:
-        """The design's features from φ(x), (series, time), dense or sparse: itself, or one per kernel."""
-        return [past] if self.free else [_filter(past, np.trim_zeros(kernel, "b")) for kernel in self.kernels]
+    def features(self, past: Any) -> Any:
+        """The design's features from φ(x), (series, time), dense or sparse: itself, or rows by kernel."""
+        if self.free:
+            return past
+        filtered = (_filter(past, np.trim_zeros(kernel, "b")) for kernel in self.kernels)
+        if sparse.issparse(past):
+            return sparse.vstack(list(filtered), format="csr")
+        features = np.empty((self.count, *past.shape), past.dtype)
+        for term, values in enumerate(filtered):
+            features[term] = values
+        return features.reshape(-1, past.shape[1])
 
 
 def exponential_kernels(lags: int, count: int) -> Array:

@@ -20,9 +20,9 @@ class TargetRows:
     All its fits share one `store` of regressors: the constant and the inputs, then the columns asked for.
     """
 
-    def __init__(self, problem: RowProblem, row: int) -> None:
-        self.problem, self.family = problem, problem.family
-        self.used = np.flatnonzero(np.isfinite(problem.responses[row]))
+    def __init__(self, problem: RowProblem, row: int, used: Array | None = None) -> None:
+        self.problem, self.row, self.family = problem, row, problem.family
+        self.used = np.flatnonzero(np.isfinite(problem.responses[row])) if used is None else used
         self.x, self.dispersion = problem.responses[row, self.used], float(problem.dispersion[row])
         offset = 0.0 if problem.offset is None else problem.offset
         self.offset = np.broadcast_to(offset, problem.responses.shape)[row, self.used]

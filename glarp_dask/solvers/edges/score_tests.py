@@ -19,8 +19,10 @@ from glarp_dask.solvers.edges.double_selection import (
     select_predictors,
     spare_columns,
 )
+from glarp_dask.solvers.edges.filled_rows import on_trusted_rows
 from glarp_dask.solvers.edges.p_values import rescaled, shifted
 from glarp_dask.solvers.edges.refits import Refit, TargetRows
+from glarp_dask.solvers.lasso.design import Design
 from glarp_dask.solvers.lasso.problem import RowProblem
 
 FOUND = np.dtype([("target", int), ("column", int), ("weight", float), ("error", float), ("p_value", float)])
@@ -56,8 +58,13 @@ class Findings(NamedTuple):
     n_own: int
 
 
-def examine_edges(problem: RowProblem, targets: Array, questions: Questions) -> Findings:
-    """Test every edge that the problem's weights allow. `targets` (B) says which series each row is."""
+def examine_edges(
+    problem: RowProblem, targets: Array, questions: Questions, filled_share: Design | None = None
+) -> Findings:
+    """Test every edge that the problem's weights allow. `targets` (B) says which series each row is.
+
+    `filled_share` says how much of each entry of the design was filled in, if any was.
+    """
     design, x, hypothesis = problem.design, problem.responses, questions.hypothesis
     allowed = np.isfinite(np.ones(design.n_columns) if problem.weights is None else problem.weights)
     allowed = np.broadcast_to(allowed, (len(x), design.n_columns))
@@ -86,7 +93,13 @@ def examine_edges(problem: RowProblem, targets: Array, questions: Questions) -> 
             for number in np.unique(hypothesis[tested[index]]):
                 columns = np.flatnonzero(open_[index] & (hypothesis == number)).tolist()
                 cutoff = questions.fdr if own[index, columns[0]] else cutoffs[index]
-                if edge := _examine(fit, columns, cutoff, questions):
+                edge = _examine(fit, columns, cutoff, questions)
+                if edge and filled_share is not None:
+                    trusted = on_trusted_rows(fit, edge[0], filled_share, FEWEST_ROWS)
+                    edge = (
+                        edge if trusted is fit else trusted and _examine(trusted, columns, cutoff, questions)
+                    )
+                if edge:
                     found.append((targets[part[index]], *edge))
     return Findings(np.array(found, FOUND), n_between, n_own)
 

@@ -102,7 +102,7 @@ def test_a_missing_value_drops_only_the_rows_that_need_it(rng):
     data = rng.standard_normal((40, 3))
     data[10, 1] = np.nan
     with pytest.warns(gd.DataWarning, match="Dropped 2 to 3 of the 38 rows"):
-        fit = gd.GLARP(family="gaussian", lags=2, penalty=0).fit(data)
+        fit = gd.GLARP(family="gaussian", lags=2, penalty=0, gaps="drop").fit(data)
     rows = np.setdiff1d(np.arange(2, 40), [10, 11, 12])
     expected = np.linalg.lstsq(np.c_[data[rows - 1], data[rows - 2], np.ones(35)], data[rows, 1])[0]
     np.testing.assert_allclose(fit.coef.sel(target=1).values.ravel(), expected[:6], atol=1e-6)

@@ -241,6 +241,6 @@ def test_a_fit_survives_saving(counts, tmp_path):
     pd.testing.assert_frame_equal(loaded.edges(), fit.edges())
     xr.testing.assert_equal(loaded.forecast(3, (0.9,)), fit.forecast(3, (0.9,)))
     xr.testing.assert_equal(loaded.scores(data), fit.scores())
-    assert xr.open_zarr(tmp_path / "fit.zarr", consolidated=False).attrs["format_version"] == 1
+    assert xr.open_zarr(tmp_path / "fit.zarr", consolidated=False).attrs["format_version"] == 2
     with pytest.raises(gd.InputError, match="Give them as `data`"):
         loaded.scores()

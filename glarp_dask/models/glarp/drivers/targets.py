@@ -90,7 +90,7 @@ def prepare(block: SeriesBlock, regression: Regression, n_rows: int, needs_all_s
     if needs_all_sources:
         problem.responses[:, regression.incomplete_rows] = np.nan
     problem = first_rows(problem, n_rows)
-    changing, flat = varies(problem.responses, 1), estimate.flat_fit(problem)
+    changing, flat = varies(problem.responses, 1), estimate.flat_fit(problem, model._fits_dispersion)
     problem = some_targets(problem, changing)
     bare = detached(problem)
     if not changing.any():

@@ -12,8 +12,6 @@ from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.checkpoints import State, checkpoints_in
 from glarp_dask.engine.rounds import iterate
 from glarp_dask.engine.tasks import hold, map_blocks, share, sum_blocks
-from glarp_dask.families.blurred import blurred
-from glarp_dask.families.predictive import Predictive
 from glarp_dask.models.core.forecasts import Future
 from glarp_dask.models.glarp.drivers.base import DriverFit
 from glarp_dask.models.glarp.drivers.targets import detached
@@ -56,19 +54,13 @@ class HiddenGLARPFit(DriverFit):
     def _drivers_of(self, work: Work, data: xr.DataArray, causal: bool) -> Array:
         return self._infer(self._seen(work), data, causal)[0].means.T
 
-    def _one_step(self, data: xr.DataArray) -> Predictive:
-        if not self.n_factors or len(data) <= self._terms.lags:
-            return super()._one_step(data)
-        seen, loadings = self._seen(self._work(data)), self.loadings.values
+    def _predictor(self, work: Work, data: xr.DataArray) -> tuple[Array, Array]:
+        if not self.n_factors:
+            return super()._predictor(work, data)
+        seen, loadings = self._seen(work), self.loadings.values
         before = self._infer(seen, data, causal=True)[0]
         eta = np.concatenate(map_blocks(_known_part, seen)) + loadings @ before.means.T
-        eta, variance = (
-            np.pad(part.T, ((self._terms.shift, 0), (0, 0)), constant_values=np.nan)
-            for part in (eta, variances(loadings, before.covariances))
-        )
-        return blurred(
-            self.model._family, eta, variance, self.dispersion.values, self._ceiling[self._targets]
-        )
+        return eta, variances(loadings, before.covariances)
 
     def _drive(self, future: Future, rng: np.random.Generator) -> Drive | None:
         if not self.n_factors:

@@ -11,6 +11,7 @@ from glarp_dask._core.types import Array
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.models.core.forecasts import Future
 from glarp_dask.models.glarp.drivers.base import DriverFit
+from glarp_dask.models.glarp.gaps import fill_variances
 from glarp_dask.models.glarp.lowrank.options import LowRankOptions
 from glarp_dask.models.glarp.recursion import Drive
 from glarp_dask.models.glarp.regression import Regression, Work
@@ -45,6 +46,12 @@ class LowRankGLARPFit(DriverFit):
 
     def _drivers_of(self, work: Work, data: xr.DataArray, causal: bool) -> Array:
         return map_blocks(_drivers, [work.regression], self._right)[0]
+
+    def _fill_variance(self, work: Work) -> Array:
+        if not (self.rank and work.fills_gaps):
+            return super()._fill_variance(work)
+        of_drivers = fill_variances(work, sparse.csr_array(self._right))
+        return super()._fill_variance(work) + self.loadings.values**2 @ of_drivers
 
     def _drive(self, future: Future, rng: np.random.Generator) -> Drive | None:
         loadings, right = self._dataset["loadings"].values, self._right
