@@ -63,6 +63,7 @@ def damaged(text, rng):
     return text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLES)
 def test_only_results_or_input_errors(tmp_path, monkeypatch, name):
     monkeypatch.setattr("glarp_dask._core.limits.MAX_BINS", 100_000)

@@ -172,6 +172,7 @@ def test_a_full_disk_keeps_the_old_store(tmp_path, monkeypatch):
     assert names_in(tmp_path) == ["a.zarr"]
 
 
+@pytest.mark.slow
 def test_a_writer_killed_between_its_two_renames_loses_nothing(tmp_path):
     write_data(counts(), tmp_path / "a.zarr")
     script = (
@@ -186,6 +187,7 @@ def test_a_writer_killed_between_its_two_renames_loses_nothing(tmp_path):
     xr.testing.assert_equal(open_data(tmp_path / "a.zarr"), counts(1))
 
 
+@pytest.mark.slow
 def test_s3(bucket):
     for seed in (0, 1):
         write_data(counts(seed).chunk(), "s3://bucket/a.zarr")

@@ -42,6 +42,7 @@ def await_task(run, step):
     pytest.fail(f"no task of {step} was done")
 
 
+@pytest.mark.slow
 def test_a_pipeline_outlives_the_cancelling_of_its_only_slurm_job(slurm, cluster_file, tmp_path):
     study = tmp_path / ODD_NAME
     study.mkdir()
@@ -72,12 +73,14 @@ def test_a_pipeline_outlives_the_cancelling_of_its_only_slurm_job(slurm, cluster
         np.testing.assert_allclose(gd.load(result).coef, here.coef, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_job_that_slurm_refuses_is_reported_with_its_reason(slurm, cluster_file, fit_counts):
     status, _, error = fit_counts("--cluster", cluster_file("slurm", **JOB, queue="absent"))
     assert status == 1
     assert "invalid partition" in error.lower()
 
 
+@pytest.mark.slow
 def test_jobs_that_never_start_end_the_run_and_leave_the_queue(slurm, cluster_file, fit_counts):
     spec = cluster_file("slurm", **JOB | {"wait": 2}, directives=["--hold"])
     status, _, error = fit_counts("--cluster", spec)
@@ -86,6 +89,7 @@ def test_jobs_that_never_start_end_the_run_and_leave_the_queue(slurm, cluster_fi
     until(lambda: not jobs(), 30)
 
 
+@pytest.mark.slow
 def test_pbs_gets_a_script_that_starts_a_worker(cluster_file, fit_counts, tmp_path, monkeypatch):
     """A stand-in for PBS, which runs the script from another folder as PBS does."""
     commands = {

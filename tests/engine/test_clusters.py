@@ -33,6 +33,7 @@ def assert_fitted_as_here(data):
     np.testing.assert_allclose(gd.load("fit.zarr").coef, here.coef, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("where", "expected"), [([], set()), (["--workers", "1"], {"127.0.0.1"})])
 def test_a_local_run_listens_on_loopback_or_not_at_all(where, expected, counts):
     seen = set()
@@ -86,6 +87,7 @@ def test_a_local_cluster_with_tls_refuses_a_client_without_a_certificate(cluster
         assert map_blocks(abs, [-1]) == [1]
 
 
+@pytest.mark.slow
 def test_a_gateway_runs_a_fit(counts, fit_counts, cluster_file, tmp_path, monkeypatch):
     pytest.importorskip("dask_gateway")
     seen, result = set(), Remote.result
@@ -116,6 +118,7 @@ def test_workers_of_another_version_are_refused(fit_counts, _shared_cluster, mon
     assert (status, f"The workers have glarp-dask {gd.__version__}" in error) == (1, True)
 
 
+@pytest.mark.slow
 def test_large_data_in_memory_reach_workers_by_the_disk(
     glarp, counts, cluster_file, _shared_cluster, monkeypatch
 ):
@@ -208,6 +211,7 @@ def test_a_missing_extra_is_named(kind, module, extra, monkeypatch):
         pass
 
 
+@pytest.mark.slow
 def test_our_own_cluster_leaves_copies_on_its_workers():
     with connect(1, None) as client:
         assert not client.amm.running()

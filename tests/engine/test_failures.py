@@ -59,6 +59,7 @@ def kill_the_fullest_worker(client):
     return victim
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_a_killed_worker_changes_nothing(name, mortal_cluster, tmp_path, monkeypatch):
     model, size = FITS[name]
@@ -85,6 +86,7 @@ def test_a_killed_worker_changes_nothing(name, mortal_cluster, tmp_path, monkeyp
     assert_same_fit(disturbed, undisturbed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "size", "options"),
     [
@@ -139,6 +141,7 @@ def test_a_full_disk_ends_a_fit_and_spares_the_last_result(fit_counts, monkeypat
     assert gd.load("fit.zarr").model.penalty == 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("damage", "message"), [("delete", "missing"), ("flip", "fails its checksum")])
 def test_a_damaged_chunk_ends_a_fit_on_workers(damage, message, counts, fit_counts, mortal_cluster):
     chunk = Path(counts, "data/c/0/0")
@@ -179,6 +182,7 @@ def test_dask_arrays_do_not_wait_for_workers_for_ever_either():
             dask.array.ones(4, chunks=2).sum().compute()
 
 
+@pytest.mark.slow
 def test_a_frozen_and_then_killed_scheduler_ends_the_wait():
     port = free_port()
     words = ["--host", "127.0.0.1", "--port", port, "--dashboard-address", "127.0.0.1:0"]
@@ -198,6 +202,7 @@ def test_a_frozen_and_then_killed_scheduler_ends_the_wait():
                 map_blocks(abs, [1])
 
 
+@pytest.mark.slow
 def test_a_task_may_fail_with_a_network_error_of_its_own(mortal_cluster):
     def task(_):
         raise ConnectionResetError("the bucket")

@@ -72,6 +72,7 @@ def test_the_image_is_of_this_version():
     assert set(re.findall(r"glarp-dask:(\S+)", "".join(TEXTS))) == {__version__}
 
 
+@pytest.mark.slow
 def test_the_commands_of_the_pods_make_a_cluster(monkeypatch):
     """They run here on loopback, and a stand-in for the operator hands over their address."""
     port, asked = free_port(), {}

@@ -51,6 +51,7 @@ def test_the_sliding_window(simulation):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -76,6 +77,7 @@ def test_the_test_period_changes_nothing_in_an_earlier_fold(simulation, model, m
     assert not results[0].equals(results[1])
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_scores(simulation, on_workers):
     def run():
         return gd.backtest(

@@ -113,6 +113,7 @@ def test_the_suggestion_suits_the_data(make, expected):
     assert suggestion == "glarp fit {} INPUT {} -o fit.zarr".format(*expected.split(" ", 1))
 
 
+@pytest.mark.slow
 def test_the_suggested_command_runs(tmp_path, glarp, monkeypatch):
     monkeypatch.chdir(tmp_path)
     untidy().rename(columns={"counts": r"$\oops$"}).replace(np.inf, 0).to_csv("it's mine.csv")
@@ -125,6 +126,7 @@ def test_the_suggested_command_runs(tmp_path, glarp, monkeypatch):
     assert glarp("describe", "it's mine.csv", "--lags", 500)[0] == 2
 
 
+@pytest.mark.slow
 def test_the_figure_is_drawn_while_staged_data_last(tmp_path, glarp, monkeypatch):
     @contextmanager
     def staged(data):

@@ -241,6 +241,7 @@ def test_the_posterior_is_calibrated(orders):
     assert min(arima_calibration(*orders, cases=400).values()) > 0.002
 
 
+@pytest.mark.slow
 @quietly
 def test_bands_cover():
     shares = bands(gd.ARIMA(order=(1, 1, 1)), "arima", order=(1, 1, 1), n_series=300)

@@ -32,6 +32,7 @@ def test_series_order_and_units_do_not_matter(name, order, power):
     assert other.coef.reindex_like(fit.coef).values == pytest.approx(fit.coef.values, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_workers_and_chunks_do_not_matter(name, on_workers):
     data, model = small().data, getattr(gd, name)()
     with on_workers():

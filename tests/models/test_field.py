@@ -49,6 +49,7 @@ def test_state_draws_match_dense_conditioning():
     np.testing.assert_allclose((moved - mean).T @ (moved - mean), covariance, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_sampler_is_calibrated():
     assert min(field_calibration(300).values()) > 0.002
 
@@ -89,6 +90,7 @@ def test_a_prediction_uses_nothing_inside_its_lead():
     np.testing.assert_allclose(fit.forecast(3)["predicted_mean"], one[40:43])
 
 
+@pytest.mark.slow
 def test_bands_cover():
     assert 0.87 < bands(gd.FieldModel(n_modes=3, chains=1, draws=100), "field", 3)["predict"] < 0.93
 
@@ -147,6 +149,7 @@ def test_impossible_models_are_refused(options, message):
         gd.FieldModel(**options).fit(small().data)
 
 
+@pytest.mark.slow
 def test_el_nino_is_forecast_better_than_by_persistence(real_data):
     field = pacific(real_data)
     found = skill(gd.FieldModel(n_modes=10, lead=6).fit(field.sel(time=slice(None, "1996"))), field)

@@ -38,6 +38,7 @@ def test_each_series_finds_its_own_smoothing():
     )
 
 
+@pytest.mark.slow
 def test_bands_cover():
     assert all(0.87 < share < 0.93 for share in bands(gd.EventRate(), "rate", n_series=150).values())
 

@@ -52,6 +52,7 @@ def test_volumes_reopen_with_their_affine_and_name_their_regions(tmp_path, glarp
     np.testing.assert_allclose(pd.read_csv(out / "transition.csv", index_col="target"), fit.transition)
 
 
+@pytest.mark.slow
 def test_region_maps_are_painted_onto_the_atlas(tmp_path):
     labels = (np.arange(216, dtype="i2") // 20 * 3).reshape(6, 6, 6)
     scan = nifti(
@@ -65,6 +66,7 @@ def test_region_maps_are_painted_onto_the_atlas(tmp_path):
     np.testing.assert_allclose(pd.read_csv(tmp_path / "out/loadings.csv", index_col="series"), fit.loadings)
 
 
+@pytest.mark.slow
 def test_a_masked_cifti_scan_gets_its_whole_brain_axis_back(tmp_path):
     axis = brain_axis()
     keep = np.arange(len(axis)) % 5 > 0
@@ -77,6 +79,7 @@ def test_a_masked_cifti_scan_gets_its_whole_brain_axis_back(tmp_path):
     np.testing.assert_allclose(image.get_fdata()[:, keep].T, fit.loadings, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_parcels_get_their_axis_back(tmp_path):
     dense = brain_axis()
     axis = cifti2.ParcelsAxis.from_brain_models(
@@ -87,6 +90,7 @@ def test_parcels_get_their_axis_back(tmp_path):
     assert nib.load(tmp_path / "out/loadings.pscalar.nii").header.get_axis(1) == axis
 
 
+@pytest.mark.slow
 def test_each_hemisphere_gets_a_gifti_file(tmp_path):
     surface = pytest.importorskip("nilearn.surface")
     halves = np.hsplit(two_networks(162), 2)

@@ -65,6 +65,7 @@ def pictures(page):
     return page.evaluate("[...document.images].map(image => image.alt)")
 
 
+@pytest.mark.slow
 def test_a_network_can_be_searched_and_sorted_and_names_stay_text(opened, counts):
     fit = gd.GLARP(family="poisson").fit(counts.assign(**{"<b>quiet</b>": 0}))
     page, edges = opened(fit), fit.edges()
@@ -82,6 +83,7 @@ def test_a_network_can_be_searched_and_sorted_and_names_stay_text(opened, counts
     assert 0 < page.locator("#edges tbody tr:visible").count() == expected < len(edges)
 
 
+@pytest.mark.slow
 def test_backtests_and_comparisons(opened, counts, tmp_path):
     models = {NAMES[3]: gd.GLARP(family="poisson"), NAMES[0]: gd.EventRate()}
     gd.backtest(counts, models, folds=2, horizon=2, origins=2, graph=np.tri(6)).save(tmp_path / "test.zarr")
@@ -94,11 +96,13 @@ def test_backtests_and_comparisons(opened, counts, tmp_path):
     assert page.locator("#clusters td:first-child").all_inner_texts() == NAMES
 
 
+@pytest.mark.slow
 def test_a_scan(opened):
     data = gd.simulate("lds", n_series=216, n_steps=120, n_states=3).data
     assert pictures(opened(gd.LDS(n_states=3).fit(data)))[:4] == ["maps", "network", "weights", "states"]
 
 
+@pytest.mark.slow
 def test_twenty_thousand_series_stay_light(opened, tmp_path):
     page = opened(gd.simulate("glarp", n_series=20_000, n_steps=2, burn_in=0).truth)
     assert (tmp_path / "page.html").stat().st_size < 10e6
@@ -125,6 +129,7 @@ def test_a_surface_is_drawn_from_its_mesh(tmp_path):
     assert [len(axes.collections[0].get_offsets()) for axes in gd.figures(fit)["maps"].axes] == [80] * 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "first"),
     [
@@ -160,6 +165,7 @@ def test_the_notebook_summary_escapes_names(counts):
     assert "<b>" not in summary and "<script" not in summary
 
 
+@pytest.mark.slow
 def test_region_means_are_painted_onto_their_atlas(tmp_path):
     scan = np.random.default_rng(0).normal(100, 5, (6, 4, 4, 60))
     for name, values in (("bold", scan), ("atlas", np.indices((6, 4, 4))[0] + 1)):

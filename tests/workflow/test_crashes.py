@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_the_coordinator_killed_at_20_moments_loses_nothing(tmp_path):
     script = Path(__file__).with_name("killing.py")

@@ -127,6 +127,7 @@ SMALLER = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", sorted(ROOT.glob("pipelines/*.yaml")), ids=lambda file: file.stem)
 def test_the_shipped_pipelines_run(study, file):
     shutil.copy(ROOT / "data_catalog.yaml", ".")

@@ -197,6 +197,7 @@ def test_the_record_and_the_json_log(study):
     assert json.loads(study.err)["event"] == "error"
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_results_and_start_only_for_work(study, on_workers, monkeypatch):
     study.add(1, 2, 3)
     Path("data/04.csv").write_text("")

@@ -17,6 +17,7 @@ from glarp_dask.workflow.outputs import Outputs
 OUT = "s3://bucket/out"
 
 
+@pytest.mark.slow
 def test_inputs_and_results_on_s3(study, bucket, monkeypatch):
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "a-dummy-secret")
     type(bucket).clear_instance_cache()
@@ -43,6 +44,7 @@ def test_inputs_and_results_on_s3(study, bucket, monkeypatch):
     assert sorted(path.name for path in Path().iterdir()) == ["data", "empty", "study.yaml"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_subjects", [1, 3], ids=["blocks on workers", "subjects on workers"])
 def test_worker_processes_read_and_write_s3_without_being_sent_the_secret(
     n_subjects, study, bucket, monkeypatch
@@ -71,6 +73,7 @@ def test_an_absent_bucket_is_one_message(study, bucket):
     assert "Cannot use s3://absent/out" in study.err
 
 
+@pytest.mark.slow
 def test_a_lease_is_renewed_while_its_run_lives(bucket):
     outputs = Outputs(OUT)
     with dask.config.set({"glarp.lease-seconds": 2}), lock.locked(outputs) as require_held:
@@ -82,6 +85,7 @@ def test_a_lease_is_renewed_while_its_run_lives(bucket):
         assert len(outputs.names(".lock")) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("crash", [{"until": 0}, {"process": 2**22 + 1}], ids=["expired", "dead process"])
 def test_a_lease_does_not_outlive_a_crash(bucket, crash):
     outputs = Outputs(OUT)

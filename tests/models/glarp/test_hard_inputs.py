@@ -165,6 +165,7 @@ def test_lags_follow_elapsed_time_and_seasons_the_local_clock(rng):
     np.testing.assert_allclose(forecast.predicted_mean[-1], 10, atol=0.01)
 
 
+@pytest.mark.slow
 def test_long_series_fit_on_small_workers(rng, tmp_path):
     from distributed import Client
 

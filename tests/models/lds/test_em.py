@@ -157,6 +157,7 @@ def test_results_do_not_depend_on_blocks_chunks_or_series_order(seed, width, laz
     np.testing.assert_allclose(fit.transition, expected.transition, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kept", [0, 2**30])
 def test_workers_give_the_same_fit(on_workers, monkeypatch, kept):
     monkeypatch.setattr(blocks, "_BLOCK_CELLS", 40 * 256)
@@ -168,6 +169,7 @@ def test_workers_give_the_same_fit(on_workers, monkeypatch, kept):
     assert_same(remote, model.fit(data), 1e-10)
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(monkeypatch):
     monkeypatch.setattr(blocks, "_BLOCK_CELLS", 40 * 128)
     data, model = small_scan(40), gd.LDS(n_states=2, penalty=2, ridge=0, smoothness=0, max_iter=6, tol=0)

@@ -48,6 +48,7 @@ def test_weights_and_intervals_are_those_of_least_squares():
     assert edge[["lower", "upper"]].to_numpy()[0] == pytest.approx(peer.conf_int()[1], abs=0.003)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("truth", "model"),
     [
@@ -120,6 +121,7 @@ def test_inputs_explain_a_shared_rhythm_away():
     assert not pairs(gd.GLARP(family="gaussian", penalty=0.1, seasonal=30).fit(values).edges(0.05))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lowrank", "hidden"])
 def test_hidden_drivers_are_held_fixed(name):
     data, truth = gd.simulate(name, n_series=15, n_steps=1000, n_factors=1)
@@ -142,6 +144,7 @@ def test_gaps_segments_and_dead_series_do_not_stop_the_rest():
         assert pairs(fit.edges(0.01)) == CHAIN
 
 
+@pytest.mark.slow
 @given(st.permutations(range(5)), st.sampled_from([1, 2000]))
 def test_series_order_and_batches_do_not_matter(order, cells):
     data, model = chain("poisson", n_steps=400), gd.GLARP(family="poisson", penalty=0.1)
@@ -151,6 +154,7 @@ def test_series_order_and_batches_do_not_matter(order, cells):
         pd.testing.assert_frame_equal(model.fit(data[:, list(order)]).edges(0.3), expected)
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_table(on_workers):
     fit = gd.GLARP(family="poisson", penalty=0.1).fit(gd.simulate("glarp").data)
     with on_workers():
@@ -158,6 +162,7 @@ def test_workers_give_the_same_table(on_workers):
     pd.testing.assert_frame_equal(there, fit.edges(0.1))
 
 
+@pytest.mark.slow
 def test_other_models_find_bent_edges_with_fine_p_values():
     values = chain().values.copy()
     values[1:, 4] += values[:-1, 3] ** 2

@@ -26,6 +26,7 @@ def test_it_beats_lasso_granger_under_noise():
     assert fit._dataset.sizes["shock"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("xi", [-0.25, 0.25])
 def test_shape_and_spreads_are_recovered_through_gaps(xi):
     data, truth = gd.simulate("sparse-gev", n_series=5, n_steps=2500, xi=xi)
@@ -46,6 +47,7 @@ def test_a_given_penalty_is_the_m_steps_lambda_in_the_datas_units():
     assert gd.SparseGEV(penalty=0.03, tau=0.4).fit(data).tau.values == pytest.approx(0.4)
 
 
+@pytest.mark.slow
 def test_shared_shocks_do_not_become_edges():
     data, truth = gd.simulate("sparse-gev", n_steps=800, correlation=0.7, sigma=0.15)
     fit, without = gd.SparseGEV().fit(data), gd.SparseGEV(shared_shocks=0).fit(data)
@@ -53,6 +55,7 @@ def test_shared_shocks_do_not_become_edges():
     assert error(fit, truth) < 0.5 * error(without, truth)
 
 
+@pytest.mark.slow
 def test_particles_stay_near_the_variational_fit():
     data = gd.simulate("sparse-gev", n_series=3, n_steps=80).data
     model = gd.SparseGEV(xi=0, penalty=0.02)
@@ -62,6 +65,7 @@ def test_particles_stay_near_the_variational_fit():
         gd.SparseGEV(e_step="particle").fit(np.ones((50, 30)))
 
 
+@pytest.mark.slow
 def test_peaks_give_the_network_and_calibrated_chances():
     data, truth = gd.simulate("sparse-gev", n_series=5, n_steps=2500, sigma=0.15)
     threshold = data.quantile(0.8, "time").values
@@ -72,6 +76,7 @@ def test_peaks_give_the_network_and_calibrated_chances():
     assert (fit.forecast(2, [0.05]).quantiles >= threshold).all()
 
 
+@pytest.mark.slow
 def test_many_series_with_local_edges():
     data, truth = gd.simulate("sparse-gev", n_series=144, n_steps=300, grid=True)
     model = gd.SparseGEV(max_distance=1.5)
@@ -90,6 +95,7 @@ def test_far_forecasts_reach_the_stationary_distribution():
     assert far.values == pytest.approx(np.quantile(data, [0.05, 0.95], axis=0), abs=0.07)
 
 
+@pytest.mark.slow
 def test_calibration_follows_errors_that_grow_with_the_level():
     data = np.exp(gd.simulate("sparse-gev", n_series=3, n_steps=1500, sigma=0.05, weights=(0.6, 0.7)).data)
     losses = []
@@ -119,6 +125,7 @@ def test_an_interrupted_fit_resumes_to_the_same_result(tmp_path, monkeypatch):
     assert rounds.count(0) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::glarp_dask.DataWarning")
 def test_bands_cover_the_danubes_weekly_maxima(real_data):
     data = gd.read(real_data / "danube/discharge_daily_9_stations.csv", every="W", agg="max")

@@ -39,6 +39,7 @@ def assert_same(one, other, atol):
         xr.testing.assert_allclose(getattr(one, name), getattr(other, name), atol=atol)
 
 
+@pytest.mark.slow
 def test_hidden_drivers_no_longer_hide_the_edges():
     data, truth = gd.simulate("hidden", n_factors=3)
     area = {
@@ -129,6 +130,7 @@ def test_order_and_blocks_do_not_matter(model, data, order, width):
     np.testing.assert_allclose(fit.drivers, wanted.drivers, atol=2e-2)
 
 
+@pytest.mark.slow
 @both
 def test_workers_give_the_same(model, data, on_workers, monkeypatch):
     monkeypatch.setattr("glarp_dask.models.glarp.regression._CELLS_PER_TASK", 150 * 5)

@@ -53,6 +53,7 @@ def test_simulated_forecasts_start_from_the_filtered_state(fitted):
     np.testing.assert_allclose(stored, filtered, rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "gaussian", "gumbel", "negative_binomial"])
 def test_bands_cover(family):
     data = gd.simulate("hidden", family=family, n_series=20, n_steps=700, dispersion=2.0, strength=1.2).data
