@@ -4,6 +4,7 @@ import pytest
 
 import glarp_dask as gd
 from benchmarks.networks import count_tables, finance_auc, held_out_deviance, netsim_auc
+from glarp_dask.data.series import as_series
 from glarp_dask.evaluate.scores import edge_auc
 
 pytestmark = pytest.mark.filterwarnings("ignore::glarp_dask.DataWarning")
@@ -37,6 +38,19 @@ def test_replies_are_found_in_an_event_log_with_uneven_rates(tmp_path):
     fit = gd.GLARP(family="poisson").fit(gd.read(tmp_path / "log.csv", time="at", series="who", every="2min"))
     assert (fit.model.kernels, fit.model.activity, fit.model.bounds) == ("exponential", True, (0, None))
     assert edge_auc(fit.scores().sortby(["target", "source"]).values, truth) > 0.9
+
+
+@pytest.mark.parametrize(("n_cells", "activity"), [(10, False), (30, True)])
+def test_the_total_of_a_few_series_is_no_automatic_input(n_cells, activity):
+    spikes = as_series(np.random.default_rng(0).poisson(0.02, (300, n_cells))).assign_attrs(events=True)
+    assert gd.GLARP(family="poisson", penalty=0.1).fit(spikes).model.activity is activity
+
+
+@pytest.mark.slow
+def test_real_spikes_get_no_weights_that_cancel(real_data):
+    spikes = gd.read(real_data / "hippocampus_spikes/spikes.csv", every="10ms", top=10)[:60_000]
+    summed = gd.GLARP(family="poisson").fit(spikes).coef.sum("lag").sel(target="27")
+    assert summed.median() > -5
 
 
 def test_scores_rank_pairs_that_the_lasso_left_out():
