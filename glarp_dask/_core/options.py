@@ -2,7 +2,7 @@
 
 import difflib
 import inspect
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -25,7 +25,7 @@ class Options(BaseModel):
         except ValidationError as error:
             raise OptionError(type(self), error) from None
 
-    def _replace(self, **changes: Any) -> Any:
+    def _replace(self, **changes: Any) -> Self:
         """A checked copy with some options changed."""
         return type(self)(**{name: getattr(self, name) for name in self.model_fields_set} | changes)
 

@@ -9,8 +9,10 @@ from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import placement_flags, show_table
 from glarp_dask.data.read import read
 from glarp_dask.engine.clusters.placement import Placement, placed
+from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.model import load
 from glarp_dask.models.core.network.discovery import EdgeOptions
+from glarp_dask.models.core.network.fit import HasGraph, NetworkFit
 from glarp_dask.report.graph_files import is_graph_file, write_graph
 
 
@@ -41,11 +43,11 @@ def command(
     if scores + influence + bool(tests) > 1:
         raise InputError("--fdr, --scores and --influence each give a table of their own. Choose one.")
     options, where, fit = EdgeOptions(**tests), Placement(**placement), load(result)
-    wanted = "influence" if influence else "scores" if scores else "edges"
-    if not hasattr(fit, wanted):
-        raise InputError(f"{result} holds a {type(fit.model).__name__} fit, which has no {wanted}.")
-    if influence:
+    if influence and isinstance(fit, NetworkFit):
         return show_table(fit.influence().iloc[:top], output)
+    if influence or not (isinstance(fit, Fit) and isinstance(fit, HasGraph)):
+        wanted = "influence" if influence else "scores" if scores else "edges"
+        raise InputError(f"{result} holds a {type(fit.model).__name__} fit, which has no {wanted}.")
     training = read(data, **fit._reading_options(data)) if data and (scores or options.fdr) else None
     with placed(where):
         if scores:

@@ -1,6 +1,6 @@
 """`glarp plan [RESULT]`."""
 
-from typing import Any
+from typing import Any, cast
 
 import click
 import numpy as np
@@ -11,7 +11,10 @@ from glarp_dask.cli.shared import placement_flags, show_table, table_output
 from glarp_dask.engine.clusters.placement import Placement, placed
 from glarp_dask.evaluate.plan import PlanOptions, plan
 from glarp_dask.models.core.model import load
+from glarp_dask.models.core.network.fit import NetworkFit
+from glarp_dask.models.glarp.fit import GLARPFit
 from glarp_dask.models.glarp.plain.simulator import GLARPSimulator
+from glarp_dask.models.lds.fit import LDSFit
 
 
 @placement_flags
@@ -42,17 +45,16 @@ def command(
         raise InputError("--stability prints one line, so it goes with neither --stationary nor --output.")
     seed, where = PlanOptions(**options).seed, Placement(**placement)
     network = load(result) if result else GLARPSimulator(**assumed)._network(np.random.default_rng(seed))
-    if not hasattr(network, wanted := "stationary_distribution" if stationary else "stability"):
-        name = type(network.model).__name__
+    if stationary and isinstance(network, GLARPFit):
+        return show_table(network.stationary_distribution().reset_index(allow_duplicates=True), output)
+    if stationary or not isinstance(network, NetworkFit | LDSFit):
         lacking = "known stationary distribution" if stationary else "network"
-        raise InputError(f"{result} holds a {name} fit, which has no {lacking}.")
-    if stationary:
-        return show_table(getattr(network, wanted)().reset_index(allow_duplicates=True), output)
+        raise InputError(f"{result} holds a {type(network.model).__name__} fit, which has no {lacking}.")
     if stability:
         return click.echo(str(network.stability()))
-    if not hasattr(network, "simulate"):
+    if not isinstance(network, GLARPFit):
         log.info("%s", network.stability())
-    with placed(where):
-        found = plan(network, **options)
+    with placed(where):  # `plan` says why it cannot simulate from other fits
+        found = plan(cast(GLARPFit, network), **options)
     log.info("%s", found)
     return show_table(found.table, output)

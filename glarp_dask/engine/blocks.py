@@ -1,5 +1,8 @@
 """Cutting a (time, series) array into blocks of series that tasks load for themselves."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -7,10 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from glarp_dask._core.errors import set_within
 from glarp_dask._core.types import Array
 from glarp_dask.engine.tasks import hold, share
 
 _BLOCK_CELLS = 8_000_000
+
+Check = Callable[[Array], None]
+_check: ContextVar[Check | None] = ContextVar("check", default=None)
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,19 @@ def series_blocks(values: Any, width: int | None = None, *, keep: bool = False) 
     return [hold(_loaded, block) for block in blocks] if keep else blocks
 
 
+def checking_lazy_blocks(check: Check) -> AbstractContextManager[None]:
+    """Lazy blocks that are cut in this context show their values to `check` whenever a task reads them."""
+    return set_within(_check, check)
+
+
+def computed(values: Any) -> Array:
+    """All of a NumPy or Dask array, checked like its blocks if it is lazy."""
+    found = np.asarray(values)
+    if not isinstance(values, np.ndarray) and (check := _check.get()):
+        check(found)
+    return found
+
+
 def _loaded(block: SeriesBlock) -> SeriesBlock:
     return SeriesBlock(block.columns, block.load())
 
@@ -58,9 +78,15 @@ class _Recipe:
     """Hides a Dask array from the scheduler, so that reading and using a block is one task."""
 
     def __init__(self, array: Any) -> None:
-        self._array = array
+        self._array, self._check = array, _check.get()
 
     def read(self, dtype: DTypeLike | None) -> Array:
+        values = self._read(dtype)
+        if self._check is not None and values.dtype.kind == "f":
+            self._check(values)
+        return values
+
+    def _read(self, dtype: DTypeLike | None) -> Array:
         """Dask's `compute` would copy a lone chunk, and hold all of several beside their joined copy."""
         from dask.array.core import slices_from_chunks
         from dask.core import flatten

@@ -22,6 +22,7 @@ from glarp_dask.evaluate.stored import StoredTables
 from glarp_dask.evaluate.trials import MEASURES, RECALLS, Setting, Trial, run_trial, usual_season
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.model import Model, load
+from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.models.core.network.pairs import as_pair_table, pair_values
 from glarp_dask.models.core.registry import model_name
 
@@ -168,7 +169,7 @@ def _true_graph(graph: Any, labels: pd.Index) -> Array:
     if isinstance(graph, str | PathLike) and names_store(graph):
         graph = load(graph)
     if isinstance(graph, Fit):
-        if not (hasattr(graph, "influence") and hasattr(graph, "edges")):
+        if not isinstance(graph, NetworkFit):
             raise InputError(
                 f"`graph` is a {type(graph.model).__name__} fit. Give a network between the series."
             )

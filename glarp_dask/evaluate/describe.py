@@ -18,6 +18,7 @@ from glarp_dask.engine.blocks import SeriesBlock, series_blocks
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.evaluate.describe_text import findings, next_command
 from glarp_dask.solvers.stats.autocovariance import kpss, levinson, moments
+from glarp_dask.solvers.stats.burg import burg_partials
 from glarp_dask.solvers.stats.unit_root_and_season import dickey_fuller, seasonal_period
 
 _BLOCK_CELLS = 1_000_000
@@ -83,6 +84,7 @@ def describe(data: Any, *, lags: int | None = None, prepare: Any = ()) -> Descri
     }
 
     labels, acf, pacf = data.indexes["series"], found.pop("acf"), found.pop("pacf")
+    pacf_count = found.pop("pacf_count")
     original = _originals(found.pop("signature"))
     table = pd.DataFrame({"series": labels} | found)
     table.insert(list(table).index("adf") + 1, "adf_p", _adf_p_values(found["adf"]))
@@ -97,13 +99,13 @@ def describe(data: Any, *, lags: int | None = None, prepare: Any = ()) -> Descri
     correlogram = xr.Dataset(
         {
             name: (("series", "lag"), values)
-            for name, values in (arrays | {"pacf": pacf, "pacf_band": white}).items()
+            for name, values in (arrays | {"pacf": pacf, "pacf_band": _Z_95 / np.sqrt(pacf_count)}).items()
         },
         {**data["series"].coords, "lag": np.arange(1, lags + 1)},
     )
     empty_rows = np.sum([part["row_counts"] for part in parts], axis=0) == 0
     return Description(
-        table, correlogram, data, findings(data, table, correlogram, empty_rows), options.prepare
+        table, correlogram, data, findings(data, table, correlogram, empty_rows), tuple(options.prepare)
     )
 
 
@@ -119,6 +121,9 @@ def _describe_block(block: SeriesBlock, first: Array, longest: slice, lags: int)
 
     acf, lag = covariances[1:] / variance, np.arange(1, lags + 1)[:, None]
     ljung_box = count * (count + 2.0) * (acf**2 / np.where(count > lag, count - lag, np.nan)).sum(axis=0)
+    pacf, pacf_count = levinson(covariances)[1], np.tile(count.astype(float), (lags, 1))
+    if (gappy := count < len(values)).any():
+        pacf[:, gappy], pacf_count[:, gappy] = burg_partials((values - mean)[:, gappy], first, lags)
     level, level_p = kpss(values, first)
     # Scaled copies share the sizes of their projections on any fixed directions.
     directions = np.random.default_rng(0).standard_normal((3, len(values)))
@@ -143,7 +148,8 @@ def _describe_block(block: SeriesBlock, first: Array, longest: slice, lags: int)
         "kpss_p": level_p,
         "period": seasonal_period(values[longest]),
         "acf": acf.T,
-        "pacf": (levinson(covariances)[1] + 0 * variance).T,
+        "pacf": (pacf + 0 * variance).T,
+        "pacf_count": np.where(pacf_count > 0, pacf_count, np.nan).T,
         "signature": (signature * np.sign(signature[0])).T,
         "row_counts": known.sum(axis=1),
     }

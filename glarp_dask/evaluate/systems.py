@@ -19,6 +19,7 @@ from glarp_dask.evaluate.distances import (
     match_columns,
     operator,
 )
+from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.models.lds.fit import LDSFit
 
@@ -106,7 +107,7 @@ class NetworkSystems:
 def systems_of(fits: Mapping[str, Any]) -> StateSystems | NetworkSystems:
     for name, fit in fits.items():
         if not isinstance(fit, LDSFit | NetworkFit):
-            kind = type(getattr(fit, "model", fit)).__name__
+            kind = type(fit.model if isinstance(fit, Fit) else fit).__name__
             raise InputError(f"{name} ({kind}) has no graph to compare. Give LDS fits, or network fits.")
     states = [name for name, fit in fits.items() if isinstance(fit, LDSFit)]
     if networks := [name for name in fits if name not in states]:

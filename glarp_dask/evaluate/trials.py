@@ -1,7 +1,7 @@
 """A backtest's task: fit one model or baseline to one fold's past, and score each cell that it forecasts."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,10 @@ from glarp_dask.evaluate import scores
 from glarp_dask.evaluate.folds import BacktestOptions, Fold
 from glarp_dask.families import FAMILIES
 from glarp_dask.families.predictive import Conditional, Predictive
+from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.forecasts import ForecastOptions
+from glarp_dask.models.core.model import Model
+from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.models.glarp.covariates import PERIOD_SECONDS
 
 MEASURES = ("squared_error", "log_score", "crps", "quantile_loss", "coverage")
@@ -24,7 +27,7 @@ RECALLS = np.linspace(0.02, 1, 50)
 
 
 class Trial(NamedTuple):
-    model: Any
+    model: Model | int
     """A model, or the period of a baseline."""
     fold: Fold
 
@@ -52,7 +55,7 @@ def run_trial(trial: Trial, setting: Setting) -> State:
         try:
             fit = model.fit(data[fold.training])
             result = {"cells": _forecast_cells(fit, data, observed, fold, options)}
-            if setting.graph is not None and hasattr(fit, "influence"):
+            if setting.graph is not None and isinstance(fit, NetworkFit):
                 result |= _graph_scores(fit.scores(), setting.graph, data)
         except InputError as error:
             return {"failure": str(error)}
@@ -60,7 +63,7 @@ def run_trial(trial: Trial, setting: Setting) -> State:
 
 
 def _forecast_cells(
-    fit: Any, data: xr.DataArray, observed: Array, fold: Fold, options: BacktestOptions
+    fit: Fit, data: xr.DataArray, observed: Array, fold: Fold, options: BacktestOptions
 ) -> Array:
     cells = np.full((len(MEASURES), *observed.shape), np.nan)
     columns, begin = fit._forecast_columns, fold.training.start

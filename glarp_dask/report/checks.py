@@ -9,6 +9,8 @@ import xarray as xr
 
 from glarp_dask._core.errors import InputError, warn
 from glarp_dask.evaluate.scores import coverage, pit
+from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.report import charts
 from glarp_dask.report.maps import forecast_figure, place_names
 from glarp_dask.report.pictures import Picture
@@ -19,7 +21,7 @@ _HORIZON = 12
 _CELLS_CHECKED, _LEAST_STEPS_CHECKED = 500_000, 150
 
 
-def forecast_pictures(fit: Any, data: xr.DataArray | None) -> Iterator[Picture]:
+def forecast_pictures(fit: Fit, data: xr.DataArray | None) -> Iterator[Picture]:
     horizon = _HORIZON if len(fit.status) == fit._dataset.sizes["series"] else 1
     try:
         forecast = fit.forecast(horizon, (0.05, 0.95))
@@ -30,7 +32,7 @@ def forecast_pictures(fit: Any, data: xr.DataArray | None) -> Iterator[Picture]:
     if not len(usable):
         warn("There is no forecast: it is missing for every series.")
         return
-    if hasattr(fit, "influence"):
+    if isinstance(fit, NetworkFit):
         ranked = forecast.indexes["series"].get_indexer(fit.influence()["series"])
         shown, which = ranked[ranked >= 0][:_SERIES_SHOWN], "the most influential series"
     else:
@@ -48,7 +50,7 @@ def forecast_pictures(fit: Any, data: xr.DataArray | None) -> Iterator[Picture]:
         )
 
 
-def check_pictures(fit: Any, data: xr.DataArray | None) -> Iterator[Picture]:
+def check_pictures(fit: Fit, data: xr.DataArray | None) -> Iterator[Picture]:
     if curves := _curves(fit._dataset):
         caption = "A tuning curve should dip inside its range, and an objective should level off."
         if "rotated" in fit._dataset.coords:

@@ -20,7 +20,8 @@ from glarp_dask.data.readers.grids.layout import grid_of
 from glarp_dask.data.readers.grids.write import write_grid
 from glarp_dask.data.readers.image_options import Files, file_list
 from glarp_dask.data.readers.images.geometry import geometry_kind, image_layout, is_image, region_sizes
-from glarp_dask.models.core.network.fit import NetworkFit
+from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.network.fit import HasGraph, NetworkFit
 from glarp_dask.report.graph_files import has_places, write_geojson
 from glarp_dask.report.tables import results_by_series, write_table
 
@@ -40,7 +41,7 @@ class ExportOptions(Options):
     )
 
 
-def export(fit: Any, folder: PathLike, **options: Any) -> list[Path]:
+def export(fit: Fit, folder: PathLike, **options: Any) -> list[Path]:
     """Write the folder whole or not at all, and list its files. Only an earlier export is replaced."""
     wanted = ExportOptions(**options)
     variables = _per_series(fit, wanted.threshold)
@@ -113,7 +114,7 @@ def overlap(maps: xr.DataArray, attrs: Mapping[Any, Any], atlas: list[Path]) -> 
     return table.iloc[np.lexsort((-table["dice"], number))]
 
 
-def _per_series(fit: Any, threshold: float) -> xr.Dataset:
+def _per_series(fit: Fit, threshold: float) -> xr.Dataset:
     stored = fit._dataset
     variables = {name: stored[name] for name in results_by_series(fit)}
     if "loadings" in variables:
@@ -124,7 +125,7 @@ def _per_series(fit: Any, threshold: float) -> xr.Dataset:
     return xr.Dataset(variables).drop_vars("neighbours", errors="ignore")
 
 
-def _tables(fit: Any, variables: xr.Dataset) -> dict[str, pd.DataFrame]:
+def _tables(fit: Fit, variables: xr.Dataset) -> dict[str, pd.DataFrame]:
     columns = {**variables["series"].coords, **variables.data_vars}
     labels = {"series": variables["series"].values}
     plain = {name: array.values for name, array in columns.items() if array.dims == ("series",)}
@@ -133,7 +134,7 @@ def _tables(fit: Any, variables: xr.Dataset) -> dict[str, pd.DataFrame]:
         for name, array in variables.data_vars.items():
             if array.ndim > 1:
                 tables[str(name)] = pd.DataFrame(labels | dict(zip(*_flat(array), strict=True)))
-    if hasattr(fit, "edges"):
+    if isinstance(fit, HasGraph):
         tables["edges"] = fit.edges()
     for name in ("states", "transition"):
         if isinstance(found := getattr(fit, name, None), xr.DataArray) and found.size:

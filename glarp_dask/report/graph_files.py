@@ -12,6 +12,8 @@ import xarray as xr
 from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.files import PathLike, atomic_file
 from glarp_dask.data.json_attributes import plain
+from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.network.fit import NetworkFit
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
@@ -20,7 +22,7 @@ def is_graph_file(path: str) -> bool:
     return path.lower().endswith((".graphml", ".geojson"))
 
 
-def write_graph(fit: Any, edges: pd.DataFrame, path: PathLike) -> None:
+def write_graph(fit: Fit, edges: pd.DataFrame, path: PathLike) -> None:
     """Write GeoJSON or GraphML, by the ending of `path`. Columns beyond the two ends become attributes."""
     if fspath(path).lower().endswith(".geojson"):
         return write_geojson(edges, fit._dataset["series"], path)
@@ -28,7 +30,7 @@ def write_graph(fit: Any, edges: pd.DataFrame, path: PathLike) -> None:
 
     named = edges.assign(source=edges["source"].map(_node), target=edges["target"].map(_node))
     graph = nx.from_pandas_edgelist(named, edge_attr=True, create_using=nx.MultiDiGraph)
-    if hasattr(fit, "influence"):
+    if isinstance(fit, NetworkFit):
         graph.add_nodes_from(
             (_node(row.pop("series")), row) for row in fit.influence().to_dict(orient="records")
         )

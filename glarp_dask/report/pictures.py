@@ -1,12 +1,15 @@
 """The pictures that suit a fit's data: a network, a map with arrows, brain slices or grid maps."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
+from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.network.fit import NetworkFit
+from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.report import charts
 from glarp_dask.report.brains import brain_figure, has_brain
 from glarp_dask.report.maps import map_figure, place_names
@@ -24,24 +27,23 @@ class Picture(NamedTuple):
     caption: str
 
 
-def series_table(fit: Any) -> pd.DataFrame:
+def series_table(fit: Fit) -> pd.DataFrame:
     """A row for each fitted series: its status, and each public result that is one number a series."""
     stored = fit._dataset.isel(series=fit._forecast_columns)
     shown = [name for name in results_by_series(fit) if stored[name].ndim == 1]
     table = pd.DataFrame({name: stored[name].values for name in ["series", "status", *shown]})
     table = table.dropna(axis=1, how="all")
-    return table.merge(fit.influence(), on="series") if hasattr(fit, "influence") else table
+    return table.merge(fit.influence(), on="series") if isinstance(fit, NetworkFit) else table
 
 
-def main_pictures(fit: Any) -> Iterator[Picture]:
+def main_pictures(fit: Fit) -> Iterator[Picture]:
     stored = fit._dataset
     series, attrs = stored["series"], stored.attrs["data"]
-    is_network = hasattr(fit, "influence")
-    if is_network and (names := place_names(series)):
+    if isinstance(fit, NetworkFit) and (names := place_names(series)):
         places = pd.DataFrame({name: series[name].values for name in names}, index=series.values)
         caption = "An arrow leads from a place whose past helps to forecast another."
         yield Picture("network", places_figure(fit.edges(), places), caption)
-    elif is_network:
+    elif isinstance(fit, NetworkFit):
         caption = "An arrow leads from a series whose past helps to forecast another. Larger nodes send more."
         yield Picture("network", network_figure(fit.edges()), caption)
     maps, caption = _maps(fit)
@@ -61,13 +63,13 @@ def main_pictures(fit: Any) -> Iterator[Picture]:
     elif maps and _has_patterns(stored):
         table = pd.DataFrame({name: values.values for name, values in maps.items()}, series.values)
         yield Picture("maps", charts.loadings_figure(table), caption)
-    elif maps and not is_network:
+    elif maps and not isinstance(fit, NetworkFit):
         yield Picture(
             "estimates",
             charts.histograms_figure(pd.DataFrame({name: values.values for name, values in maps.items()})),
             caption,
         )
-    if hasattr(fit, "edges") and not is_network:
+    if isinstance(fit, LDSFit):
         yield Picture(
             "network",
             network_figure(fit.edges(), noun="states"),
@@ -88,7 +90,7 @@ def _has_patterns(stored: xr.Dataset) -> bool:
     return any(name in stored and stored[name].size for name in ("loadings", "patterns"))
 
 
-def _maps(fit: Any) -> tuple[dict[str, xr.DataArray], str]:
+def _maps(fit: Fit) -> tuple[dict[str, xr.DataArray], str]:
     """Titled (series) arrays that say the most about a fit, and what they are."""
     stored = fit._dataset
     if _has_patterns(stored):
@@ -117,9 +119,9 @@ def _maps(fit: Any) -> tuple[dict[str, xr.DataArray], str]:
     }, "Estimates over the series."
 
 
-def _weights(fit: Any) -> pd.DataFrame | None:
-    if hasattr(fit, "influence") and fit._dataset.sizes["series"] <= _LARGEST_MATRIX:
-        return fit.coef.sum("lag").to_pandas()
-    if hasattr(fit, "edges") and not hasattr(fit, "influence"):
-        return fit._dataset["transition"].mean("subject").to_pandas()
+def _weights(fit: Fit) -> pd.DataFrame | None:
+    if isinstance(fit, NetworkFit) and fit._dataset.sizes["series"] <= _LARGEST_MATRIX:
+        return pd.DataFrame(fit.coef.sum("lag").to_pandas())
+    if isinstance(fit, LDSFit):
+        return pd.DataFrame(fit._dataset["transition"].mean("subject").to_pandas())
     return None

@@ -15,6 +15,7 @@ from glarp_dask.evaluate.backtest import Backtest
 from glarp_dask.evaluate.compare import Comparison
 from glarp_dask.evaluate.stored import load
 from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.network.fit import HasGraph
 from glarp_dask.report import charts
 from glarp_dask.report.checks import check_pictures, forecast_pictures
 from glarp_dask.report.pictures import Picture, main_pictures, series_table
@@ -56,7 +57,7 @@ def contents(result: Any, data: Any = None) -> Contents:
     )
 
 
-def _of_fit(fit: Any, given: Any) -> Contents:
+def _of_fit(fit: Fit, given: Any) -> Contents:
     with collect_warnings(quiet=True) as notes:
         data = None
         try:
@@ -70,7 +71,7 @@ def _of_fit(fit: Any, given: Any) -> Contents:
         )
         sections = [
             PageSection("Picture", list(main_pictures(fit))),
-            PageSection("Edges", table=_between_first(fit.edges()) if hasattr(fit, "edges") else None),
+            PageSection("Edges", table=_between_first(fit.edges()) if isinstance(fit, HasGraph) else None),
             PageSection("Forecasts", list(forecast_pictures(fit, data))),
             PageSection("Checks", list(check_pictures(fit, data))),
             PageSection("Series", table=series),
@@ -139,7 +140,7 @@ def _of_comparison(result: Comparison) -> Contents:
     )
 
 
-def _fit_methods(fit: Any) -> str:
+def _fit_methods(fit: Fit) -> str:
     attrs, facts = fit._dataset.attrs, fit._facts()
     details = "; ".join(
         f"{name}: {facts[name]}" for name in ("model", "penalty", "penalties", "prepared by") if name in facts
@@ -150,7 +151,7 @@ def _fit_methods(fit: Any) -> str:
         f"{facts['data']}" + (f" ({details})." if details else "."),
         purpose(type(fit.model)),
     ]
-    if hasattr(fit, "edges"):
+    if isinstance(fit, HasGraph):
         sentences.append(
             "The edges shown are estimates, not tests: they say what helps to forecast, which need not be "
             "a cause."

@@ -9,6 +9,7 @@ import xarray as xr
 
 from glarp_dask._core.errors import InputError
 from glarp_dask._core.files import atomic_file
+from glarp_dask.models.core.fit import Fit
 
 _FORMULA = re.compile(r"\s*(?![-+]?[\d.]+$)[-=+@]|[\t\r]")
 
@@ -38,13 +39,13 @@ def write_csv(table: pd.DataFrame, file: IO[str], separator: str = ",") -> None:
     safe.to_csv(file, sep=separator, index=False, lineterminator="\n")
 
 
-def results_by_series(fit: Any) -> list[str]:
+def results_by_series(fit: Fit) -> list[str]:
     """The stored variables over `series` that are results, and do not merely serve the forecasts."""
     return [
-        name
+        str(name)
         for name, values in fit._dataset.data_vars.items()
         if "series" in values.dims and values.size
-        if hasattr(type(fit), name) or name.startswith(("return_level", "loadings", "patterns"))
+        if name in dir(type(fit)) or str(name).startswith(("return_level", "loadings", "patterns"))
     ]
 
 

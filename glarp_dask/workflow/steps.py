@@ -15,6 +15,7 @@ from glarp_dask.data.read import read
 from glarp_dask.data.store.datasets import open_data, write_data
 from glarp_dask.evaluate.stored import load
 from glarp_dask.models.core.model import model_class
+from glarp_dask.models.core.network.fit import HasGraph, NetworkFit
 from glarp_dask.models.core.simulation import simulator_class
 
 _EDGES_SHOWN = 10
@@ -85,7 +86,7 @@ def _fit(job: Job, target: str) -> str:
     model = model_class(str(job.model))(**job.options)
     fit = model.fit(data, start=load(job.start) if job.start else None)
     fit.save(target)
-    if not hasattr(fit, "influence"):
+    if not isinstance(fit, NetworkFit):
         return repr(fit)
     edges = fit.edges()
     strongest = edges[edges["source"] != edges["target"]].head(_EDGES_SHOWN)
@@ -135,7 +136,7 @@ def _draw(job: Job, target: str) -> str:
     from glarp_dask.report.networks import network_figure
 
     fit = load(job.input)
-    if not hasattr(fit, "edges"):
+    if not isinstance(fit, HasGraph):
         raise InputError(f"A {type(fit.model).__name__} fit has no network to draw. Use 'report'.")
     network_figure(fit.edges(), DrawOptions(**job.options).most).savefig(target, dpi=150)
     return ""

@@ -138,3 +138,13 @@ def test_the_figure_is_drawn_while_staged_data_last(tmp_path, glarp, monkeypatch
     np.save(tmp_path / "a.npy", np.random.default_rng(0).normal(size=(60, 2)))
     assert glarp("describe", tmp_path / "a.npy", "--figure", tmp_path / "acf.png")[0] == 0
     assert (tmp_path / "acf.png").read_bytes()[1:4] == b"PNG"
+
+
+def test_gaps_make_no_partial_correlations_in_a_random_walk():
+    rng = np.random.default_rng(0)
+    whole = rng.standard_normal(500).cumsum()
+    gappy = np.where(np.isin(np.arange(500), rng.choice(500, 14, replace=False)), np.nan, whole)
+    found = gd.describe(gappy, lags=10).correlogram.isel(series=0)
+    assert found["pacf"][0] > 0.97
+    assert abs(found["pacf"][1:]).max() < 0.12
+    assert (found["pacf_band"].diff("lag") > 0).all()

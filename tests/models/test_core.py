@@ -34,7 +34,7 @@ def test_each_series_gets_the_first_status_that_applies():
     status = unfitted_status(summary.n_observed, summary.varies, silent=summary.highest == 0, fewest=3)
     assert status.tolist() == ["missing", "silent", "constant", "too few values", ""]
     assert summary.first_invalid.tolist() == [-1, -1, -1, -1, 1]
-    assert summary.has_infinite.tolist() == [False, False, False, False, True]
+    assert np.isinf([summary.lowest, summary.highest]).any(axis=0).tolist() == [False] * 4 + [True]
 
 
 def test_folds_test_later_rows_and_count_only_usable_ones():

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from pydantic import AfterValidator, BeforeValidator
 from glarp_dask._core.errors import name_some, warn
 from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.calendar import Calendar, RowPositions
-from glarp_dask.data.prepare.operations import Operation, Seasonal, Trend, parse
+from glarp_dask.data.prepare.operations import Fill, Log, Operation, Seasonal, Trend, parse
 from glarp_dask.data.prepare.units import Change, restored
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks, series_slices
 from glarp_dask.engine.tasks import map_blocks
@@ -29,7 +29,17 @@ def _checked(steps: tuple[str, ...]) -> tuple[str, ...]:
     return steps
 
 
-Steps = Annotated[tuple[str, ...], BeforeValidator(_listed), AfterValidator(_checked)]
+if TYPE_CHECKING:  # what a caller may give, which is more than what is kept
+    Steps = Sequence[str]
+else:
+    Steps = Annotated[tuple[str, ...], BeforeValidator(_listed), AfterValidator(_checked)]
+
+_LONGEST_QUIET_FILL, _LARGEST_QUIET_SHARE = 10, 0.1  # steps, and the share of all rows
+
+
+def takes_logarithms(steps: Sequence[str]) -> bool:
+    """Whether the first step is a logarithm, which brings values of any size into range."""
+    return bool(steps) and isinstance(parse(steps[0]), Log)
 
 
 def known_horizon(steps: Sequence[str]) -> float:
@@ -46,8 +56,8 @@ class Preparation:
     calendar: Calendar
 
     @classmethod
-    def learn(cls, steps: tuple[str, ...], data: xr.DataArray) -> Self:
-        return cls(steps, np.empty(0), Calendar.of(data))._through(data, learning=True)
+    def learn(cls, steps: Sequence[str], data: xr.DataArray) -> Self:
+        return cls(tuple(steps), np.empty(0), Calendar.of(data))._through(data, learning=True)
 
     @classmethod
     def stored_in(cls, dataset: xr.Dataset) -> Self | None:
@@ -140,7 +150,13 @@ class Preparation:
         rows = self._rows(data)
         own = [self if learning else self.of_series(columns) for columns in series_slices(data.shape)]
         blocks = list(zip(series_blocks(data.data), own, strict=True))
-        states, lost = zip(*map_blocks(_state_of, blocks, rows, learning, label="Preparing"), strict=True)
+        found = map_blocks(_state_of, blocks, rows, learning, label="Preparing")
+        states, lost, stale = zip(*found, strict=True)
+        if len(flat := data.indexes["series"][np.concatenate(stale)]):
+            warn(
+                f"'fill' repeats old values of {name_some(flat)} through long gaps, so their bands will be "
+                "too narrow. Leave it out, as the models handle gaps, or limit it, as in fill:3."
+            )
         _warn_of(data.indexes["series"][np.concatenate(lost)])
         return replace(
             self, state=np.hstack(states), calendar=self.calendar._replace(last_tick=int(rows.tick[-1]))
@@ -162,15 +178,20 @@ def _applied(operation: Operation, values: Array, learnt: Array, rows: RowPositi
 
 def _state_of(
     task: tuple[SeriesBlock, Preparation], rows: RowPositions, learning: bool
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
+    """The state, the series with values that have no logarithm, and those with a long gap filled."""
     block, preparation = task
     values, state = block.load(float), []
-    lost = np.zeros(values.shape[1], bool)
+    lost, stale = np.zeros((2, values.shape[1]), bool)
+    long_gap = max(_LONGEST_QUIET_FILL, _LARGEST_QUIET_SHARE * len(values))
     for operation, learnt, _ in preparation._parts():
+        if isinstance(operation, Fill) and operation.limit > long_gap:
+            left, left_by_short = (fill.apply(values, learnt, rows) for fill in (operation, Fill(long_gap)))
+            stale |= (np.isnan(left_by_short) & ~np.isnan(left)).any(axis=0)
         learnt = operation.learn(values, rows) if learning else learnt
         state += [learnt, operation.remember(values, rows)]
         values = _applied(operation, values, learnt, rows, lost)
-    return np.vstack(state), lost
+    return np.vstack(state), lost, stale
 
 
 def _warn_of(labels: pd.Index) -> None:

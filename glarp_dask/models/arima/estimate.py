@@ -10,7 +10,6 @@ from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.models.arima.dataset import process_of
 from glarp_dask.models.arima.options import ARIMAOptions
-from glarp_dask.models.core.screening import SeriesSummary
 from glarp_dask.solvers.arma.estimates import (
     ARMAEstimate,
     least_squares,
@@ -27,7 +26,7 @@ from glarp_dask.solvers.stats.chain_mixing import mixing
 # The first three are the outcomes of a search.
 STATUSES = (
     *("converged", "iteration cap", "no unique fit", "not stationary", "not mixed"),
-    *("constant", "too few values", "missing", "infinite values"),
+    *("constant", "too few values", "missing"),
 )
 _PATIENCE = 2  # weights beyond the best order so far
 _MOST_R_HAT = 1.1
@@ -126,10 +125,9 @@ class _OrderSearch:
         count, mean, covariances = sample.moments
         # The moments count finite values, so only the series that fall short need another pass.
         gappy = np.flatnonzero(count < len(sample.values))
-        summary, infinite = SeriesSummary.of(sample.values[:, gappy]), np.zeros(len(count), bool)
-        infinite[gappy], empty = summary.has_infinite, gappy[summary.n_observed == 0]
-        constant = (count > 1) & (covariances[0] <= 1e-26 * mean**2) & ~infinite
-        for name, marked in (("missing", empty), ("infinite values", infinite), ("constant", constant)):
+        empty = gappy[np.isnan(sample.values[:, gappy]).all(axis=0)]
+        constant = (count > 1) & (covariances[0] <= 1e-26 * mean**2)
+        for name, marked in (("missing", empty), ("constant", constant)):
             found["status"][self.columns[marked]] = STATUSES.index(name)
         if constant.any():
             terms = np.zeros((constant.sum(), found["draws"].shape[-1]))
@@ -140,7 +138,7 @@ class _OrderSearch:
             else:
                 terms[:, -1] = mean[constant] ** 2
             found["draws"][self.columns[constant]] = terms[:, None]
-        return ~(constant | infinite)
+        return ~constant
 
     def _has_closed_form(self, orders: Orders) -> bool:
         regression = self.conditional and orders.pure_ar and not self.sample.terms[1]

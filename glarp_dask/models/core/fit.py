@@ -15,13 +15,14 @@ import xarray as xr
 from glarp_dask import __version__
 from glarp_dask._core.errors import InputError, collect_warnings, name_some, warn
 from glarp_dask._core.files import names_store
-from glarp_dask.data.prepare.preparation import Preparation, known_horizon
+from glarp_dask.data.prepare.preparation import Preparation, known_horizon, takes_logarithms
 from glarp_dask.data.prepare.units import independent_paths
 from glarp_dask.data.series import as_series, fingerprint
 from glarp_dask.data.time.clock import decode_time, encode_time, future_times
 from glarp_dask.families.predictive import Predictive, Simulated
 from glarp_dask.models.core.forecasts import ForecastOptions, Future, label_forecast
 from glarp_dask.models.core.registry import model_name
+from glarp_dask.models.core.value_range import in_range
 
 
 class FittedModel(Protocol):
@@ -198,7 +199,12 @@ class Fit(Generic[ModelType]):
 
     def _conform(self, data: Any) -> xr.DataArray:
         """New data with the fit's series in the fit's order. Unlabelled columns are taken by position."""
-        series = as_series(data)
+        return self._in_range(self._matched(as_series(data)))
+
+    def _in_range(self, series: xr.DataArray) -> xr.DataArray:
+        return in_range(series, any_size=takes_logarithms(self.model.prepare), training=False)
+
+    def _matched(self, series: xr.DataArray) -> xr.DataArray:
         ours, theirs = self._dataset.indexes["series"], series.indexes["series"]
         if ours.equals(theirs):
             return series
@@ -225,8 +231,10 @@ class Fit(Generic[ModelType]):
         """`data` if given, else the data of this fit: at hand, or read again from where they came from."""
         if data is not None:
             return self._conform(data)
-        if self._training is not None:
-            return self._training
+        with collect_warnings(quiet=True):  # the fit has warned already
+            return self._in_range(self._read_again() if self._training is None else self._training)
+
+    def _read_again(self) -> xr.DataArray:
         advice = "Give them as `data` (--data)."
         source = self._dataset.attrs["data"].get("source")
         if not source:
@@ -234,8 +242,7 @@ class Fit(Generic[ModelType]):
         from glarp_dask.data.read import read
 
         try:
-            with collect_warnings(quiet=True):
-                found = read(source["paths"], **source["options"])
+            found = read(source["paths"], **source["options"])
         except InputError as error:
             raise InputError(
                 f"This needs the training data, which cannot be read: {error} {advice}"

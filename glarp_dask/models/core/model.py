@@ -13,12 +13,13 @@ from pydantic import BeforeValidator, Field
 from glarp_dask._core.errors import InputError, collect_warnings, warn
 from glarp_dask._core.options import Options
 from glarp_dask.data.prepare.operations import CHOICES
-from glarp_dask.data.prepare.preparation import Preparation, Steps
+from glarp_dask.data.prepare.preparation import Preparation, Steps, takes_logarithms
 from glarp_dask.data.series import as_series, fingerprint
 from glarp_dask.engine.blas import one_blas_thread
 from glarp_dask.engine.checkpoints import checkpoints_for
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.registry import model_entry, model_name
+from glarp_dask.models.core.value_range import on_values_in_range
 
 _CHECKPOINT_FORMAT = 2  # raised whenever a state changes its keys, so that older checkpoints are not read
 
@@ -56,14 +57,32 @@ class Model(Options, Generic[Result]):
         """
         with one_blas_thread(), collect_warnings() as notes:
             series = as_series(data)
-            preparation = Preparation.learn(self.prepare, series) if self.prepare else None
-            prepared = preparation.apply(series) if preparation else series
-            model = self._settled(prepared)
-            start = model._usable_start(start, series)
-            kind = f" format {_CHECKPOINT_FORMAT}" + " started" * bool(start)
-            with checkpoints_for(lambda: model._identity() + fingerprint(series) + kind):
-                dataset = model._estimate_from(prepared, start) if start else model._estimate(prepared)
-        return self._result._of(model, preparation.store(dataset) if preparation else dataset, series, notes)
+            model, dataset = on_values_in_range(
+                lambda usable: self._fitted(usable, start), series, any_size=takes_logarithms(self.prepare)
+            )
+        return self._result._of(model, dataset, series, notes)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Every option by name, as in scikit-learn. Models hold no other models, so `deep` has no effect."""
+        return dict(self)
+
+    def set_params(self, **options: Any) -> Self:
+        """A checked copy with some options changed. Unlike in scikit-learn, this model stays as it is."""
+        return self._replace(**options)
+
+    def __sklearn_clone__(self) -> Self:
+        return self.model_copy()
+
+    def _fitted(self, series: xr.DataArray, start: Result | None) -> tuple[Self, xr.Dataset]:
+        """The model with its defaults settled, and what its fit stores."""
+        preparation = Preparation.learn(self.prepare, series) if self.prepare else None
+        prepared = preparation.apply(series) if preparation else series
+        model = self._settled(prepared)
+        start = model._usable_start(start, series)
+        kind = f" format {_CHECKPOINT_FORMAT}" + " started" * bool(start)
+        with checkpoints_for(lambda: model._identity() + fingerprint(series) + kind):
+            dataset = model._estimate_from(prepared, start) if start else model._estimate(prepared)
+        return model, preparation.store(dataset) if preparation else dataset
 
     def _settled(self, data: xr.DataArray) -> Self:
         """The model with those defaults filled in that depend on the kind of data."""

@@ -6,10 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._core.errors import InputError, name_some, warn
+from glarp_dask._core.errors import name_some, warn
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.data.time.clock import describe_time
+from glarp_dask.engine.blocks import computed
+
+_FEWEST_VALUES = 10
 
 UNFITTED = {
     "missing": "are missing in every usable row",
@@ -43,10 +46,6 @@ class SeriesSummary(NamedTuple):
     def varies(self) -> Array:
         return self.highest > self.lowest
 
-    @property
-    def has_infinite(self) -> Array:
-        return np.isinf(self.lowest) | np.isinf(self.highest)
-
     def describe_invalid(self, data: xr.DataArray, column: int) -> str:
         """Such as "'a' is -1 at time 3", for the first invalid value of that series."""
         row = self.first_invalid[column]
@@ -54,8 +53,13 @@ class SeriesSummary(NamedTuple):
         return f"{name} is {float(data[row, column]):g} at time {when}"
 
 
+def fewest_values(n_steps: Array | int) -> Array:
+    """How many of `n_steps` values must be observed. Very short records need only half of theirs."""
+    return np.minimum(_FEWEST_VALUES, np.divide(n_steps, 2))
+
+
 def unfitted_status(
-    n_observed: Array, varies: Array | bool, *, silent: Array | bool = False, fewest: int = 1
+    n_observed: Array, varies: Array | bool, *, silent: Array | bool = False, fewest: Array | int = 1
 ) -> Array:
     """(series): the key of `UNFITTED` that says why a series cannot be fitted, or "" if it can."""
     reasons = np.broadcast_arrays(n_observed == 0, silent, np.logical_not(varies), n_observed < fewest)
@@ -73,17 +77,9 @@ def warn_of_unfitted(labels: pd.Index, status: Array, consequence: str) -> None:
             warn(f"These series {words}, so {consequence}: {name_some(labels[marked])}.")
 
 
-def refuse_infinite(labels: pd.Index, has_infinite: Array) -> None:
-    if has_infinite.any():
-        names = name_some(labels[has_infinite])
-        raise InputError(f"The series {names} have infinite values. Make those NaN if they are missing.")
-
-
 def load_values(data: xr.DataArray) -> Array:
     """A (series, time) copy, for the models that hold all their data in memory."""
     require_memory(
         200 * data.size, "Working on these series", "Use fewer series, or longer blocks ('every')."
     )
-    values = np.array(data.values.T, dtype=float, order="C")
-    refuse_infinite(data.indexes["series"], np.asarray(np.isinf(values).any(axis=1)))
-    return values
+    return np.array(computed(data.data).T, dtype=float, order="C")

@@ -1,6 +1,6 @@
 """What the networks of extremes share: screened series held in memory, and regressions on their lags."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -8,7 +8,9 @@ import xarray as xr
 from glarp_dask._core.errors import InputError
 from glarp_dask._core.limits import check_lags
 from glarp_dask._core.types import Array
-from glarp_dask.models.core.lags import fill_last_values, rows_with_history
+from glarp_dask.models.core.filled import Filled
+from glarp_dask.models.core.gaps import ROWS_BEFORE_A_GAP, draw_last_values, gap_variables, stored_gap_model
+from glarp_dask.models.core.lags import fill_last_values, last_rows, rows_with_history
 from glarp_dask.models.core.screening import SeriesSummary, load_values, unfitted_status, warn_of_unfitted
 
 _FEWEST_ROWS = 10
@@ -44,10 +46,27 @@ def screen_series(data: xr.DataArray, lags: int) -> ScreenedSeries:
     return ScreenedSeries(values, has_history, unfitted)
 
 
-def last_lags(recent: Array, typical: Array, stored: xr.Dataset) -> Array:
-    """The last values (series, lag) as one vector (lag · series), with `typical` ones in the gaps."""
+def gap_storage(data: xr.DataArray, values: Array, filled: Filled, lags: int) -> dict[str, Any]:
+    """The variables from which `last_lags` works: the gap model, and the last rows of `values`."""
+    assert filled.model is not None
+    recent = values[:, last_rows(data, lags + ROWS_BEFORE_A_GAP)]
+    return {"recent": (("recent_time", "series"), recent.T), **gap_variables(filled.model)}
+
+
+def last_lags(
+    recent: Array, typical: Array, stored: xr.Dataset, paths: int, rng: np.random.Generator
+) -> Array:
+    """(lag · series, path or 1): the last values of `recent` (series, time), with gaps drawn for each path.
+
+    A fit from before gaps were filled has no gap model, and takes `typical` values for them.
+    """
+    lags, gap_model = stored.sizes["lag"], stored_gap_model(stored)
     acting = np.isin(np.arange(len(recent)), stored["edge_source"].values)
-    return np.nan_to_num(fill_last_values(recent.T, typical, acting, stored.indexes["series"]))[::-1].ravel()
+    if gap_model is not None and np.isnan(recent[acting, -lags:]).any():
+        last = draw_last_values(gap_model, recent.T, lags, max(paths, 2), rng)
+    else:
+        last = fill_last_values(recent.T[-lags:], typical, acting, stored.indexes["series"])[..., None]
+    return np.nan_to_num(last)[::-1].reshape(lags * len(recent), -1)
 
 
 def least_squares(design: Array, response: Array) -> tuple[Array, float, Array]:

@@ -12,7 +12,7 @@ from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.svd import block_svd
 from glarp_dask.engine.tasks import map_blocks, share, stream_blocks
 from glarp_dask.models.core.records import join_blocks
-from glarp_dask.models.core.screening import SeriesSummary, refuse_infinite, unfitted_status
+from glarp_dask.models.core.screening import SeriesSummary, fewest_values, unfitted_status
 from glarp_dask.solvers.statespace.field_sampler import Evidence, Parameters
 from glarp_dask.solvers.statespace.kalman import Dynamics, kalman_filter
 
@@ -30,8 +30,8 @@ class Modes(NamedTuple):
 def find_modes(data: xr.DataArray, blocks: list[Any], n_modes: int | None) -> tuple[Modes, Array]:
     """The leading EOFs of the anomalies, in which a missing value counts as zero, and `unfitted_status`."""
     mean, summary = join_blocks(map_blocks(_survey, blocks))
-    refuse_infinite(data.indexes["series"], summary.has_infinite)
-    varying = summary.varies
+    unfitted = unfitted_status(summary.n_observed, summary.varies, fewest=fewest_values(len(data)))
+    mean, varying = np.where(unfitted == "too few values", np.nan, mean), unfitted == ""
     most = min(int(varying.sum()), len(data) - 1) - 1
     if (n_modes or 1) > most:
         raise InputError(
@@ -42,7 +42,7 @@ def find_modes(data: xr.DataArray, blocks: list[Any], n_modes: int | None) -> tu
     _, values, right = block_svd(_anomalies, blocks, share((mean, varying)), n_rows=len(data), rank=rank)
     real = values > 1e-7 * values[0]
     patterns = (right * values / np.sqrt(len(data)))[:, real] * varying[:, None]
-    return Modes(mean, patterns, varying), unfitted_status(summary.n_observed, varying)
+    return Modes(mean, patterns, varying), unfitted
 
 
 def evidence_in(blocks: list[Any], modes: Modes) -> Evidence:
@@ -71,7 +71,7 @@ def filtered_states(evidence: Evidence, earlier: Array, parameters: Parameters) 
 
 def _survey(block: SeriesBlock) -> tuple[Array, SeriesSummary]:
     values = block.load(float)
-    return mean_of_known(np.where(np.isinf(values), np.nan, values)), SeriesSummary.of(values)
+    return mean_of_known(values), SeriesSummary.of(values)
 
 
 def _anomalies(block: SeriesBlock, cells: tuple[Array, Array]) -> Array:

@@ -1,38 +1,17 @@
 """What enters the linear predictor besides the past: seasons, outside inputs and exposure."""
 
 from dataclasses import dataclass
-from os import PathLike
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pydantic import BeforeValidator
 
 from glarp_dask._core.errors import InputError, name_some
-from glarp_dask._core.options import FILE
 from glarp_dask._core.types import Array
 from glarp_dask.data.time.clock import describe_time, step_seconds, wall_clock
 
 PERIOD_SECONDS = {"day": 86_400.0, "week": 7 * 86_400.0, "year": 365.2425 * 86_400}
-
-
-def as_time_table(given: Any) -> xr.DataArray | None:
-    """A (row, column) array, with those labels that `given` has."""
-    if given is None:
-        return None
-    if isinstance(given, str | PathLike):
-        given = _read(given)
-    frame = pd.DataFrame(given.to_pandas() if isinstance(given, xr.DataArray) else given)
-    if len(frame.columns) > 1 and not pd.api.types.is_numeric_dtype(frame.dtypes.iloc[0]):
-        frame = frame.set_index(frame.columns[0])
-    axes = {"row": frame.index.rename("row"), "column": frame.columns.rename("column")}
-    named = {name: axis for name, axis in axes.items() if not axis.equals(pd.RangeIndex(len(axis)))}
-    plain = {name: axis.to_numpy(object) if axis.dtype == "str" else axis for name, axis in named.items()}
-    return xr.DataArray(frame.to_numpy(float), plain, dims=("row", "column"))
-
-
-TimeTable = Annotated[Any, BeforeValidator(as_time_table), FILE]
 
 
 @dataclass(frozen=True)
@@ -78,13 +57,10 @@ def seasons(
 
 
 def log_exposure(table: xr.DataArray, times: pd.Index, labels: pd.Index) -> Array:
-    """A single undated column with as many rows as there are series gives each series a constant exposure."""
-    n_rows, n_columns = table.shape
-    rows = table.get_index("row")
-    if n_columns == 1 and isinstance(rows[0], str):
-        values = _for_series(table.values, rows, labels)
-    elif n_columns == 1 and n_rows == len(labels) and not isinstance(rows, pd.DatetimeIndex):
-        values = table.values
+    """(series or 1, time or 1). A table with a row for each series gives each a constant exposure."""
+    n_columns = table.shape[1]
+    if (constant := _constant_exposure(table, times, labels)) is not None:
+        values = constant
     else:
         values = at_times(table, times, "exposure")
         if n_columns > 1 and "column" in table.coords:
@@ -100,17 +76,57 @@ def log_exposure(table: xr.DataArray, times: pd.Index, labels: pd.Index) -> Arra
     return np.log(np.where(values > 0, values, np.nan))
 
 
+def _constant_exposure(table: xr.DataArray, times: pd.Index, labels: pd.Index) -> Array | None:
+    """(series, 1), or None if the rows are steps. Rows go by name, or by position if they have no names."""
+    rows, values = table.get_index("row"), table.values
+    if table.shape[1] == 2 and "row" not in table.coords:
+        # Numeric codes of the series look like a second column of values.
+        by_step = len(labels) == 2 and (
+            len(rows) == len(times) or (_find(table.get_index("column"), labels) >= 0).all()
+        )
+        for place in () if by_step else (0, 1):
+            if (_find(pd.Index(values[:, place]), labels) >= 0).any():
+                return _for_series(values[:, [1 - place]], pd.Index(values[:, place]), labels)
+    if table.shape[1] > 1 or isinstance(rows, pd.DatetimeIndex):
+        return None
+    one_each, numbered = len(rows) == len(labels), labels.equals(pd.RangeIndex(len(labels)))
+    named = _find(rows, labels) >= 0
+    could_be_steps = not one_each and times.isin(rows).any() and (times.isin(rows).all() or not named.all())
+    has_codes = "row" in table.coords and (named.all() if numbered else named.any()) and not could_be_steps
+    if isinstance(rows[0], str) or has_codes:
+        return _for_series(values, rows, labels)
+    return values if one_each else None
+
+
+def _codes(names: pd.Index) -> pd.Index:
+    """Names as text, in which 01001, 1001 and 1001.0 are alike."""
+    return names.astype(str).str.replace(r"^0*(\d+?)(\.0)?$", r"\1", regex=True)
+
+
+def _find(names: pd.Index, labels: pd.Index) -> Array:
+    """Where each of `labels` first stands among `names`, or −1."""
+    places = {code: place for place, code in reversed(list(enumerate(_codes(names))))}
+    return np.array([places.get(code, -1) for code in _codes(labels)])
+
+
 def _for_series(values: Array, names: pd.Index, labels: pd.Index) -> Array:
-    found = names.astype(str).get_indexer(labels.astype(str))
+    texts = names.astype(str)
+    if texts.is_unique and labels.astype(str).isin(texts).all():
+        return values[texts.get_indexer(labels.astype(str))]
+    found, codes = _find(names, labels), _codes(names)
     if (found < 0).any():
         raise InputError(f"`exposure` has no value for the series {name_some(labels[found < 0])}. Add them.")
+    if (repeated := codes.duplicated(keep=False)[found]).any():
+        raise InputError(
+            f"`exposure` has several values for {name_some(labels[repeated])}. Keep one of each."
+        )
     return values[found]
 
 
 def at_times(table: xr.DataArray, times: pd.Index, option: str) -> Array:
     """(column, time).
 
-    TargetFits are matched by their times; unlabelled ones by count, or to the steps 0, 1, 2, ...
+    Rows are matched by their times; unlabelled ones by count, or to the steps 0, 1, 2, ...
     """
     if "row" not in table.coords and len(table) == len(times):
         return table.values.T
@@ -123,14 +139,3 @@ def at_times(table: xr.DataArray, times: pd.Index, option: str) -> Array:
             f"Give `{option}` one row for each of the {len(times):,} steps from {describe_time(times[0])}."
         )
     return np.where(found >= 0, table.values[found].T, np.nan)
-
-
-def _read(path: str | PathLike[str]) -> Any:
-    """A table with times, or else any table: its rows may be series."""
-    from glarp_dask.data.read import read
-    from glarp_dask.data.readers.tables.frames import read_frame
-
-    try:
-        return read(path)
-    except InputError:
-        return read_frame(path)

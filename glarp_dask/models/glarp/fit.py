@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.errors import InputError
 from glarp_dask._core.types import Array
 from glarp_dask.data.series import as_series
 from glarp_dask.data.time.clock import decode_time, future_times
@@ -22,6 +22,7 @@ from glarp_dask.models.core.lags import require_history
 from glarp_dask.models.core.network.discovery import EdgeOptions
 from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.models.core.network.stability import Stability
+from glarp_dask.models.glarp.covariate_tables import matching_inputs
 from glarp_dask.models.glarp.edge_tests import examine_network
 from glarp_dask.models.glarp.gaps import fill_variances, recent_values
 from glarp_dask.models.glarp.parameters import GLARPParameters
@@ -184,12 +185,9 @@ class GLARPFit(GLARPParameters):
         for name in changes:
             if getattr(self.model, name) is None:
                 raise InputError(f"This model was fitted without `{name}`. Leave it out.")
-        model = self.model._replace(**changes)
-        if inputs is not None and model.inputs.shape[1] != self.model.inputs.shape[1]:
-            raise InputError(
-                f"`inputs` should have the columns {name_some(self.model.inputs['column'].values)}."
-            )
-        return replace(self, model=model) if changes else self
+        if inputs is not None:
+            changes["inputs"] = matching_inputs(inputs, self.model.inputs)
+        return type(self)(self.model._replace(**changes), self._dataset, self._training) if changes else self
 
     def _map_targets(
         self, function: Any, work: Work, data: xr.DataArray, *shared: Any, causal: bool

@@ -1,20 +1,22 @@
 """The options that all GLARP models have, and the defaults that depend on the data."""
 
 from types import MappingProxyType
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from glarp_dask._core.errors import InputError, log
 from glarp_dask._core.types import Array
 from glarp_dask.families import FAMILIES
 from glarp_dask.families.base import Family
 from glarp_dask.models.core.model import Model, Positive, Result, Strength
-from glarp_dask.models.core.network.pairs import AllowedEdges, PairTable
-from glarp_dask.models.glarp.covariates import Covariates, TimeTable, at_times, log_exposure, seasons
+from glarp_dask.models.core.network.neighbours import MaxDistance
+from glarp_dask.models.core.network.pairs import AllowedEdges, PairTable, Targets, warn_of_doubtful_matrix
+from glarp_dask.models.glarp.covariate_tables import Exposure, Inputs
+from glarp_dask.models.glarp.covariates import Covariates, at_times, log_exposure, seasons
 from glarp_dask.models.glarp.defaults import calendar_rhythms, event_defaults
 from glarp_dask.models.glarp.terms import Kernels, Terms
 
@@ -28,10 +30,10 @@ FamilyName = Literal[
     "com_poisson",
     "gumbel",
 ]
-Names = Annotated[
-    tuple[str | int, ...],
-    BeforeValidator(lambda given: np.atleast_1d(np.asarray(given, dtype=object)).tolist()),
-]
+if TYPE_CHECKING:  # what a caller may give, which is more than what is kept
+    Periods = Any
+else:
+    Periods = tuple[Literal["day", "week", "year"] | Annotated[float, Field(gt=1)], ...]
 
 _LOG_LINKS = ("poisson", "negative_binomial", "exponential", "com_poisson")
 _STEPS_FOR_ONE_FOLD = 30_000
@@ -66,9 +68,8 @@ class GLARPOptions(Model[Result]):
         description="A factor on the penalty of each pair: a matrix or a source,target,weight table.",
     )
     allowed_edges: AllowedEdges = None
-    targets: Names | None = Field(
-        default=None, description="Fit only these series; all still act as sources."
-    )
+    max_distance: MaxDistance = None
+    targets: Targets = None
     bounds: tuple[float | None, float | None] | None = Field(
         default=None, description="The lowest and highest weight, such as 0,inf."
     )
@@ -86,11 +87,11 @@ class GLARPOptions(Model[Result]):
         "Default: fitted.",
     )
     trials: int | None = Field(default=None, ge=1, description="The number of trials of the binomial family.")
-    exposure: TimeTable = Field(
+    exposure: Exposure = Field(
         default=None, description="What rates are proportional to: a value for each series, step or cell."
     )
-    inputs: TimeTable = Field(default=None, description="Outside inputs: a table with a row for each step.")
-    seasonal: tuple[Literal["day", "week", "year"] | Annotated[float, Field(gt=1)], ...] | None = Field(
+    inputs: Inputs = Field(default=None, description="Outside inputs: a table with a row for each step.")
+    seasonal: Periods | None = Field(
         default=None,
         description="Periods of seasonal terms: day, week, year or numbers of steps; empty for none. "
         "Default with a tuned penalty: those calendar periods that the data follow.",
@@ -206,6 +207,7 @@ class GLARPOptions(Model[Result]):
         return np.broadcast_to(given, n_series)
 
     def _settled(self, data: xr.DataArray) -> Self:
+        warn_of_doubtful_matrix(self.allowed_edges, data.indexes["series"])
         plain: dict[str, Any] = {"lags": self._lags, "transform": self._transform}
         plain["folds"] = self._folds if len(data) < _STEPS_FOR_ONE_FOLD else 1
         learnt: dict[str, Any] = {}

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from glarp_dask._core.errors import InputError, name_some, warn
+from glarp_dask._core.errors import InputError, warn
 from glarp_dask._core.types import Array
 from glarp_dask.data.time.clock import describe_time
 from glarp_dask.families.predictive import Simulated
@@ -18,11 +18,8 @@ def run_forward(fit: GLARPParameters, future: Future, recent: Array) -> Simulate
     """Paths of all series over `future.times`, after the values `recent` (time, series), oldest first."""
     labels, needed, several_steps = fit._dataset.indexes["series"], fit._acting, len(future.times) > 1
     future.require_room_for_paths(len(labels))
-    if several_steps and len(unfitted := np.setdiff1d(np.flatnonzero(needed), fit._targets)):
-        raise InputError(
-            f"Going beyond one step needs the future of {name_some(labels[unfitted])}, which were not "
-            "among the `targets`. Forecast one step, or fit all series."
-        )
+    if several_steps:
+        fit._require_future_of(np.flatnonzero(needed))
     recursion = fit._recursion
     with np.errstate(invalid="ignore", divide="ignore"):
         past = recursion.terms.phi(recent)

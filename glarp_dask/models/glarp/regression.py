@@ -5,11 +5,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.errors import InputError
 from glarp_dask._core.limits import check_lags
 from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_starts
@@ -17,10 +16,12 @@ from glarp_dask.engine.blocks import SeriesBlock, series_blocks, series_slices
 from glarp_dask.engine.tasks import hold
 from glarp_dask.models.core.gaps import stored_gap_model
 from glarp_dask.models.core.lags import rows_with_history
-from glarp_dask.models.core.network.pairs import pair_values, positions
+from glarp_dask.models.core.network.neighbours import only_near
+from glarp_dask.models.core.network.pairs import pair_values, target_positions
+from glarp_dask.models.core.screening import fewest_values
 from glarp_dask.models.glarp.covariates import Covariates, activity
 from glarp_dask.models.glarp.options import GLARPOptions
-from glarp_dask.models.glarp.screening import SourceSummary, fewest_values, survey
+from glarp_dask.models.glarp.screening import SourceSummary, survey
 from glarp_dask.models.glarp.sources import Filling, load_past
 from glarp_dask.models.glarp.terms import Terms
 from glarp_dask.solvers.lasso.design import Design
@@ -199,11 +200,7 @@ def set_up(
     terms = model._terms
     reads = series_blocks(data.data, max(1, _CELLS_PER_READ // n_steps))
     found = survey(data, reads, model._family, model.trials, terms)
-    targets = np.arange(n_series) if model.targets is None else positions(model.targets, labels, "targets")
-    if len(set(targets)) < max(1, len(targets)):
-        raise InputError(
-            f"`targets` should name each series once, but it has {name_some(model.targets or ()) or 'none'}."
-        )
+    targets = target_positions(model.targets, labels)
     model._known_intercepts(n_series)
     set_aside = found.too_few(n_steps) & (stored is None)
     sources = found.varies & ~set_aside if stored is None else stored["is_source"].values
@@ -215,7 +212,7 @@ def set_up(
         set_aside,
         rows_with_history(data, terms.lags)[terms.shift :],
         model._covariates(data.indexes["time"], labels, data),
-        *_pair_options(model, labels, targets, terms),
+        *_pair_options(model, data if stored is None else stored, targets, terms),
     )
     n_missing = (n_steps - found.values.n_observed)[sources].sum()
     filling = _filling(model, data, found, sources, stored)
@@ -300,12 +297,14 @@ def _build(
     return Regression(layout, design, inputs, past.missing, past.errors, past.gap_model)
 
 
-def _pair_options(model: GLARPOptions, labels: pd.Index, targets: Array, terms: Terms) -> tuple[Any, Any]:
+def _pair_options(
+    model: GLARPOptions, places: xr.DataArray | xr.Dataset, targets: Array, terms: Terms
+) -> tuple[Any, Any]:
     """`allowed` and `factors` of a `RegressionLayout`.
 
     Sparse factors are kept less 1, so that unlisted pairs have 1.
     """
-    tables = []
+    tables, labels = [], places.indexes["series"]
     for option in ("allowed_edges", "penalty_weights"):
         given = getattr(model, option)
         table: Any = None if given is None else pair_values(given, labels, option, targets)
@@ -320,7 +319,7 @@ def _pair_options(model: GLARPOptions, labels: pd.Index, targets: Array, terms: 
         elif sparse.issparse(table):
             table.data -= 1
         tables.append(table)
-    return tables[0], tables[1]
+    return only_near(tables[0], places, model.max_distance), tables[1]
 
 
 def _rows(table: Any, targets: Array) -> Array:

@@ -13,12 +13,11 @@ from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.families.base import Family
 from glarp_dask.models.core.records import join_blocks
-from glarp_dask.models.core.screening import SeriesSummary
+from glarp_dask.models.core.screening import SeriesSummary, fewest_values
 from glarp_dask.models.glarp.terms import Terms
 from glarp_dask.solvers.statespace.gap_filter import autocorrelation
 
 _PROBES = 3
-_FEWEST_VALUES = 10
 
 
 @dataclass(frozen=True)
@@ -40,11 +39,6 @@ class SourceSummary:
     def too_few(self, n_steps: int) -> Array:
         """(series): whether gaps have left it some values, but too few to fit or to learn anything from."""
         return (self.values.n_observed > 0) & (self.values.n_observed < fewest_values(n_steps))
-
-
-def fewest_values(n_steps: Array | int) -> Array:
-    """How many of `n_steps` values must be observed. Very short records need only half of theirs."""
-    return np.minimum(_FEWEST_VALUES, np.divide(n_steps, 2))
 
 
 def survey(

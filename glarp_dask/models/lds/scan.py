@@ -8,14 +8,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from glarp_dask._core.errors import name_some, warn
 from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_slices
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks, series_slices
 from glarp_dask.engine.tasks import hold, map_blocks, stream_blocks
 from glarp_dask.models.core.folds import first_part_of_each
 from glarp_dask.models.core.records import join_blocks
-from glarp_dask.models.core.screening import final_status, unfitted_status
+from glarp_dask.models.core.screening import fewest_values, final_status, unfitted_status
 
 _MOST_DOUBLE_CELLS = 2**24
 _MOST_KEPT_BYTES = 2**29
@@ -28,8 +27,6 @@ class Centred:
     values: Array
     missing: Array | None
     baseline: Array
-    infinite: Array
-    """(series): whether some of the missing values are infinities."""
 
 
 class Tally(NamedTuple):
@@ -87,7 +84,11 @@ class CentredScan:
 
     def status(self, outcome: str) -> Array:
         """(series): the fit's `outcome` for those that are usable, and for the others why they are not."""
-        return final_status(unfitted_status(self.tally.counts, varies=self.usable), outcome)
+        counts, squares = self.tally
+        fewest = np.where(self.usable, 0, fewest_values(counts.max()))
+        return final_status(
+            unfitted_status(counts, self.usable | (counts < fewest) & (squares > 0), fewest=fewest), outcome
+        )
 
     def each(
         self, function: Callable[..., Any], by_series: Sequence[Array | None], *shared: Any
@@ -130,9 +131,7 @@ def survey(
         for block, own, part in zip(blocks, given, columns, strict=True)
     ]
     found = map_blocks(partial(_on_block, _survey, runs, dtype), items, label="Reading")
-    means, infinite, counts, squares, lagged, usable_in, seen_in, pattern_in = zip(*found, strict=True)
-    if len(overflowed := data.indexes["series"][np.concatenate(infinite)]):
-        warn(f"These series hold infinite values, which count as missing: {name_some(overflowed)}.")
+    means, counts, squares, lagged, usable_in, seen_in, pattern_in = zip(*found, strict=True)
     tally = Tally(np.concatenate(counts), np.concatenate(squares))
     usable, seen = np.concatenate(usable_in), np.any(seen_in, axis=0)
     return CentredScan(
@@ -172,8 +171,7 @@ def _centre(block: SeriesBlock, baseline: Array | None, runs: list[slice], dtype
         np.subtract(raw[run], level.astype(np.result_type(raw, dtype)), out=values[run], casting="same_kind")
     if missing is not None:
         np.copyto(values, 0, where=missing)
-    infinite = np.zeros(raw.shape[1], dtype=bool) if missing is None else np.isinf(raw).any(axis=0)
-    return Centred(values, missing, baseline, np.asarray(infinite))
+    return Centred(values, missing, baseline)
 
 
 def _mean(values: Array, finite: Array | None) -> Array:
@@ -192,17 +190,19 @@ def _tally(block: Centred, frames: Array | slice = slice(None)) -> Tally:
 
 
 def _survey(block: Centred, usable: Array | None) -> tuple[Array, ...]:
-    counts, squares = _tally(block)
+    (counts, squares), baseline = _tally(block), block.baseline
     if usable is None:
         level = np.abs(np.nan_to_num(block.baseline)).max(axis=0)
         usable = np.sqrt(squares / np.maximum(counts, 1)) > 1e-12 * level
+        too_few = usable & (counts < fewest_values(counts.max()))
+        usable, baseline = usable & ~too_few, np.where(too_few, np.nan, baseline)
     if block.missing is None:
         seen, pattern = np.full(len(block.values), usable.any()), np.zeros(len(block.values), dtype=int)
     else:
         holes = block.missing[:, usable]
         seen, pattern = np.logical_not(holes.all(axis=1)), _number_rows(np.packbits(holes, axis=1))
     lagged = np.einsum("ti,ti->i", block.values[1:], block.values[:-1])
-    return block.baseline, block.infinite, counts, squares, lagged, usable, seen, pattern
+    return baseline, counts, squares, lagged, usable, seen, pattern
 
 
 def _number_rows(rows: Array) -> Array:

@@ -15,6 +15,7 @@ from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.forecasts import Future
 from glarp_dask.solvers.stats.exponential_smoothing import smoothed
 
+LARGEST_COUNT = 2.0**53  # beyond it, floats cannot tell whole numbers apart
 _LEAST_RATE = 1e-12
 
 
@@ -70,7 +71,7 @@ class EventRateFit(Fit):
 
     def _levels(self, data: xr.DataArray) -> Array:
         counts, mean = np.asarray(data, float), self._dataset["mean"].values
-        if (bad := ((counts < 0) | np.isinf(counts)) & ~np.isnan(mean)).any():
+        if (bad := ((counts < 0) | (counts >= LARGEST_COUNT)) & ~np.isnan(mean)).any():
             row, column = np.argwhere(bad)[0]
             raise InputError(
                 f"Event rates need counts from 0 up, but {str(self.rate['series'].values[column])!r} is "

@@ -15,8 +15,8 @@ from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.families import FAMILIES
 from glarp_dask.models.core.model import Model
 from glarp_dask.models.core.records import join_blocks
-from glarp_dask.models.core.screening import SeriesSummary, final_status, unfitted_status
-from glarp_dask.models.rate.fit import EventRateFit
+from glarp_dask.models.core.screening import SeriesSummary, fewest_values, final_status, unfitted_status
+from glarp_dask.models.rate.fit import LARGEST_COUNT, EventRateFit
 from glarp_dask.solvers.stats.exponential_smoothing import log_likelihoods, smoothed
 
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -55,7 +55,9 @@ class EventRate(Model[EventRateFit]):
         own = fits.argmax(axis=1)
         chosen = np.where(fits[np.arange(len(own)), own] > fits[:, shared] + _OWN_CHOICE, own, shared)
         decay, baseline = decays[chosen // len(baselines)], baselines[chosen % len(baselines)]
-        unfitted = unfitted_status(summary.n_observed, varies=True, silent=mean == 0)
+        unfitted = unfitted_status(
+            summary.n_observed, varies=True, silent=mean == 0, fewest=fewest_values(len(data))
+        )
         status = np.where(summary.first_invalid >= 0, "not counts", final_status(unfitted, "converged"))
         return rate_dataset(data, mean, decay, baseline, status)
 
@@ -80,7 +82,9 @@ def _survey(
 ) -> tuple[SeriesSummary, Array, Array]:
     """Each series' summary, mean and log-likelihood for each choice. Any that is not counts is left out."""
     counts = block.load(float)
-    summary = SeriesSummary.of(counts, valid=FAMILIES["poisson"].supports(counts, 1.0))
+    summary = SeriesSummary.of(
+        counts, valid=FAMILIES["poisson"].supports(counts, 1.0) & (counts < LARGEST_COUNT)
+    )
     counts = np.where(summary.first_invalid >= 0, np.nan, counts)
     fits = log_likelihoods(np.array(counts.T, order="C"), first, decays, baselines)
     return summary, mean_of_known(counts), fits.reshape(counts.shape[1], -1)

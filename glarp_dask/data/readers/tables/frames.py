@@ -1,6 +1,6 @@
 """A whole small table as a DataFrame: stations, edges, confounds."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -18,13 +18,13 @@ from glarp_dask.data.readers.tables.formats import open_table
 from glarp_dask.data.readers.tables.table import Table
 
 
-def read_frame(path: PathLike, **options: Any) -> pd.DataFrame:
+def read_frame(path: PathLike, *, as_text: Collection[str] = (), **options: Any) -> pd.DataFrame:
     """Read a table with the sniffing that `read` does, and none of its interpretation.
 
     A column of numbers is int64 if they are all there and written as whole numbers, else float64 with NaN.
     Any other column is trimmed text, and so are codes with leading zeros. Without a header the columns are
     0, 1, 2…; a column without a name is "", and is left out if it is also empty. `options` are those of
-    `TableOptions`, such as `header`.
+    `TableOptions`, such as `header`. The columns named in `as_text` stay text, whatever they hold.
     """
     paths = expand(path)
     if len(paths) > 1:
@@ -35,7 +35,7 @@ def read_frame(path: PathLike, **options: Any) -> pd.DataFrame:
     for place, name in enumerate(table.names):
         cells = pa.concat_arrays([chunk.columns[place] for chunk in chunks])
         if (name and table.has_header) or cells.null_count < len(cells):
-            columns[place] = _typed(cells, table, place)
+            columns[place] = _text(cells) if name in as_text else _typed(cells, table, place)
     frame = pd.DataFrame(columns)
     if table.has_header:
         return frame.set_axis(distinct([table.names[place] for place in columns]), axis=1)
@@ -54,4 +54,8 @@ def _typed(cells: pa.Array, table: Table, place: int) -> Iterable[Any]:
                 and pc.all(pc.match_substring_regex(cells, r"^\s*-?\d+\s*$")).as_py()
             )
             return values.astype(np.int64) if whole else values
-    return pd.Series([tidy(cell or "") or None for cell in cells.to_pylist()])
+    return _text(cells)
+
+
+def _text(cells: pa.Array) -> pd.Series:
+    return pd.Series([tidy(cell or "") or None for cell in cells.cast(pa.string()).to_pylist()])

@@ -77,6 +77,11 @@ def find_roles(table: Table, reading: Reading) -> Roles:
     return roles
 
 
+def names_a_time(name: object) -> bool:
+    """Whether a column with this name may hold times, or a part of them."""
+    return bool(_TIME.fullmatch(folded(name)) or _PERHAPS_TIME.fullmatch(folded(name)) or part_named(name))
+
+
 def _find_time(table: Table, kinds: dict[int, Kind]) -> list[int]:
     names = {place: folded(table.names[place]) for place in kinds}
     parts = {part: place for place in reversed(kinds) if (part := part_named(names[place]))}

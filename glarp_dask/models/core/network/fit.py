@@ -1,13 +1,14 @@
 """The result of every model whose answer is a directed graph between the series."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from glarp_dask._core.errors import InputError, name_some
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.models.core.fit import Fit, ModelType
@@ -42,6 +43,17 @@ def network_dataset(
             "status": ("series", np.asarray(status, dtype=object)),
         }
     )
+
+
+@runtime_checkable
+class HasGraph(Protocol):
+    """A fit with a graph: between its series, or between its states."""
+
+    def edges(self, fdr: float | None = None, data: Any = None, *, method: str = "auto") -> pd.DataFrame: ...
+
+    def scores(self, data: Any = None) -> xr.DataArray: ...
+
+    def stability(self) -> Stability: ...
 
 
 class NetworkFit(Fit[ModelType]):
@@ -83,7 +95,7 @@ class NetworkFit(Fit[ModelType]):
         options = edge_options(fdr, method)
         if options.fdr is not None:
             return self._tested_edges(self._training_data(data), options)
-        stored = self._dataset
+        stored = self._edges
         target, source = stored["edge_target"].values, stored["edge_source"].values
         lag, weight = stored["edge_term"].values + 1, stored["edge_weight"].values
         if self._has_kernels:
@@ -139,13 +151,29 @@ class NetworkFit(Fit[ModelType]):
 
     def _strength(self) -> Any:
         """Sparse (series, series): Σ_k |peak effect|, times `source_scale` / `target_scale` if stored."""
-        stored = self._dataset
+        stored = self._edges
         target, source = stored["edge_target"].values, stored["edge_source"].values
         heights = np.abs(stored["kernel"].values).max(axis=1)
         size = np.abs(stored["edge_weight"].values) * heights[stored["edge_term"].values]
         if "source_scale" in stored:
             size = size * stored["source_scale"].values[source] / stored["target_scale"].values[target]
         return sparse.csr_array((size, (target, source)), shape=(stored.sizes["series"],) * 2)
+
+    def _require_future_of(self, sources: Array) -> None:
+        if len(unfitted := np.setdiff1d(sources, self._targets)):
+            names = name_some(self._dataset.indexes["series"][unfitted])
+            raise InputError(
+                f"Going beyond one step needs the future of {names}, which were not among the `targets`. "
+                "Forecast one step, or fit all series."
+            )
+
+    @property
+    def _edges(self) -> xr.Dataset:
+        """The stored variables, with only the edges into the targets."""
+        stored = self._dataset
+        if len(self._targets) == stored.sizes["series"]:
+            return stored
+        return stored.isel(edge=np.isin(stored["edge_target"].values, self._targets))
 
     @cached_property
     def _weights(self) -> Any:

@@ -1,6 +1,6 @@
 """Networks whose options say how far back and how far away a source can be, and their fits."""
 
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,35 +10,65 @@ from scipy import sparse
 
 from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.types import Array
-from glarp_dask.models.core.model import Model, Result
+from glarp_dask.families.predictive import Predictive
+from glarp_dask.models.core.forecasts import ForecastOptions
+from glarp_dask.models.core.model import Model, Result, Strength
 from glarp_dask.models.core.network.discovery import EdgeOptions
 from glarp_dask.models.core.network.fit import NetworkFit
-from glarp_dask.models.core.network.pairs import AllowedEdges, pair_values
+from glarp_dask.models.core.network.pairs import (
+    AllowedEdges,
+    Targets,
+    pair_values,
+    target_positions,
+    warn_of_doubtful_matrix,
+)
 
 _EARTH_RADIUS_KM = 6371.0088
+
+
+MaxDistance = Annotated[
+    Strength | None,
+    Field(description="The longest edge: in km for lon and lat, else in the units of x and y."),
+]
 
 
 class LocalNetwork(Model[Result]):
     lags: int = Field(default=2, ge=1, description="How many steps back a series can act.")
     allowed_edges: AllowedEdges = None
-    max_distance: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = Field(
-        default=None, description="The longest edge: in km for lon and lat, else in the units of x and y."
-    )
+    max_distance: MaxDistance = None
+    targets: Targets = None
 
-    def _allowed(self, data: xr.DataArray) -> Any:
-        """Boolean CSR (target, source), or None if every pair may have an edge."""
-        allowed = None if self.max_distance is None else _within(data, self.max_distance)
+    def _settled(self, data: xr.DataArray) -> Self:
+        warn_of_doubtful_matrix(self.allowed_edges, data.indexes["series"])
+        return self
+
+    def _target_positions(self, data: xr.DataArray | xr.Dataset) -> Array:
+        return target_positions(self.targets, data.indexes["series"])
+
+    def _allowed(self, data: xr.DataArray | xr.Dataset, *, own_past_of_others: bool = False) -> Any:
+        """Boolean CSR (target, source), or None if every pair may have an edge.
+
+        A series that is not among the `targets` has no sources, or with `own_past_of_others` itself alone.
+        """
+        allowed, size, targets = None, data.sizes["series"], self._target_positions(data)
         if self.allowed_edges is not None:
-            listed = pair_values(self.allowed_edges, data.indexes["series"], "allowed_edges")
+            listed = pair_values(self.allowed_edges, data.indexes["series"], "allowed_edges", targets)
             if sparse.issparse(listed):
-                listed = abs(listed) + sparse.eye_array(listed.shape[0])
+                listed = abs(listed) + sparse.eye_array(size)
             elif listed.ndim == 3:
                 raise InputError(
                     "`allowed_edges` cannot differ by lag here. Give one (target, source) matrix."
                 )
-            listed = sparse.csr_array(listed != 0)
-            allowed = listed if allowed is None else sparse.csr_array(allowed.multiply(listed))
-        return allowed
+            allowed = sparse.csr_array(listed != 0)
+        allowed = only_near(allowed, data, self.max_distance)
+        if self.targets is None:
+            return allowed
+        is_target = np.isin(np.arange(size), targets).astype(float)
+        if allowed is None:
+            rows = sparse.csr_array(is_target[:, None]) @ sparse.csr_array(np.ones((1, size)))
+        else:
+            rows = sparse.diags_array(is_target) @ allowed
+        return sparse.csr_array(rows + sparse.diags_array((1 - is_target) * own_past_of_others) != 0)
 
 
 LocalModel = TypeVar("LocalModel", bound=LocalNetwork, covariant=True)
@@ -50,15 +80,30 @@ class LocalNetworkFit(NetworkFit[LocalModel]):
     def _tested_edges(self, data: xr.DataArray, options: EdgeOptions) -> pd.DataFrame:
         from glarp_dask.models.core.network.shift_tests import examine_series
 
-        allowed, noise = self.model._allowed(data), self._noise_share(data)
+        allowed, noise = self.model._allowed(self._dataset), self._noise_share(data)
         return examine_series(data, self.model.lags, options, ranks=True, allowed=allowed, noise_share=noise)
+
+    def _predictive_ahead(self, options: ForecastOptions, history: Any = None) -> tuple[Predictive, pd.Index]:
+        if options.horizon > 1:
+            self._require_future_of(self._edges["edge_source"].values)
+        return super()._predictive_ahead(options, history)
 
     def _noise_share(self, data: xr.DataArray) -> Array | None:
         """(series): the share of the variance that is noise, where the edges join hidden values."""
         return None
 
 
-def _within(data: xr.DataArray, distance: float) -> Any:
+def only_near(allowed: Any, places: xr.DataArray | xr.Dataset, distance: float | None) -> Any:
+    """`allowed` (..., target, source), which is dense, sparse or None, less the pairs beyond `distance`."""
+    if distance is None:
+        return allowed
+    near = _within(places, distance)
+    if allowed is None:
+        return near
+    return sparse.csr_array(near.multiply(allowed)) if sparse.issparse(allowed) else allowed * near.toarray()
+
+
+def _within(data: xr.DataArray | xr.Dataset, distance: float) -> Any:
     from scipy.spatial import KDTree
 
     points, reach = _points(data, distance)
@@ -75,7 +120,7 @@ def _within(data: xr.DataArray, distance: float) -> Any:
     return sparse.csr_array((near + near.T + sparse.eye_array(len(points))) != 0)
 
 
-def _points(data: xr.DataArray, distance: float) -> tuple[Array, float]:
+def _points(data: xr.DataArray | xr.Dataset, distance: float) -> tuple[Array, float]:
     """The series' places, and the straight line between two that are `distance` apart."""
     if {"lon", "lat"} <= set(data.coords):
         lon, lat = (np.radians(data[name].values.astype(float)) for name in ("lon", "lat"))

@@ -1,7 +1,8 @@
 """Options that give a value for pairs of series: `allowed_edges` and `penalty_weights`."""
 
+from collections.abc import Sequence
 from os import PathLike, fspath
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import xarray as xr
 from pydantic import BeforeValidator, Field
 from scipy import sparse
 
-from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.options import FILE
 from glarp_dask._core.types import Array
 
@@ -52,6 +53,46 @@ AllowedEdges = Annotated[
         "(which leaves a series' own past allowed)."
     ),
 ]
+
+
+if TYPE_CHECKING:  # what a caller may give, which is more than what is kept
+    Names = Sequence[str | int]
+else:
+    Names = Annotated[
+        tuple[str | int, ...],
+        BeforeValidator(lambda given: np.atleast_1d(np.asarray(given, dtype=object)).tolist()),
+    ]
+
+Targets = Annotated[Names | None, Field(description="Fit only these series; all still act as sources.")]
+
+
+def target_positions(targets: Names | None, labels: pd.Index) -> Array:
+    """Where the option `targets` stands in `labels`."""
+    found = np.arange(len(labels)) if targets is None else positions(targets, labels, "targets")
+    if len(set(found)) < max(1, len(found)):
+        raise InputError(
+            f"`targets` should name each series once, but it has {name_some(targets or ()) or 'none'}."
+        )
+    return found
+
+
+def warn_of_doubtful_matrix(allowed: xr.DataArray | None, labels: pd.Index) -> None:
+    """Say how `allowed_edges` was understood, if it looks like an adjacency or like orders or distances."""
+    if allowed is None:
+        return
+    if "pair" not in allowed.dims and allowed.shape[-2:] == (len(labels),) * 2:
+        own = np.diagonal(pair_values(allowed, labels, "allowed_edges"), axis1=-2, axis2=-1)
+        if not own.any():
+            warn(
+                "`allowed_edges` has zeros on its diagonal, so no series may depend on its own past. "
+                "To allow that, put ones on the diagonal."
+            )
+    if "pair" not in allowed.dims and len(sizes := np.unique(allowed.values[allowed.values > 0])) > 1:
+        warn(
+            f"`allowed_edges` has values from {sizes[0]:g} to {sizes[-1]:g}, and every one that is not 0 "
+            f"allows an edge: {(allowed.values > 0).mean():.0%} of the pairs. If they are orders of "
+            "neighbours or distances, give a matrix of 0 and 1, such as `orders <= 1`."
+        )
 
 
 def pair_values(table: xr.DataArray, labels: pd.Index, option: str, targets: Array | None = None) -> Any:

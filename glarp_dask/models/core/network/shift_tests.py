@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
+from scipy import sparse, special
 
 from glarp_dask._core.types import Array
+from glarp_dask.data.series import segment_starts
 from glarp_dask.engine.blocks import cut
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.families import FAMILIES
 from glarp_dask.families.base import varies
+from glarp_dask.models.core.filled import Filled
 from glarp_dask.models.core.lags import rows_with_history
 from glarp_dask.models.core.network.discovery import EdgeOptions, passing_edges
 from glarp_dask.models.core.network.pairs import allowed_columns
@@ -36,13 +38,16 @@ def examine_series(
 
     With `ranks` the series become normal scores, and a source may also act through its distance from the
     middle, which finds U-shaped effects. With `noise_share` (series), that much of each one's variance is
-    noise around a hidden value, and the edges are between those. A source's missing values count as its mean.
+    noise around a hidden value, and the edges are between those. A source's gaps are filled from the past.
     """
     assert options.fdr is not None
     values = _normal_scores(load_values(data)) if ranks else load_values(data)
-    shapes = [values, np.abs(values)] if ranks and noise_share is None else [values]
+    filled = Filled.learnt(values, segment_starts(data))
+    shapes = [filled.values, np.abs(values)] if ranks and noise_share is None else [filled.values]
     table = pd.DataFrame(np.concatenate(shapes).T)
     design = Design((table - table.mean()).fillna(0).to_numpy().T, lags)
+    gaps = sparse.csr_array(np.tile(np.isnan(values), (len(shapes), 1)), dtype=float)
+    filled_share = Design(gaps, lags) if gaps.nnz else None
     if noise_share is not None:
         design = _without_noise(design, np.tile(noise_share, lags))
     responses = np.where(rows_with_history(data, lags), values, np.nan)[:, lags:]
@@ -57,17 +62,20 @@ def examine_series(
         lead_column=True,
     )
     blocks = [(targets, responses[targets]) for targets in cut(n_series, _TARGETS_PER_BLOCK)]
-    findings = map_blocks(_examine, blocks, share((design, allowed, usable, questions)), label="Testing")
+    shared = share((design, filled_share, allowed, usable, questions))
+    findings = map_blocks(_examine, blocks, shared, label="Testing")
     kernels = np.repeat(np.eye(lags), len(shapes), axis=0)
     return passing_edges(findings, data["series"].values, kernels, options.fdr)
 
 
-def _examine(block: tuple[slice, Array], shared: tuple[Design, Any, Array, Questions]) -> Findings:
-    (targets, responses), (design, allowed, usable, questions) = block, shared
+def _examine(
+    block: tuple[slice, Array], shared: tuple[Design, Design | None, Any, Array, Questions]
+) -> Findings:
+    (targets, responses), (design, filled_share, allowed, usable, questions) = block, shared
     columns = allowed_columns(allowed, targets, usable, design.n_columns // len(usable))
     weights = np.where(columns, 1.0, np.inf)
     problem = RowProblem(design, FAMILIES["gaussian"], responses, np.ones(len(responses)), weights=weights)
-    return examine_edges(problem, np.arange(len(usable))[targets], questions)
+    return examine_edges(problem, np.arange(len(usable))[targets], questions, filled_share)
 
 
 def _normal_scores(values: Array) -> Array:

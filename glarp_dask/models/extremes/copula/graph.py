@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from glarp_dask._core.errors import InputError
 from glarp_dask._core.types import Array
 from glarp_dask.engine.blocks import cut
 from glarp_dask.engine.tasks import map_blocks
@@ -16,14 +17,24 @@ _BLOCK = 512
 _SLACK = 1e-3
 
 
+class NearlySingular(InputError):
+    """The correlations are too near to singular for so small a penalty."""
+
+
 class Scores(NamedTuple):
     values: Array  # (series, time)
+    filled: Array  # the same, with gaps filled from the past
     rows: Array
     allowed: Array  # (target, lag · series)
 
     def window(self, variables: Array, rows: slice) -> Array:
-        """(variable, row): the present values, then the lags. A missing score counts as the median, 0."""
-        return np.nan_to_num(lagged(self.values, self.rows[rows] + 1, variables))
+        """(variable, row): the present values, then the lags with their gaps filled.
+
+        A missing present score counts as the median, 0. A filled one would follow the lags by construction.
+        """
+        window, present = lagged(self.filled, self.rows[rows] + 1, variables), variables < len(self.values)
+        window[present] = np.nan_to_num(self.values[np.ix_(variables[present], self.rows[rows])])
+        return window
 
 
 class Graph(NamedTuple):
@@ -56,9 +67,12 @@ def fit_graph(penalty: float, scores: Scores, correlation: Array, rows: slice) -
 
 
 def held_out_error(fold: tuple[slice, slice, Array], penalty: float, scores: Scores) -> float:
-    """The summed squared error of one-step forecasts of the scores."""
+    """The summed squared error of one-step forecasts of the scores; infinite if there is no fit."""
     train, test, correlation = fold
-    graph, (n, size) = fit_graph(penalty, scores, correlation, train), scores.allowed.shape
+    try:
+        graph, (n, size) = fit_graph(penalty, scores, correlation, train), scores.allowed.shape
+    except NearlySingular:
+        return np.inf
     forecast = graph.intercept[:, None] + graph.weights @ scores.window(np.arange(n, n + size), test)
     return float(np.nansum((scores.values[:, scores.rows[test]] - forecast) ** 2))
 
@@ -81,7 +95,14 @@ def _sparse_precision(correlation: Array, penalty: float) -> tuple[Array, str]:
     ridged, most = correlation + penalty * np.eye(len(correlation)), 100
     # This filter is process-wide, so it is narrow. The status says what the warning would.
     warnings.filterwarnings("ignore", category=ConvergenceWarning, module=r"sklearn\.covariance")
-    _, precision, rounds = graphical_lasso(
-        ridged, penalty, tol=_SLACK * len(ridged), enet_tol=1e-6, max_iter=most, return_n_iter=True
-    )
+    try:
+        _, precision, rounds = graphical_lasso(
+            ridged, penalty, tol=_SLACK * len(ridged), enet_tol=1e-6, max_iter=most, return_n_iter=True
+        )
+    except FloatingPointError:
+        raise NearlySingular(
+            f"The graphical lasso breaks down at the penalty {penalty:.3g}, because the {len(ridged):,} "
+            "present and lagged series are nearly collinear. Use a larger penalty or fewer lags, or leave "
+            "out series that nearly copy others."
+        ) from None
     return precision, "converged" if rounds < most else "iteration cap"

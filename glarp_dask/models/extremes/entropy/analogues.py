@@ -14,12 +14,12 @@ _QUERIES_AT_ONCE = 2000
 
 
 class Analogues:
-    """One target's forecasts from the lagged values at `columns`."""
+    """One target's forecasts from the lagged values at `columns` of `sources`, the `values` once filled."""
 
-    def __init__(self, values: Array, rows: Array, target: int, columns: Array) -> None:
+    def __init__(self, values: Array, sources: Array, rows: Array, target: int, columns: Array) -> None:
         from scipy.spatial import KDTree
 
-        design = lagged(values, rows, columns)
+        design = lagged(sources, rows, columns)
         self.columns = columns
         self.weights, self.intercept, errors = least_squares(design, values[target, rows])
         used = np.isfinite(errors) & np.isfinite(design).all(axis=0)

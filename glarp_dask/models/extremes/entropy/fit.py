@@ -1,5 +1,6 @@
 """The result of `TransferEntropy`."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,15 @@ import xarray as xr
 
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
+from glarp_dask.data.series import segment_starts
 from glarp_dask.engine.blocks import cut
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.families.predictive import Predictive
 from glarp_dask.families.warped import Warped, sample_knots
+from glarp_dask.models.core.filled import Filled
 from glarp_dask.models.core.fit import counted
 from glarp_dask.models.core.forecasts import Future
+from glarp_dask.models.core.gaps import ROWS_BEFORE_A_GAP, stored_gap_model
 from glarp_dask.models.core.lags import lagged, rows_with_history, values_before
 from glarp_dask.models.core.network.neighbours import LocalNetworkFit
 from glarp_dask.models.core.screening import load_values
@@ -31,23 +35,26 @@ class EntropyFit(LocalNetworkFit):
         require_memory(8 * KNOTS * data.size, "These forecasts", "Forecast fewer rows at a time.")
         rows = np.flatnonzero(rows_with_history(data, self.model.lags))
         knots = np.full((KNOTS, *data.shape), np.nan)
-        shared = share(self._memory), share((load_values(data), rows))
+        filled = Filled.by(stored_gap_model(self._dataset), load_values(data), segment_starts(data))
+        shared = share(self._memory), share((filled.values, rows))
         sources = self._sources
         for target, found in zip(sources, map_blocks(_knots, list(sources.items()), *shared), strict=True):
             knots[:, rows, target] = found
+        knots[:, rows] = self._widened(knots[:, rows], filled.variance(self._weights, rows).T)
         return self._distribution(knots)
 
     def _ahead(self, future: Future) -> Predictive:
         stored, lags, n = self._dataset, self.model.lags, self._dataset.sizes["series"]
         require_memory(8 * KNOTS * n * len(future.times), "These forecasts", "Ask for fewer steps.")
-        past = last_lags(values_before(stored, future.history, lags), stored["typical"].values, stored)
-        past, rng = np.tile(past[:, None], max(future.paths, 2)), np.random.default_rng(future.seed)
-        forecasters = {
-            target: Analogues(*self._memory, target, chosen) for target, chosen in self._sources.items()
-        }
+        rng, memory = np.random.default_rng(future.seed), self._memory
+        recent = values_before(stored, future.history, lags, ROWS_BEFORE_A_GAP)
+        past = last_lags(recent, stored["typical"].values, stored, future.paths, rng)
+        forecasters = {target: Analogues(*memory, target, chosen) for target, chosen in self._sources.items()}
         knots = np.full((KNOTS, len(future.times), n), np.nan)
         for target, forecaster in forecasters.items():
-            knots[:, :1, target] = forecaster.knots(past[forecaster.columns, :1])
+            knots[:, :1, target] = forecaster.knots(past[forecaster.columns].mean(axis=1, keepdims=True))
+        knots[:, :1] = self._widened(knots[:, :1], (self._weights @ past).var(axis=1))
+        past = np.broadcast_to(past, (len(past), max(future.paths, 2)))
         for step in range(len(future.times) if len(future.times) > 1 else 0):
             drawn = np.full((n, past.shape[1]), np.nan)
             for target, forecaster in forecasters.items():
@@ -57,36 +64,58 @@ class EntropyFit(LocalNetworkFit):
                 knots[:, step] = sample_knots(drawn.T, KNOTS)
         return self._distribution(knots)
 
+    def _widened(self, knots: Array, variance: Array) -> Array:
+        """Stretch `knots` (knot, time, series) about their medians, for the `variance` of filled values.
+
+        That variance takes the place of the share that filled values had in the training errors.
+        """
+        if "noise_share" not in self._dataset:
+            return knots
+        total, median = self._dataset["error_variance"].values, knots[KNOTS // 2]
+        stretch = np.sqrt(self._dataset["noise_share"].values + variance / np.where(total > 0, total, np.inf))
+        return knots + (stretch - 1) * (knots - median)
+
     def _distribution(self, knots: Array) -> Predictive:
         if "threshold" in self._dataset.coords:
             knots = np.maximum(knots, np.nan_to_num(self._dataset["threshold"].values, nan=-np.inf))
-        return Warped(knots, np.zeros(knots.shape[1:]), 1.0)
+        return Warped(knots[..., self._targets], np.zeros((knots.shape[1], len(self._targets))), 1.0)
 
     def _scores(self, data: Any) -> Array:
-        values, rows = self._memory
+        (values, _, rows), first = self._memory, self._segment_starts
         if data is not None:
             data = self._training_data(data)
             values, rows = load_values(data), np.flatnonzero(rows_with_history(data, self.model.lags))
-        search = SourceSelection.of(self.model, values, rows, None)
-        blocks = [(targets, self._weights[targets]) for targets in cut(len(values), search.targets_per_task)]
+            first = segment_starts(data)
+        search = SourceSelection.of(self.model, values, first, rows, None)
+        parts = [self._targets[part] for part in cut(len(self._targets), search.targets_per_task)]
+        blocks = [(targets, self._weights[targets]) for targets in parts]
         return np.concatenate(map_blocks(transfer_block, blocks, share(search), label="Scoring"))
 
+    @cached_property
+    def _memory(self) -> tuple[Array, Array, Array]:
+        """The training values (series, time), the same with gaps filled, and their rows with history."""
+        values = self._dataset["memory"].values.T
+        filled = Filled.by(stored_gap_model(self._dataset), values, self._segment_starts)
+        return values, filled.values, np.flatnonzero(self._dataset["has_history"].values)
+
     @property
-    def _memory(self) -> tuple[Array, Array]:
-        """The training values (series, time), and their rows with history."""
-        return self._dataset["memory"].values.T, np.flatnonzero(self._dataset["has_history"].values)
+    def _segment_starts(self) -> Array:
+        """(training time). A segment begins with rows that have no history."""
+        has_history = self._dataset["has_history"].values.astype(bool)
+        return ~has_history & np.r_[True, has_history[:-1]]
 
     @property
     def _sources(self) -> dict[int, Array]:
         """The chosen columns of each target that was fitted."""
         chosen = np.split(self._weights.indices, self._weights.indptr[1:-1])
-        return {target: chosen[target] for target in np.flatnonzero(self.intercept.notnull()).tolist()}
+        fitted = self._targets[self.intercept.notnull().values]
+        return {target: chosen[target] for target in fitted.tolist()}
 
     def _facts(self) -> dict[str, str]:
         model = self.model
         return {"model": f"{model.estimator} estimator, {counted(model.lags, 'lag')}"} | super()._facts()
 
 
-def _knots(task: tuple[int, Array], memory: tuple[Array, Array], new: tuple[Array, Array]) -> Array:
+def _knots(task: tuple[int, Array], memory: tuple[Array, Array, Array], new: tuple[Array, Array]) -> Array:
     target, columns = task
     return Analogues(*memory, target, columns).knots(lagged(*new, columns))

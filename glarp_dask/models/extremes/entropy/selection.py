@@ -1,13 +1,14 @@
 """Which lagged values carry information on a target, beyond its own past: the IAMB search."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, Self
 
 import numpy as np
 from scipy import special
 
 from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
+from glarp_dask.models.core.filled import Filled
 from glarp_dask.models.core.lags import lagged
 from glarp_dask.models.core.network.pairs import allowed_columns
 from glarp_dask.solvers.edges import mutual_information
@@ -17,17 +18,38 @@ _MOST_EDGES = 10  # distances in more dimensions than this say little
 _ROWS_PER_TASK = 4000
 
 
+class EntropyOptions(Protocol):
+    """The options of `TransferEntropy` that the search reads."""
+
+    @property
+    def lags(self) -> int: ...
+    @property
+    def estimator(self) -> str: ...
+    @property
+    def neighbours(self) -> int: ...
+    @property
+    def bins(self) -> int: ...
+    @property
+    def alpha(self) -> float: ...
+    @property
+    def max_rows(self) -> int: ...
+    @property
+    def seed(self) -> int: ...
+
+
 @dataclass(frozen=True)
 class SourceSelection:
     """What every block of targets needs."""
 
     codes: Array  # (series, time): normal scores of the ranks, or the numbers of bins
+    filled: Array  # the same with gaps filled, so that holding more columns fixed costs no rows
     rows: Array
     allowed: Any
-    model: Any
+    model: EntropyOptions
 
     @classmethod
-    def of(cls, model: Any, values: Array, rows: Array, allowed: Any) -> "SourceSelection":
+    def of(cls, model: EntropyOptions, values: Array, first: Array, rows: Array, allowed: Any) -> Self:
+        """From `values` (series, time), whose segments start where `first` (time) is true."""
         tie_breaks = np.asarray(np.random.default_rng(model.seed).random(values.shape[1]))
         codes = np.full(values.shape, np.nan)
         for series, row in enumerate(values):
@@ -37,7 +59,10 @@ class SourceSelection:
             else:
                 order = known[np.lexsort((tie_breaks[known], row[known]))]
                 codes[series, order] = special.ndtri(np.arange(1, len(order) + 1) / (len(order) + 1))
-        return cls(codes, rows, allowed, model)
+        filled = Filled.learnt(codes, first).values
+        if model.estimator == "discrete":
+            filled = np.clip(filled.round(), 0, np.fmax.reduce(codes, axis=1, initial=0)[:, None])
+        return cls(codes, filled, rows, allowed, model)
 
     @property
     def targets_per_task(self) -> int:
@@ -49,10 +74,7 @@ class SourceSelection:
     def measure(self, target: int, candidates: Array, given: Array, surrogates: int = 0) -> Array:
         """I(candidate; target | given) for columns (candidate, width). With `surrogates`, for so many copies
         of one candidate that are shifted circularly in time."""
-        complete = np.isfinite(
-            self.codes[target, self.rows] + lagged(self.codes, self.rows, given).sum(axis=0)
-        )
-        rows = self.rows[complete]
+        rows = self.rows[np.isfinite(self.codes[target, self.rows])]
         if self.model.estimator == "neighbours" and len(rows) > self.model.max_rows:
             rows = rows[np.linspace(0, len(rows) - 1, self.model.max_rows).astype(int)]
         if len(rows) <= self.model.neighbours:
@@ -61,7 +83,7 @@ class SourceSelection:
         if surrogates:
             shifts = np.linspace(0.1, 0.9, surrogates) * len(rows)
             sources = np.array([np.roll(sources[0], int(shift), axis=1) for shift in shifts])
-        arguments = sources, self.codes[target, rows], lagged(self.codes, rows, given)
+        arguments = sources, self.codes[target, rows], lagged(self.filled, rows, given)
         if self.model.estimator == "discrete":
             return mutual_information.by_counts(*arguments)
         return mutual_information.by_neighbours(*arguments, self.model.neighbours)
@@ -98,14 +120,14 @@ def select_block(targets: slice, search: SourceSelection) -> State:
     return {"counts": np.array(list(map(len, chosen))), "columns": np.concatenate(chosen)}
 
 
-def transfer_block(block: tuple[slice, Any], search: SourceSelection) -> Array:
+def transfer_block(block: tuple[Array, Any], search: SourceSelection) -> Array:
     """(target, source): the transfer entropy, given the target's own past and its other chosen sources."""
     (targets, weights), n = block, len(search.codes)
     groups, found = (
         np.array([search.columns_of(source) for source in range(n)]),
         np.zeros((weights.shape[0], n)),
     )
-    for row, target in enumerate(range(targets.start, targets.stop)):
+    for row, target in enumerate(targets):
         given = np.union1d(weights[[row]].indices, groups[target])
         sources = np.unique(given % n)
         others = np.setdiff1d(np.arange(n), sources)

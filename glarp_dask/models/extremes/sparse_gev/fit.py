@@ -80,7 +80,7 @@ class SparseGEVFit(LocalNetworkFit):
         blocks, sources = network.tasks(model, found.posterior)
         odds = np.concatenate(map_blocks(log_odds, blocks, sources))
         by_pair = np.logaddexp.reduce(odds.reshape(len(odds), model.lags, -1), axis=1)
-        return np.logaddexp(0, by_pair) * np.outer(self._usable, self._usable)
+        return (np.logaddexp(0, by_pair) * np.outer(self._usable, self._usable))[self._targets]
 
     def _noise_share(self, data: xr.DataArray) -> Array | None:
         """The GEV noise's share of each variance. It is found from quantiles, since tails are heavy."""
@@ -109,9 +109,10 @@ class SparseGEVFit(LocalNetworkFit):
         location = np.where(
             self._usable, self._dataset["centre"].values + spread * (mean - noise.mean), np.nan
         )
-        maxima = HiddenLocation(location, variance * spread**2, noise.scale * spread, noise.xi)
+        parts = location, variance * spread**2, noise.scale * spread, noise.xi
+        maxima = HiddenLocation(*(part[..., self._targets] for part in parts))
         if "threshold" in self._dataset.coords:
-            return Peaks(maxima, thresholds(self._dataset), self._spread)
+            return Peaks(maxima, thresholds(self._dataset)[self._targets], spread[self._targets])
         return maxima
 
     def _forecaster(self, has_history: Array) -> Forecaster:
@@ -119,7 +120,9 @@ class SparseGEVFit(LocalNetworkFit):
         spread, lags = self._spread, self.model.lags
         weights = sparse.diags_array(1 / spread) @ self._weights @ sparse.diags_array(np.tile(spread, lags))
         origin = self._dataset["centre"].values - spread * self._noise.mean
-        intercept = (self.intercept.values + self._weights @ np.tile(origin, lags) - origin) / spread
+        intercept = (
+            self._dataset["intercept"].values + self._weights @ np.tile(origin, lags) - origin
+        ) / spread
         loadings = self._dataset["shock_loadings"].values / spread[:, None]
         noise = np.nan_to_num((self.tau.values / spread) ** 2 - (loadings**2).sum(axis=1), nan=1)
         model = Autoregression(

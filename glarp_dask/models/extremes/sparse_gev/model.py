@@ -84,6 +84,7 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
         return self
 
     def _settled(self, data: xr.DataArray) -> Self:
+        super()._settled(data)
         # Gumbel logarithms are GEV values already. With a heavier tail those would have no mean.
         logged = any(step.startswith("log") or step.endswith("multiplicative") for step in self.prepare)
         return self._replace(xi=0.0) if logged and self.xi is None else self
@@ -94,7 +95,9 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
         threshold = thresholds(data)
         centre, spread = _units(values, threshold, screened.usable)
         cells = standard_cells(values, threshold, centre, spread)
-        network = Network(has_history, self.lags, self._allowed(data), screened.usable, spread)
+        # A source acts through its hidden location, which is inferred from its own past.
+        allowed = self._allowed(data, own_past_of_others=True)
+        network = Network(has_history, self.lags, allowed, screened.usable, spread)
         state = self._run(network, cells)
         if state["status"] != "converged":
             warn(_UNSETTLED[state["status"]])
@@ -119,6 +122,7 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
             spread=spread,
             recent=values[:, last_rows(data, FILTER_MEMORY + self.lags)],
         )
+        dataset["target_position"] = ("target", self._target_positions(data))
         dataset["shock_loadings"] = (("series", "shock"), spread[:, None] * model.loadings)
         if self.calibrate:
             dataset["calibration"] = xr.DataArray(

@@ -15,6 +15,7 @@ from glarp_dask.models.core.lags import lagged
 from glarp_dask.models.core.network.pairs import allowed_columns
 from glarp_dask.solvers.edges.conditional_evidence import edge_log_odds
 from glarp_dask.solvers.lasso.gram import gram_lasso
+from glarp_dask.solvers.statespace.hidden_var import Autoregression
 
 GRID = np.geomspace(6, 0.75, 13)
 _EASING = 2.0  # the t-value at which a weight's penalty is halved
@@ -156,7 +157,7 @@ def log_odds(targets: Targets, sources: SourceMoments) -> Array:
     return np.array(odds)
 
 
-def split_targets(slices: list[slice], model: Any, posterior: Any) -> list[Targets]:
+def split_targets(slices: list[slice], model: Autoregression, posterior: Any) -> list[Targets]:
     errors, noise = model.errors(posterior.mean)[:, model.has_history], model.total_noise
     return [
         Targets(rows, model.weights[rows], errors[rows], posterior.error_covariance[rows], noise[rows])

@@ -1,0 +1,28 @@
+"""Partial autocorrelations of series with gaps."""
+
+import numpy as np
+
+from glarp_dask._core.types import Array
+
+_FEWEST_WINDOWS = 10
+
+
+def burg_partials(centred: Array, first: Array, lags: int) -> tuple[Array, Array]:
+    """Burg's estimates (lag, series) from `centred` (time, series), and the number of windows behind each.
+
+    φ_kk = 2 Σ f b / Σ (f² + b²), for the forward and backward errors of order k − 1, over the windows of
+    k + 1 steps that hold no gap and no start of a segment (`first`). It is NaN if there are too few.
+    The usual route fails here: autocovariances from different sets of pairs do not fit together, and
+    the Levinson recursion magnifies that when a series is persistent.
+    """
+    partials, counts = np.zeros((2, lags, centred.shape[1]))
+    forward = backward = centred
+    for lag in range(1, lags + 1):
+        forward, backward = np.where(first[lag:, None], np.nan, forward[1:]), backward[:-1]
+        squares = forward**2 + backward**2
+        count, total = np.isfinite(squares).sum(axis=0), np.nansum(squares, axis=0)
+        usable = (count >= _FEWEST_WINDOWS) & (total > 0)
+        partial = 2 * np.nansum(forward * backward, axis=0) / np.where(usable, total, np.nan)
+        forward, backward = forward - partial * backward, backward - partial * forward
+        partials[lag - 1], counts[lag - 1] = partial, count
+    return partials, counts
