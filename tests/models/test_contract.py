@@ -122,6 +122,15 @@ def test_large_and_small_units_are_fitted(name, unit, dtype):
     assert (forecast["quantiles"].diff("quantile") / unit < 30).all()
 
 
+@pytest.mark.parametrize("unit", [1e9, 1e30, 1e-30])
+def test_units_do_not_change_a_network_with_many_candidates(unit):
+    values = np.random.default_rng(0).standard_normal((100, 60))
+    values[1:, 0] += values[:-1, 1]
+    usual, scaled = (gd.GLARP(family="gaussian", targets=0, folds=1).fit(values * u) for u in (1, unit))
+    assert scaled.status.item() == "converged"
+    np.testing.assert_allclose(scaled.coef, usual.coef, atol=1e-3)
+
+
 @every_model
 def test_one_outlier_leaves_numbers(name):
     data = sample(name)

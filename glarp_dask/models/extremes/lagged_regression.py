@@ -46,6 +46,18 @@ def screen_series(data: xr.DataArray, lags: int) -> ScreenedSeries:
     return ScreenedSeries(values, has_history, unfitted)
 
 
+def never_overlap(values: Array, rows: Array, lags: int) -> Array:
+    """(target, lag · series): whether the lagged value was too rarely observed along with the target.
+
+    Such a column is all guesswork, so its weight could be anything once the source is observed.
+    """
+    seen = (~np.isnan(values)).astype(np.float32)
+    if seen.all():
+        return np.zeros((len(values), lags * len(values)), bool)
+    together = [seen[:, rows] @ seen[:, rows - lag].T for lag in range(1, lags + 1)]
+    return np.hstack(together) < _FEWEST_ROWS
+
+
 def gap_storage(data: xr.DataArray, values: Array, filled: Filled, lags: int) -> dict[str, Any]:
     """The variables from which `last_lags` works: the gap model, and the last rows of `values`."""
     assert filled.model is not None

@@ -164,6 +164,8 @@ class Design:
                 centres, features = means, np.empty(features.shape, np.float32)
                 np.subtract(self.features, centres[:, None], out=features, casting="same_kind")
                 squares = np.einsum("jt,jt->j", features, features) / length
+            if not ((squares > 1e-30) & (squares < np.inf)).all():  # beyond the range of float32, or flat
+                squares = np.einsum("jt,jt->j", features, features, dtype=float) / length
         return features, centres, np.sqrt(np.where(squares > 0, squares, 1.0), dtype=float)
 
     @cached_property

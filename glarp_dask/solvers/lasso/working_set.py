@@ -213,7 +213,10 @@ def evaluate(
                 w if used else 0.0,
                 at if used else 0.0,
             )
-            w = w if w > 1e-6 * abs(r) else 1e-6 * abs(r)  # keeps Newton's step finite where ℓ is linear
+            # A floor keeps Newton's step finite where ℓ is linear. It must not bind merely because the data
+            # are in large units, where a Gaussian has w = 1 and a Gumbel has w near r².
+            least = min(1e-6 * abs(r) * min(abs(r), 1.0), 1.0)
+            w = w if w > least else least
             residual[t], curvature[t] = r, w
             loss, size, weight = loss + value, size + abs(value), weight + w
             slope, squares, eta_squares = slope + r, squares + r * r, eta_squares + at * at

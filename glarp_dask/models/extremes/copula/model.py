@@ -34,7 +34,7 @@ from glarp_dask.models.extremes.copula.graph import (
     held_out_error,
 )
 from glarp_dask.models.extremes.copula.marginals import fit_marginals, normal_scores
-from glarp_dask.models.extremes.lagged_regression import gap_storage, screen_series
+from glarp_dask.models.extremes.lagged_regression import gap_storage, never_overlap, screen_series
 
 _GRID = np.geomspace(0.8, 0.003, 17)
 _PATIENCE = 3
@@ -70,6 +70,7 @@ class CopulaGranger(LocalNetwork[CopulaFit]):
         blocks = [values[rows] for rows in cut(len(values), _SERIES_PER_BLOCK)]
         knots = np.hstack(map_blocks(fit_marginals, blocks, self.marginals == "gev"))
         allowed = allowed_columns(self._allowed(data), slice(None), screened.usable, self.lags)
+        allowed &= ~never_overlap(values, np.flatnonzero(has_history), self.lags)
         observed = normal_scores(knots, values)
         filled = Filled.learnt(observed, segment_starts(data))
         scores = Scores(observed, filled.values, np.flatnonzero(has_history), allowed)

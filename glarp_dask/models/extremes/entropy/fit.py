@@ -86,7 +86,8 @@ class EntropyFit(LocalNetworkFit):
             data = self._training_data(data)
             values, rows = load_values(data), np.flatnonzero(rows_with_history(data, self.model.lags))
             first = segment_starts(data)
-        search = SourceSelection.of(self.model, values, first, rows, None)
+        fills_gaps = stored_gap_model(self._dataset) is not None
+        search = SourceSelection.of(self.model, values, first if fills_gaps else None, rows, None)
         parts = [self._targets[part] for part in cut(len(self._targets), search.targets_per_task)]
         blocks = [(targets, self._weights[targets]) for targets in parts]
         return np.concatenate(map_blocks(transfer_block, blocks, share(search), label="Scoring"))

@@ -48,8 +48,11 @@ class SourceSelection:
     model: EntropyOptions
 
     @classmethod
-    def of(cls, model: EntropyOptions, values: Array, first: Array, rows: Array, allowed: Any) -> Self:
-        """From `values` (series, time), whose segments start where `first` (time) is true."""
+    def of(cls, model: EntropyOptions, values: Array, first: Array | None, rows: Array, allowed: Any) -> Self:
+        """From `values` (series, time), whose segments start where `first` (time) is true.
+
+        Without `first`, gaps are not filled, and cost the rows that need them.
+        """
         tie_breaks = np.asarray(np.random.default_rng(model.seed).random(values.shape[1]))
         codes = np.full(values.shape, np.nan)
         for series, row in enumerate(values):
@@ -59,7 +62,7 @@ class SourceSelection:
             else:
                 order = known[np.lexsort((tie_breaks[known], row[known]))]
                 codes[series, order] = special.ndtri(np.arange(1, len(order) + 1) / (len(order) + 1))
-        filled = Filled.learnt(codes, first).values
+        filled = codes if first is None else Filled.learnt(codes, first).values
         if model.estimator == "discrete":
             filled = np.clip(filled.round(), 0, np.fmax.reduce(codes, axis=1, initial=0)[:, None])
         return cls(codes, filled, rows, allowed, model)
@@ -74,7 +77,8 @@ class SourceSelection:
     def measure(self, target: int, candidates: Array, given: Array, surrogates: int = 0) -> Array:
         """I(candidate; target | given) for columns (candidate, width). With `surrogates`, for so many copies
         of one candidate that are shifted circularly in time."""
-        rows = self.rows[np.isfinite(self.codes[target, self.rows])]
+        needed = self.codes[target, self.rows] + lagged(self.filled, self.rows, given).sum(axis=0)
+        rows = self.rows[np.isfinite(needed)]
         if self.model.estimator == "neighbours" and len(rows) > self.model.max_rows:
             rows = rows[np.linspace(0, len(rows) - 1, self.model.max_rows).astype(int)]
         if len(rows) <= self.model.neighbours:
