@@ -11,8 +11,8 @@ from typing import Any
 
 import click
 
-from glarp_dask import __version__
 from glarp_dask._core.errors import DataWarning, InputError, RunError, log
+from glarp_dask._version import __version__
 
 # Each is the `command` of the module of its name.
 COMMANDS = {

@@ -11,11 +11,11 @@ import pandas as pd
 import xarray as xr
 from pydantic import Field
 
-from glarp_dask import __version__
 from glarp_dask._core.errors import InputError, name_some
 from glarp_dask._core.files import PathLike, atomic_folder, writing
 from glarp_dask._core.options import Options
 from glarp_dask._core.types import Array
+from glarp_dask._version import __version__
 from glarp_dask.data.readers.grids.layout import grid_of
 from glarp_dask.data.readers.grids.write import write_grid
 from glarp_dask.data.readers.image_options import Files, file_list

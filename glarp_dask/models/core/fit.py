@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask import __version__
 from glarp_dask._core.errors import InputError, collect_warnings, name_some, warn
 from glarp_dask._core.files import names_store
+from glarp_dask._version import __version__
 from glarp_dask.data.prepare.preparation import Preparation, known_horizon, takes_logarithms
 from glarp_dask.data.prepare.units import independent_paths
 from glarp_dask.data.series import as_series, fingerprint
