@@ -1,6 +1,7 @@
 """`glarp backtest INPUT... --model SPEC --model SPEC`."""
 
 import shlex
+import sys
 from typing import Any
 
 import click
@@ -9,7 +10,7 @@ from glarp_dask._core.errors import InputError, log
 from glarp_dask._core.files import names_store
 from glarp_dask.cli.flags import Command, Flag, flags
 from glarp_dask.cli.shared import data_on_workers, inputs_argument, placement_flags, reading_flags, show_table
-from glarp_dask.evaluate.backtest import backtest
+from glarp_dask.evaluate.backtest import TABLES, backtest
 from glarp_dask.evaluate.folds import BacktestOptions
 from glarp_dask.models.core.model import model_class
 
@@ -32,10 +33,22 @@ from glarp_dask.models.core.model import model_class
     "--graph", metavar="FILE", help="The true network: a source,target table, a matrix or a stored fit."
 )
 @click.option(
-    "-o", "--output", metavar="FILE", help="A .zarr store with everything, or a table of the scores."
+    "-o", "--output", metavar="FILE", help="A .zarr store with everything, or a file for the table."
+)
+@click.option(
+    "--table",
+    type=click.Choice(TABLES),
+    default="scores",
+    show_default=True,
+    help="Which table to print or write. `glarp export` writes them all from a store.",
 )
 def command(
-    inputs: tuple[str, ...], specs: tuple[str, ...], graph: str | None, output: str | None, **groups: Any
+    inputs: tuple[str, ...],
+    specs: tuple[str, ...],
+    graph: str | None,
+    output: str | None,
+    table: str,
+    **groups: Any,
 ) -> None:
     """Score models on the same stretches of the future, beside the last value and a seasonal baseline."""
     models = {spec: _model(spec) for spec in specs}
@@ -48,9 +61,14 @@ def command(
         result = backtest(data, models, graph=graph, **groups["options"])
     if stored:
         result.save(stored)
+    if table != "scores":
+        show_table(getattr(result, table), None if stored else output)
+    elif stored or (sys.stdout.isatty() and not output):
         click.echo(result)
-        return log.info("Saved to %s.", stored)
-    return show_table(result.scores.merge(result.graph, how="left") if graph else result.scores, output)
+    else:
+        show_table(result.scores.merge(result.graph, how="left") if graph else result.scores, output)
+    if stored:
+        log.info("Saved to %s.", stored)
 
 
 def _model(spec: str) -> Any:

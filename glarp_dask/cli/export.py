@@ -6,7 +6,7 @@ import click
 
 from glarp_dask._core.errors import log
 from glarp_dask.cli.flags import Command, flags
-from glarp_dask.models.core.model import load
+from glarp_dask.evaluate.stored import load
 from glarp_dask.report.export import ExportOptions, export
 
 
@@ -15,6 +15,6 @@ from glarp_dask.report.export import ExportOptions, export
 @click.argument("result")
 @click.option("-o", "--output", required=True, metavar="FOLDER", help="A new folder, or an earlier export.")
 def command(result: str, output: str, options: dict[str, Any]) -> None:
-    """Write a stored fit as tables, and as maps in the format and geometry of its input."""
+    """Write a stored fit or backtest as tables, and a fit's maps in the format and geometry of its input."""
     files = export(load(result), output, **options)
     log.info("Wrote to %s: %s.", output, ", ".join(file.name for file in files))

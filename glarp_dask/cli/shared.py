@@ -15,6 +15,7 @@ from glarp_dask.data.read import read
 from glarp_dask.data.readers.options import ReadOptions
 from glarp_dask.engine.clusters.placement import Placement, placed
 from glarp_dask.engine.tasks import shared_folder
+from glarp_dask.evaluate.table_text import wrapped
 from glarp_dask.report.tables import write_csv, write_table
 
 _ROWS_ON_SCREEN = 30
@@ -56,7 +57,7 @@ def show_table(table: pd.DataFrame, output: str | None = None) -> None:
     elif not sys.stdout.isatty():
         write_csv(table, sys.stdout)
     else:
-        click.echo(table.head(_ROWS_ON_SCREEN).to_string(index=False, float_format="{:.4g}".format))
+        click.echo(wrapped(table.head(_ROWS_ON_SCREEN)))
         if len(table) > _ROWS_ON_SCREEN:
             log.info(
                 "... and %s more rows. Use -o FILE, or a pipe, for all.", f"{len(table) - _ROWS_ON_SCREEN:,}"

@@ -1,7 +1,7 @@
 """Scoring any set of models on the same stretches of the future."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any
 
@@ -17,14 +17,20 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.series import as_series
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import map_blocks, share, thread_count
+from glarp_dask.evaluate.baselines import Baseline, choose_baselines, usual_season
 from glarp_dask.evaluate.folds import BacktestOptions, Fold, make_folds
+from glarp_dask.evaluate.kept_forecasts import kept_columns, label_forecasts, tidy_forecasts
+from glarp_dask.evaluate.score_tables import score_tables
 from glarp_dask.evaluate.stored import StoredTables
-from glarp_dask.evaluate.trials import MEASURES, RECALLS, Setting, Trial, run_trial, usual_season
+from glarp_dask.evaluate.table_text import wrapped
+from glarp_dask.evaluate.trials import MEASURES, RECALLS, Setting, Trial, run_trial
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.model import Model, load
 from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.models.core.network.pairs import as_pair_table, pair_values
 from glarp_dask.models.core.registry import model_name
+
+TABLES = ("scores", "folds", "by_series", "forecasts", "graph", "precision_recall")
 
 _READ_FROM_ALL_STEPS = ("detrend", "standardize", "high_pass", "confounds", "threshold")
 
@@ -45,26 +51,33 @@ class Backtest(StoredTables):
     """With a true graph: `model, recall, precision`."""
     settings: dict[str, Any]
     warnings: list[str]
+    by_series: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """The scores for each model and series, over all folds and horizons."""
+    forecast_arrays: xr.Dataset = field(default_factory=xr.Dataset)
+    """`forecasts` as arrays over (model, origin, horizon, series), which is how they are stored."""
+
+    @property
+    def forecasts(self) -> pd.DataFrame:
+        """A row for each forecast: `model, fold, origin, time, horizon, series, observed, mean, median`, and
+        the band's `lower` and `upper` ends. `origin` is the last time that the forecast saw.
+        """
+        return tidy_forecasts(self.forecast_arrays)
 
     def __repr__(self) -> str:
         folds = self.settings["folds"]
         title = (
             f"Backtest over {folds:,} fold{'s' * (folds > 1)}; bands should cover {self.settings['band']:g}"
         )
-        tables = (
-            table.to_string(index=False, float_format="{:.4g}".format)
-            for table in (self.scores, self.graph)
-            if len(table)
-        )
-        return "\n\n".join([title, *tables])
+        return "\n\n".join([title, *(wrapped(table) for table in (self.scores, self.graph) if len(table))])
 
 
 def backtest(data: Any, models: Any, *, graph: Any = None, **options: Any) -> Backtest:
     """Fit `models` (one, a list, or a mapping of names) to the past of each fold, and score their forecasts.
 
-    The last value and the value one season ago are scored beside them. `graph` is the true network: a
-    (target, source) matrix, a table of `source, target` pairs, a fit, or a file with one of those.
-    The options are `test`, `folds`, `window`, `horizon`, `origins`, `season`, `band`, `quantile` and `seed`.
+    The last value, the value one season ago and, for scans, SVD + VAR are scored beside them. `graph` is the
+    true network: a (target, source) matrix, a table of `source, target` pairs, a fit, or a file with one of
+    those. The options are `test`, `folds`, `window`, `horizon`, `origins`, `season`, `band`, `quantile`,
+    `components`, `keep` and `seed`.
     """
     chosen = BacktestOptions(**options)
     with collect_warnings() as notes:
@@ -72,28 +85,32 @@ def backtest(data: Any, models: Any, *, graph: Any = None, **options: Any) -> Ba
         _warn_of_leaks(data)
         folds, named = make_folds(data, chosen), _named(models)
         season = chosen.season or usual_season(data, folds[0].training.stop - folds[0].training.start)
-        forecasters = named | {"last value": 1} | ({f"seasonal ({season})": season} if season else {})
-        n_cells = sum(len(fold.origins) for fold in folds) * chosen.horizon * data.shape[1]
+        baselines = choose_baselines(data, season, chosen.components)
+        forecasters = named | {name: each for name, each in baselines.items() if name not in named}
+        n_per_series = len(forecasters) * sum(len(fold.origins) for fold in folds) * chosen.horizon
         require_memory(
-            16 * len(MEASURES) * len(forecasters) * n_cells, "These scores", "Give a smaller `test`."
+            8 * len(MEASURES) * n_per_series * data.shape[1], "These scores", "Give a smaller `test`."
         )
-        setting = Setting(data, chosen, None if graph is None else _true_graph(graph, data.indexes["series"]))
-        results = _run(forecasters, folds, setting)
+        truth = None if graph is None else _true_graph(graph, data.indexes["series"])
+        kept = kept_columns(data.shape[1], n_per_series, chosen.keep)
+        results = _run(forecasters, folds, Setting(data, chosen, truth, kept))
         if not results.keys() & named.keys():
             raise InputError(f"No model could be scored. {notes[-1]}")
-    observed = [
-        np.asarray(data.data[fold.origins[0] : fold.origins[-1] + chosen.horizon], float) for fold in folds
-    ]
-    cells = [{name: each[index]["cells"] for name, each in results.items()} for index in range(len(folds))]
-    pooled = {name: np.concatenate([fold[name] for fold in cells], axis=1) for name in results}
-    by_fold = {number: _table(*pair) for number, pair in enumerate(zip(cells, observed, strict=True), 1)}
+    # Taking the cells out of the results frees them before the forecasts are joined.
+    overall, by_fold, by_series = score_tables(_take(results, "cells"), data, folds, season or 1)
     return Backtest(
-        _table(pooled, np.concatenate(observed)),
-        pd.concat(by_fold, names=["fold"]).reset_index("fold").reset_index(drop=True),
+        overall,
+        by_fold,
         *_graph_tables(results),
         dict(chosen) | {"season": season, "data": data.attrs.get("reading", "")},
         [*data.attrs.get("notes", ()), *notes],
+        by_series,
+        label_forecasts(_take(results, "forecasts"), data, folds, kept),
     )
+
+
+def _take(results: Mapping[str, list[State]], key: str) -> dict[str, list[Array]]:
+    return {name: [result.pop(key) for result in each] for name, each in results.items()}
 
 
 def _named(models: Any) -> dict[str, Any]:
@@ -115,7 +132,7 @@ def _named(models: Any) -> dict[str, Any]:
 def _run(forecasters: Mapping[str, Any], folds: Sequence[Fold], setting: Setting) -> dict[str, list[State]]:
     """Each forecaster's result for each fold. One that fails anywhere is left out, with a warning."""
     trials = [Trial(model, fold) for model in forecasters.values() for fold in folds]
-    if sum(not isinstance(trial.model, int) for trial in trials) >= thread_count():
+    if sum(not isinstance(trial.model, Baseline) for trial in trials) >= thread_count():
         found = map_blocks(run_trial, trials, share(setting), label="Backtesting")
     else:  # too few to fill the workers, so let each fit use them all in turn
         found = [run_trial(trial, setting) for trial in trials]
@@ -128,24 +145,6 @@ def _run(forecasters: Mapping[str, Any], folds: Sequence[Fold], setting: Setting
             for note in each[-1]["warnings"]:
                 warn(f"{name!r}: {note}")
     return results
-
-
-def _table(cells: Mapping[str, Array], observed: Array) -> pd.DataFrame:
-    """From each model's (measure, origin, horizon, series), and the (time, series) values of the test
-    period.
-    """
-    common = ~np.any([np.isnan(each[0]) for each in cells.values()], axis=0)
-    variance = pd.DataFrame(observed).var(ddof=0).to_numpy()
-    variance = np.where(variance > 0, variance, np.nan)
-    rows = []
-    for name, each in cells.items():
-        for step in range(common.shape[1]):
-            scored = common[:, step]
-            means = pd.DataFrame(each[:, :, step][:, scored].T, columns=list(MEASURES)).mean()
-            relative = pd.Series((each[0, :, step] / variance)[scored]).mean()
-            errors = {"rmse": np.sqrt(means.pop("squared_error")), "normalised_rmse": np.sqrt(relative)}
-            rows.append({"model": name, "horizon": step + 1, **errors, **means, "cells": int(scored.sum())})
-    return pd.DataFrame(rows)
 
 
 def _graph_tables(results: Mapping[str, list[State]]) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -45,6 +45,18 @@ class BacktestOptions(Options):
     )
     band: Share = Field(default=0.9, description="The central band whose coverage is measured.")
     quantile: Share = Field(default=0.95, description="The level of the quantile loss.")
+    components: int | None = Field(
+        default=None,
+        ge=0,
+        description="Components of the baseline SVD + VAR; 0 leaves it out. Default: for scans, those above "
+        "the noise.",
+    )
+    keep: int = Field(
+        default=5_000_000,
+        ge=0,
+        description="Most forecasts to keep, over all models. If there are more, those of evenly spaced "
+        "series are kept. The scores always cover every series.",
+    )
     seed: Seed = 0
 
 
@@ -52,6 +64,10 @@ class Fold(NamedTuple):
     training: slice
     origins: Array
     """The first row of each forecast, which sees only the rows before it."""
+
+    def rows(self, horizon: int) -> Array:
+        """(origin, horizon): the rows that are forecast."""
+        return self.origins[:, None] + np.arange(horizon)
 
 
 def make_folds(data: xr.DataArray, options: BacktestOptions) -> list[Fold]:

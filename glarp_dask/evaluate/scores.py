@@ -11,10 +11,12 @@ import numpy as np
 
 from glarp_dask._core.errors import InputError
 from glarp_dask._core.types import Array
+from glarp_dask.evaluate.closed_forms import exact_crps
 from glarp_dask.families.predictive import Predictive, Simulated
 
 Axis = int | tuple[int, ...] | None
 
+_DECILES = np.arange(1, 10) / 10
 _CRPS_LEVELS = 64
 _LEVELS_AT_ONCE = 8
 
@@ -34,8 +36,28 @@ def quantile_loss(forecast: Predictive, observed: Array, level: float = 0.95, ax
     return _mean(_pinball(observed - forecast.quantiles([level])[0], level), axis)
 
 
+def decile_loss(forecast: Predictive, observed: Array, axis: Axis = None) -> Any:
+    """Twice the mean of the quantile losses at 0.1, 0.2, ..., 0.9."""
+    weights = np.full(len(_DECILES), 2 / len(_DECILES))
+    return _mean(_sum_of_pinballs(forecast, observed, _DECILES, weights), axis)
+
+
+def weighted_quantile_loss(forecast: Predictive, observed: Array, axis: Axis = None) -> Any:
+    """`decile_loss` over the mean of |x| in the same cells, and NaN where that is zero."""
+    losses = decile_loss(forecast, observed, axis=())
+    return ratio(_mean(losses, axis), _mean(np.where(np.isnan(losses), np.nan, np.abs(observed)), axis))
+
+
+def ratio(numerator: Any, denominator: Any) -> Any:
+    """The quotient, or NaN where the denominator is not positive."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return numerator / np.where(denominator > 0, denominator, np.nan)
+
+
 def crps(forecast: Predictive, observed: Array, axis: Axis = None) -> Any:
-    """The mean of ∫ (F(y) − [x ≤ y])² dy, computed as twice the quantile loss integrated over its level."""
+    """The mean of ∫ (F(y) − [x ≤ y])² dy, which is twice the quantile loss integrated over its level."""
+    if (exact := exact_crps(forecast, observed)) is not None:
+        return _mean(exact, axis)
     if forecast.discrete and not isinstance(forecast, Simulated):  # whose quantiles cost less than its cdf
         reach = np.nanmax(np.fmax(forecast.quantiles([1 - 1e-6])[0], observed), initial=0)
         if reach < _CRPS_LEVELS:  # for small counts the integral is a short sum, and exact
@@ -44,12 +66,7 @@ def crps(forecast: Predictive, observed: Array, axis: Axis = None) -> Any:
             )
             return _mean(np.asarray(sum(gap**2 for gap in gaps)), axis)
     nodes, weights = np.polynomial.legendre.leggauss(_CRPS_LEVELS)  # dense in the tails
-    total = np.zeros(np.shape(observed))
-    for part in np.split(np.arange(_CRPS_LEVELS), _CRPS_LEVELS // _LEVELS_AT_ONCE):
-        levels = (nodes[part] + 1) / 2
-        losses = _pinball(observed - forecast.quantiles(levels.tolist()), levels[:, None, None])
-        total += np.tensordot(weights[part], losses, axes=1)
-    return _mean(total, axis)
+    return _mean(_sum_of_pinballs(forecast, observed, (nodes + 1) / 2, weights), axis)
 
 
 def pit(forecast: Predictive, observed: Array, seed: int = 0) -> Array:
@@ -134,6 +151,16 @@ def _pit_range(forecast: Predictive, observed: Array) -> tuple[Array, Array]:
     upto = np.where(np.isnan(observed), np.nan, forecast.cdf(observed))
     just_below = np.ceil(observed) - 1 if forecast.discrete else np.nextafter(observed, -np.inf)
     return np.minimum(forecast.cdf(just_below), upto), upto
+
+
+def _sum_of_pinballs(forecast: Predictive, observed: Array, levels: Array, weights: Array) -> Array:
+    """(time, series): the weighted sum of the quantile losses at `levels`, taken a few at a time."""
+    total = np.zeros(np.shape(observed))
+    for start in range(0, len(levels), _LEVELS_AT_ONCE):
+        part = slice(start, start + _LEVELS_AT_ONCE)
+        losses = _pinball(observed - forecast.quantiles(levels[part].tolist()), levels[part, None, None])
+        total += np.tensordot(weights[part], losses, axes=1)
+    return total
 
 
 def _pinball(excess: Array, level: Array | float) -> Array:

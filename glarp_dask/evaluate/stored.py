@@ -15,7 +15,7 @@ _KINDS = {"backtest": "backtest:Backtest", "comparison": "compare:Comparison"}
 
 @dataclass(frozen=True, repr=False, eq=False)
 class StoredTables:
-    """A record whose fields are DataFrames and plain values."""
+    """A record whose fields are DataFrames, Datasets and plain values."""
 
     _kind: ClassVar[str]
 
@@ -32,6 +32,7 @@ class StoredTables:
             for name, table in values.items()
             if isinstance(table, pd.DataFrame)
         }
+        groups |= {name: value for name, value in values.items() if isinstance(value, xr.Dataset)}
         plain = {name: value for name, value in values.items() if name not in groups}
         write_store(xr.Dataset(attrs={"values": plain}), path, kind=self._kind, groups=groups)
 
@@ -46,6 +47,8 @@ def load(path: str | PathLike[str]) -> Any:
     groups = {group: open_store(path, group=group) for group in store_groups(path)}
     tables = {
         group: pd.DataFrame({column: stored[column].values for column in stored.attrs["columns"]})
+        if "columns" in stored.attrs
+        else stored
         for group, stored in groups.items()
     }
     record = resolve_name(f"glarp_dask.evaluate.{_KINDS[kind]}")

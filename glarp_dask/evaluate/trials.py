@@ -4,31 +4,27 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from glarp_dask._core.errors import InputError, collect_warnings
 from glarp_dask._core.types import Array
-from glarp_dask.data.prepare.calendar import ages
-from glarp_dask.data.time.clock import step_seconds
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.evaluate import scores
+from glarp_dask.evaluate.baselines import Baseline
 from glarp_dask.evaluate.folds import BacktestOptions, Fold
-from glarp_dask.families import FAMILIES
-from glarp_dask.families.predictive import Conditional, Predictive
+from glarp_dask.families.predictive import Predictive
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.forecasts import ForecastOptions
 from glarp_dask.models.core.model import Model
 from glarp_dask.models.core.network.fit import NetworkFit
-from glarp_dask.models.glarp.covariates import PERIOD_SECONDS
 
-MEASURES = ("squared_error", "log_score", "crps", "quantile_loss", "coverage")
+MEASURES = ("mean", "absolute_error", "log_score", "crps", "quantile_loss", "coverage", "decile_loss")
+PARTS = ("mean", "median", "lower", "upper")
 RECALLS = np.linspace(0.02, 1, 50)
 
 
 class Trial(NamedTuple):
-    model: Model | int
-    """A model, or the period of a baseline."""
+    model: Model | Baseline
     fold: Fold
 
 
@@ -37,59 +33,84 @@ class Setting:
     data: xr.DataArray
     options: BacktestOptions
     graph: Array | None
+    kept: Array
+    """The columns, in order, of the series whose forecasts are kept."""
 
 
 def run_trial(trial: Trial, setting: Setting) -> State:
-    """`cells` (measure, origin, horizon, series) and any graph scores, or the `failure` of the model."""
+    """The arrays of `_Sheet` and any graph scores, or the `failure` of the model."""
     model, fold = trial
     options = setting.options
     data = setting.data[: fold.origins[-1] + options.horizon].compute(scheduler="synchronous")
-    observed = np.asarray(data.values[fold.origins[:, None] + np.arange(options.horizon)], dtype=float)
-    if isinstance(model, int):
-        forecast = seasonal_naive(data, fold, options.horizon, model)
-        cells = _measure(forecast, observed.reshape(-1, data.shape[1]), options)
-        if not np.nansum(observed % 1):  # a density would look far better than a count model's probability
-            cells[MEASURES.index("log_score")] = np.nan
-        return {"cells": cells.reshape(-1, *observed.shape), "warnings": np.array([], str)}
+    sheet = _Sheet(np.asarray(data.values[fold.rows(options.horizon)], dtype=float), setting)
+    graph_scores: State = {}
     with collect_warnings(quiet=True) as notes:
         try:
-            fit = model.fit(data[fold.training])
-            result = {"cells": _forecast_cells(fit, data, observed, fold, options)}
-            if setting.graph is not None and isinstance(fit, NetworkFit):
-                result |= _graph_scores(fit.scores(), setting.graph, data)
+            if isinstance(model, Baseline):
+                _enter_baseline(sheet, model.forecast(data, fold, options.horizon))
+            else:
+                fit = model.fit(data[fold.training])
+                _enter_fit(sheet, fit, data, fold, options)
+                if setting.graph is not None and isinstance(fit, NetworkFit):
+                    graph_scores = _graph_scores(fit.scores(), setting.graph, data)
         except InputError as error:
             return {"failure": str(error)}
-    return result | {"warnings": np.array(notes, str)}
+    return {
+        "cells": sheet.cells,
+        "forecasts": sheet.forecasts,
+        "warnings": np.array(notes, str),
+    } | graph_scores
 
 
-def _forecast_cells(
-    fit: Fit, data: xr.DataArray, observed: Array, fold: Fold, options: BacktestOptions
-) -> Array:
-    cells = np.full((len(MEASURES), *observed.shape), np.nan)
-    columns, begin = fit._forecast_columns, fold.training.start
-    if options.horizon == 1:
-        forecast = fit._predictive(data[begin:])[0].last(len(observed))
-        cells[:, :, 0, columns] = _measure(forecast, observed[:, 0, columns], options)
-        return cells
-    for index, origin in enumerate(fold.origins):
-        wanted = ForecastOptions(horizon=options.horizon, seed=options.seed + int(origin))
-        forecast = fit._predictive_ahead(wanted, data[begin:origin])[0]
-        cells[:, index][..., columns] = _measure(forecast, observed[index][:, columns], options)
-    return cells
+class _Sheet:
+    """A trial's `cells`, (measure, origin, horizon, series), and `forecasts`, (part, origin, horizon, kept).
 
+    They are in the order of `MEASURES` and `PARTS`, and NaN until a forecast is entered.
+    """
 
-def _measure(forecast: Predictive, observed: Array, options: BacktestOptions) -> Array:
-    """(measure, time, series), in the order of `MEASURES`."""
-    with np.errstate(over="ignore"):
-        return np.array(
-            [
-                scores.rmse(forecast, observed, axis=()) ** 2,
+    def __init__(self, observed: Array, setting: Setting) -> None:
+        self.observed, self._options, self._kept = observed, setting.options, setting.kept
+        self.cells = np.full((len(MEASURES), *observed.shape), np.nan)
+        self.forecasts = np.full((len(PARTS), *observed.shape[:2], len(setting.kept)), np.nan)
+
+    def enter(self, forecast: Predictive, origins: slice, columns: Array) -> None:
+        """Score a forecast whose rows are (origin · horizon), of the series at `columns`."""
+        shape = self.observed[origins].shape[:2]
+        observed = self.observed[origins][..., columns].reshape(-1, len(columns))
+        options, is_kept = self._options, np.isin(columns, self._kept)
+        with np.errstate(over="ignore"):
+            mean = forecast.mean()
+            quantiles = forecast.quantiles([0.5, (1 - options.band) / 2, (1 + options.band) / 2])
+            measures = (
+                mean,
+                np.abs(observed - quantiles[0]),
                 scores.log_score(forecast, observed, axis=()),
                 scores.crps(forecast, observed, axis=()),
                 scores.quantile_loss(forecast, observed, options.quantile, axis=()),
                 scores.coverage(forecast, observed, options.band, axis=()),
-            ]
-        )
+                scores.decile_loss(forecast, observed, axis=()),
+            )
+        for cells, values in zip(self.cells, measures, strict=True):
+            cells[origins][..., columns] = values.reshape(*shape, len(columns))
+        places = np.searchsorted(self._kept, columns[is_kept])
+        for part, values in zip(self.forecasts, (mean, *quantiles), strict=True):
+            part[origins][..., places] = values[:, is_kept].reshape(*shape, len(places))
+
+
+def _enter_baseline(sheet: _Sheet, forecast: Predictive) -> None:
+    sheet.enter(forecast, slice(None), np.arange(sheet.observed.shape[-1]))
+    if not np.nansum(sheet.observed % 1):  # a density would look far better than a count model's probability
+        sheet.cells[MEASURES.index("log_score")] = np.nan
+
+
+def _enter_fit(sheet: _Sheet, fit: Fit, data: xr.DataArray, fold: Fold, options: BacktestOptions) -> None:
+    columns, begin = fit._forecast_columns, fold.training.start
+    if options.horizon == 1:
+        sheet.enter(fit._predictive(data[begin:])[0].last(len(fold.origins)), slice(None), columns)
+        return
+    for index, origin in enumerate(fold.origins):
+        wanted = ForecastOptions(horizon=options.horizon, seed=options.seed + int(origin))
+        sheet.enter(fit._predictive_ahead(wanted, data[begin:origin])[0], slice(index, index + 1), columns)
 
 
 def _graph_scores(found: xr.DataArray, graph: Array, data: xr.DataArray) -> State:
@@ -100,30 +121,3 @@ def _graph_scores(found: xr.DataArray, graph: Array, data: xr.DataArray) -> Stat
         "average_precision": curve.average_precision,
         "precision": curve.precision[np.searchsorted(curve.recall, RECALLS - 1e-12)],
     }
-
-
-def usual_season(data: xr.DataArray, n_trained: int) -> int | None:
-    """In steps, the shortest of day, week and year that has several steps and was seen twice."""
-    step = step_seconds(data) or np.inf
-    periods = (round(seconds / step) for seconds in PERIOD_SECONDS.values())
-    return next((period for period in periods if 2 <= period <= n_trained / 2), None)
-
-
-def seasonal_naive(data: xr.DataArray, fold: Fold, horizon: int, period: int) -> Conditional:
-    """x̂_t = the last known value a whole number of periods back, for the rows (origin · horizon, series).
-
-    The band is Gaussian, with the root mean square of the same errors within the segments of training.
-    """
-    values, age = np.asarray(data, dtype=float), ages(data)[fold.training]
-    known = pd.DataFrame(values).groupby(np.arange(len(values)) % period).ffill().to_numpy()
-    steps = np.arange(horizon)
-    distances = period * (steps // period + 1)
-    rows = fold.origins[:, None] + steps - distances
-    mean = np.where(rows[..., None] >= 0, known[np.maximum(rows, 0)], np.nan)
-    training = pd.DataFrame(values[fold.training])
-    spreads = {
-        distance: np.sqrt((training.diff(distance)[age >= distance] ** 2).mean())
-        for distance in set(distances.tolist())
-    }
-    spread = np.tile([spreads[distance] for distance in distances.tolist()], (len(rows), 1))
-    return Conditional(FAMILIES["gaussian"], mean.reshape(spread.shape), np.maximum(spread, 1e-12))

@@ -1,8 +1,8 @@
-"""Any fit as a folder that other programs open: tables, and maps in the format of its input."""
+"""Any fit or backtest as a folder that other programs open: tables, and maps in the format of its input."""
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from glarp_dask.data.readers.grids.layout import grid_of
 from glarp_dask.data.readers.grids.write import write_grid
 from glarp_dask.data.readers.image_options import Files, file_list
 from glarp_dask.data.readers.images.geometry import geometry_kind, image_layout, is_image, region_sizes
+from glarp_dask.evaluate.backtest import TABLES, Backtest
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.network.fit import HasGraph, NetworkFit
 from glarp_dask.report.graph_files import has_places, write_geojson
@@ -41,9 +42,14 @@ class ExportOptions(Options):
     )
 
 
-def export(fit: Fit, folder: PathLike, **options: Any) -> list[Path]:
+def export(fit: Fit | Backtest, folder: PathLike, **options: Any) -> list[Path]:
     """Write the folder whole or not at all, and list its files. Only an earlier export is replaced."""
     wanted = ExportOptions(**options)
+    if not isinstance(fit, Fit | Backtest):
+        raise InputError(f"Cannot export a {type(fit).__name__}. Give a fit or a backtest.")
+    if isinstance(fit, Backtest):
+        tables = {name: table for name in TABLES if len(table := getattr(fit, name))}
+        return _write_folder(folder, tables, {"warnings": fit.warnings})
     variables = _per_series(fit, wanted.threshold)
     tables = _tables(fit, variables)
     series, attrs = variables["series"], fit._dataset.attrs["data"]
@@ -53,24 +59,35 @@ def export(fit: Fit, folder: PathLike, **options: Any) -> list[Path]:
                 f"'atlas' names the maps of loadings, which a {type(fit.model).__name__} fit lacks."
             )
         tables["overlap"] = overlap(variables["loadings_thresholded"], attrs, file_list(wanted.atlas))
-    with writing(folder):
-        _require_replaceable(folder)
-    with atomic_folder(folder) as unfinished:
-        for name, table in tables.items():
-            write_table(table, unfinished / f"{_file_name(name)}.csv")
+
+    def write_maps(unfinished: Path) -> None:
         if is_image(attrs):
             _write_images(variables, attrs, unfinished)
         elif (grid := grid_of(series, attrs)) or has_places(series):
             write_grid(variables, attrs, unfinished / ("maps.nc" if grid else "stations.nc"))
         if isinstance(fit, NetworkFit) and has_places(series):
             write_geojson(tables["edges"], series, unfinished / "edges.geojson")
+
+    about = {"model": type(fit.model).__name__, "threshold": wanted.threshold, "warnings": list(fit.warnings)}
+    return _write_folder(folder, tables, about, write_maps)
+
+
+def _write_folder(
+    folder: PathLike,
+    tables: Mapping[str, pd.DataFrame],
+    about: dict[str, Any],
+    write_maps: Callable[[Path], None] | None = None,
+) -> list[Path]:
+    """Write the tables, any maps, and a manifest that holds `about`."""
+    with writing(folder):
+        _require_replaceable(folder)
+    with atomic_folder(folder) as unfinished:
+        for name, table in tables.items():
+            write_table(table, unfinished / f"{_file_name(name)}.csv")
+        if write_maps:
+            write_maps(unfinished)
         names = sorted(file.name for file in unfinished.iterdir())
-        manifest = {
-            "format_version": FORMAT_VERSION,
-            "glarp_version": __version__,
-            "model": type(fit.model).__name__,
-        }
-        manifest |= {"threshold": wanted.threshold, "warnings": list(fit.warnings), "files": names}
+        manifest = {"format_version": FORMAT_VERSION, "glarp_version": __version__, **about, "files": names}
         (unfinished / _MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n")
     return [Path(folder, name) for name in (*names, _MANIFEST)]
 

@@ -17,6 +17,7 @@ from glarp_dask.evaluate.stored import load
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.network.fit import HasGraph
 from glarp_dask.report import charts
+from glarp_dask.report.backtest_pictures import held_out_pictures, series_pictures
 from glarp_dask.report.checks import check_pictures, forecast_pictures
 from glarp_dask.report.pictures import Picture, main_pictures, series_table
 
@@ -101,6 +102,11 @@ def _of_backtest(result: Backtest) -> Contents:
             scores,
         )
     ]
+    if len(result.by_series):  # which the earliest stores lack
+        sections += [
+            PageSection("Series", list(series_pictures(result)), _worst_first(result.by_series)),
+            PageSection("Forecasts", list(held_out_pictures(result))),
+        ]
     if settings["folds"] > 1:
         figure = charts.by_model_figure(result.folds.query("horizon == 1"), "fold", measures[:2])
         sections.append(
@@ -117,6 +123,13 @@ def _of_backtest(result: Backtest) -> Contents:
         for measure in measures[:2]
     }
     return Contents("Backtest", result.warnings, facts, sections, _backtest_methods(settings), settings)
+
+
+def _worst_first(by_series: pd.DataFrame) -> pd.DataFrame:
+    """Each model's series by their CRPS over the last value's, which is the first score shown."""
+    table = by_series.set_index(["model", "series", "relative_crps", "relative_rmse"]).reset_index()
+    order = pd.factorize(table["model"])[0]
+    return table.iloc[np.lexsort((-table["relative_crps"], order))]
 
 
 def _of_comparison(result: Comparison) -> Contents:
@@ -167,7 +180,8 @@ def _backtest_methods(settings: Mapping[str, Any]) -> str:
         f"{folds:,} fold{'s' * (folds > 1)}. "
         "Before each fold, every model was prepared, tuned and fitted on earlier steps alone. Scores are "
         "averages over the cells that all models forecast. "
-        "The baselines repeat the last value or the last season, with Gaussian bands."
+        "The baselines repeat the last value or the last season, or fit an autoregression to the principal "
+        "components (SVD + VAR). Their bands are Gaussian."
     ).strip()
 
 

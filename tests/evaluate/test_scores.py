@@ -7,7 +7,7 @@ from sklearn import metrics
 from glarp_dask import InputError
 from glarp_dask.evaluate import scores
 from glarp_dask.families import FAMILIES
-from glarp_dask.families.predictive import Conditional
+from glarp_dask.families.predictive import Conditional, Predictive
 
 
 def drawn(family, level=0.0):
@@ -63,3 +63,39 @@ def test_graph_scores_match_scikit_learn_with_ties_lags_and_labels():
     assert scores.edge_auc(shuffled, labelled) == pytest.approx(metrics.roc_auc_score(*pairs))
     with pytest.raises(InputError, match="needs both"):
         scores.edge_auc(evidence, np.eye(12))
+
+
+@pytest.mark.parametrize("size", [0.01, 0.3, 1, 7, 1e5, np.inf])
+@pytest.mark.parametrize("mean", [1e-4, 0.5, 20, 900])
+def test_the_crps_of_counts_equals_its_defining_sum(mean, size):
+    peer = stats.poisson(mean) if np.isinf(size) else stats.nbinom(size, size / (size + mean))
+    x = np.array([[0, 1, np.ceil(mean), 3 * np.ceil(mean), np.nan]])
+    family = FAMILIES["poisson" if np.isinf(size) else "negative_binomial"]
+    forecast = Conditional(family, np.full(x.shape, np.log(mean)), np.array(min(size, 1e5)))
+    counts = np.arange(peer.ppf(1 - 1e-6) + 3 * mean + 10)[:, None]
+    exact = ((peer.cdf(counts) - (x <= counts)) ** 2).sum(axis=0)
+    found = scores.crps(forecast, x, axis=())[0]
+    assert found[:-1] == pytest.approx(exact[:-1], rel=1e-5, abs=1e-9)
+    assert np.isnan(found[-1])
+
+
+@pytest.mark.parametrize(("family", "level"), [("gaussian", 0), ("poisson", 0), ("negative_binomial", 5)])
+def test_the_crps_from_quantiles_is_near_the_closed_form(family, level):
+    forecast, x = drawn(family, level)
+    disguised = Predictive.last(forecast, 100)
+    assert scores.crps(disguised, x[-100:]) == pytest.approx(
+        scores.crps(forecast.last(100), x[-100:]), rel=2e-3
+    )
+
+
+def test_the_weighted_quantile_loss_matches_scikit_learn():
+    forecast, x = drawn("gaussian")
+    x[0], x[:, 3] = np.nan, 0
+    used = ~np.isnan(x)
+    losses = [
+        metrics.mean_pinball_loss(x[used], stats.norm.ppf(level, forecast.eta[used]), alpha=level)
+        for level in np.arange(1, 10) / 10
+    ]
+    expected = 2 * np.mean(losses) / np.abs(x[used]).mean()
+    assert scores.weighted_quantile_loss(forecast, x) == pytest.approx(expected)
+    assert np.isnan(scores.weighted_quantile_loss(forecast, x, axis=0)).tolist() == [False] * 3 + [True]

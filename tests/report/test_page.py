@@ -87,7 +87,13 @@ def test_a_network_can_be_searched_and_sorted_and_names_stay_text(opened, counts
 def test_backtests_and_comparisons(opened, counts, tmp_path):
     models = {NAMES[3]: gd.GLARP(family="poisson"), NAMES[0]: gd.EventRate()}
     gd.backtest(counts, models, folds=2, horizon=2, origins=2, graph=np.tri(6)).save(tmp_path / "test.zarr")
-    assert pictures(opened(tmp_path / "test.zarr")) == ["scores", "folds", "precision and recall"]
+    assert pictures(opened(tmp_path / "test.zarr")) == [
+        "scores",
+        "scores by series",
+        "forecasts",
+        "folds",
+        "precision and recall",
+    ]
     fits = {
         name: gd.GLARP(family="poisson", penalty=0.01).fit(counts[50 * at :]) for at, name in enumerate(NAMES)
     }
