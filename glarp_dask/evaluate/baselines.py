@@ -15,7 +15,6 @@ from glarp_dask.engine.svd import block_svd
 from glarp_dask.evaluate.folds import Fold
 from glarp_dask.families import FAMILIES
 from glarp_dask.families.predictive import Conditional
-from glarp_dask.models.core.forecasts import normal
 from glarp_dask.models.glarp.covariates import PERIOD_SECONDS
 from glarp_dask.models.lds.baselines import across_runs, follow_level
 from glarp_dask.models.lds.spectrum import above_noise
@@ -46,37 +45,22 @@ class ComponentVAR(NamedTuple):
         """x̂_{t+h} = m + (x_t − m) V Aʰ V′, for the rows (origin · horizon, series).
 
         V is (series, component), and m is the level of the run as far as it is known at t. The band is
-        Gaussian, with the root mean square of the same errors within the runs of training.
+        Gaussian, with the root mean square of the same errors within the runs of training. Components fit
+        their own steps far better than new ones, so those errors are of the last fifth, left out of a fit.
         """
         centred, means = _centred_runs(data[fold.training])
-        axes, age = self._axes(centred), ages(data[fold.training])
-        scores, follows = _project(centred, axes), np.flatnonzero(age > 0)
-        transition = np.linalg.lstsq(scores[follows - 1], scores[follows])[0]
-
+        age = ages(data[fold.training])
+        if (self.components or 0) > (limit := min(data.shape[1], len(centred) - 2)):
+            raise InputError(f"`components` is {self.components:,}, but these data allow at most {limit:,}.")
+        axes, transition = _fit_components(centred, age, self.components)
         within = np.nan_to_num(pd.DataFrame(centred).var(ddof=0).to_numpy())
         level, uncertainty, last = _at_origins(data, fold, *across_runs(means), within)
-        state = _project(last - level, axes)
-        mean, variance = np.empty((2, len(level), horizon, data.shape[1]))
+        state, mean = _project(last - level, axes), np.empty((len(level), horizon, data.shape[1]))
         for step in range(horizon):
-            state, scores = state @ transition, scores @ transition
-            reached = np.flatnonzero(age > step)
-            errors = pd.DataFrame(centred[reached] - scores[reached - step - 1] @ axes.T)
+            state = state @ transition
             mean[:, step] = level + state @ axes.T
-            variance[:, step] = (errors**2).mean().to_numpy() + uncertainty
-        return normal(mean.reshape(-1, data.shape[1]), variance.reshape(-1, data.shape[1]))
-
-    def _axes(self, centred: Array) -> Array:
-        """(series, component): the right singular vectors, with gaps taken as zeros."""
-        n_steps, n_series = centred.shape
-        most = max(1, min(n_series // 2, n_steps // _STEPS_PER_COMPONENT, _MOST_COMPONENTS))
-        if self.components and self.components > (limit := min(n_series, n_steps - 2)):
-            raise InputError(f"`components` is {self.components:,}, but these data allow at most {limit:,}.")
-        blocks = np.array_split(centred, -(-n_series // _SERIES_PER_BLOCK), axis=1)
-        svd = block_svd(np.nan_to_num, blocks, n_rows=n_steps, rank=self.components or most)
-        if self.components:
-            return svd.right
-        total = float(np.nansum(centred**2))
-        return svd.right[:, : above_noise(svd.values**2, total, n_steps, n_series, equal_noise=True)]
+        variance = _held_out_errors(centred, age, axes.shape[1], horizon) + uncertainty[:, None]
+        return _gaussian(mean, np.sqrt(variance))
 
 
 Baseline = Repetition | ComponentVAR
@@ -119,8 +103,39 @@ def seasonal_naive(data: xr.DataArray, fold: Fold, horizon: int, period: int) ->
         distance: np.sqrt((changes(data[fold.training], distance) ** 2).mean())
         for distance in set(distances.tolist())
     }
-    spread = np.tile([spreads[distance] for distance in distances.tolist()], (len(rows), 1))
-    return Conditional(FAMILIES["gaussian"], mean.reshape(spread.shape), np.maximum(spread, 1e-12))
+    return _gaussian(mean, np.array([spreads[distance] for distance in distances.tolist()]))
+
+
+def _gaussian(mean: Array, spread: Array) -> Conditional:
+    """From (origin, horizon, series) means, and spreads that broadcast against them."""
+    spread = np.broadcast_to(np.maximum(spread, 1e-12), mean.shape)
+    return Conditional(FAMILIES["gaussian"], *(each.reshape(-1, mean.shape[-1]) for each in (mean, spread)))
+
+
+def _fit_components(centred: Array, age: Array, count: int | None) -> tuple[Array, Array]:
+    """V (series, component), the right singular vectors, and the transition A between their scores."""
+    n_steps, n_series = centred.shape
+    most = max(1, min(n_series // 2, n_steps // _STEPS_PER_COMPONENT, _MOST_COMPONENTS))
+    blocks = np.array_split(centred, -(-n_series // _SERIES_PER_BLOCK), axis=1)
+    svd = block_svd(np.nan_to_num, blocks, n_rows=n_steps, rank=count or most)
+    if count is None:
+        total = float(np.nansum(centred**2))
+        count = above_noise(svd.values**2, total, n_steps, n_series, equal_noise=True)
+    axes = svd.right[:, :count]
+    scores, follows = _project(centred, axes), np.flatnonzero(age > 0)
+    return axes, np.linalg.lstsq(scores[follows - 1], scores[follows])[0]
+
+
+def _held_out_errors(centred: Array, age: Array, count: int, horizon: int) -> Array:
+    """(horizon, series) mean squared errors of the last fifth; of all steps for a series that it lacks."""
+    n_fitted = len(centred) * 4 // 5
+    axes, transition = _fit_components(centred[:n_fitted], age[:n_fitted], count)
+    scores, squares = _project(centred, axes), []
+    for distance in range(1, horizon + 1):
+        scores, rows = scores @ transition, np.flatnonzero(age >= distance)
+        errors = pd.DataFrame((centred[rows] - scores[rows - distance] @ axes.T) ** 2)
+        squares.append(errors[rows >= n_fitted].mean().fillna(errors.mean()))
+    return np.array(squares)
 
 
 def _project(centred: Array, axes: Array) -> Array:
