@@ -51,8 +51,9 @@ def as_exposure(given: Any) -> xr.DataArray | None:
         return given
     frame = _indexed_by_dates(_read_exposure(given) if isinstance(given, str | PathLike) else given)
     text = _text_columns(frame, codes_too=frame.shape[1] == 2)
-    if len(text) == 2 and len(worded := _text_columns(frame)) < 2:
-        text = worded or text[:1]
+    if len(text) == 2:  # the first holds the names, and the second should be numbers
+        _refuse_stray_text(frame[text[1]], "exposure")
+        text = _text_columns(frame) or text[:1]
     if text and (len(text) > 1 or frame.shape[1] != 2):
         raise InputError(
             f"`exposure` has text in {name_some(text)}. Give a row for each step, or just two columns: "
@@ -95,13 +96,23 @@ def _words(column: pd.Series) -> pd.Series:
     return words.mask(words.isin(_NO_CATEGORY))
 
 
+def _refuse_stray_text(column: pd.Series, option: str) -> None:
+    words = _words(column).dropna()
+    if 0.5 < (is_number := pd.to_numeric(words, "coerce").notna()).mean() < 1:
+        raise InputError(
+            f"The column {column.name!r} of `{option}` holds numbers, but also "
+            f"{name_some(words[~is_number].unique())}. Correct those cells, or leave them empty."
+        )
+
+
 def _categories(column: pd.Series) -> list[str]:
     words = _words(column).dropna()
-    is_number, found = pd.to_numeric(words, "coerce").notna(), sorted(words.unique())
-    if is_number.mean() > 0.5:
+    _refuse_stray_text(column, "inputs")
+    found = sorted(words.unique())
+    if (alike := pd.Index(map(folded, found)).duplicated(keep=False)).any():
         raise InputError(
-            f"The column {column.name!r} of `inputs` holds numbers, but also "
-            f"{name_some(words[~is_number].unique())}. Correct those cells, or leave them empty."
+            f"The column {column.name!r} of `inputs` has the categories {name_some(pd.Index(found)[alike])}, "
+            "which look like one. Spell each category in one way."
         )
     if len(found) > max(_FEW_CATEGORIES, len(words) / 2):
         raise InputError(
@@ -180,7 +191,7 @@ def _read_in_time(path: str | PathLike[str], plain: pd.DataFrame | None) -> pd.D
     try:
         return pd.DataFrame(read(path).to_pandas())
     except InputError:
-        if plain is None or len(plain) > 2:
+        if plain is None:
             raise
         return plain
 

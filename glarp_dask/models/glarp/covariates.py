@@ -79,14 +79,14 @@ def log_exposure(table: xr.DataArray, times: pd.Index, labels: pd.Index) -> Arra
 def _constant_exposure(table: xr.DataArray, times: pd.Index, labels: pd.Index) -> Array | None:
     """(series, 1), or None if the rows are steps. Rows go by name, or by position if they have no names."""
     rows, values = table.get_index("row"), table.values
-    if table.shape[1] == 2 and "row" not in table.coords:
-        # Numeric codes of the series look like a second column of values.
-        by_step = len(labels) == 2 and (
-            len(rows) == len(times) or (_find(table.get_index("column"), labels) >= 0).all()
-        )
-        for place in () if by_step else (0, 1):
-            if (_find(pd.Index(values[:, place]), labels) >= 0).any():
-                return _for_series(values[:, [1 - place]], pd.Index(values[:, place]), labels)
+    named_pair = table.shape[1] == 2 and "column" in table.coords and "row" not in table.coords
+    if named_pair and (_find(table.indexes["column"], labels) < 0).any():
+        # The columns are not series, so one of them may hold the series' numeric codes.
+        codes = [pd.Index(column) for column in values.T]
+        matches = [(_find(column, labels) >= 0).sum() for column in codes]
+        if max(matches):
+            place = int(np.argmax(matches))
+            return _for_series(values[:, [1 - place]], codes[place], labels)
     if table.shape[1] > 1 or isinstance(rows, pd.DatetimeIndex):
         return None
     one_each, numbered = len(rows) == len(labels), labels.equals(pd.RangeIndex(len(labels)))

@@ -77,6 +77,8 @@ def test_inputs_that_do_not_match_are_refused():
             fit.forecast(2, inputs=table)
     with pytest.raises(gd.InputError, match="holds numbers, but also 'x1'"):
         fitted(sales, inputs.assign(temp=["x1", *map(str, range(81))]))
+    with pytest.raises(gd.InputError, match="'Flyer', 'flyer', which look like one"):
+        fitted(sales, inputs.assign(promo=["Flyer", *inputs["promo"][1:]]))
     with pytest.raises(gd.InputError, match="too many for categories"):
         fitted(sales, inputs.assign(note=[f"note {day}" for day in range(82)]))
 
@@ -111,3 +113,9 @@ def test_an_exposure_table_with_a_series_lacking_or_repeated_is_refused():
         exposure = pd.DataFrame({"district": keys, "population": 100})
         with pytest.raises(gd.InputError, match=words):
             gd.GLARP(family="poisson", penalty=1.0, exposure=exposure).fit(cases)
+
+
+def test_a_stray_word_in_an_exposure_file_is_named(tmp_path):
+    (tmp_path / "people.csv").write_text("district,population\n01001,90\n01002,about 200\n01003,70\n")
+    with pytest.raises(gd.InputError, match="'population' of `exposure` holds numbers, but also 'about 200'"):
+        gd.GLARP(family="poisson", exposure=tmp_path / "people.csv")
