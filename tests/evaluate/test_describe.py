@@ -142,7 +142,7 @@ def test_the_figure_is_drawn_while_staged_data_last(tmp_path, glarp, monkeypatch
 
 def test_gaps_make_no_partial_correlations_in_a_random_walk():
     rng = np.random.default_rng(0)
-    whole = rng.standard_normal(500).cumsum()
+    whole = rng.normal(0.5, 1, 500).cumsum()
     gappy = np.where(np.isin(np.arange(500), rng.choice(500, 14, replace=False)), np.nan, whole)
     found = gd.describe(gappy, lags=10).correlogram.isel(series=0)
     assert found["pacf"][0] > 0.97

@@ -72,7 +72,7 @@ def final_status(unfitted: Array, outcome: Array | str) -> Array:
 
 
 def warn_of_unfitted(labels: pd.Index, status: Array, consequence: str) -> None:
-    for reason, words in UNFITTED.items():
+    for reason, words in sorted(UNFITTED.items()):
         if (marked := status == reason).any():
             warn(f"These series {words}, so {consequence}: {name_some(labels[marked])}.")
 

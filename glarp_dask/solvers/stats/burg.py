@@ -19,8 +19,13 @@ def burg_partials(centred: Array, first: Array, lags: int) -> tuple[Array, Array
     forward = backward = centred
     for lag in range(1, lags + 1):
         forward, backward = np.where(first[lag:, None], np.nan, forward[1:]), backward[:-1]
-        squares = forward**2 + backward**2
-        count, total = np.isfinite(squares).sum(axis=0), np.nansum(squares, axis=0)
+        whole = np.isfinite(forward + backward)
+        count = whole.sum(axis=0)
+        # Each order has its own intercept, or a drift would pass for correlation between the changes.
+        forward, backward = (
+            errors - errors.sum(axis=0, where=whole) / np.maximum(count, 1) for errors in (forward, backward)
+        )
+        total = np.nansum(forward**2 + backward**2, axis=0)
         usable = (count >= _FEWEST_WINDOWS) & (total > 0)
         partial = 2 * np.nansum(forward * backward, axis=0) / np.where(usable, total, np.nan)
         forward, backward = forward - partial * backward, backward - partial * forward

@@ -21,11 +21,12 @@ from glarp_dask.models.core.lags import lagged, rows_with_history, values_before
 from glarp_dask.models.core.network.neighbours import LocalNetworkFit
 from glarp_dask.models.core.screening import load_values
 from glarp_dask.models.extremes.entropy.analogues import KNOTS, Analogues
+from glarp_dask.models.extremes.entropy.options import EntropyOptions
 from glarp_dask.models.extremes.entropy.selection import SourceSelection, transfer_block
 from glarp_dask.models.extremes.lagged_regression import last_lags
 
 
-class EntropyFit(LocalNetworkFit):
+class EntropyFit(LocalNetworkFit[EntropyOptions]):
     """`scores()` are transfer entropies in nats. `coef` holds least-squares weights of the chosen edges.
 
     The fit keeps its training values, because forecasts look up similar rows in them.

@@ -1,13 +1,9 @@
 """`TransferEntropy`."""
 
-from typing import Literal
-
 import numpy as np
 import xarray as xr
-from pydantic import Field
 from scipy import sparse
 
-from glarp_dask._core.options import Seed
 from glarp_dask.data.prepare.operations import mean_of_known
 from glarp_dask.data.series import segment_starts
 from glarp_dask.engine.blocks import cut
@@ -15,15 +11,15 @@ from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.models.core.filled import Filled
 from glarp_dask.models.core.lags import lagged
 from glarp_dask.models.core.network.fit import network_dataset
-from glarp_dask.models.core.network.neighbours import LocalNetwork
 from glarp_dask.models.core.records import join_blocks
 from glarp_dask.models.core.screening import final_status
 from glarp_dask.models.extremes.entropy.fit import EntropyFit
+from glarp_dask.models.extremes.entropy.options import EntropyOptions
 from glarp_dask.models.extremes.entropy.selection import SourceSelection, select_block
 from glarp_dask.models.extremes.lagged_regression import gap_storage, least_squares, screen_series
 
 
-class TransferEntropy(LocalNetwork[EntropyFit]):
+class TransferEntropy(EntropyOptions[EntropyFit]):
     """A network with no assumed form: j drives i if its past lowers the entropy of i, given i's own past.
 
     Each target's sources are chosen by IAMB. Forecasts come from the training rows that were most alike in
@@ -31,19 +27,6 @@ class TransferEntropy(LocalNetwork[EntropyFit]):
     """
 
     _result = EntropyFit
-
-    estimator: Literal["neighbours", "discrete"] = Field(
-        default="neighbours", description="Entropies from nearest neighbours, or from counts in bins."
-    )
-    neighbours: int = Field(default=8, ge=1, le=100, description="The k of the nearest-neighbour estimator.")
-    bins: int = Field(default=3, ge=2, le=1000, description="Equally full bins of the discrete estimator.")
-    alpha: float = Field(
-        default=0.05, gt=0, lt=1, description="The rough chance of a false edge into each target."
-    )
-    max_rows: int = Field(
-        default=2000, ge=200, description="Rows, evenly spread, that the nearest-neighbour estimator uses."
-    )
-    seed: Seed = 0
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
         values, has_history, unfitted = screened = screen_series(data, self.lags)

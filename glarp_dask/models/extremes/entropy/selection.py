@@ -1,7 +1,7 @@
 """Which lagged values carry information on a target, beyond its own past: the IAMB search."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
@@ -11,30 +11,12 @@ from glarp_dask.engine.checkpoints import State
 from glarp_dask.models.core.filled import Filled
 from glarp_dask.models.core.lags import lagged
 from glarp_dask.models.core.network.pairs import allowed_columns
+from glarp_dask.models.extremes.entropy.options import EntropyOptions
 from glarp_dask.solvers.edges import mutual_information
 
 _SURROGATES = 16
 _MOST_EDGES = 10  # distances in more dimensions than this say little
 _ROWS_PER_TASK = 4000
-
-
-class EntropyOptions(Protocol):
-    """The options of `TransferEntropy` that the search reads."""
-
-    @property
-    def lags(self) -> int: ...
-    @property
-    def estimator(self) -> str: ...
-    @property
-    def neighbours(self) -> int: ...
-    @property
-    def bins(self) -> int: ...
-    @property
-    def alpha(self) -> float: ...
-    @property
-    def max_rows(self) -> int: ...
-    @property
-    def seed(self) -> int: ...
 
 
 @dataclass(frozen=True)
