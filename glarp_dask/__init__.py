@@ -13,6 +13,7 @@ from glarp_dask.models.core.registry import MODELS as _MODELS
 
 if TYPE_CHECKING:
     from glarp_dask.data.read import read as read
+    from glarp_dask.evaluate.auto.model import Auto as Auto
     from glarp_dask.evaluate.backtest import backtest as backtest
     from glarp_dask.evaluate.compare import compare as compare
     from glarp_dask.evaluate.describe import describe as describe
@@ -52,7 +53,7 @@ _HOMES = {
     "describe": "evaluate.describe",
     "feature_influence": "evaluate.features",
     "graph_features": "evaluate.graph_features",
-} | {entry.class_name: f"models.{entry.folder}.model" for entry in _MODELS.values()}
+} | {entry.class_name: f"{entry.layer}.{entry.folder}.model" for entry in _MODELS.values()}
 
 __all__ = ["DataWarning", "InputError", "RunError"]
 __all__ += list(_HOMES)

@@ -7,7 +7,7 @@ from glarp_dask._core.errors import InputError
 
 
 class ModelEntry(NamedTuple):
-    """`folder` is a dotted path below `models`, and its `model.py` defines the class.
+    """`folder` is a dotted path below the `layer`, and its `model.py` defines the class.
 
     If the model `simulates`, then `simulator.py` beside it defines `<class>Simulator`, unless the model
     borrows the simulator of the model named in `simulated_as`.
@@ -18,13 +18,17 @@ class ModelEntry(NamedTuple):
     summary: str
     simulates: bool = True
     simulated_as: str | None = None
+    layer: str = "models"
 
     def import_class(self, module: str, suffix: str = "") -> Any:
-        found = importlib.import_module(f"glarp_dask.models.{self.folder}.{module}")
+        found = importlib.import_module(f"glarp_dask.{self.layer}.{self.folder}.{module}")
         return getattr(found, self.class_name + suffix)
 
 
 MODELS = {
+    "auto": ModelEntry(
+        "auto", "Auto", "Try the models that suit the data, and average the best.", False, layer="evaluate"
+    ),
     "glarp": ModelEntry("glarp.plain", "GLARP", "A sparse network of counts, events or measurements."),
     "lowrank": ModelEntry(
         "glarp.lowrank",

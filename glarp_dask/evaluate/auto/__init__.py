@@ -1,0 +1,1 @@
+"""`Auto`: try several models on the past, average the best, and calibrate the bands."""

@@ -1,0 +1,86 @@
+"""The short list of models that `Auto` tries on each kind of data."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from glarp_dask.data.time.clock import step_seconds
+from glarp_dask.evaluate.auto.smoothing import SharedSmoothing
+from glarp_dask.evaluate.auto.survey import Survey
+from glarp_dask.models.core.model import Model, model_class
+from glarp_dask.models.glarp.covariates import PERIOD_SECONDS
+
+LAST_VALUE = "last value"
+FALLBACK = "smoothing"
+"""The candidate that needs the least data, and that forecasts the cells which no other does."""
+
+_LARGEST_NETWORK = 2000  # series; a network's cost grows with the square of their number
+_MOST_ORDER_SEARCHES = 30_000  # cells
+
+
+def forecast_candidates(data: xr.DataArray, found: Survey) -> tuple[dict[str, Model], dict[str, Model]]:
+    """The candidates and the baselines, by name."""
+    candidates = {FALLBACK: _smoothing(found, counts=found.counts)}
+    candidates |= _for_counts(data, found) if found.counts else _for_measurements(data, found)
+    baselines = {LAST_VALUE: _model("arima", order=(0, 1, 0), trend="none")}
+    if found.seasons:
+        period = round(min(found.seasons.values()))
+        steps = ("fill", f"diff:{period}")
+        baselines["last season"] = _model("arima", order=(0, 0, 0), trend="none", prepare=steps)
+    return candidates, baselines
+
+
+def _for_counts(data: xr.DataArray, found: Survey) -> dict[str, Model]:
+    candidates = {"event rate": _model("rate")}
+    if found.kind == "binary values":
+        networks = {"network": _network(found, family="bernoulli")}
+    elif found.kind == "event log":
+        networks = {"network": _network(found, family="negative_binomial")}
+    else:
+        candidates["smoothing of logs"] = _smoothing(found, prepare=("log1p",))
+        networks = {
+            "log-linear network": _network(found, family="negative_binomial"),
+        }
+    return candidates | (networks if data.sizes["series"] <= _LARGEST_NETWORK else {})
+
+
+def _for_measurements(data: xr.DataArray, found: Survey) -> dict[str, Model]:
+    if found.kind == "scan":
+        return {"LDS": _model("lds")}
+    # Zeros have no logarithm, and log1p suits them only if the unit is small beside the values.
+    logs = ("log",) if found.lowest > 0 else ("log1p",) if found.lowest == 0 else ()
+    candidates = {"smoothing of logs": _smoothing(found, prepare=logs)} if logs else {}
+    if found.kind == "field":
+        seasonal = [f"seasonal:{round(length)}" for length in found.seasons.values()][-1:]
+        return candidates | {"field": _model("field", prepare=seasonal)}
+    if data.size <= _MOST_ORDER_SEARCHES:
+        candidates["ARIMA"] = _model("arima", max_order=(2, 1, 1))
+    else:
+        candidates["ARIMA on differences"] = _model("arima", order=(2, 1, 1), method="conditional")
+    if found.kind == "extremes":
+        candidates["GEV"] = _model("gev")
+    if data.sizes["series"] <= _LARGEST_NETWORK:
+        candidates["network"] = _network(found, family="gaussian", lags=2)
+        if logs:
+            candidates["network of logs"] = _network(found, family="gaussian", lags=2, prepare=logs)
+        if found.kind == "extremes":
+            candidates["network of extremes"] = _model("sparse-gev")
+    return candidates
+
+
+def _smoothing(found: Survey, **options: Any) -> Model:
+    """It shrinks a season that is not there to nothing, so it gets all that the data are long enough for."""
+    step = step_seconds(found.sample) or np.inf
+    lengths = {name: seconds / step for name, seconds in PERIOD_SECONDS.items()}
+    possible = {name: length for name, length in lengths.items() if 2 <= length <= len(found.sample) / 2}
+    return SharedSmoothing(seasons=tuple((possible | found.seasons).items()), **options)
+
+
+def _network(found: Survey, **options: Any) -> Model:
+    """The seasons are given, so that a fold with little past fits the same model as the whole data do."""
+    return _model("glarp", seasonal=tuple(found.seasons), **options)
+
+
+def _model(name: str, **options: Any) -> Model:
+    return model_class(name)(**options)

@@ -1,0 +1,126 @@
+"""The result of `Auto`."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from glarp_dask._core.errors import InputError, collect_warnings
+from glarp_dask._core.types import Array
+from glarp_dask.data.series import segment_starts
+from glarp_dask.evaluate.auto.average import Average, average, surprises
+from glarp_dask.evaluate.auto.calibration import Calibration, Scale, distribution, signs
+from glarp_dask.evaluate.auto.candidates import LAST_VALUE
+from glarp_dask.evaluate.auto.leads import lead_shares
+from glarp_dask.evaluate.auto.members import unpack
+from glarp_dask.evaluate.auto.moments import Moments, moments_of
+from glarp_dask.families.predictive import Predictive
+from glarp_dask.models.core.fit import Fit, counted
+from glarp_dask.models.core.forecasts import ForecastOptions, Future
+
+AVERAGE = "calibrated average"
+_RECENT_CELLS, _FEWEST_RECENT_STEPS = 1_000_000, 100
+
+
+class AutoFit(Fit[Any]):
+    """A weighted average of fits, whose bands follow the size of the mean and the recent errors."""
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """A row for each model that was tried and for their average, the best first.
+
+        The columns are `model`, `weight`, the held-out `crps`, `rmse` and `coverage` of the 90% band,
+        `relative_crps` (over the last value's), `settings`, and a `note` that says why a model failed.
+        """
+        table = pd.DataFrame(self._dataset.attrs["candidates"])
+        numbers = (
+            self._dataset["candidate_scores"].to_pandas().reset_index(drop=True).rename_axis(columns=None)
+        )
+        table = pd.concat([table[["model"]], numbers, table[["settings", "note"]]], axis=1)
+        baseline = table["crps"][table["model"] == LAST_VALUE].max()
+        table.insert(3, "relative_crps", table["crps"] / (baseline or np.nan))
+        return table.sort_values("crps", kind="stable", ignore_index=True)
+
+    @cached_property
+    def _members(self) -> dict[str, Fit]:
+        return unpack(self._dataset)
+
+    @property
+    def _scale(self) -> Scale:
+        return Scale(self._dataset.attrs["family"], self._dataset["usual"].values)
+
+    def _one_step(self, data: xr.DataArray) -> Predictive:
+        forecast = one_step_average(self._members, self._dataset["weights"].values[0], data, self._scale)
+        first = segment_starts(data)
+        after = surprises(forecast, np.asarray(data, float), first, self._scale.counts)
+        before = np.where(first[:, None], 0, np.roll(after, 1, axis=1))
+        return self._calibrated(forecast, before, np.array([1]))
+
+    def _ahead(self, future: Future) -> Predictive:
+        stored, leads = self._dataset, np.arange(1, len(future.times) + 1)
+        options = ForecastOptions(horizon=len(leads), paths=future.paths, seed=future.seed)
+        forecasts = _of_each(self._members, lambda fit: fit._predictive_ahead(options, future.history)[0])
+        weights = lead_shares(leads, stored["lead"].values) @ stored["weights"].values
+        recent = stored["surprises"].values
+        if future.history is not None:
+            recent = last_surprises(self._members, stored["weights"].values[0], future.history, self._scale)
+        return self._calibrated(
+            average(forecasts, weights.T[..., None], self._scale.counts), recent[:, None], leads
+        )
+
+    def _calibrated(self, forecast: Average, recent: Array, leads: Array) -> Predictive:
+        shares = lead_shares(leads, self._dataset["lead"].values)
+        calibration = Calibration(*(shares @ self._dataset[name].values for name in Calibration._fields))
+        return distribution(forecast, signs(forecast, recent, self._scale), calibration, self._scale)
+
+    def _facts(self) -> dict[str, str]:
+        attrs, table = self._dataset.attrs, self.candidates.set_index("model")
+        weights = table["weight"].drop(AVERAGE, errors="ignore").sort_values(ascending=False)
+        facts = {
+            "kind": attrs["kind_of_data"]
+            + (f"; season: {', '.join(attrs['seasons'])}" if attrs["seasons"] else ""),
+            "model": ", ".join(f"{weight:.0%} {name}" for name, weight in weights[weights >= 0.005].items()),
+            "tried": attrs["tried"],
+        }
+        if AVERAGE in table.index and np.isfinite((own := table.loc[AVERAGE])["relative_crps"]):
+            gain, reach = 1 - own["relative_crps"], min(self.model.horizon, attrs["reach"])
+            side = "below" if gain > 0 else "above"
+            facts["held out"] = (
+                f"CRPS {own['crps']:.4g} {'up to ' * (reach > 1)}{counted(reach, 'step')} ahead, "
+                f"{abs(gain):.0%} {side} the last value's; 90% bands cover {own['coverage']:.0%}"
+            )
+        if len(failed := table.index[table["note"].str.startswith("failed")]):
+            facts["failed"] = f"{', '.join(failed)} (see `candidates`)"
+        return facts | super()._facts()
+
+
+def one_step_average(members: Mapping[str, Fit], weights: Array, data: xr.DataArray, scale: Scale) -> Average:
+    """Each row of `data` given the rows before it, with `weights` (member)."""
+    return average(
+        _of_each(members, lambda fit: fit._predictive(data)[0]), weights[:, None, None], scale.counts
+    )
+
+
+def last_surprises(members: Mapping[str, Fit], weights: Array, data: xr.DataArray, scale: Scale) -> Array:
+    """(sign, series): the surprises after the last row. Of large data, only the latest rows are looked at."""
+    data = data[-max(_RECENT_CELLS // data.shape[1], _FEWEST_RECENT_STEPS) :].compute()
+    forecast = one_step_average(members, weights, data, scale)
+    return surprises(forecast, np.asarray(data, float), segment_starts(data), scale.counts)[:, -1]
+
+
+def _of_each(members: Mapping[str, Fit], forecast: Callable[[Fit], Predictive]) -> Moments:
+    """(member, time, series). The others stand in for a member that cannot forecast, so it does not warn."""
+    found, refusals = {}, []
+    for name, fit in members.items():
+        with collect_warnings(quiet=True):
+            try:
+                found[name] = np.array(moments_of(forecast(fit)))
+            except InputError as error:
+                refusals.append(error)
+    if not found:
+        raise refusals[0]
+    blank = np.nan * next(iter(found.values()))
+    return Moments(*np.stack([found.get(name, blank) for name in members], axis=1))

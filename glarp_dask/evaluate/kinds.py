@@ -1,0 +1,72 @@
+"""What kind of data these are, and which seasons they follow. `describe` and `Auto` both go by this."""
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from glarp_dask._core.types import Array
+from glarp_dask.data.readers.grids.layout import grid_of
+from glarp_dask.data.readers.images.geometry import geometry_kind
+from glarp_dask.data.time.clock import step_seconds
+from glarp_dask.models.glarp.covariates import PERIOD_SECONDS
+from glarp_dask.models.glarp.defaults import calendar_rhythms
+
+DataKind = Literal["scan", "field", "extremes", "event log", "binary values", "counts", "measurements"]
+IDLE = ("constant", "empty")
+
+_FEWEST_CELLS = 20
+_HARMONICS = 2
+_LARGEST_COUNT = 1e12  # large enough numbers are whole only because of their precision
+
+
+def series_kinds(values: Array) -> Array:
+    """(series): "empty", "constant", "binary", "counts" or "real", for `values` (time, series)."""
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    counts = (
+        (low >= 0) & (high < _LARGEST_COUNT) & ((values == np.floor(values)) | np.isnan(values)).all(axis=0)
+    )
+    kinds = {
+        "empty": np.isnan(low),
+        "constant": high == low,
+        "binary": counts & (high == 1),
+        "counts": counts,
+    }
+    return np.select(list(kinds.values()), list(kinds), "real")
+
+
+def data_kind(data: xr.DataArray, kinds: Array) -> DataKind:
+    """The kind of the whole panel, from how it was read and from the `kinds` of its series."""
+    live = kinds[~np.isin(kinds, IDLE)]
+    reading = data.attrs.get("source", {}).get("options", {})
+    if len(live) > 1 and geometry_kind(data.attrs) not in (None, "grid"):
+        return "scan"
+    if reading.get("agg") == "max" or reading.get("threshold") is not None:
+        return "extremes"
+    if (live != "real").all():
+        if data.attrs.get("events"):
+            return "event log"
+        return "binary values" if (live == "binary").all() else "counts"
+    if len(live) > _FEWEST_CELLS and grid_of(data["series"], data.attrs) is not None:
+        return "field"
+    return "measurements"
+
+
+def panel_seasons(data: xr.DataArray, own_periods: Array, *, counts: bool) -> dict[str | int, float]:
+    """Each season of the panel, named as `seasonal` takes it, with its length in steps; shortest first.
+
+    A season counts if the series follow it in sum, or if a third of them show it alone: `own_periods`
+    (series) holds what each shows, or 0. Among dates, a cycle off the calendar is no season.
+    """
+    lengths: dict[str | int, float]
+    if isinstance(data.attrs["step"], str):
+        lengths = {name: seconds / (step_seconds(data) or 1) for name, seconds in PERIOD_SECONDS.items()}
+    else:
+        lengths = {int(period): period for period in pd.Series(own_periods[own_periods > 0]).mode()[:1]}
+    shared = calendar_rhythms(data, _HARMONICS, counts)
+    return {
+        name: float(length)
+        for name, length in lengths.items()
+        if name in shared or 3 * np.isclose(own_periods, length, rtol=0.04).sum() >= len(own_periods)
+    }
