@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 
 import glarp_dask as gd
-from benchmarks.real_data import data_folder
+from benchmarks.real_data import air_quality, data_folder, uk_wind
+from glarp_dask.data.series import as_series
 from glarp_dask.evaluate import scores
 
 SETTINGS = ((0.05, 40), (0.3, 200))
@@ -52,21 +53,29 @@ def networks(options: argparse.Namespace) -> pd.DataFrame:
     return table.groupby(["sigma", "steps", "model"], sort=False).mean()
 
 
-def real(_: argparse.Namespace) -> pd.DataFrame:
+def records() -> dict[str, xr.DataArray]:
     folder = data_folder()
-    sets = {
+    hourly = air_quality(folder)
+    return {
         "German wind": gd.read(folder / "german_wind_max/wind.csv"),
+        "French wind": gd.read(folder / "french_wind/wind.csv").sel(series=["S1", "S2", "S3", "S4"]),
+        "Dutch gusts": as_series(pd.read_csv(folder / "knmi_summer_gusts/gusts.csv")),
+        "UK wind": uk_wind(folder),
         "Danube": gd.read(folder / "danube/discharge_daily_9_stations.csv", every="W", agg="max"),
+        "Air quality": as_series(hourly.coarsen(time=12, boundary="trim").max().values),
     }
+
+
+def real(options: argparse.Namespace) -> pd.DataFrame:
     compared = models() | {
         "Sparse-GEV, calibrate=False": gd.SparseGEV(calibrate=False),
         "GEV": gd.GEV(),
     }
-    found = {
-        (title, name): held_out(model, data, int(TRAINING_SHARE * len(data)))
-        for title, data in sets.items()
-        for name, model in compared.items()
-    }
+    found = {}
+    for title, record in records().items():
+        data = record[: int(options.share * len(record))]
+        for name in options.models or compared:
+            found[title, name] = held_out(compared[name], data, int(TRAINING_SHARE * len(data)))
     return pd.DataFrame(found).T
 
 
@@ -90,6 +99,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--draws", type=int, default=8)
+    parser.add_argument("--share", type=float, default=1, help="Use only this first share of each record.")
+    parser.add_argument("--models", nargs="+", help="Score only these on the records.")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", gd.DataWarning)
     print(studies[arguments.study](arguments).round(4).to_string())

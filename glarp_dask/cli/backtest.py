@@ -50,7 +50,11 @@ def command(
     table: str,
     **groups: Any,
 ) -> None:
-    """Score models on the same stretches of the future, beside the last value and a seasonal baseline."""
+    """Score models on the same stretches of the future, beside baselines such as the last value."""
+    if table in ("graph", "precision_recall") and not graph:
+        raise InputError(f"The table {table!r} scores edges against the true network. Give that as --graph.")
+    if table == "forecasts" and groups["options"].get("keep") == "0":
+        raise InputError("With --keep 0 there is no table of forecasts. Leave it out, or raise it.")
     models = {spec: _model(spec) for spec in specs}
     stored = output if output and names_store(output) else None
     if stored:

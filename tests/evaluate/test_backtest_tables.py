@@ -106,6 +106,7 @@ def test_the_commands_give_every_table(glarp, table, tmp_path, monkeypatch):
     printed = glarp(*words, "-o", "test.zarr")[1]
     assert max(map(len, printed.splitlines())) <= 80
     assert all(name in printed for name in gd.load("test.zarr").scores)
+    assert "--graph" in glarp(*words, "--table", "graph")[2]
     assert glarp("export", "test.zarr", "-o", "tables")[0] == 0
     for name, n_rows in (("by_series", 18), ("forecasts", 540)):
         piped = pd.read_csv(io.StringIO(glarp(*words, "--table", name)[1]))

@@ -20,7 +20,8 @@ from glarp_dask.models.core.network.stability import spectral_radius, warn_if_un
 from glarp_dask.models.core.screening import load_values
 from glarp_dask.models.extremes.gev.fit import describe_range
 from glarp_dask.models.extremes.gev.model import thresholds
-from glarp_dask.models.extremes.sparse_gev.calibration import Outlook, calibrated
+from glarp_dask.models.extremes.sparse_gev.calibration import TERMS, Outlook, calibrated
+from glarp_dask.models.extremes.sparse_gev.direct import Direct
 from glarp_dask.models.extremes.sparse_gev.em import Network
 from glarp_dask.models.extremes.sparse_gev.expectation import Cavities, Cells, Noise, Variational
 from glarp_dask.models.extremes.sparse_gev.forecaster import Forecaster
@@ -105,7 +106,8 @@ class SparseGEVFit(LocalNetworkFit):
     def _distribution(self, outlook: Outlook) -> Predictive:
         mean, variance, noise, spread = outlook.mean, outlook.variance, self._noise, self._spread
         if "calibration" in self._dataset:
-            mean, variance, noise = calibrated(self._dataset["calibration"].values.T, outlook, noise)
+            terms = self._dataset["calibration"].reindex(calibration_term=list(TERMS), fill_value=0)
+            mean, variance, noise = calibrated(terms.values.T, outlook, noise)
         location = np.where(
             self._usable, self._dataset["centre"].values + spread * (mean - noise.mean), np.nan
         )
@@ -128,7 +130,9 @@ class SparseGEVFit(LocalNetworkFit):
         model = Autoregression(
             sparse.csr_array(weights), np.nan_to_num(intercept), noise, loadings, has_history
         )
-        return Forecaster(model, self._noise, self._dataset["inflation"].values)
+        return Forecaster(
+            model, self._noise, self._dataset["inflation"].values, Direct.stored_in(self._dataset, lags)
+        )
 
     @cached_property
     def _noise(self) -> Noise:

@@ -3,13 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from glarp_dask._core.types import Array
-from glarp_dask.engine.tasks import map_blocks
-from glarp_dask.models.core.lags import lagged
-from glarp_dask.models.extremes.sparse_gev.calibration import Outlook, fit_terms, roughness
-from glarp_dask.models.extremes.sparse_gev.expectation import Cells, Noise, series_parts
+from glarp_dask.models.extremes.sparse_gev.calibration import TERMS, Outlook, drift, roughness
+from glarp_dask.models.extremes.sparse_gev.calibration_fit import FEWEST_ROWS, fit_terms
+from glarp_dask.models.extremes.sparse_gev.direct import Direct, fit_direct
+from glarp_dask.models.extremes.sparse_gev.em import Network
+from glarp_dask.models.extremes.sparse_gev.expectation import Cells, Noise
 from glarp_dask.solvers.gev.moment_filter import filter_locations, look_ahead
+from glarp_dask.solvers.gev.quantile_regression import GUMBEL_SPREAD
 from glarp_dask.solvers.statespace.hidden_var import Autoregression
 
 _FREEDOM_PER_EDGE = 1.5  # one for its weight, and a half for having been picked out of many
@@ -19,6 +22,7 @@ class Forecaster(NamedTuple):
     model: Autoregression
     noise: Noise
     inflation: Array  # (series) the share by which errors on new rows exceed those on the training rows
+    direct: Direct | None = None
 
     def outlook(self, cells: Cells, horizon: int = 0, paths: int = 0, seed: int = 0) -> Outlook:
         """For each row of `cells` given those before, and then for `horizon` further rows."""
@@ -30,32 +34,39 @@ class Forecaster(NamedTuple):
         # Peaks over a threshold say too little of the size of the errors.
         readings = np.where(cells.censored.any(axis=1, keepdims=True), np.nan, cells.values)
         noise_variance = np.pi**2 / 6 * noise.scale**2
-        rough = roughness(readings.T - mean, variance + noise_variance, horizon)
-        extended = np.pad(readings, ((0, 0), (0, horizon)), constant_values=np.nan)
+        errors = readings.T - mean
+        rough, recent = roughness(errors, variance + noise_variance, horizon), drift(errors, horizon)
         if horizon:
             later = look_ahead(model, belief, horizon, paths, seed)
             mean, variance = np.r_[mean, later[0]], np.r_[variance, later[1]]
         variance = variance + self.inflation * (variance + noise_variance)
-        return Outlook(mean, variance, rough, np.nan_to_num(self._unfiltered_forecast(extended) - mean))
+        ahead = ((0, 0), (0, horizon))
+        if self.direct is None:  # as in the earliest stores: the network's own weights, on the readings
+            unfiltered = Direct(model.weights, model.intercept)
+            second = unfiltered.forecast(np.pad(readings, ahead, constant_values=np.nan))
+        else:
+            second = self.direct.forecast(_filled(np.pad(cells.values, ahead, constant_values=np.nan), mean))
+        return Outlook(mean, variance, rough, np.nan_to_num(second - mean), recent)
 
-    def _unfiltered_forecast(self, readings: Array) -> Array:
-        """(time, series) c + B z with the readings as z; NaN where one is lacking."""
-        lags, n_steps = self.model.lags, readings.shape[1]
-        padded = np.pad(readings, ((0, 0), (lags, 0)), constant_values=np.nan)
-        past = lagged(padded, lags + np.arange(n_steps), np.arange(lags * len(readings)))
-        return self.model.intercept + (self.model.weights @ past).T
-
-    def calibration(self, cells: Cells, known_xi: float | None) -> Array:
-        outlook = self.outlook(cells)
-        tasks = [
-            (
-                Cells(*(each[part] for each in cells)),
-                Outlook(*(each[:, part] for each in outlook)),
-                Noise(*(each[part] for each in self.noise)),
+    def calibration(self, cells: Cells, network: Network, known_xi: float | None) -> xr.Dataset:
+        """The variables that hold the terms, and the direct forecast of the series that have any."""
+        terms, stored = np.full((len(TERMS), len(cells.values)), np.nan), xr.Dataset()
+        if network.has_history.sum() >= FEWEST_ROWS:
+            outlook = self.outlook(cells)
+            error_spread = np.sqrt(
+                np.median(outlook.variance, axis=0) + (GUMBEL_SPREAD * self.noise.scale) ** 2
             )
-            for part in series_parts(cells)
-        ]
-        return np.hstack(map_blocks(fit_terms, tasks, known_xi, label="Calibrating"))
+            direct, held_out = fit_direct(_filled(cells.values, outlook.mean), error_spread, network)
+            outlook = outlook._replace(discounted=np.nan_to_num(held_out - outlook.mean))
+            terms = fit_terms(cells, outlook, self.noise, self.inflation, known_xi)
+            stored = direct.variables(~np.isnan(terms[0]))
+        labels = {"calibration_term": list(TERMS)}
+        return stored.assign(calibration=xr.DataArray(terms.T, labels, ("series", "calibration_term")))
+
+
+def _filled(values: Array, mean: Array) -> Array:
+    """(series, time) values, with the filter's (time, series) forecasts in the gaps."""
+    return np.where(np.isnan(values), np.nan_to_num(mean.T), values)
 
 
 def inflation(model: Autoregression, cells: Cells) -> Array:

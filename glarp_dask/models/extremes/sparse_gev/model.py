@@ -22,7 +22,6 @@ from glarp_dask.models.core.screening import final_status
 from glarp_dask.models.extremes.gev.model import thresholds
 from glarp_dask.models.extremes.lagged_regression import screen_series
 from glarp_dask.models.extremes.sparse_gev import shocks
-from glarp_dask.models.extremes.sparse_gev.calibration import TERMS
 from glarp_dask.models.extremes.sparse_gev.em import EM, Network
 from glarp_dask.models.extremes.sparse_gev.expectation import Cells, Particle, Variational
 from glarp_dask.models.extremes.sparse_gev.fit import FILTER_MEMORY, SparseGEVFit, standard_cells
@@ -67,7 +66,7 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
     )
     calibrate: bool = Field(
         default=True,
-        description="Let forecasts widen with the level and with recent errors.",
+        description="Refit the forecasts to the quantiles of the training errors, where that helps.",
     )
     e_step: Literal["variational", "particle"] = Field(
         default="variational", description="How the locations are inferred. Particles suit up to 20 series."
@@ -125,11 +124,7 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
         dataset["target_position"] = ("target", self._target_positions(data))
         dataset["shock_loadings"] = (("series", "shock"), spread[:, None] * model.loadings)
         if self.calibrate:
-            dataset["calibration"] = xr.DataArray(
-                forecaster.calibration(cells, self.xi).T,
-                {"calibration_term": list(TERMS)},
-                ("series", "calibration_term"),
-            )
+            dataset.update(forecaster.calibration(cells, network, self.xi))
         in_own_units = (
             (np.isfinite(values) & ~cells.censored).sum(axis=1) @ np.log(spread) / has_history.sum()
         )
