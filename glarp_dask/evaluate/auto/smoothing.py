@@ -37,7 +37,8 @@ _LEADS = np.array([1, 2, 4, 8, 16, 32, 64])
 _PSEUDO_COUNT = 0.3
 _CELLS_REGRESSED, _FEWEST_ORIGINS = 30_000, 24
 _SMALLEST_PANEL = 5
-_PRIOR_PRECISION = 4.0  # a weight is unlikely to be much beyond ±1/2
+_PRIOR_PRECISION = 16.0  # a weight is unlikely to move by much more than 1/4
+_INDEPENDENT_SERIES = 10
 _PRIOR_CELLS = 10  # what the panel's dispersion counts for in that of a series
 _POWERS = np.linspace(0, -1, 11)
 _SCORING_ROUNDS = 5
@@ -101,6 +102,10 @@ class SharedSmoothing(Model[SharedSmoothingFit]):
     counts: bool = False
     seasons: tuple[tuple[str | int, float], ...] = ()
     """The name of each season, and its length in steps."""
+
+    def _identity(self) -> str:
+        """It has no name in the registry, and no tables among its options."""
+        return repr(self)
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
         values, age = load_values(data).T, ages(data)
@@ -187,9 +192,9 @@ def _columns(memories: Array, roughness: Array) -> list[Array]:
     """The regression's columns, each of which broadcasts to (origin, series)."""
     own = list(memories[1:] - memories[0])
     if memories.shape[2] < _SMALLEST_PANEL:
-        return [np.ones(()), *own]
+        return [*own, np.ones(())]
     panel = [np.clip(each, -10, 10).mean(axis=1, keepdims=True) for each in own]
-    return [np.ones(()), roughness, *own, *panel, *(each * roughness for each in own)]
+    return [*own, *(each * roughness for each in own), roughness, *panel, np.ones(())]
 
 
 def _roughness(memories: Array, fresh: Array) -> Array:
@@ -218,9 +223,17 @@ def _regression(
     counts = log_levels is not None
     used = np.isfinite(target + offset)
     x, offset, design, series = target[used], offset[used], columns[used], np.nonzero(used)[1]
-    weights, excess = np.zeros(design.shape[1]), np.ones(target.shape[1])
-    # Forecasts from neighbouring origins overlap, so a longer lead has fewer independent errors.
-    ridge = lead * _PRIOR_PRECISION * np.eye(len(weights))
+    excess, n_own = np.ones(target.shape[1]), len(_DECAYS) - 1
+    # The weights are drawn toward plain smoothing with the best single memory.
+    singles = np.eye(n_own + 1, design.shape[1], k=-1)
+    etas = offset + singles @ design.T
+    losses = FAMILIES["negative_binomial"].loss(x, etas, 2.0) if counts else np.abs(x - etas)
+    weights = plain = singles[losses.sum(axis=1).argmin()]
+    # Forecasts from neighbouring origins overlap, and series drift together, so there are far fewer
+    # independent errors than cells. That matters most for the columns that all series have in common.
+    crowding = max(target.shape[1] / _INDEPENDENT_SERIES, 1)
+    common = (columns == columns[:, :1]).all(axis=(0, 1))
+    ridge = _PRIOR_PRECISION * np.diag(np.where(common, lead * crowding, 1 + (lead - 1) * crowding))
 
     def moments() -> tuple[Array, Array, Array]:
         """The mean, its slope in η, and the variance."""
@@ -236,7 +249,7 @@ def _regression(
         mean, slope, variance = moments()
         information = (design.T * (slope**2 / variance)) @ design + ridge
         errors = np.clip((x - mean) / np.sqrt(variance), -10, 10)
-        gradient = design.T @ (errors * slope / np.sqrt(variance)) - ridge @ weights
+        gradient = design.T @ (errors * slope / np.sqrt(variance)) - ridge @ (weights - plain)
         weights = weights + np.linalg.solve(information, gradient)
         mean, slope, variance = moments()
         # A cell speaks of the excess as far as its variance is not that of a Poisson count.
