@@ -11,7 +11,7 @@ from glarp_dask.data.readers.grids.layout import grid_of
 from glarp_dask.data.readers.images.geometry import geometry_kind
 from glarp_dask.data.time.clock import step_seconds
 from glarp_dask.models.glarp.covariates import PERIOD_SECONDS
-from glarp_dask.models.glarp.defaults import calendar_rhythms
+from glarp_dask.models.glarp.seasons import calendar_rhythms
 
 DataKind = Literal["scan", "field", "extremes", "event log", "binary values", "counts", "measurements"]
 IDLE = ("constant", "empty")
@@ -64,7 +64,7 @@ def panel_seasons(data: xr.DataArray, own_periods: Array, *, counts: bool) -> di
         lengths = {name: seconds / (step_seconds(data) or 1) for name, seconds in PERIOD_SECONDS.items()}
     else:
         lengths = {int(period): period for period in pd.Series(own_periods[own_periods > 0]).mode()[:1]}
-    shared = calendar_rhythms(data, _HARMONICS, counts)
+    shared = calendar_rhythms(data, _HARMONICS, counts, more_harmonics=True).periods
     return {
         name: float(length)
         for name, length in lengths.items()

@@ -32,6 +32,15 @@ class Family(ABC):
 
         return getattr(terms, self.name)
 
+    @property
+    def has_units(self) -> bool:
+        """Whether x is η plus noise, so that η and the dispersion are in the units of the data."""
+        return self.has_dispersion and not self.discrete
+
+    def precision(self, dispersion: Array) -> Array:
+        """What turns the loss into nats."""
+        return np.ones(dispersion.shape)
+
     def loss(self, x: Values, eta: Values, dispersion: Values) -> Array:
         """ℓ(x, η): the negative log density, less the terms that are free of η."""
         return elementwise(self.terms, (x, eta, dispersion), 3)[0]

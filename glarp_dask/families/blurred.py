@@ -17,7 +17,9 @@ _VALUES_AT_ONCE = 2**20
 _PRECISION = 1e-6  # of a continuous quantile, as a share of its first bracket
 
 
-def blurred(family: Family, eta: Array, variance: Array, dispersion: Array, ceiling: Array) -> Predictive:
+def blurred(
+    family: Family, eta: Array, variance: Array, dispersion: Array, ceiling: Array
+) -> "Conditional | Blurred":
     """X ~ family(min(η + N(0, variance), ceiling), dispersion). All broadcast to (time, series)."""
     if family.name == "gaussian":
         return Conditional(family, eta, np.sqrt(dispersion**2 + variance))
@@ -33,6 +35,7 @@ class Blurred(Predictive):
     spread: Array
     dispersion: Array
     ceiling: Array
+    parts: Array | None = None
 
     @property
     def discrete(self) -> bool:
@@ -56,6 +59,14 @@ class Blurred(Predictive):
             return special.logsumexp(self.family.log_density(x, eta, dispersion), axis=1, b=weights)
 
         return self._each(mixed, x)
+
+    def last(self, n_rows: int) -> Predictive:
+        eta, spread, dispersion, ceiling = (
+            each[-n_rows:] for each in (self.eta, self.spread, self.dispersion, self.ceiling)
+        )
+        if not spread.any():
+            return Conditional(self.family, np.minimum(eta, ceiling), dispersion)
+        return Blurred(self.family, eta, spread, dispersion, ceiling)
 
     def _quantile(self, level: Array, eta: Array, dispersion: Array, weights: Array) -> Array:
         """Bisect the cdf, between the limits that Cantelli's inequality sets."""
@@ -95,8 +106,11 @@ class Blurred(Predictive):
         fisher = self.family.fisher(np.minimum(self.eta[cells] + spread, self.ceiling[cells]), dispersion)
         # The rule's error is about exp(−2π²/(h² (1 + v F))) at the spacing h, for the Fisher information F.
         halvings = np.clip(np.ceil(np.log2((1 + spread**2 * (fisher + self.discrete)) / 1.5) / 2), 0, _FINEST)
+        halvings[spread == 0] = -1  # these need one node
         for count in np.unique(halvings):
-            nodes = np.linspace(-_REACH, _REACH, int(2 * _REACH * 2**count) + 1)
+            nodes = (
+                np.linspace(-_REACH, _REACH, int(2 * _REACH * 2**count) + 1) if count >= 0 else np.zeros(1)
+            )
             members = np.flatnonzero(halvings == count)
             for part in np.array_split(members, 1 + len(members) * len(nodes) // _VALUES_AT_ONCE):
                 yield tuple(axis[part] for axis in cells), nodes

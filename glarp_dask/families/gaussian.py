@@ -12,6 +12,9 @@ class Gaussian(LocationFamily):
 
     name = "gaussian"
 
+    def precision(self, dispersion: Array) -> Array:
+        return dispersion**-2.0
+
     def log_density(self, x: Values, eta: Values, dispersion: Values) -> Array:
         x, eta, scale = floats(x, eta, dispersion)
         return -0.5 * ((x - eta) / scale) ** 2 - np.log(scale * np.sqrt(2 * np.pi))

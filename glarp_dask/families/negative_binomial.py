@@ -1,17 +1,20 @@
 """Counts that vary more than Poisson counts do."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import special
 
 from glarp_dask._core.types import Array
-from glarp_dask.families.base import CountFamily, Values, exp, falling_root, floats
-
-# At the upper limit, counts up to the hundreds are Poisson for every purpose.
-_SIZE_LIMITS = (1e-3, 1e5)
+from glarp_dask.families.base import CountFamily, Values, exp, floats
 
 
+@dataclass(frozen=True)
 class NegativeBinomial(CountFamily):
     """Mean μ = e^η and variance μ + μ²/k. The dispersion is the size k."""
+
+    prior: tuple[float, float] = (0.0, np.inf)
+    """The mean and the variance of a normal prior on log k."""
 
     name = "negative_binomial"
     has_dispersion = True
@@ -37,14 +40,9 @@ class NegativeBinomial(CountFamily):
         rate = rng.gamma(dispersion, self.mean(np.minimum(eta, self.max_eta), dispersion) / dispersion)
         return np.asarray(rng.poisson(np.minimum(rate, 1e18)), dtype=float)  # the sampler's own limit
 
-    def _estimate_dispersion(self, x: Array, eta: Array) -> float:
-        mean = exp(np.minimum(eta, self.max_eta))
-        excess = mean - x
-        counts, repeats = np.unique(x[x > 0], return_counts=True)
+    def estimate_dispersion(self, x: Array, eta: Array) -> Array:
+        from glarp_dask.families.size_estimate import estimate_sizes  # numba is slow to import
 
-        def score(size: float) -> float:
-            """k times the derivative of the log likelihood in k."""
-            gain = repeats @ (special.digamma(counts + size) - special.digamma(size))
-            return size * (gain + np.sum(excess / (mean + size) - np.log1p(mean / size)))
-
-        return falling_root(score, *_SIZE_LIMITS) if len(counts) else _SIZE_LIMITS[1]
+        mean = np.where(np.isfinite(eta), exp(np.minimum(eta, self.max_eta)), np.nan)
+        x, mean = (np.array(each, order="C") for each in floats(x, mean))
+        return estimate_sizes(x, mean, *self.prior)

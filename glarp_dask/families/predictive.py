@@ -10,9 +10,14 @@ import numpy as np
 from glarp_dask._core.types import Array
 from glarp_dask.families.base import Family
 
+PARTS = ("level", "own past", "others")
+
 
 class Predictive(ABC):
     """Every method gives (time, series) values, NaN where there is no forecast."""
+
+    parts: Array | None = None
+    """(part, time, series), in proportion to the `PARTS` of the mean, where the model's mean is their sum."""
 
     @property
     def discrete(self) -> bool:
@@ -49,6 +54,7 @@ class Conditional(Predictive):
     family: Family
     eta: Array
     dispersion: Array
+    parts: Array | None = None
 
     @property
     def discrete(self) -> bool:
@@ -82,6 +88,7 @@ class Simulated(Predictive):
     given_path: Predictive
     paths: Array
     capped_share: float = 0.0
+    parts: Array | None = None
 
     @property
     def remarks(self) -> dict[str, float]:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from glarp_dask._core.types import Array
+from glarp_dask.families.additive import LEAST_MEAN
 from glarp_dask.families.elementary import exp, log, log1p, ordered
 
 
@@ -55,6 +56,35 @@ def negative_binomial(
         log_size = log(size[t])
         value, slope, second = _logistic(x[t], eta[t] - log_size, x[t] + size[t])
         loss[t], gradient[t], curvature[t] = value + size[t] * log_size, slope, second
+
+
+@ordered
+def _additive(x: float, mean: float, rising: float, inverse_size: float) -> tuple[float, float, float]:
+    """The loss, its gradient and its expected curvature, given the loss's term that is not −x log μ.
+
+    Below the least mean the loss goes on as a steep parabola, which turns a solver back.
+    """
+    kept = max(mean, LEAST_MEAN)
+    precision = 1 / (kept * (1 + kept * inverse_size))
+    beyond = (mean - kept) * (mean + kept - 2 * x) * precision / 2
+    return rising - x * log(kept) + beyond, (mean - x) * precision, precision
+
+
+@ordered
+def additive_poisson(x: Array, mean: Array, _: Array, loss: Array, gradient: Array, curvature: Array) -> None:
+    """ℓ = μ − x log μ."""
+    for t in range(len(x)):
+        loss[t], gradient[t], curvature[t] = _additive(x[t], mean[t], max(mean[t], LEAST_MEAN), 0.0)
+
+
+@ordered
+def additive_negative_binomial(
+    x: Array, mean: Array, size: Array, loss: Array, gradient: Array, curvature: Array
+) -> None:
+    """ℓ = (x + k) log(k + μ) − x log μ, less k log k."""
+    for t in range(len(x)):
+        rising = (x[t] + size[t]) * log1p(max(mean[t], LEAST_MEAN) / size[t]) + x[t] * log(size[t])
+        loss[t], gradient[t], curvature[t] = _additive(x[t], mean[t], rising, 1 / size[t])
 
 
 @ordered

@@ -155,9 +155,8 @@ def _of_comparison(result: Comparison) -> Contents:
 
 def _fit_methods(fit: Fit) -> str:
     attrs, facts = fit._dataset.attrs, fit._facts()
-    details = "; ".join(
-        f"{name}: {facts[name]}" for name in ("model", "penalty", "penalties", "prepared by") if name in facts
-    )
+    stated = ("model", "penalty", "penalties", "shared by all", "each series' own", "prepared by")
+    details = "; ".join(f"{name}: {facts[name]}" for name in stated if name in facts)
     sentences = [
         attrs["data"].get("reading"),
         f"The model {type(fit.model).__name__} of glarp-dask {attrs['glarp_version']} was fitted to "

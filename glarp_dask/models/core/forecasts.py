@@ -12,7 +12,7 @@ from glarp_dask._core.limits import check_horizon, require_memory
 from glarp_dask._core.options import Options, Seed
 from glarp_dask._core.types import Array
 from glarp_dask.families import FAMILIES
-from glarp_dask.families.predictive import Conditional, Predictive
+from glarp_dask.families.predictive import PARTS, Conditional, Predictive
 
 _SIMULATED_CELLS = 20_000_000
 
@@ -66,6 +66,9 @@ def label_forecast(
         coords={"quantile": np.array(wanted.quantiles, dtype=float)},
         attrs=dict(predictive.remarks),
     )
+    if predictive.parts is not None:
+        shares = predictive.parts / np.maximum(predictive.parts.sum(axis=0), 1e-300)
+        result["parts"] = xr.DataArray(shares * mean, {"part": list(PARTS)}, ("part", *cells))
     if wanted.exceed:
         chances = [1 - predictive.cdf(np.full(mean.shape, level)) for level in wanted.exceed]
         result["exceedance"] = xr.DataArray(

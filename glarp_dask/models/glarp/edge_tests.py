@@ -9,7 +9,12 @@ from glarp_dask._core.types import Array
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.models.core.network.discovery import EdgeOptions, passing_edges
-from glarp_dask.models.glarp.regression import Regression, Work
+from glarp_dask.models.glarp.background.block import TargetBlock
+from glarp_dask.models.glarp.background.memories import LEVEL, OWN, TOTAL
+from glarp_dask.models.glarp.background.predictor import Background
+from glarp_dask.models.glarp.defaults import few_dominate
+from glarp_dask.models.glarp.estimation.regression import Regression
+from glarp_dask.models.glarp.estimation.work import Work
 from glarp_dask.solvers.edges.score_tests import Findings, Questions, examine_edges
 
 
@@ -33,10 +38,33 @@ def _examine(
     block: SeriesBlock, regression: Regression, shared: tuple[Array, Array | None, Questions]
 ) -> Findings:
     dispersion, drivers, questions = shared
-    problem, targets = regression.problem(block)[0], regression.targets(block)
-    problem = replace(problem, dispersion=dispersion[targets])
+    background, targets = regression.layout.background, regression.targets(block)
+    found = regression.block(block, targets, background)
+    problem = replace(found.bare, dispersion=dispersion[targets])
+    if background and background.additive:  # its inputs and exposure are in the level, which is a control
+        problem = replace(problem, offset=None, inputs=None)
     if drivers is not None:
         inputs = drivers if problem.inputs is None else np.vstack([problem.inputs, drivers])
         responses = np.where(np.isfinite(drivers).all(axis=0), problem.responses, np.nan)
         problem = replace(problem, responses=responses, inputs=np.nan_to_num(inputs))
-    return examine_edges(problem, targets, questions, regression.filled_share)
+    return examine_edges(
+        problem,
+        targets,
+        questions,
+        regression.filled_share,
+        _controls(found, background) if background else None,
+    )
+
+
+def _controls(block: TargetBlock, background: Background) -> Array:
+    """(target, control, row): the parts of the background, which each test refits with weights of its own.
+
+    Neighbours are left out, since their effects are edges. So is the total of a few series, which would hide
+    theirs.
+    """
+    parts, columns = block.parts(background), background.columns
+    held = [LEVEL] * background.additive + [OWN] * (columns is not None)
+    if columns and columns.total_weights is not None:
+        shares = columns.total_weights * (columns.unit if columns.scale == "identity" else columns.level)
+        held += [TOTAL] * (not few_dominate(shares))
+    return np.nan_to_num(np.stack([np.broadcast_to(parts[part], block.known.shape) for part in held], axis=1))

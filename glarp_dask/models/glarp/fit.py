@@ -24,13 +24,17 @@ from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.models.core.network.stability import Stability
 from glarp_dask.models.glarp.covariate_tables import matching_inputs
 from glarp_dask.models.glarp.edge_tests import examine_network
-from glarp_dask.models.glarp.gaps import fill_variances, recent_values
+from glarp_dask.models.glarp.estimation.gaps import fill_variances, recent_values
+from glarp_dask.models.glarp.estimation.others import predictor_parts
+from glarp_dask.models.glarp.estimation.regression import Regression
+from glarp_dask.models.glarp.estimation.work import Work, set_up
 from glarp_dask.models.glarp.parameters import GLARPParameters
 from glarp_dask.models.glarp.paths import run_forward
-from glarp_dask.models.glarp.regression import Regression, Work, linear_predictor, set_up
 from glarp_dask.models.glarp.stability import feedback_stability
+from glarp_dask.models.glarp.summary import pooling_facts, skill_facts
 from glarp_dask.models.glarp.theory import stationary_distribution
 from glarp_dask.solvers.edges.evidence import event_evidence, event_scores, net_weights, pair_evidence
+from glarp_dask.solvers.lasso.problem import linear_predictor
 from glarp_dask.solvers.lasso.rows import RowProblem
 
 
@@ -62,8 +66,15 @@ class GLARPFit(GLARPParameters):
 
     @property
     def input_coef(self) -> xr.DataArray:
-        """(target, input): the weights of seasonal terms, outside inputs and overall activity."""
-        return self._by_target("input_coef")
+        """(target, input): the weights of seasonal terms, outside inputs, overall activity and memories."""
+        if "memory_coef" not in self._dataset:
+            return self._by_target("input_coef")
+        memories = self._by_target("memory_coef").rename(memory_column="input")
+        # The weight of the last value is 0 here where `coef` has it.
+        memories = memories if memories[:, 0].any() else memories[:, 1:]
+        return xr.concat(
+            [self._by_target("input_coef"), memories], "input", coords="minimal", compat="override"
+        )
 
     def predict(
         self,
@@ -76,7 +87,8 @@ class GLARPFit(GLARPParameters):
     ) -> xr.Dataset:
         """As for every fit.
 
-        `inputs` and `exposure` replace the model's, for times that those do not cover.
+        `inputs` and `exposure` replace the model's, for times that those do not cover. Under the additive
+        link, `parts(part, time, series)` splits the mean into the level, the own past and the others.
         """
         return NetworkFit.predict(self._given(inputs, exposure), data, quantiles, **options)
 
@@ -133,15 +145,27 @@ class GLARPFit(GLARPParameters):
 
     def _one_step(self, data: xr.DataArray) -> Predictive:
         family, ceiling = self.model._family, self._ceiling[self._targets]
-        eta, variance = np.full((len(data), len(self._targets)), np.nan), np.zeros((len(data), 1))
-        if len(data) > self._terms.lags:
-            work, earlier = self._work(data), ((self._terms.shift, 0), (0, 0))
-            eta, variance = self._predictor(work, data)
-            eta = np.pad(eta.T, earlier, constant_values=np.nan)
-            variance = np.pad((variance + self._fill_variance(work)).T, earlier)
+        if len(data) <= self._terms.lags:
+            return Conditional(
+                family, np.full((len(data), len(self._targets)), np.nan), self.dispersion.values
+            )
+        work, parts = self._work(data), None
+        eta, variance = self._predictor(work, data)
+        if self._others_range is not None:
+            others = predictor_parts(work, self._background, self._weights)[2]
+            eta += np.clip(others, *self._others_range[self._targets].T[..., None]) - others
+
+        def by_time(values: Array, earlier: float = np.nan) -> Array:
+            return np.pad(values.T, ((self._terms.shift, 0), (0, 0)), constant_values=earlier)
+
+        if self.model.link == "additive":
+            parts = np.array(
+                [by_time(part) for part in predictor_parts(work, self._background, self._weights)]
+            )
+        eta, variance = by_time(eta), by_time(variance + self._fill_variance(work), 0)
         if not variance.any():
-            return Conditional(family, np.minimum(eta, ceiling), self.dispersion.values)
-        return blurred(family, eta, variance, self.dispersion.values, ceiling)
+            return Conditional(family, np.minimum(eta, ceiling), self.dispersion.values, parts)
+        return replace(blurred(family, eta, variance, self.dispersion.values, ceiling), parts=parts)
 
     def _predictor(self, work: Work, data: xr.DataArray) -> tuple[Array, Array]:
         """η (target, row) given the earlier rows, and the variance that hidden drivers give it."""
@@ -172,9 +196,10 @@ class GLARPFit(GLARPParameters):
         run: Any = run_forward(self, future, recent)
         targets = self._targets
         given_path = Conditional(self.model._family, run.given_path.eta[..., targets], self.dispersion.values)
+        parts = None if run.parts is None else run.parts[..., targets]
         if len(future.times) == 1 and (given_path.eta == given_path.eta[0]).all():
-            return replace(given_path, eta=given_path.eta[0])
-        return Simulated(given_path, run.paths[..., targets], run.capped_share)
+            return replace(given_path, eta=given_path.eta[0], parts=parts)
+        return Simulated(given_path, run.paths[..., targets], run.capped_share, parts)
 
     def _given(self, inputs: Any, exposure: Any) -> Self:
         changes = {
@@ -203,10 +228,11 @@ class GLARPFit(GLARPParameters):
         model, terms = self.model, self._terms
         lags = counted(terms.lags, "lag") + ("" if terms.free else f" through {terms.count} kernels")
         facts = {"model": f"{model.family}, {lags}, transform {model.transform}"}
+        facts["model"] += ", additive link" * (model.link == "additive")
         if len(penalties := pd.Series(self.penalty.values).dropna()):
             how = f" (median, by {model.penalty})" if isinstance(model.penalty, str) else ""
             facts["penalty"] = f"{penalties.median():.3g}{how}"
-        return facts | super()._facts()
+        return facts | pooling_facts(self) | skill_facts(self) | super()._facts()
 
 
 def at_fit(block: SeriesBlock, regression: Regression, estimates: Any, function: Any, *shared: Any) -> Any:

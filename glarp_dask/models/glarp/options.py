@@ -11,13 +11,15 @@ from pydantic import Field, field_validator, model_validator
 from glarp_dask._core.errors import InputError, log
 from glarp_dask._core.types import Array
 from glarp_dask.families import FAMILIES
+from glarp_dask.families.additive import Additive
 from glarp_dask.families.base import Family
 from glarp_dask.models.core.model import Model, Positive, Result, Strength
-from glarp_dask.models.core.network.neighbours import MaxDistance
+from glarp_dask.models.core.network.neighbours import MaxDistance, Neighbours
 from glarp_dask.models.core.network.pairs import AllowedEdges, PairTable, Targets, warn_of_doubtful_matrix
 from glarp_dask.models.glarp.covariate_tables import Exposure, Inputs
 from glarp_dask.models.glarp.covariates import Covariates, at_times, log_exposure, seasons
-from glarp_dask.models.glarp.defaults import calendar_rhythms, event_defaults
+from glarp_dask.models.glarp.defaults import event_defaults
+from glarp_dask.models.glarp.seasons import calendar_rhythms
 from glarp_dask.models.glarp.terms import Kernels, Terms
 
 FamilyName = Literal[
@@ -96,10 +98,23 @@ class GLARPOptions(Model[Result]):
         description="Periods of seasonal terms: day, week, year or numbers of steps; empty for none. "
         "Default with a tuned penalty: those calendar periods that the data follow.",
     )
-    harmonics: int = Field(default=2, ge=1, description="Sine and cosine pairs for each period.")
+    harmonics: int = Field(
+        default=2,
+        ge=1,
+        description="Sine and cosine pairs for each period. Periods that are found may get up to 6.",
+    )
     activity: bool | None = Field(
         default=None,
         description="Let the recent total of all series act on each, so that busy spells make no edges.",
+    )
+    pool: Literal["auto"] | bool = Field(
+        default="auto",
+        description="Let the series share weights for their own past, the total of all, seasons and inputs. "
+        "auto does so where the penalty is tuned and the folds prefer it.",
+    )
+    neighbours: Neighbours = None
+    link: Literal["log", "additive"] = Field(
+        default="log", description="For counts: whether effects multiply the mean, or add to it."
     )
     gaps: Literal["fill", "drop"] = Field(
         default="fill",
@@ -109,7 +124,7 @@ class GLARPOptions(Model[Result]):
     tol: Positive | None = Field(default=None, description="Relative slack in the optimality conditions.")
     max_iter: int | None = Field(default=None, ge=1, description="Cap on the solver's iterations.")
 
-    _before_they_existed = MappingProxyType({"gaps": "drop"})
+    _before_they_existed = MappingProxyType({"gaps": "drop", "pool": False})
 
     @field_validator("seasonal", mode="before")
     @classmethod
@@ -138,11 +153,24 @@ class GLARPOptions(Model[Result]):
             raise ValueError("`activity` is a total of counts, so it needs a family for counts.")
         if isinstance(self.kernels, str) and self.lags is None:
             raise ValueError("`kernels` needs `lags`, the number of steps that they span.")
+        if self.link == "additive":
+            if self.family not in ("poisson", "negative_binomial"):
+                raise ValueError("The additive link needs the poisson or the negative_binomial family.")
+            if self.bounds and self.bounds[0] is not None and self.bounds[0] < 0:
+                raise ValueError("The additive link has no negative weights. Start `bounds` at 0.")
+        if self.neighbours is not None and self.pool is False:
+            raise ValueError("`neighbours` act through shared weights, so `pool` cannot be false.")
+        if self.intercept is not None and (self._must_pool or self.link == "additive"):
+            raise ValueError("A pooled or additive model fits its own levels. Leave out `intercept`.")
         return self
 
     @property
     def _family(self) -> Family:
-        return FAMILIES[self.family]
+        return Additive(FAMILIES[self.family]) if self.link == "additive" else FAMILIES[self.family]
+
+    @property
+    def _must_pool(self) -> bool:
+        return self.pool is True or self.neighbours is not None
 
     @property
     def _lags(self) -> int:
@@ -177,6 +205,7 @@ class GLARPOptions(Model[Result]):
     @property
     def _bounds(self) -> tuple[float, float]:
         low, high = self.bounds or (None, None)
+        low = 0.0 if self.link == "additive" else low
         return -np.inf if low is None else low, np.inf if high is None else high
 
     @property
@@ -211,14 +240,22 @@ class GLARPOptions(Model[Result]):
         plain: dict[str, Any] = {"lags": self._lags, "transform": self._transform}
         plain["folds"] = self._folds if len(data) < _STEPS_FOR_ONE_FOLD else 1
         learnt: dict[str, Any] = {}
+        harmonics = self.harmonics
         if isinstance(self.kernels, xr.DataArray):
             plain["lags"] = self.kernels.shape[1]
         elif data.attrs.get("events") and self.lags is None and self._family.discrete:
             learnt = event_defaults(data)
         # A given penalty asks for exactly the model that was stated.
         if self.seasonal is None and (learnt or self._tunes_penalty):
-            learnt["seasonal"] = calendar_rhythms(data, self.harmonics, self._family.discrete)
-        learnt = self._left_open(learnt)
+            free = self._tunes_penalty and not learnt and "harmonics" not in self.model_fields_set
+            learnt["seasonal"], harmonics = calendar_rhythms(
+                data,
+                self.harmonics,
+                self._family.discrete,
+                of_panel=self._tunes_penalty,
+                more_harmonics=free and self.pool is not False,
+            )
+        learnt = self._left_open(learnt) | ({"harmonics": harmonics} if harmonics != self.harmonics else {})
         if said := [f"{name}={value}" for name, value in learnt.items() if value]:
             log.info("Chosen from the data: %s.", ", ".join(said))
         method = {"penalty": "cv"} if self.penalty == "auto" else {}

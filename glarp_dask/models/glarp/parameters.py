@@ -3,10 +3,13 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from glarp_dask._core.types import Array
 from glarp_dask.models.core.forecasts import Future
 from glarp_dask.models.core.network.fit import NetworkFit
+from glarp_dask.models.glarp.background.memories import MemoryState
+from glarp_dask.models.glarp.background.predictor import Background, last_memories, stored_background
 from glarp_dask.models.glarp.options import GLARPOptions
 from glarp_dask.models.glarp.recursion import Drive, Recursion
 from glarp_dask.models.glarp.terms import Terms
@@ -23,12 +26,19 @@ class GLARPParameters(NetworkFit[GLARPOptions]):
         """(series): whether its past enters any predictor."""
         sources = self._dataset["is_source"].values
         with_edges = np.isin(np.arange(len(sources)), self._dataset["edge_source"].values)
-        return sources if self.model.activity else with_edges
+        if (columns := self._background.columns) and columns.neighbour_weights is not None:
+            with_edges[columns.neighbour_weights[self._targets].indices] = True
+        return (
+            sources if self.model.activity or (columns and columns.total_weights is not None) else with_edges
+        )
 
     @property
     def _estimates(self) -> tuple[Any, ...]:
         """What `at_fit` needs of each series."""
         stored = self._dataset
+        if self.model.link == "additive":  # its whole background is an offset
+            zeros = np.zeros(stored.sizes["series"])
+            return self._weights, zeros, np.zeros((len(zeros), 0)), stored["dispersion"].values
         intercept = stored["intercept"].values - self.model._known_intercepts(stored.sizes["series"])
         return self._weights, intercept, stored["input_coef"].values, stored["dispersion"].values
 
@@ -51,11 +61,37 @@ class GLARPParameters(NetworkFit[GLARPOptions]):
         return Terms(self.model._transform, self.model.clip, self._dataset["kernel"].values)
 
     @property
+    def _background(self) -> Background:
+        return stored_background(self.model, self._dataset)
+
+    @property
+    def _others_range(self) -> Array | None:
+        """(series, 2): the limits of what the other series may add to η, if there are any."""
+        return self._dataset["others_range"].values if "others_range" in self._dataset else None
+
+    @property
     def _recursion(self) -> Recursion:
-        stored, model, terms = self._dataset, self.model, self._terms
-        activity = np.nan_to_num(stored["input_coef"].values[:, -terms.count :]) if model.activity else None
-        dispersion, sources = stored["dispersion"].values, stored["is_source"].values
-        return Recursion(model._family, terms, self._weights, activity, dispersion, sources, self._ceiling)
+        stored, model = self._dataset, self.model
+        return Recursion(
+            model._family,
+            self._terms,
+            self._weights,
+            self._background,
+            bool(model.activity),
+            stored["dispersion"].values,
+            stored["is_source"].values,
+            self._ceiling,
+            self._others_range,
+        )
+
+    def _memory(self, history: xr.DataArray | None) -> MemoryState | None:
+        """The memories after `history`, or after the training data. None without shared weights."""
+        stored = self._dataset
+        if "last_memory" not in stored:
+            return None
+        if history is not None:
+            return last_memories(self.model, stored, history)
+        return MemoryState(stored["last_memory"].values[..., None], int(stored["memory_age"]))
 
     @property
     def _feedback_weights(self) -> Any:

@@ -11,6 +11,7 @@ from glarp_dask.models.core.forecasts import Future
 from glarp_dask.models.core.gaps import draw_last_values, stored_gap_model
 from glarp_dask.models.core.lags import fill_last_values
 from glarp_dask.models.core.network.stability import spectral_radius, warn_if_unstable
+from glarp_dask.models.glarp.covariates import Covariates
 from glarp_dask.models.glarp.parameters import GLARPParameters
 
 
@@ -29,7 +30,14 @@ def run_forward(fit: GLARPParameters, future: Future, recent: Array) -> Simulate
         past = np.maximum(draw_last_values(gap_model, past, lags, future.paths, rng), fit.model._lowest_term)
     else:
         past = fill_last_values(past[-lags:], fit._dataset["typical"].values, needed, labels)[..., None]
-    run = recursion.run(_levels(fit, future), past, future.paths, rng, fit._drive(future, rng))
+    run = recursion.run(
+        _covariates(fit, future),
+        past,
+        fit._memory(future.history),
+        future.paths,
+        rng,
+        fit._drive(future, rng),
+    )
     if run.capped_share > 0.01:
         warn(
             f"The model is unstable: {run.capped_share:.0%} of the simulated paths ran away and were "
@@ -40,8 +48,7 @@ def run_forward(fit: GLARPParameters, future: Future, recent: Array) -> Simulate
     return run
 
 
-def _levels(fit: GLARPParameters, future: Future) -> Array:
-    """(time, series): the part of η that does not depend on the path."""
+def _covariates(fit: GLARPParameters, future: Future) -> Covariates:
     stored = fit._dataset
     clock = xr.DataArray(attrs=stored.attrs["data"])
     covariates = fit.model._covariates(future.times, stored.indexes["series"], clock)
@@ -50,5 +57,4 @@ def _levels(fit: GLARPParameters, future: Future) -> Array:
             f"`inputs` has no value for {describe_time(future.times[unknown][0])}. Give them for the "
             "whole horizon."
         )
-    input_coef = np.nan_to_num(stored["input_coef"].values[:, : len(covariates.names)])
-    return (stored["intercept"].values[:, None] + input_coef @ covariates.columns + covariates.offset).T
+    return covariates

@@ -3,15 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
-import xarray as xr
 from scipy import sparse
 
 from glarp_dask._core.errors import InputError, name_some
 from glarp_dask.models.core.network.stability import Stability, linear_stability, spectral_radius
+from glarp_dask.models.glarp.covariates import Covariates
 from glarp_dask.models.glarp.parameters import GLARPParameters
 from glarp_dask.models.glarp.recursion import Recursion
 from glarp_dask.models.glarp.theory import log10_mixing_steps
 
+_FAR = 1000  # spreads from the usual level
 _STEPS, _MOST_PATHS, _CELLS = 1000, 20, 5_000_000
 
 
@@ -26,7 +27,7 @@ def feedback_stability(fit: GLARPParameters) -> Stability:
     recursion = replace(fit._recursion, weights=fit._feedback_weights)
     if recursion.is_linear:
         return linear_stability(spectral_radius(recursion.weights, recursion.terms.kernels))
-    verdict = _proof(recursion) or _by_simulation(recursion, stored)
+    verdict = _proof(recursion) or _by_simulation(recursion, fit)
     return replace(verdict, log10_mixing_steps=log10_mixing_steps(fit))
 
 
@@ -35,7 +36,9 @@ def _proof(recursion: Recursion) -> Stability | None:
     family, terms, weights = recursion.family, recursion.terms, recursion.weights
     if family.name in ("bernoulli", "binomial"):
         return Stability(True, True, "its values are bounded")
-    if family.name in ("gaussian", "gumbel"):
+    if recursion.background.columns is not None or recursion.background.additive:
+        return None
+    if family.has_units:
         return (
             Stability(True, True, "the feedback grows only like a logarithm")
             if terms.transform == "log1p"
@@ -45,7 +48,7 @@ def _proof(recursion: Recursion) -> Stability | None:
         return Stability(True, True, "the clipped feedback is bounded")
     # Values are not negative, so only weights that can raise η matter.
     raising = weights.maximum(0) if terms.kernels.min() >= 0 else abs(weights)
-    stirred = recursion.activity_coef is not None and recursion.activity_coef.max() > 0
+    stirred = recursion.activity and recursion.background.input_coef[:, 0, -terms.count :].max() > 0
     if not raising.count_nonzero() and not stirred:
         return Stability(True, True, "no weight is positive, so no rate passes its baseline")
     if terms.transform != "log1p":
@@ -59,14 +62,21 @@ def _proof(recursion: Recursion) -> Stability | None:
     return Stability(True, True, reason, radius) if radius < 1 else None
 
 
-def _by_simulation(recursion: Recursion, stored: xr.Dataset) -> Stability:
+def _by_simulation(recursion: Recursion, fit: GLARPParameters) -> Stability:
     """Run paths from the series' typical values, and see whether any reaches the cap on η."""
-    n_series = stored.sizes["series"]
+    stored, n_series = fit._dataset, fit._dataset.sizes["series"]
     paths = int(np.clip(_CELLS // (_STEPS * n_series), 1, _MOST_PATHS))
-    levels = np.broadcast_to(stored["intercept"].values, (_STEPS, n_series))
-    past = np.tile(np.nan_to_num(stored["typical"].values), (recursion.terms.lags, 1))
-    share = recursion.run(levels, past[..., None], paths, np.random.default_rng(0)).capped_share
+    n_inputs = stored.sizes["input"] - recursion.activity * recursion.terms.count
+    covariates = Covariates([], np.zeros((n_inputs, _STEPS)), np.zeros((1, 1)))
+    past = np.tile(np.nan_to_num(stored["typical"].values), (recursion.terms.lags, 1))[..., None]
+    if recursion.family.has_units and (columns := recursion.background.columns):  # it has no cap of its own
+        recursion = replace(recursion, ceiling=np.abs(columns.level) + _FAR * columns.unit)
+    share = recursion.run(covariates, past, fit._memory(None), paths, np.random.default_rng(0)).capped_share
     reason = f"{round(share * paths)} of {paths} paths of {_STEPS:,} steps ran away"
-    if share == 0 and recursion.terms.transform == "identity":
+    if (
+        share == 0
+        and recursion.terms.transform == "identity"
+        and recursion.family.name in ("poisson", "negative_binomial", "com_poisson", "exponential")
+    ):
         reason += ", but with raw values and positive weights one large count can start an explosion"
     return Stability(share == 0, False, reason)

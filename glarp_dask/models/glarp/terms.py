@@ -73,6 +73,10 @@ class Terms:
             return np.minimum(values, self.clip)
         return np.log1p(values) if self.transform == "log1p" else values
 
+    def values(self, phi: Array) -> Array:
+        """x from φ(x), as far as it can be told: what was clipped stays so."""
+        return np.expm1(phi) if self.transform == "log1p" else phi
+
     def features(self, past: Any) -> Any:
         """The design's features from φ(x), (series, time), dense or sparse: itself, or rows by kernel."""
         if self.free:
@@ -84,6 +88,16 @@ class Terms:
         for term, values in enumerate(filtered):
             features[term] = values
         return features.reshape(-1, past.shape[1])
+
+
+def own_and_other_edges(
+    weights: sparse.csr_array, targets: Array, n_series: int
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """`weights` (target, term · series) as the sum of those on each target's own past, and of the rest."""
+    own = weights.copy()
+    own.data[own.indices % n_series != np.repeat(targets, np.diff(own.indptr))] = 0
+    own.eliminate_zeros()
+    return own, weights - own
 
 
 def exponential_kernels(lags: int, count: int) -> Array:

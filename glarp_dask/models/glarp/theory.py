@@ -40,6 +40,8 @@ def plain_chain(fit: GLARPParameters) -> MarkovChain | None:
         and model.transform == "identity"
         and stored["kernel"].values.tolist() == [[1.0]]
         and model.exposure is None
+        and model.link == "log"
+        and "memory_coef" not in stored
         and not (stored.sizes["input"] or stored.sizes.get("factor"))
         and np.isfinite(intercept).all()
         and (model.family != "poisson" or fit._weights.max() <= 0)

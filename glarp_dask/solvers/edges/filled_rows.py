@@ -39,7 +39,9 @@ def on_trusted_rows(fit: Refit, column: int, filled_share: Design, fewest: int) 
         return fit
     if kept.sum() < fewest or np.ptp(target.x[kept]) == 0:
         return None
-    return Refit.flat(TargetRows(target.problem, target.row, target.used[kept])).on(fit.chosen)
+    return Refit.flat(TargetRows(target.problem, target.row, target.controls, target.used[kept])).on(
+        fit.chosen
+    )
 
 
 def _covariance(one: Array, other: Array, rows: Array) -> float:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from glarp_dask._core.types import Array
+from glarp_dask.families.base import varies
 from glarp_dask.solvers.lasso.problem import RowProblem
 
 _JITTER = 1e-10  # lets collinear regressors through
@@ -20,7 +21,10 @@ class TargetRows:
     All its fits share one `store` of regressors: the constant and the inputs, then the columns asked for.
     """
 
-    def __init__(self, problem: RowProblem, row: int, used: Array | None = None) -> None:
+    def __init__(
+        self, problem: RowProblem, row: int, controls: Array | None = None, used: Array | None = None
+    ) -> None:
+        self.controls = controls
         self.problem, self.row, self.family = problem, row, problem.family
         self.used = np.flatnonzero(np.isfinite(problem.responses[row])) if used is None else used
         self.x, self.dispersion = problem.responses[row, self.used], float(problem.dispersion[row])
@@ -29,6 +33,9 @@ class TargetRows:
         self._store = np.ones((int(problem.fit_intercept), len(self.used)))
         if problem.inputs is not None:
             self._store = np.vstack([self._store, self._centred(problem.inputs[:, self.used])])
+        if controls is not None:  # inputs of this target alone, (control, row)
+            own = controls[:, self.used]
+            self._store = np.vstack([self._store, self._centred(own[varies(own, 1)])])
         self.n_fixed = len(self._store)
         self._places: dict[int, int] = {}
         self.plain_coef, self.plain_loss = np.zeros(self.n_fixed), np.inf  # of the fit with no column

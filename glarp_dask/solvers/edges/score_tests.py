@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from glarp_dask._core.types import Array
+from glarp_dask.families.additive import Additive
 from glarp_dask.families.base import varies
 from glarp_dask.solvers.edges.double_selection import (
     ColumnScores,
@@ -59,11 +60,16 @@ class Findings(NamedTuple):
 
 
 def examine_edges(
-    problem: RowProblem, targets: Array, questions: Questions, filled_share: Design | None = None
+    problem: RowProblem,
+    targets: Array,
+    questions: Questions,
+    filled_share: Design | None = None,
+    controls: Array | None = None,
 ) -> Findings:
     """Test every edge that the problem's weights allow. `targets` (B) says which series each row is.
 
-    `filled_share` says how much of each entry of the design was filled in, if any was.
+    `filled_share` says how much of each entry of the design was filled in, if any was. `controls`
+    (B, control, row) are held fixed as the inputs are, but differ from target to target.
     """
     design, x, hypothesis = problem.design, problem.responses, questions.hypothesis
     allowed = np.isfinite(np.ones(design.n_columns) if problem.weights is None else problem.weights)
@@ -81,7 +87,7 @@ def examine_edges(
         )
         n_between, n_own = n_between + int(counts[0].sum()), n_own + int(counts[1].sum())
         starts = [
-            _own_past(TargetRows(problem, row), columns)
+            _own_past(TargetRows(problem, row, None if controls is None else controls[row]), columns)
             for row, columns in zip(part, open_ & own, strict=True)
         ]
         surveys = select_predictors(design, starts, open_)
@@ -96,9 +102,8 @@ def examine_edges(
                 edge = _examine(fit, columns, cutoff, questions)
                 if edge and filled_share is not None:
                     trusted = on_trusted_rows(fit, edge[0], filled_share, FEWEST_ROWS)
-                    edge = (
-                        edge if trusted is fit else trusted and _examine(trusted, columns, cutoff, questions)
-                    )
+                    if trusted is not fit:
+                        edge = _examine(trusted, columns, cutoff, questions) if trusted else None
                 if edge:
                     found.append((targets[part[index]], *edge))
     return Findings(np.array(found, FOUND), n_between, n_own)
@@ -147,7 +152,11 @@ def _p_value(null: Refit, fit: Refit, column: int, questions: Questions) -> floa
     if (size := _directed(z, null)) <= 0:
         return 1.0
     if counted:
-        events, met, skew = rescaled(null.residuals, remainder, null.weights)
+        # An additive model's residuals are those of the log link, divided by the variance.
+        variance = 1 / null.weights if isinstance(target.family, Additive) else 1.0
+        events, met, skew = rescaled(
+            null.residuals * variance, remainder / variance, null.weights * variance**2
+        )
         # Where events are frequent, a short lag spans many steps of rescaled time.
         null_scores = shifted(events, met, max(_shortest_shift(questions), len(events) // 20))
     else:  # with the residuals of the full fit, since an edge's own effect is not autocorrelated noise

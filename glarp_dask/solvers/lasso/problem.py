@@ -1,6 +1,6 @@
 """The row problem and its solution, as records."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -104,6 +104,38 @@ class RowSolution:
         warm = self._warm_start and self._warm_start._make(part[chosen] for part in self._warm_start)
         parts = (getattr(self, each.name)[np.flatnonzero(chosen)] for each in fields(self)[:-1])
         return RowSolution(*[*parts, warm])
+
+
+def first_rows(problem: RowProblem, n_rows: int) -> RowProblem:
+    """The problem as it stood after `n_rows` rows."""
+
+    def head(values: Array | None) -> Array | None:
+        return None if values is None else values[..., :n_rows]
+
+    design, responses = problem.design.head(n_rows), problem.responses[:, :n_rows]
+    return replace(
+        problem, design=design, responses=responses, offset=head(problem.offset), inputs=head(problem.inputs)
+    )
+
+
+def some_targets(problem: RowProblem, chosen: Array) -> RowProblem:
+    """The problem of the targets where `chosen` (target) is true."""
+
+    def rows(values: Any) -> Any:
+        return values[chosen] if np.ndim(values) > 1 and len(values) == len(chosen) else values
+
+    by_target = {
+        name: rows(getattr(problem, name)) for name in ("responses", "offset", "weights", "input_penalty")
+    }
+    return problem if chosen.all() else replace(problem, dispersion=problem.dispersion[chosen], **by_target)
+
+
+def linear_predictor(problem: RowProblem, coef: Any, intercept: Array, input_coef: Array) -> Array:
+    """η = b + A φ + G u + offset, (target, row). `intercept` is the fitted part of b."""
+    eta = problem.design.predictor(coef) + intercept[:, None]
+    if problem.inputs is not None:
+        eta += input_coef @ problem.inputs
+    return eta if problem.offset is None else eta + problem.offset
 
 
 def compress(coef: Array) -> Any:

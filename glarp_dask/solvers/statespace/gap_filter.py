@@ -6,7 +6,7 @@ the same step. A fill that looked ahead would leak each target into its own pred
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -105,9 +105,8 @@ def fill_gaps(model: GapModel, values: Array, first: Array, floor: float = -np.i
         part = model.some(used)
         scale = np.where(part.spread > 0, part.spread, np.inf)[:, None]
         z = np.ascontiguousarray(((values[used] - part.mean[:, None]) / scale).T)
-        _filter(
-            z, np.array(first), *(np.array(each, float, order="C") for each in part[2:]), starts[used], found
-        )
+        parameters: Any = [np.array(each, float, order="C") for each in part[2:]]
+        _filter(z, np.array(first), starts[used], found, *parameters)
         found *= model.spread[series]
         values[series, times] = np.maximum(model.mean[series] + filled, floor)
     return FillErrors(*(sparse.csr_array((part, times, starts), values.shape) for part in (own, shared)))
@@ -162,13 +161,13 @@ def _factor_analysis(z: Array, seen: Array, loadings: Array) -> tuple[Array, Arr
 def _filter(
     z: Array,
     first: Array,
+    places: Array,
+    found: Array,
     persistence: Array,
     own_variance: Array,
     loadings: Array,
     transition: Array,
     factor_noise: Array,
-    places: Array,
-    found: Array,
 ) -> None:
     """A Kalman filter over z (time, series) that takes the errors of f and of each u as independent.
 

@@ -5,10 +5,11 @@ from typing import Annotated, Any, Self, TypeVar
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 from scipy import sparse
 
-from glarp_dask._core.errors import InputError, name_some, warn
+from glarp_dask._core.errors import InputError, log, name_some, warn
+from glarp_dask._core.options import FILE
 from glarp_dask._core.types import Array
 from glarp_dask.families.predictive import Predictive
 from glarp_dask.models.core.forecasts import ForecastOptions
@@ -18,11 +19,13 @@ from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.models.core.network.pairs import (
     AllowedEdges,
     Targets,
+    as_pair_table,
     pair_values,
     target_positions,
     warn_of_doubtful_matrix,
 )
 
+_MOST_NEAREST = 8
 _EARTH_RADIUS_KM = 6371.0088
 
 
@@ -106,13 +109,7 @@ def only_near(allowed: Any, places: xr.DataArray | xr.Dataset, distance: float |
 def _within(data: xr.DataArray | xr.Dataset, distance: float) -> Any:
     from scipy.spatial import KDTree
 
-    points, reach = _points(data, distance)
-    if (unplaced := ~np.isfinite(points).all(axis=1)).any():
-        raise InputError(
-            "`max_distance` needs the place of every series, but "
-            f"{name_some(data['series'].values[unplaced])} "
-            "have none. Add them to `coords`, or drop them."
-        )
+    points, reach = _placed(data, distance, "max_distance")
     pairs = KDTree(points).query_pairs(reach * (1 + 1e-9), output_type="ndarray")
     if not len(pairs):
         warn(f"No two series are within {distance:g} of each other, so each has only its own past.")
@@ -120,7 +117,18 @@ def _within(data: xr.DataArray | xr.Dataset, distance: float) -> Any:
     return sparse.csr_array((near + near.T + sparse.eye_array(len(points))) != 0)
 
 
-def _points(data: xr.DataArray | xr.Dataset, distance: float) -> tuple[Array, float]:
+def _placed(data: xr.DataArray | xr.Dataset, distance: float, option: str) -> tuple[Array, float]:
+    """`_points`, of which none may be missing."""
+    points, reach = _points(data, distance, option)
+    if (unplaced := ~np.isfinite(points).all(axis=1)).any():
+        raise InputError(
+            f"`{option}` needs the place of every series, but {name_some(data['series'].values[unplaced])} "
+            "have none. Add them to `coords`, or drop them."
+        )
+    return points, reach
+
+
+def _points(data: xr.DataArray | xr.Dataset, distance: float, option: str) -> tuple[Array, float]:
     """The series' places, and the straight line between two that are `distance` apart."""
     if {"lon", "lat"} <= set(data.coords):
         lon, lat = (np.radians(data[name].values.astype(float)) for name in ("lon", "lat"))
@@ -129,6 +137,63 @@ def _points(data: xr.DataArray | xr.Dataset, distance: float) -> tuple[Array, fl
     if {"x", "y"} <= set(data.coords):
         return np.c_[data["x"].values, data["y"].values].astype(float), distance
     raise InputError(
-        "`max_distance` needs the series' places, as lon and lat or as x and y. "
+        f"`{option}` needs the series' places, as lon and lat or as x and y. "
         "Read the data with a station table (`coords`)."
     )
+
+
+def _as_neighbours(given: Any) -> Any:
+    return given if isinstance(given, str) and given == "distance" else as_pair_table(given)
+
+
+Neighbours = Annotated[
+    Any,
+    BeforeValidator(_as_neighbours),
+    FILE,
+    Field(
+        description="Near series, which act through shared weights: an adjacency matrix, a matrix of "
+        "orders of neighbourhood, a source,target table, or 'distance' for the nearest by their coordinates."
+    ),
+]
+
+
+def neighbour_weights(given: str | xr.DataArray, data: xr.DataArray, average: bool) -> sparse.csr_array:
+    """(target, source), without the diagonal. With `average`, each row sums to 1.
+
+    Orders of neighbourhood, and the ranks of the nearest by "distance", weigh as their inverse squares.
+    """
+    near = (
+        _nearest(data) if isinstance(given, str) else pair_values(given, data.indexes["series"], "neighbours")
+    )
+    if near.ndim != 2 or not (near.min() >= 0 and np.isfinite(near.max())):
+        raise InputError("`neighbours` should be one (target, source) matrix of finite numbers from 0 up.")
+    near = sparse.csr_array(near, dtype=float)
+    near = sparse.csr_array(near - sparse.diags_array(near.diagonal()))
+    if not near.nnz:
+        raise InputError(
+            "`neighbours` joins no two series. Give an adjacency matrix or a source,target table."
+        )
+    values = np.unique(near.data)
+    if len(values) > 1 and np.array_equal(values, np.arange(1, len(values) + 1)):
+        if not isinstance(given, str):
+            log.info("`neighbours` holds 1 to %d, which were taken as orders of neighbourhood.", len(values))
+        near.data **= -2
+    near /= near.max()
+    return (
+        sparse.csr_array(near.multiply(1 / np.maximum(near.sum(axis=1), 1e-300)[:, None]))
+        if average
+        else near
+    )
+
+
+def _nearest(data: xr.DataArray) -> sparse.csr_array:
+    """(target, source): 1 for each series' nearest, 2 for the next, and so on."""
+    from scipy.spatial import KDTree
+
+    points, size = _placed(data, 0.0, "neighbours")[0], data.sizes["series"]
+    distances, found = KDTree(points).query(points, np.arange(1, min(_MOST_NEAREST + 1, size) + 1))
+    other = found != np.arange(size)[:, None]
+    # Equally distant series, as on a grid, share a rank.
+    farther = np.diff(distances, prepend=-1) > 1e-9 * distances
+    ranks = np.maximum(np.cumsum(farther, axis=1) - 1, 1)
+    return sparse.csr_array((ranks[other], (np.nonzero(other)[0], found[other])), shape=(size, size))

@@ -4,17 +4,29 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from pydantic import Field
+from pydantic import Field, field_validator
 
+from glarp_dask._core.errors import InputError, collect_warnings
 from glarp_dask._core.types import Array
+from glarp_dask.engine.checkpoints import checkpoints_in
+from glarp_dask.models.core.folds import time_folds
 from glarp_dask.models.core.model import Positive, Result
 from glarp_dask.models.glarp.drivers.panel import BLOCK_WIDTH
+from glarp_dask.models.glarp.estimation.assemble import check_rows
+from glarp_dask.models.glarp.estimation.pooling import (
+    CLEAR_GAIN,
+    WORST_LOSS,
+    evenly_by_level,
+    with_background,
+)
+from glarp_dask.models.glarp.estimation.work import Work, set_up
 from glarp_dask.models.glarp.fit import GLARPFit, HiddenPart
 from glarp_dask.models.glarp.options import GLARPOptions
-from glarp_dask.models.glarp.regression import Work
 
 ROUGH_GAIN = 2e-4
 """In nats for each value: a fit that only serves to choose a setting stops when a round gains less."""
+
+_MOST_COMPARED = 60
 
 
 class DriverOptions(GLARPOptions[Result]):
@@ -30,6 +42,42 @@ class DriverOptions(GLARPOptions[Result]):
     @property
     def _most_rounds(self) -> int:
         return self.max_iter or 500
+
+    @field_validator("link")
+    @classmethod
+    def _drivers_multiply(cls, link: str) -> str:
+        if link == "additive":
+            raise ValueError("should be 'log': drivers can be negative, so only GLARP has the additive link")
+        return link
+
+    def _set_up(self, data: xr.DataArray) -> Work:
+        """The work, with shared weights if they are asked for, or help beside the drivers too."""
+        work = set_up(self, data, narrowest=BLOCK_WIDTH)
+        check_rows(work)
+        pooled = with_background(work, data, self)
+        return (
+            pooled
+            if self._must_pool or (pooled.layout.pooling and self._gains_by_pooling(data, work))
+            else work
+        )
+
+    def _gains_by_pooling(self, data: xr.DataArray, work: Work) -> bool:
+        """Memories stand in for drivers in a plain network, so its verdict is checked with whole fits."""
+        training, test = time_folds(len(data), 1)[0]
+        # Drivers are seen in any sample of the series.
+        sample = evenly_by_level(work, work.layout.sources, _MOST_COMPARED)
+        part, scores = data[:, sample].compute(scheduler="synchronous"), []
+        plain = dict.fromkeys(("targets", "allowed_edges", "penalty_weights", "exposure", "inputs"))
+        for pool in (True, False):
+            model = self._replace(pool=pool, penalty="ebic", prepare=(), tol=ROUGH_GAIN, **plain)
+            try:
+                with collect_warnings(quiet=True), checkpoints_in(None):
+                    forecast = model.fit(part[training])._predictive(part)[0].last(len(data) - test.start)
+            except InputError:
+                return False
+            scores.append(forecast.log_density(part.values[test].astype(float)))
+        gains = np.nansum(np.clip(scores[0] - scores[1], -WORST_LOSS, WORST_LOSS), axis=1)
+        return bool(gains.sum() > CLEAR_GAIN * np.sqrt(len(gains)) * gains.std())
 
 
 class DriverFit(GLARPFit):

@@ -11,12 +11,13 @@ from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import hold, map_blocks, share, stream_blocks
 from glarp_dask.models.core.records import join_blocks
-from glarp_dask.models.glarp import tuning
-from glarp_dask.models.glarp.assemble import assemble
 from glarp_dask.models.glarp.drivers import targets as tasks
 from glarp_dask.models.glarp.drivers.targets import BlockProblem, Drivers, TargetFits
+from glarp_dask.models.glarp.estimation import tuning
+from glarp_dask.models.glarp.estimation.assemble import assemble
+from glarp_dask.models.glarp.estimation.regression import Regression
+from glarp_dask.models.glarp.estimation.work import Work
 from glarp_dask.models.glarp.options import GLARPOptions
-from glarp_dask.models.glarp.regression import Regression, Work
 from glarp_dask.solvers.lasso.design import Design
 
 BLOCK_WIDTH = 128

@@ -10,19 +10,13 @@ from glarp_dask._core.types import Array
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.families.base import varies
-from glarp_dask.models.glarp import estimate, tuning
+from glarp_dask.models.glarp.estimation import estimate, tuning
+from glarp_dask.models.glarp.estimation.regression import Regression, RegressionLayout
+from glarp_dask.models.glarp.estimation.solving import solve_at
 from glarp_dask.models.glarp.options import GLARPOptions
-from glarp_dask.models.glarp.regression import (
-    Regression,
-    RegressionLayout,
-    first_rows,
-    linear_predictor,
-    some_targets,
-)
 from glarp_dask.solvers.lasso.design import Design
+from glarp_dask.solvers.lasso.problem import first_rows, linear_predictor, some_targets
 from glarp_dask.solvers.lasso.rows import RowProblem, RowSolution, solve_rows
-
-_PILOT = 0.7  # the provisional penalty, as a share of the universal score: near what tuning picks
 
 
 @dataclass(frozen=True)
@@ -100,7 +94,10 @@ def prepare(block: SeriesBlock, regression: Regression, n_rows: int, needs_all_s
     n_used = np.isfinite(problem.responses).sum(axis=1)
     noise, curvature = _moments(derivatives(scaled, empty.predictor), n_used)
     if model._tunes_penalty:
-        weights, penalty = scaled.weights, _PILOT * tuning.universal_score(problem) * np.sqrt(noise / n_used)
+        weights, penalty = (
+            scaled.weights,
+            tuning.PROVISIONAL * tuning.universal_score(problem) * np.sqrt(noise / n_used),
+        )
     else:
         weights, penalty = problem.weights, estimate.choose_penalties(problem, regression.layout)[1]
     estimates = (empty.coef, empty.intercept, empty.input_coef, np.zeros((len(n_used), 0)), scaled.dispersion)
@@ -144,7 +141,7 @@ def finish(
     """The last, exact solve: the estimates, and each target's status and objective."""
     piece, rows = part
     problem = drivers.added_to(replace(piece.on(design), dispersion=rows.dispersion), rows)
-    problem, solution = estimate.solve_at(problem, rows.penalty, rows.start, model)
+    problem, solution = solve_at(problem, rows.penalty, rows.start, model)
     return rows.at(solution, problem.dispersion), {"status": solution.status, "objective": solution.objective}
 
 
@@ -154,7 +151,10 @@ def with_inputs(problem: RowProblem, drivers: Array, ridge: Array) -> RowProblem
         return problem
     inputs = drivers if problem.inputs is None else np.vstack([problem.inputs, drivers])
     known = len(inputs) - len(drivers)
-    return replace(problem, inputs=inputs, input_penalty=np.pad(ridge, ((0, 0), (known, 0), (known, 0))))
+    penalty = np.pad(ridge, ((0, 0), (known, 0), (known, 0)))
+    if problem.input_penalty is not None:
+        penalty[:, :known, :known] = problem.input_penalty
+    return replace(problem, inputs=inputs, input_penalty=penalty)
 
 
 def detached(problem: RowProblem) -> RowProblem:

@@ -15,10 +15,11 @@ from glarp_dask.engine.tasks import hold, map_blocks, share, sum_blocks
 from glarp_dask.models.core.forecasts import Future
 from glarp_dask.models.glarp.drivers.base import DriverFit
 from glarp_dask.models.glarp.drivers.targets import detached
+from glarp_dask.models.glarp.estimation.regression import Regression
+from glarp_dask.models.glarp.estimation.work import Work
 from glarp_dask.models.glarp.fit import at_fit
 from glarp_dask.models.glarp.hidden.states import expected_sums, limit_step, variances
 from glarp_dask.models.glarp.recursion import Drive
-from glarp_dask.models.glarp.regression import Regression, Work
 from glarp_dask.solvers.lasso.rows import RowProblem
 from glarp_dask.solvers.statespace.laplace import Belief, Chain, filter_states, smooth_states
 

@@ -10,13 +10,11 @@ from glarp_dask._core.errors import InputError
 from glarp_dask.data.series import segment_starts
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.models.core.model import AUTO
-from glarp_dask.models.glarp.assemble import check_rows
 from glarp_dask.models.glarp.drivers.base import DriverOptions
-from glarp_dask.models.glarp.drivers.panel import BLOCK_WIDTH, Panel
+from glarp_dask.models.glarp.drivers.panel import Panel
 from glarp_dask.models.glarp.hidden import em
 from glarp_dask.models.glarp.hidden.fit import HiddenGLARPFit, chain_variables
 from glarp_dask.models.glarp.hidden.states import States
-from glarp_dask.models.glarp.regression import set_up
 
 _LEAST_GAIN = 1e-5
 
@@ -37,8 +35,7 @@ class HiddenGLARP(DriverOptions[HiddenGLARPFit]):
     _result = HiddenGLARPFit
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
-        work = set_up(self, data, narrowest=BLOCK_WIDTH)
-        check_rows(work)
+        work = self._set_up(data)
         panel = Panel.of(work)
         first = segment_starts(data)[work.layout.terms.shift :] | (np.arange(panel.n_rows) == 0)
         if self.n_factors and self.n_factors >= (

@@ -37,7 +37,7 @@ class States:
         shift = expected_shift(problem, eta, variance)
         weights = problem.family.fisher(eta + shift, problem.dispersion[:, None])
         ridge = np.tensordot(np.where(np.isnan(problem.responses), 0, weights), covariances, axes=1)
-        if not _has_units(problem.family):
+        if not problem.family.has_units:
             ridge += np.eye(means.shape[1])  # a N(0, 1) prior, for series with only a few events
         dispersion = _dispersion(problem, rows, eta, variance) if self.fit_dispersion else problem.dispersion
         offset = shift if problem.offset is None else problem.offset + shift
@@ -50,7 +50,7 @@ class States:
         """g, J, the expected negative log-likelihood and the sparse penalty; all in nats."""
         x, family, dispersion = problem.responses, problem.family, problem.dispersion[:, None]
         (gradient, curvature), eta = terms, solution.predictor
-        precision, variance = _precision(problem), variances(rows.loadings, self.belief.covariances)
+        precision, variance = family.precision(dispersion), variances(rows.loadings, self.belief.covariances)
         blur = precision * (variance * curvature / 2 - expected_shift(problem, eta, variance) * gradient)
         expected = blur.sum() - np.nansum(family.log_density(x, eta, dispersion))
         lasso = solution.objective - np.nansum(family.loss(x, eta, dispersion), axis=1) / rows.n_used
@@ -100,7 +100,8 @@ def limit_step(old: Array, new: Array, family: Family, loadings: Array, dispersi
 
 def _sums(problem: RowProblem, terms: tuple[Array, Array], loadings: Array) -> tuple[Array, Array]:
     """A cell far out in an exponential tail is weighted down, or it would make J singular to rounding."""
-    gradient, curvature = (np.nan_to_num(term * _precision(problem), copy=False) for term in terms)
+    precision = problem.family.precision(problem.dispersion[:, None])
+    gradient, curvature = (np.nan_to_num(term * precision, copy=False) for term in terms)
     limit = _MOST_INFORMATION / np.maximum((loadings**2).sum(axis=1, keepdims=True), 1e-200)
     share = limit / np.maximum(curvature, limit)
     return step_sums(gradient * share, curvature * share, loadings)
@@ -114,25 +115,15 @@ def _dispersion(problem: RowProblem, rows: TargetFits, eta: Array, variance: Arr
         grid = np.maximum(sides.std(axis=1, keepdims=True) / 8, 1e-12)
         sides = np.round(sides / grid) * grid
     found = family.estimate_dispersion(np.tile(problem.responses, 2), sides)
-    if not _has_units(family):
+    if not family.has_units:
         return found
     spare = rows.n_used - np.diff(rows.coef.indptr) - rows.input_coef.shape[1] - rows.loadings.shape[1] - 1
     found = found * np.sqrt(rows.n_used / np.maximum(spare, 1))
     return np.maximum(found, _LEAST_SPREAD * np.linalg.norm(rows.loadings, axis=1))
 
 
-def _precision(problem: RowProblem) -> Array:
-    """(target, 1): what turns the loss into nats. The Gaussian loss leaves σ out."""
-    return problem.dispersion[:, None] ** (-2.0 if problem.family.name == "gaussian" else 0.0)
-
-
-def _has_units(family: Family) -> bool:
-    """Whether η is in the units of the data."""
-    return family.has_dispersion and not family.discrete
-
-
 def _unit(family: Family, dispersion: Array) -> Array:
     """(target): the change in η over which the loss is about quadratic."""
     if family.name == "com_poisson":
         return np.minimum(dispersion, 1)
-    return dispersion if _has_units(family) else np.ones(len(dispersion))
+    return dispersion if family.has_units else np.ones(len(dispersion))

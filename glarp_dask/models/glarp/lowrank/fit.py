@@ -1,5 +1,6 @@
 """The result of a `LowRankGLARP`."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from glarp_dask._core.types import Array
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.models.core.forecasts import Future
 from glarp_dask.models.glarp.drivers.base import DriverFit
-from glarp_dask.models.glarp.gaps import fill_variances
+from glarp_dask.models.glarp.estimation.gaps import fill_variances
+from glarp_dask.models.glarp.estimation.regression import Regression
+from glarp_dask.models.glarp.estimation.work import Work
 from glarp_dask.models.glarp.lowrank.options import LowRankOptions
 from glarp_dask.models.glarp.recursion import Drive
-from glarp_dask.models.glarp.regression import Regression, Work
 from glarp_dask.solvers.lasso.low_rank_atoms import spread_over_terms
 
 
@@ -45,7 +47,16 @@ class LowRankGLARPFit(DriverFit):
         )
 
     def _drivers_of(self, work: Work, data: xr.DataArray, causal: bool) -> Array:
-        return map_blocks(_drivers, [work.regression], self._right)[0]
+        return self._limited(map_blocks(_drivers, [work.regression], self._right)[0])
+
+    def _limited(self, drivers: Array) -> Array:
+        """`drivers` (factor, any), held near their range in training where they could multiply a forecast."""
+        return drivers if self._others_range is None else np.clip(drivers, *self._driver_range)
+
+    @cached_property
+    def _driver_range(self) -> tuple[Array, Array]:
+        seen = self._dataset["drivers"].values  # of variance 1
+        return np.nanmin(seen, axis=0)[:, None] - 1, np.nanmax(seen, axis=0)[:, None] + 1
 
     def _fill_variance(self, work: Work) -> Array:
         if not (self.rank and work.fills_gaps):
@@ -55,7 +66,7 @@ class LowRankGLARPFit(DriverFit):
 
     def _drive(self, future: Future, rng: np.random.Generator) -> Drive | None:
         loadings, right = self._dataset["loadings"].values, self._right
-        return (lambda terms: loadings @ (right @ terms)) if self.rank else None
+        return (lambda terms: loadings @ self._limited(right @ terms)) if self.rank else None
 
     @property
     def _acting(self) -> Array:

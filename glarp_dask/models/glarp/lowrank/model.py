@@ -10,15 +10,13 @@ from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.svd import column_signs
 from glarp_dask.models.core.folds import fold_ends
-from glarp_dask.models.glarp.assemble import check_rows
 from glarp_dask.models.glarp.drivers.base import ROUGH_GAIN
-from glarp_dask.models.glarp.drivers.panel import BLOCK_WIDTH, Panel
+from glarp_dask.models.glarp.drivers.panel import Panel
 from glarp_dask.models.glarp.drivers.targets import TargetFits
 from glarp_dask.models.glarp.lowrank import tuning
 from glarp_dask.models.glarp.lowrank.descent import Descent, Point, Ridged, metric
 from glarp_dask.models.glarp.lowrank.fit import LowRankGLARPFit
 from glarp_dask.models.glarp.lowrank.options import LowRankOptions
-from glarp_dask.models.glarp.regression import set_up
 from glarp_dask.solvers.lasso.low_rank_atoms import Atoms, balanced
 
 _TUNED_GAIN, _EXACT_GAIN = 2e-5, 2e-9
@@ -35,8 +33,7 @@ class LowRankGLARP(LowRankOptions[LowRankGLARPFit]):
     _result = LowRankGLARPFit
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
-        work = set_up(self, data, narrowest=BLOCK_WIDTH)
-        check_rows(work)
+        work = self._set_up(data)
         descent = Descent.of(self, Panel.of(work, needs_all_sources=True))
         point, penalty, rank = self._setting(descent)
         tuned: State = {}

@@ -12,9 +12,10 @@ from glarp_dask.engine.tasks import share, sum_blocks
 from glarp_dask.models.core.search import best_candidate
 from glarp_dask.models.glarp.drivers.base import ROUGH_GAIN
 from glarp_dask.models.glarp.drivers.targets import BlockProblem, TargetFits
+from glarp_dask.models.glarp.estimation.regression import Regression
 from glarp_dask.models.glarp.lowrank.descent import Descent, Point, metric
-from glarp_dask.models.glarp.regression import Regression, some_targets
 from glarp_dask.solvers.lasso.low_rank_atoms import ScaledSources, balanced
+from glarp_dask.solvers.lasso.problem import some_targets
 
 GREEDY_LEVEL = 0.7
 """The greedy solver's own μ, as a share of the noise edge: enough to keep its atoms from fitting noise."""

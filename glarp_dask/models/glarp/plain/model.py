@@ -10,11 +10,12 @@ from glarp_dask._core.errors import InputError, warn
 from glarp_dask.data.series import as_series
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.models.core.network.fit import network_dataset
-from glarp_dask.models.glarp.assemble import assemble, check_rows
-from glarp_dask.models.glarp.estimate import EarlierFit, fit_block
+from glarp_dask.models.glarp.estimation.assemble import assemble, check_rows
+from glarp_dask.models.glarp.estimation.estimate import EarlierFit, fit_block
+from glarp_dask.models.glarp.estimation.pooling import with_background
+from glarp_dask.models.glarp.estimation.work import set_up
 from glarp_dask.models.glarp.fit import GLARPFit
 from glarp_dask.models.glarp.options import GLARPOptions
-from glarp_dask.models.glarp.regression import set_up
 
 
 class GLARP(GLARPOptions[GLARPFit]):
@@ -55,10 +56,18 @@ class GLARP(GLARPOptions[GLARPFit]):
             raise InputError("`intercept` should be finite, and `dispersion` finite and above 0.")
         blank = as_series(xr.DataArray(np.zeros((2, n_series)), {"time": [-2, -1], "series": labels}))
         model = cls(lags=lags, **options)._settled(blank)
-        if model.seasonal or model.activity or model.inputs is not None or model.kernels is not None:
+        if (
+            model.seasonal
+            or model.activity
+            or model._must_pool
+            or model.inputs is not None
+            or model.kernels is not None
+        ):
             raise InputError(
-                "A fit from coefficients cannot have inputs, seasonal terms, activity or kernels."
+                "A fit from coefficients cannot have inputs, seasons, activity, kernels or shared weights."
             )
+        if model.link == "additive" and min(weights.min(), np.min(intercept)) < 0:
+            raise InputError("Under the additive link, `coef` and `intercept` cannot be negative.")
         ones = np.ones(n_series)
         dataset = network_dataset(weights, np.asarray(intercept) * ones, ["given"] * n_series).assign(
             dispersion=("series", np.asarray(given["dispersion"]) * ones),
@@ -73,9 +82,13 @@ class GLARP(GLARPOptions[GLARPFit]):
         return GLARPFit(model, GLARPFit._of(model, dataset.assign_attrs(n_steps=0), blank)._dataset)
 
     def _estimate_from(self, data: xr.DataArray, start: GLARPFit) -> xr.Dataset:
-        same = all(getattr(self, name) == getattr(start.model, name) for name in ("family", "transform"))
+        same = all(
+            getattr(self, name) == getattr(start.model, name) for name in ("family", "transform", "link")
+        )
         if not (same and np.array_equal(start._dataset["kernel"], self._terms.kernels)):
             warn("The earlier fit has another family, transform or lags, so this one starts afresh.")
+            return self._estimate(data)
+        if "memory_coef" in start._dataset:  # its edges are deviations from shared weights
             return self._estimate(data)
         intercept = start._dataset["intercept"].values - start.model._known_intercepts(data.sizes["series"])
         input_coef = start._dataset["input_coef"].values
@@ -86,6 +99,8 @@ class GLARP(GLARPOptions[GLARPFit]):
     def _estimate(self, data: xr.DataArray, earlier: Any = None) -> xr.Dataset:
         work = set_up(self, data)
         check_rows(work)
+        work = with_background(work, data, self)
+        earlier = None if work.layout.pooling else earlier
         results = map_blocks(
             fit_block, work.blocks, work.regression, earlier, label="Fitting", resumable=True
         )

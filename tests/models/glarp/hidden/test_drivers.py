@@ -124,7 +124,7 @@ def test_a_saved_fit_forecasts_the_same(model, data, tmp_path):
 def test_order_and_blocks_do_not_matter(model, data, order, width):
     wanted = model(tol=1e-8).fit(data)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("glarp_dask.models.glarp.regression._CELLS_PER_TASK", 150 * width)
+        patch.setattr("glarp_dask.models.glarp.estimation.regression._CELLS_PER_TASK", 150 * width)
         fit = model(tol=1e-8).fit(data[:, order].chunk({"time": 40}))
     np.testing.assert_allclose(fit.coef, wanted.coef[:, order][:, :, order], atol=2e-3)
     np.testing.assert_allclose(fit.drivers, wanted.drivers, atol=2e-2)
@@ -133,7 +133,7 @@ def test_order_and_blocks_do_not_matter(model, data, order, width):
 @pytest.mark.slow
 @both
 def test_workers_give_the_same(model, data, on_workers, monkeypatch):
-    monkeypatch.setattr("glarp_dask.models.glarp.regression._CELLS_PER_TASK", 150 * 5)
+    monkeypatch.setattr("glarp_dask.models.glarp.estimation.regression._CELLS_PER_TASK", 150 * 5)
     wanted = model(tol=1e-3).fit(data)
     with on_workers():
         fit = model(tol=1e-3).fit(data)

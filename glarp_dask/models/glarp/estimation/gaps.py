@@ -12,7 +12,8 @@ from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.families.base import Family
 from glarp_dask.models.core.gaps import ROWS_BEFORE_A_GAP, gap_variables
 from glarp_dask.models.core.lags import last_rows, last_values
-from glarp_dask.models.glarp.regression import Regression, Work
+from glarp_dask.models.glarp.estimation.regression import Regression
+from glarp_dask.models.glarp.estimation.work import Work
 
 _TARGETS_PER_TASK = 256
 _LEAST_NOISE_SHARE = 0.25  # the fill's variance is only an estimate, so it may not explain all the noise
@@ -55,7 +56,7 @@ def with_gap_model(dataset: xr.Dataset, work: Work, weights: sparse.csr_array) -
 
 def _without_variance(family: Family, dispersion: Array, variance: Array) -> Array:
     """The dispersion that, with so much variance in η, gives the noise of the fitted one."""
-    if family.name == "negative_binomial":  # the variance of η adds to 1/k
+    if family.name == "negative_binomial":  # under the log link, the variance of η adds to 1/k
         return dispersion / np.maximum(1 - variance * dispersion, _LEAST_NOISE_SHARE)
     if family.discrete:
         return dispersion

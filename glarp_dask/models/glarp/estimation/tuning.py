@@ -6,26 +6,32 @@ That puts series of any rate and unit on one fixed grid.
 Each fold learns its own s and w.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from glarp_dask._core.types import Array
+from glarp_dask.families.additive import Additive
 from glarp_dask.families.base import varies
 from glarp_dask.models.core.search import GridSearch
-from glarp_dask.models.glarp.regression import first_rows, linear_predictor, some_targets
+from glarp_dask.solvers.lasso.problem import first_rows, linear_predictor, some_targets
 from glarp_dask.solvers.lasso.rows import RowProblem, RowSolution, solve_rows
 
 GRID = np.geomspace(8, 0.02, 20)
 ROUGH = 1e-3
 """The solver's tolerance wherever a fit only serves to choose a setting."""
+PROVISIONAL = 0.7
+"""A penalty to use before tuning, as a share of the universal score: near what tuning picks."""
 
 _CLEARLY_WORSE_NATS = 5.0
 _PATIENCE = 3
 _MANY_EDGES = 50  # denser fits are slow, so they skip the other folds once they are clearly worse
 _SOLVER_SLACK = 1e-6  # in nats: two fits with the same edges can differ by this much
+_TRUST_IN_THE_PANEL = 4.0  # a z that is e times the panel's must gain so many nats
+_ROUGH_ADDITIVE_STEPS = 25  # a level that tends to 0 would take all the steps that it is given
 _EBIC_GAMMA = 0.5
 
 Finish = Callable[[RowProblem, RowSolution], RowSolution]
@@ -41,11 +47,30 @@ class Scaled:
     start: RowSolution
 
 
+class Validation(NamedTuple):
+    score: Array
+    """(target): the best z."""
+    losses: Array
+    """(target, fold, grid): the held-out loss in nats, and NaN past where the search stopped."""
+    squared_errors: Array
+    """(target, 2): the held-out sums for the mean at the best z, and for the last value."""
+
+
+def rough(problem: RowProblem) -> dict[str, Any]:
+    """The solver's arguments wherever a fit only serves to choose a setting."""
+    return {"tol": ROUGH} | (
+        {"max_iter": _ROUGH_ADDITIVE_STEPS} if isinstance(problem.family, Additive) else {}
+    )
+
+
 def scale(problem: RowProblem, fit_dispersion: bool) -> Scaled:
     """Learn w, s and, if asked, a first dispersion from a fit with few edges."""
     used = np.isfinite(problem.responses)
     n_used = np.maximum(used.sum(axis=1), 1)
     problem = replace(problem, weights=_spread_weights(problem, used))
+    if fit_dispersion and problem.family.has_units:  # a first scale in the data's own units
+        spread = np.ma.masked_invalid(problem.responses).std(axis=1).filled(0)
+        problem = replace(problem, dispersion=np.where(spread > 0, spread, 1.0))
     empty = without_edges(problem)
 
     def unit(problem: RowProblem) -> Array:
@@ -57,13 +82,15 @@ def scale(problem: RowProblem, fit_dispersion: bool) -> Scaled:
     start = empty
     if fit_dispersion:
         problem = with_dispersion(problem, empty)
-        start = solve_rows(problem, universal_score(problem) * unit(problem), tol=ROUGH)
+        start = solve_rows(problem, universal_score(problem) * unit(problem), **rough(problem))
         problem = with_dispersion(problem, start)
     return Scaled(problem, unit(problem), start)
 
 
 def without_edges(problem: RowProblem) -> RowSolution:
-    return solve_rows(replace(problem, weights=np.full(problem.design.n_columns, np.inf)), 1.0, tol=ROUGH)
+    return solve_rows(
+        replace(problem, weights=np.full(problem.design.n_columns, np.inf)), 1.0, **rough(problem)
+    )
 
 
 def with_dispersion(problem: RowProblem, solution: RowSolution) -> RowProblem:
@@ -79,27 +106,39 @@ def universal_score(problem: RowProblem) -> Array:
 
 
 def cross_validate(
-    problem: RowProblem, ends: Array, fit_dispersion: bool, finish: Finish
-) -> tuple[Array, Array]:
-    """Each target's z, and its held-out losses (target, fold, grid) in nats; NaN past where it stopped."""
-    search, universal = _search(problem), universal_score(problem)
-    folds = [_Fold(first_rows(problem, stop), start, fit_dispersion) for start, stop in pairwise(ends)]
-    losses = np.full((len(problem.responses), len(folds), len(GRID)), np.nan)
+    problems: Sequence[RowProblem],
+    ends: Sequence[int] | Array,
+    fit_dispersion: bool,
+    finish: Finish = lambda _, solution: solution,
+    usual_score: float | None = None,
+) -> Validation:
+    """Search each target's z. `problems` has one for each fold, and `usual_score` is the z of the panel."""
+    search, universal = _search(problems[-1]), universal_score(problems[-1])
+    folds = [
+        _Fold(first_rows(problem, stop), start, fit_dispersion)
+        for problem, (start, stop) in zip(problems, pairwise(ends), strict=True)
+    ]
+    # A prior settles a flat curve, as when a series is silent in every fold.
+    centre, trust = (universal, 1.0) if usual_score is None else (usual_score, _TRUST_IN_THE_PANEL)
+    losses = np.full((len(universal), len(folds), len(GRID)), np.nan)
+    errors = np.zeros((len(universal), len(GRID)))
     for step, score in enumerate(GRID):
         for index, fold in enumerate(folds):
-            going = np.flatnonzero(search.going)
-            losses[going, index, step], n_edges = fold.held_out_loss(score, going, finish)
+            if not len(going := np.flatnonzero(search.going)):
+                break
+            losses[going, index, step], squares, n_edges = fold.held_out_loss(score, going, finish)
+            errors[going, step] += squares
             if index + 1 < len(folds):
                 so_far = losses[going, : index + 1].sum(axis=1)
                 excess = so_far[:, step] - so_far[np.arange(len(going)), search.best_step[going]]
                 hopeless = (n_edges > _MANY_EDGES) & (excess > _CLEARLY_WORSE_NATS)
-                if not search.stop(going[hopeless & (score < universal[going])]):
-                    return GRID[search.best_step], losses
-        # A weak prior settles a flat curve, as when a series is silent in every fold.
-        criterion = losses[:, :, step].sum(axis=1) + np.log(score / universal) ** 2
+                search.stop(going[hopeless & (score < universal[going])])
+        criterion = losses[:, :, step].sum(axis=1) + trust * np.log(score / centre) ** 2
         if not search.record(step, criterion, may_stop=score < universal):
             break
-    return GRID[search.best_step], losses
+    ours = errors[np.arange(len(errors)), search.best_step]
+    of_last_value = sum(np.nansum(fold.changes**2, axis=1) for fold in folds)
+    return Validation(GRID[search.best_step], losses, np.c_[ours, of_last_value])
 
 
 def by_ebic(scaled: Scaled, fit_dispersion: bool, finish: Finish) -> Array:
@@ -143,7 +182,10 @@ class _Path:
         kept, self._targets = np.isin(self._targets, targets), targets
         self._problem = some_targets(self._problem, kept)
         self._solution = solve_rows(
-            self._problem, score * self._unit[targets], start=self._solution.some(kept), tol=ROUGH
+            self._problem,
+            score * self._unit[targets],
+            start=self._solution.some(kept),
+            **rough(self._problem),
         )
         return self._problem, self._solution
 
@@ -155,17 +197,22 @@ class _Fold:
         self._path = _Path(scale(first_rows(problem, n_trained), fit_dispersion))
         self._problem, self._later = problem, np.s_[:, n_trained:]
         self._noise: Array | None = None
+        learnt = varies(problem.responses[:, :n_trained], 1)[:, None]
+        self.changes = np.where(learnt, np.diff(problem.responses[:, n_trained - 1 :]), np.nan)
 
-    def held_out_loss(self, score: float, targets: Array, finish: Finish) -> tuple[Array, Array]:
-        """These targets' loss in nats, and their number of edges. The first call must be for all."""
+    def held_out_loss(self, score: float, targets: Array, finish: Finish) -> tuple[Array, Array, Array]:
+        """These targets' loss in nats, squared error and number of edges. The first call must be for all."""
         trained, lasso = self._path.solve(score, targets)
         self._noise = _pearson_dispersion(trained, lasso) if self._noise is None else self._noise
         whole = some_targets(self._problem, np.isin(np.arange(len(self._noise)), targets))
         final, x, noise = finish(trained, lasso), whole.responses[self._later], self._noise[targets]
         eta = linear_predictor(whole, final.coef, final.intercept, final.input_coef)[self._later]
+        mean = whole.family.mean(eta, trained.dispersion[:, None])
+        eta = mean if isinstance(whole.family, Additive) else eta  # which is never negative
+        errors = np.where(np.isnan(self.changes[targets]), 0, np.clip(mean - x, -1e150, 1e150))
         loss = whole.family.loss(x, eta, trained.dispersion[:, None])
         in_nats = np.where(np.isnan(x) | np.isinf(noise), 0, loss / np.nan_to_num(noise))
-        return in_nats.sum(axis=1), np.diff(lasso.coef.indptr)
+        return in_nats.sum(axis=1), (errors**2).sum(axis=1), np.diff(lasso.coef.indptr)
 
 
 def _pearson_dispersion(problem: RowProblem, solution: RowSolution) -> Array:

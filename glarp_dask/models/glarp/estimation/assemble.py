@@ -14,12 +14,21 @@ from glarp_dask.models.core.folds import fold_ends
 from glarp_dask.models.core.network.fit import network_dataset
 from glarp_dask.models.core.records import join_blocks
 from glarp_dask.models.core.screening import UNFITTED, unfitted_status, warn_of_unfitted
-from glarp_dask.models.glarp import tuning
-from glarp_dask.models.glarp.gaps import recent_values, with_gap_model
-from glarp_dask.models.glarp.regression import Work
-from glarp_dask.models.glarp.screening import warn_of_duplicates
+from glarp_dask.models.glarp.background.predictor import last_memories, memory_variables, stored_background
+from glarp_dask.models.glarp.background.shared_weights import SharedWeights
+from glarp_dask.models.glarp.estimation import tuning
+from glarp_dask.models.glarp.estimation.gaps import recent_values, with_gap_model
+from glarp_dask.models.glarp.estimation.others import with_others_range
+from glarp_dask.models.glarp.estimation.screening import warn_of_duplicates
+from glarp_dask.models.glarp.estimation.work import Work
 
-_DIMENSIONS = {"input_coef": ("input",), "tuning_loss": ("fold", "tuning_penalty")}
+_DIMENSIONS = {
+    "input_coef": ("input",),
+    "tuning_loss": ("fold", "tuning_penalty"),
+    "held_out_error": ("forecaster",),
+    "memory_coef": ("memory_column",),
+    "memory_input_coef": ("memory_part", "input"),
+}
 
 
 def check_rows(work: Work) -> None:
@@ -32,13 +41,16 @@ def check_rows(work: Work) -> None:
 
 
 def assemble(work: Work, results: Sequence[State], data: xr.DataArray) -> xr.Dataset:
-    """The dataset of a GLARP fit, from one result of `estimate.fit_problem` for each block."""
+    """The dataset of a GLARP fit, from one result of `estimate.fit_block` for each block."""
     layout, found, n_series = work.layout, work.survey, data.sizes["series"]
     tops = np.cumsum([0, *(len(result["status"]) for result in results)])
     rows = np.concatenate([result["edge_row"] + top for result, top in zip(results, tops, strict=False)])
     joined = join_blocks(results)
     entries = (joined["edge_weight"], (layout.targets[rows], joined["edge_column"]))
     weights = sparse.csr_array(entries, shape=(n_series, layout.terms.count * n_series))
+    shared = layout.pooling.whole if layout.pooling else None
+    if shared and shared.columns:
+        weights = weights + _add_shared_weights(joined, work, shared)
 
     def by_series(name: str, blank: object = np.nan) -> Array:
         values = np.full(
@@ -69,7 +81,38 @@ def assemble(work: Work, results: Sequence[State], data: xr.DataArray) -> xr.Dat
         dataset = dataset.assign(source_scale=spread, target_scale=spread)
     _warn_of_data(work, joined, data)
     _warn_of_fit(dataset, layout.model._bounds, data.indexes["series"])
-    return with_gap_model(dataset, work, weights)
+    dataset = with_gap_model(dataset, work, weights)
+    if shared and shared.columns:
+        memory, names = last_memories(layout.model, dataset, data), [name for _, name in shared.columns.names]
+        dataset = dataset.assign(memory_variables(shared.columns)).assign(
+            last_memory=(("memory", "series"), memory.values[..., 0]), memory_age=memory.age
+        )
+        dataset = dataset.assign_coords(memory_column=np.array(names, dtype=object))
+    return with_others_range(dataset, work, stored_background(layout.model, dataset), weights)
+
+
+def _add_shared_weights(joined: State, work: Work, shared: SharedWeights) -> sparse.csr_array:
+    """Add the panel's weights to the targets' own in `joined`, and give those that are edges.
+
+    The shared weight of the last value is one on lag 1, so `coef` shows it wherever that is all that it is.
+    """
+    layout, targets, n_series = work.layout, work.layout.targets, len(work.layout.sources)
+    assert shared.columns is not None
+    if not shared.additive:  # an additive fit has put its background together itself
+        for name, values in shared.background(targets).record(targets).items():
+            joined[name] = joined.get(name, 0) + values
+    low, high = layout.model._bounds
+    plain = (
+        layout.terms.transform == "identity" and not layout.input_names if shared.additive else low == -np.inf
+    )
+    is_edge = (layout.own_lag_allowed & layout.sources)[targets] & (
+        plain and layout.terms.free and high == np.inf
+    )
+    own = np.where(is_edge, joined["memory_coef"][:, 0], 0)
+    joined["memory_coef"][is_edge | ~layout.sources[targets], 0] = 0
+    if not shared.additive:
+        joined["intercept"] -= own * layout.terms.phi(shared.columns.level[targets])
+    return sparse.csr_array((own, (targets, targets)), shape=(n_series, layout.terms.count * n_series))
 
 
 def _warn_of_data(work: Work, joined: State, data: xr.DataArray) -> None:
@@ -127,6 +170,11 @@ def _warn_of_fit(dataset: xr.Dataset, bounds: tuple[float, float], labels: pd.In
             advice = (
                 f"The past predicts some values perfectly, so weights grow without end: {pairs(largest)}. "
                 "Give a penalty above 0 or bounds, or leave out an input that does it."
+            )
+        if reason == "inputs diverge":
+            advice = (
+                "A season or an input tells the few steps with events from all others, so its weights grow "
+                "without end. Use pool=True, or leave it out."
             )
         warn(f"The fit of {name_some(names[stopped])} did not converge ({reason}). {advice}")
     if len(at_bound := np.flatnonzero(np.isin(weight, bounds))):

@@ -1,0 +1,64 @@
+"""Solving a block of targets at given penalties, together with their dispersions."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from glarp_dask._core.types import Array
+from glarp_dask.models.glarp.estimation import tuning
+from glarp_dask.models.glarp.options import GLARPOptions
+from glarp_dask.solvers.lasso.rows import RowProblem, RowSolution, solve_rows
+
+_DISPERSION_ROUNDS = 50
+_DISPERSION_TOLERANCE = 1e-5
+
+
+def solve_at(
+    problem: RowProblem, penalties: Array, start: RowSolution | None, model: GLARPOptions
+) -> tuple[RowProblem, RowSolution]:
+    """Fit at the given penalties, in turns with the dispersion where the loss depends on it."""
+    alternate = model._alternates_dispersion
+    if alternate and start is None:
+        problem = replace(problem, dispersion=tuning.scale(problem, True).problem.dispersion)
+    solution = solve_rows(problem, penalties, start=start, **model._stopping)
+    moving = np.full(len(penalties), alternate)
+    for _ in range(_DISPERSION_ROUNDS if alternate else 0):
+        better = tuning.with_dispersion(problem, solution).dispersion
+        moving &= np.abs(np.log(better / problem.dispersion)) > _DISPERSION_TOLERANCE
+        if not moving.any():
+            break
+        problem = replace(problem, dispersion=np.where(moving, better, problem.dispersion))
+        solution = solve_rows(problem, penalties, start=solution, **model._stopping)
+    solution = replace(solution, status=np.where(moving, "dispersion unsettled", solution.status))
+    if model.relax and alternate:
+        problem = tuning.with_dispersion(problem, relaxed(problem, solution, **model._stopping))
+    if model.relax:
+        solution = relaxed(problem, solution, **model._stopping)
+    if model._fits_dispersion and not alternate:
+        problem = tuning.with_dispersion(problem, solution)
+        # Residuals are smaller than the errors of forecasts, by the weights that were fitted to them.
+        n_used = np.isfinite(problem.responses).sum(axis=1)
+        spare = (
+            n_used - (solution.coef != 0).sum(axis=1) - solution.input_coef.shape[1] - problem.fit_intercept
+        )
+        problem = replace(problem, dispersion=problem.dispersion * np.sqrt(n_used / np.maximum(spare, 1)))
+    return problem, solution
+
+
+def relaxed(problem: RowProblem, lasso: RowSolution, **stopping: Any) -> RowSolution:
+    """Refit the chosen columns without a penalty. A target for which that has no answer keeps the lasso's."""
+    support = replace(problem, weights=np.where(lasso.coef.toarray() != 0, 1.0, np.inf), group_size=1)
+    refit = solve_rows(support, 0.0, start=lasso, **stopping)
+    good = refit.status == "converged"
+    status = np.where(good, lasso.status, np.char.add("not relaxed: ", refit.status.astype(str)))
+    return replace(either(good, refit, lasso), status=status)
+
+
+def either(which: Array, one: RowSolution, other: RowSolution) -> RowSolution:
+    """`one` for the targets where `which` is true, and `other` for the rest."""
+    names = ("intercept", "input_coef", "predictor", "objective", "status")
+    chosen = {name: np.where(which, getattr(one, name).T, getattr(other, name).T).T for name in names}
+    coef = sparse.csr_array(one.coef.multiply(which[:, None]) + other.coef.multiply(~which[:, None]))
+    return RowSolution(coef=coef, **chosen)

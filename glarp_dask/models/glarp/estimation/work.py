@@ -1,0 +1,163 @@
+"""Setting a GLARP's work up: the data are checked, the design is built, and the targets are cut up."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from glarp_dask._core.errors import InputError
+from glarp_dask._core.limits import check_lags
+from glarp_dask._core.types import Array
+from glarp_dask.data.series import segment_starts
+from glarp_dask.engine.blocks import SeriesBlock, series_blocks, series_slices
+from glarp_dask.engine.tasks import hold
+from glarp_dask.models.core.gaps import stored_gap_model
+from glarp_dask.models.core.lags import rows_with_history
+from glarp_dask.models.core.network.neighbours import only_near
+from glarp_dask.models.core.network.pairs import pair_values, target_positions
+from glarp_dask.models.glarp.background.predictor import stored_background
+from glarp_dask.models.glarp.covariates import activity
+from glarp_dask.models.glarp.estimation.regression import CELLS_PER_READ, Regression, RegressionLayout
+from glarp_dask.models.glarp.estimation.screening import SourceSummary, survey
+from glarp_dask.models.glarp.estimation.sources import Filling, load_past
+from glarp_dask.models.glarp.options import GLARPOptions
+from glarp_dask.models.glarp.terms import Terms
+from glarp_dask.solvers.lasso.design import Design
+from glarp_dask.solvers.statespace.gap_filter import GapModel
+
+_CELLS_PER_TASK = 2_000_000
+_LEAST_CELLS_PER_TASK = 150_000
+_DENSEST_SPARSE = 0.15
+_MOST_FLOAT64_CELLS = 20_000_000
+
+
+@dataclass(frozen=True)
+class Work:
+    """What the coordinator keeps. Tasks get `regression` as a `Regression` and a block as a `SeriesBlock`."""
+
+    layout: RegressionLayout
+    survey: SourceSummary
+    regression: Any
+    blocks: list[Any]
+    slices: list[slice]
+    """The positions of each block among the targets."""
+    fills_gaps: bool
+
+
+def set_up(
+    model: GLARPOptions, data: xr.DataArray, stored: xr.Dataset | None = None, *, narrowest: int = 8
+) -> Work:
+    """Check the data, build the design on a worker and cut the targets into blocks.
+
+    `model` has its defaults settled. With `stored`, the data are seen as that fit saw its own.
+    """
+    (n_steps, n_series), labels = data.shape, data.indexes["series"]
+    check_lags(n_series, model._lags)
+    if n_steps <= model._lags:
+        raise InputError(
+            f"{model._lags:,} lags need more than {model._lags:,} steps, but the data have {n_steps:,}."
+        )
+    terms = model._terms
+    reads = series_blocks(data.data, max(1, CELLS_PER_READ // n_steps))
+    found = survey(data, reads, model._family, model.trials, terms)
+    targets = target_positions(model.targets, labels)
+    model._known_intercepts(n_series)
+    set_aside = found.too_few(n_steps) & (stored is None)
+    sources = found.varies & ~set_aside if stored is None else stored["is_source"].values
+    layout = RegressionLayout(
+        model._replace(
+            allowed_edges=None,
+            penalty_weights=None,
+            inputs=None,
+            exposure=None,
+            neighbours=None,
+            pool=model._must_pool or model.pool,
+        ),
+        terms,
+        targets,
+        sources,
+        set_aside,
+        rows_with_history(data, terms.lags)[terms.shift :],
+        model._covariates(data.indexes["time"], labels, data),
+        *_pair_options(model, data if stored is None else stored, targets, terms),
+        segment_starts(data),
+        None if stored is None else stored_background(model, stored).beyond_the_solver(),
+    )
+    n_missing = (n_steps - found.values.n_observed)[sources].sum()
+    filling = _filling(model, data, found, sources, stored)
+    n_nonzero = found.n_nonzero.sum() + (n_missing if filling else 0)
+    mostly_zero = bool(
+        n_nonzero / data.size * np.count_nonzero(terms.kernels) / terms.count < _DENSEST_SPARSE
+    )
+    mostly_zero &= not (n_missing and filling and filling.model.loadings.size)
+    single = data.size * (1 if terms.free else terms.count) > _MOST_FLOAT64_CELLS
+    single &= model._family.discrete or data.dtype == np.float32
+    regression = hold(_build, layout, reads, filling, mostly_zero, np.float32 if single else np.float64)
+    # Enough blocks to keep many workers busy, but wide enough for fast products and little overhead.
+    wanted = max(len(targets) // 16, narrowest, _LEAST_CELLS_PER_TASK // n_steps)
+    width = max(min(_CELLS_PER_TASK // max(n_steps, n_series * terms.count), wanted, 256), 1)
+    values = data.data if model.targets is None else data.data[:, targets]
+    return Work(
+        layout,
+        found,
+        regression,
+        series_blocks(values, width),
+        series_slices(values.shape, width),
+        bool(n_missing and filling),
+    )
+
+
+def _filling(
+    model: GLARPOptions, data: xr.DataArray, found: SourceSummary, sources: Array, stored: xr.Dataset | None
+) -> Filling | None:
+    if stored is not None:
+        gap_model = stored_gap_model(stored)
+    elif model.gaps == "fill":
+        gap_model = GapModel.without_factors(found.mean, found.spread * sources, found.autocorrelation)
+    else:
+        gap_model = None
+    return gap_model and Filling(gap_model, stored is None, model._lowest_term, segment_starts(data))
+
+
+def _build(
+    layout: RegressionLayout, reads: list[SeriesBlock], filling: Filling | None, mostly_zero: bool, dtype: Any
+) -> Regression:
+    terms, n_series = layout.terms, len(layout.sources)
+    past = load_past(reads, terms, layout.sources, filling, dtype, mostly_zero)
+    design = Design(terms.features(past.values), terms.shift)
+    inputs = layout.covariates.columns[:, terms.shift :]
+    if layout.model.activity:
+        totals = design.predictor(
+            sparse.kron(sparse.eye_array(terms.count), np.ones((1, n_series)), format="csr")
+        )
+        inputs = np.vstack([inputs, activity(totals)])
+    remembers = layout.model._must_pool or layout.model.link == "additive"
+    unfiltered = past.values if remembers and not terms.free else None
+    return Regression(layout, design, inputs, past.missing, past.errors, past.gap_model, unfiltered)
+
+
+def _pair_options(
+    model: GLARPOptions, places: xr.DataArray | xr.Dataset, targets: Array, terms: Terms
+) -> tuple[Any, Any]:
+    """`allowed` and `factors` of a `RegressionLayout`.
+
+    Sparse factors are kept less 1, so that unlisted pairs have 1.
+    """
+    tables, labels = [], places.indexes["series"]
+    for option in ("allowed_edges", "penalty_weights"):
+        given = getattr(model, option)
+        table: Any = None if given is None else pair_values(given, labels, option, targets)
+        if given is not None and not (given.values >= 0).all():
+            raise InputError(f"`{option}` has negative or missing values. Give numbers from 0 up.")
+        if table is not None and table.ndim == 3 and (len(table) != terms.count or model.group):
+            raise InputError(
+                f"`{option}` should be (target, source), or without `group` have {terms.count} lags."
+            )
+        if sparse.issparse(table) and option == "allowed_edges":
+            table = table + sparse.eye_array(len(labels), format="csr")
+        elif sparse.issparse(table):
+            table.data -= 1
+        tables.append(table)
+    return only_near(tables[0], places, model.max_distance), tables[1]

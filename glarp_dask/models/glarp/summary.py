@@ -1,0 +1,42 @@
+"""The lines of a GLARP's summary that say what its series share, and how it fared on its own folds."""
+
+import numpy as np
+
+from glarp_dask.models.glarp.background.memories import NEIGHBOURS, OWN, TOTAL
+from glarp_dask.models.glarp.parameters import GLARPParameters
+
+_PARTS = {OWN: "the own past", TOTAL: "the total of all series", NEIGHBOURS: "the neighbours"}
+
+
+def pooling_facts(fit: GLARPParameters) -> dict[str, str]:
+    model, columns = fit.model, fit._background.columns
+    if columns is None:
+        return {}
+    shared = [words for part, words in _PARTS.items() if part in dict(columns.names)]
+    shrunk = {
+        "level": model._family.discrete,
+        "factors on the shared parts": model.link == "additive",
+        "size": model.family == "negative_binomial" and model._fits_dispersion,
+        "season": model.seasonal,
+        "weights of inputs": model.inputs is not None or model.activity,
+        "penalty": model.penalty == "cv",
+    }
+    own = "its edges"
+    if names := [name for name, applies in shrunk.items() if applies]:
+        own += f", and these, shrunk toward the panel's: {', '.join(names)}"
+    return {"shared by all": f"{len(columns.names)} weights for {', '.join(shared)}", "each series' own": own}
+
+
+def skill_facts(fit: GLARPParameters) -> dict[str, str]:
+    """The RMSE on the folds against the last value's: over all counts, or averaged over series with units."""
+    if "held_out_error" not in fit._dataset:
+        return {}
+    ours, last = fit._dataset["held_out_error"].values.T
+    if not (compared := last > 0).any():
+        return {}
+    ours, last = ours[compared], last[compared]
+    ratio = np.sqrt(ours.sum() / last.sum() if fit.model._family.discrete else np.mean(ours / last))
+    verdict = (
+        ", so it forecasts worse than the last value. Try `glarp fit auto`" if round(ratio, 2) > 1 else ""
+    )
+    return {"on its folds": f"RMSE {ratio:.3g} times the last value's{verdict}"}
