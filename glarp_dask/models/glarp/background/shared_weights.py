@@ -15,7 +15,7 @@ from glarp_dask.families import FAMILIES
 from glarp_dask.families.additive import Additive
 from glarp_dask.families.base import Family, exp
 from glarp_dask.families.negative_binomial import NegativeBinomial
-from glarp_dask.models.glarp.background.memories import LEVEL, Memories, MemoryColumns
+from glarp_dask.models.glarp.background.memories import KEPT, LEVEL, TOTAL, Memories, MemoryColumns
 from glarp_dask.models.glarp.background.predictor import Background
 from glarp_dask.models.glarp.options import GLARPOptions
 from glarp_dask.solvers.lasso.problem import RowProblem
@@ -35,6 +35,10 @@ INTERCEPT_VARIANCE = 0.1
 _FIRST_SIZE = 5.0
 _FIRST_VARIANCE = 0.1
 _FREE = 100.0
+# The priors of the shared weights. Series that move together repeat one course of events, however many they
+# are. So the cells overstate what is known of the total's weights, and most of all of the longest memory's.
+_MEMORY_VARIANCE, _TOTAL_VARIANCE = 0.2, 0.1
+_SLOWEST = 10
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,16 @@ class SharedWeights:
             assert self.columns is not None
             variances = np.full(2 + n_inputs + len(self.columns.names), SHARED)
             variances[0] = INTERCEPT_VARIANCE if self.model._family.discrete else 1.0
-            mean, spread, learnt_ones = 0 * variances, np.ones(len(variances)), variances < 0
+            of_memories = [
+                (_TOTAL_VARIANCE if part == TOTAL else _MEMORY_VARIANCE)
+                / (_SLOWEST if name.endswith(f"{KEPT[-1]:g}") else 1)
+                for part, name in self.columns.names
+            ]
+            mean, spread, learnt_ones = (
+                0 * variances,
+                np.r_[np.ones(2 + n_inputs), of_memories],
+                variances < 0,
+            )
         fits = self._fits_dispersion
         return PanelPrior(
             np.r_[mean, 0],
