@@ -128,7 +128,8 @@ def test_folds_do_not_look_ahead(rng):
     counts = rng.poisson(2, (120, 3))
     changed = counts * np.where(np.arange(120) >= 100, 10, 1)[:, None]
     before, after = (
-        gd.GLARP(family="poisson").fit(x)._dataset["tuning_loss"].values for x in (counts, changed)
+        gd.GLARP(family="poisson", pool=False).fit(x)._dataset["tuning_loss"].values
+        for x in (counts, changed)
     )
     both = np.isfinite(before + after)[:, :2]
     assert both.sum() > 20

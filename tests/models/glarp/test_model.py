@@ -25,7 +25,7 @@ EXTRA = {"binomial": {"trials": 4}, "negative_binomial": {"dispersion": 2.0}}
 @pytest.fixture(scope="module", autouse=True)
 def several_blocks():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("glarp_dask.models.glarp.estimation.regression._LEAST_CELLS_PER_TASK", 0)
+        patch.setattr("glarp_dask.models.glarp.estimation.work._LEAST_CELLS_PER_TASK", 0)
         yield
 
 

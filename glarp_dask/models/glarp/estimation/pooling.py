@@ -63,12 +63,12 @@ def with_background(work: Work, data: xr.DataArray, model: GLARPOptions) -> Work
     *folds, whole = _unfitted_panels(work, data, model, members, [*ends[:-1], n_rows])
     learning = _sample(work, data, members, _MOST_SERIES)
     judged = _sample(work, data, members, max(_LEAST_JUDGED, _JUDGED_CELLS // n_rows))
-    fitted: list[SharedWeights] = []
-    for panel in folds:
-        fitted.append(_fit(work, learning, panel, fitted[-1].fit if fitted else None))
+    (fitted,) = map_blocks(
+        _fit_folds, [tuple(learning.blocks)], work.regression, learning._replace(blocks=[]), folds
+    )
     if not model._must_pool and not _folds_prefer(work, judged, fitted, alone, ends):
         return _working_with(work, alone)
-    whole = _fit(work, learning, whole, fitted[-1].fit if fitted else None)
+    whole = _fit(work.regression, layout.has_history, learning, whole, fitted[-1].fit if fitted else None)
     if whole.fit.status != "converged":
         warn(f"The fit of the shared weights did not converge ({whole.fit.status}). Try pool=False.")
     pooling = Pooling(whole, tuple(fitted), None)
@@ -177,13 +177,26 @@ def _sample(work: Work, data: xr.DataArray, members: Array, most: int) -> Sample
     return Sample(targets, series_blocks(values, width), series_slices(values.shape, width))
 
 
-def _fit(work: Work, sample: Sample, panel: SharedWeights, earlier: PanelFit | None) -> SharedWeights:
+def _fit_folds(
+    blocks: tuple[SeriesBlock, ...], regression: Regression, sample: Sample, folds: list[SharedWeights]
+) -> list[SharedWeights]:
+    """One task for all, since each fold goes on from the one before and its steps are too small to send."""
+    sample, fitted = sample._replace(blocks=list(blocks)), list[SharedWeights]()
+    for panel in folds:
+        earlier = fitted[-1].fit if fitted else None
+        fitted.append(_fit(regression, regression.layout.has_history, sample, panel, earlier))
+    return fitted
+
+
+def _fit(
+    regression: Any, has_history: Array, sample: Sample, panel: SharedWeights, earlier: PanelFit | None
+) -> SharedWeights:
     """Fit the panel model to the sample, going on from the fit of an `earlier` fold."""
-    rows = np.flatnonzero(work.layout.has_history[: panel.n_rows])
+    rows = np.flatnonzero(has_history[: panel.n_rows])
     if len(rows) > (most := _MOST_CELLS // len(sample.targets)):
         rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
     shared = share(panel)
-    views = [hold(_view, block, work.regression, sample.targets, shared, rows) for block in sample.blocks]
+    views = [hold(_view, block, regression, sample.targets, shared, rows) for block in sample.blocks]
 
     def sums_at(weights: Array) -> SeriesSums:
         tasks = [

@@ -97,14 +97,15 @@ def test_inherited_options(model, data, options, holds):
 
 
 @both
-def test_gaps_segments_and_flat_series(model, data):
+@pytest.mark.parametrize(("gaps", "unknown_rows"), [("drop", [0, 41, 90]), ("fill", [0, 90])])
+def test_gaps_segments_and_flat_series(model, data, gaps, unknown_rows):
     values = data.values.astype(float)
     values[:, 0], values[:, 1], values[40, 2] = 0, np.nan, np.nan
     parts = [values[:90], values[90:]]
-    fit = model().fit(parts)
+    fit = model(gaps=gaps).fit(parts)
     assert list(fit.status[:3]) == ["silent", "missing", "converged"] and not fit.hidden_impact[:2].any()
     unknown = np.isnan(fit.predict(parts, quantiles=[0.5]).quantiles[0, :, 3])
-    assert list(np.flatnonzero(unknown)) == [0, 41, 90]
+    assert list(np.flatnonzero(unknown)) == unknown_rows
 
 
 @both
@@ -124,7 +125,7 @@ def test_a_saved_fit_forecasts_the_same(model, data, tmp_path):
 def test_order_and_blocks_do_not_matter(model, data, order, width):
     wanted = model(tol=1e-8).fit(data)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("glarp_dask.models.glarp.estimation.regression._CELLS_PER_TASK", 150 * width)
+        patch.setattr("glarp_dask.models.glarp.estimation.work._CELLS_PER_TASK", 150 * width)
         fit = model(tol=1e-8).fit(data[:, order].chunk({"time": 40}))
     np.testing.assert_allclose(fit.coef, wanted.coef[:, order][:, :, order], atol=2e-3)
     np.testing.assert_allclose(fit.drivers, wanted.drivers, atol=2e-2)
@@ -133,7 +134,7 @@ def test_order_and_blocks_do_not_matter(model, data, order, width):
 @pytest.mark.slow
 @both
 def test_workers_give_the_same(model, data, on_workers, monkeypatch):
-    monkeypatch.setattr("glarp_dask.models.glarp.estimation.regression._CELLS_PER_TASK", 150 * 5)
+    monkeypatch.setattr("glarp_dask.models.glarp.estimation.work._CELLS_PER_TASK", 150 * 5)
     wanted = model(tol=1e-3).fit(data)
     with on_workers():
         fit = model(tol=1e-3).fit(data)
