@@ -14,6 +14,7 @@ NAMES = (
     "extremes_speed",
     "classical_speed",
     "edge_tests",
+    "forecasts",
     "reading_tables",
     "reading_scans",
     "sizing",

@@ -16,7 +16,8 @@ from glarp_dask.data.prepare.preparation import Preparation, Steps
 from glarp_dask.data.series import as_series, segment_slices, segment_starts
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks
 from glarp_dask.engine.tasks import map_blocks
-from glarp_dask.evaluate.describe_text import findings, next_command
+from glarp_dask.evaluate.describe_text import findings, next_commands
+from glarp_dask.evaluate.kinds import COUNTED, IDLE, Seasons, data_kind, panel_seasons, series_kinds
 from glarp_dask.solvers.stats.autocovariance import kpss, levinson, moments
 from glarp_dask.solvers.stats.burg import burg_partials
 from glarp_dask.solvers.stats.unit_root_and_season import dickey_fuller, seasonal_period
@@ -49,26 +50,27 @@ class Description:
     _data: xr.DataArray
     _findings: dict[str, str]
     _prepare: tuple[str, ...]
+    _seasons: Seasons
 
     @property
     def suggestion(self) -> str:
         """The command to run next."""
-        return self._command()
+        return self._commands()["next"]
 
     def __repr__(self) -> str:
         return self._text()
 
-    def _command(self, inputs: tuple[str, ...] = ()) -> str:
-        return next_command(self._data, self.table, self._prepare, inputs)
+    def _commands(self, inputs: tuple[str, ...] = ()) -> dict[str, str]:
+        return next_commands(self._data, self.table, self._seasons, self._prepare, inputs)
 
     def _text(self, inputs: tuple[str, ...] = ()) -> str:
-        lines = self._findings | {"next": self._command(inputs)}
+        lines = self._findings | self._commands(inputs)
         width = max(map(len, lines))
         return "\n".join(f"{name:<{width}}  {text}" for name, text in lines.items())
 
 
 def describe(data: Any, *, lags: int | None = None, prepare: Any = ()) -> Description:
-    """Size, gaps, odd series, dispersion, correlograms, tests and seasons, in one pass over the data."""
+    """Size, gaps, odd series, dispersion, correlograms, tests and seasons."""
     options, data = DescribeOptions(lags=lags, prepare=prepare), as_series(data)
     if options.prepare:
         data = Preparation.learn(options.prepare, data).apply(data)
@@ -104,9 +106,12 @@ def describe(data: Any, *, lags: int | None = None, prepare: Any = ()) -> Descri
         {**data["series"].coords, "lag": np.arange(1, lags + 1)},
     )
     empty_rows = np.sum([part["row_counts"] for part in parts], axis=0) == 0
-    return Description(
-        table, correlogram, data, findings(data, table, correlogram, empty_rows), tuple(options.prepare)
-    )
+    seasons, live = {}, ~np.isin(found["kind"], IDLE)
+    if live.any():
+        counts = data_kind(data, found["kind"]) in COUNTED
+        seasons = panel_seasons(data, found["period"][live], counts=counts)
+    lines = findings(data, table, correlogram, empty_rows, seasons)
+    return Description(table, correlogram, data, lines, options.prepare, seasons)
 
 
 def _describe_block(block: SeriesBlock, first: Array, longest: slice, lags: int) -> dict[str, Any]:
@@ -115,7 +120,7 @@ def _describe_block(block: SeriesBlock, first: Array, longest: slice, lags: int)
     values = np.where(known, raw, np.nan)
     count, mean, covariances = moments(values, first, lags)
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    counts = (low >= 0) & ((values == np.floor(values)) | ~known).all(axis=0)
+    kinds = series_kinds(values)
     variance = np.where(high > low, covariances[0], np.nan)
     spread, size = variance * count / np.maximum(count - 1, 1), np.maximum(count, 1)
 
@@ -128,9 +133,8 @@ def _describe_block(block: SeriesBlock, first: Array, longest: slice, lags: int)
     # Scaled copies share the sizes of their projections on any fixed directions.
     directions = np.random.default_rng(0).standard_normal((3, len(values)))
     signature = directions @ np.where(known, values - mean, 0) / np.sqrt(variance * size)
-    kinds = {"empty": count == 0, "constant": high == low, "binary": counts & (high == 1), "counts": counts}
     return {
-        "kind": np.select(list(kinds.values()), list(kinds), "real"),
+        "kind": kinds,
         "count": count,
         "missing": np.isnan(raw).sum(axis=0),
         "infinite": np.isinf(raw).sum(axis=0),
@@ -139,7 +143,7 @@ def _describe_block(block: SeriesBlock, first: Array, longest: slice, lags: int)
         "min": low,
         "max": high,
         "zeros": (values == 0).sum(axis=0) / size,
-        "dispersion": spread / np.where(counts & (mean > 0), mean, np.nan),
+        "dispersion": spread / np.where(np.isin(kinds, ("binary", "counts")), mean, np.nan),
         "acf1": acf[0],
         "ljung_box": ljung_box,
         "ljung_box_p": special.chdtrc(lags, ljung_box),

@@ -12,22 +12,19 @@ import xarray as xr
 
 from glarp_dask._core.errors import name_some
 from glarp_dask._core.types import Array
-from glarp_dask.data.readers.grids.layout import grid_of
-from glarp_dask.data.readers.images.geometry import geometry_kind
 from glarp_dask.data.series import segment_starts
-from glarp_dask.data.time.clock import describe_step, describe_time, step_seconds
-from glarp_dask.models.glarp.covariates import PERIOD_SECONDS
+from glarp_dask.data.time.clock import describe_step, describe_time
+from glarp_dask.evaluate.kinds import COUNTED, IDLE, Seasons, data_kind, name_seasons
 
 _LEVEL = 0.05
 _OVERDISPERSED = 2.0
 _LAGS_SHOWN = 8
 _FILES_SHOWN = 5
-_FEWEST_CELLS = 20
 _LONGEST_SEASONAL_ARIMA = 24
 
 
 def findings(
-    data: xr.DataArray, table: pd.DataFrame, correlogram: xr.Dataset, empty_rows: Array
+    data: xr.DataArray, table: pd.DataFrame, correlogram: xr.Dataset, empty_rows: Array, seasons: Seasons
 ) -> dict[str, str]:
     """The lines of the summary."""
     times, n_segments, live = data.indexes["time"], segment_starts(data).sum(), _live(table)
@@ -59,27 +56,36 @@ def findings(
             f"the variance is {counts['dispersion'].median():.3g} times the mean (median; Poisson has 1); "
             f"{counts['zeros'].mean():.0%} zeros"
         )
-    return lines | (_dependence(live, correlogram.isel(series=live.index)) if len(live) else {})
+    return lines | (_dependence(live, correlogram.isel(series=live.index), seasons) if len(live) else {})
 
 
-def next_command(
-    data: xr.DataArray, table: pd.DataFrame, prepare: Sequence[str], inputs: Sequence[str]
-) -> str:
-    """A `glarp fit` line that reads the data as they were read, from `inputs` if given."""
+def next_commands(
+    data: xr.DataArray, table: pd.DataFrame, seasons: Seasons, prepare: Sequence[str], inputs: Sequence[str]
+) -> dict[str, str]:
+    """The `glarp fit` lines for the single model that suits the data, and for `auto`.
+
+    They read the data as they were read, from `inputs` if given.
+    """
     if not len(live := _live(table)):
-        return "nothing to fit: no series varies"
-    model, options = _choice(data, live, list(prepare))
+        return {"next": "nothing to fit: no series varies"}
     source = data.attrs.get("source", {})
     files = list(inputs) or source.get("paths", [])
     files = [f"./{file}" if file.startswith("-") else file for file in files]
-    words = ["glarp", "fit", model, *(files if 0 < len(files) <= _FILES_SHOWN or inputs else ["INPUT"])]
-    for name, value in (source.get("options", {}) | options).items():
-        words += _flag(name.replace("_", "-"), value)
-    return shlex.join([*words, "-o", "fit.zarr"])
+
+    def command(model: str, options: dict[str, Any]) -> str:
+        words = ["glarp", "fit", model, *(files if 0 < len(files) <= _FILES_SHOWN or inputs else ["INPUT"])]
+        for name, value in (source.get("options", {}) | options).items():
+            words += _flag(name.replace("_", "-"), value)
+        return shlex.join([*words, "-o", "fit.zarr"])
+
+    return {
+        "one model": command(*_single_model(data, live, seasons, list(prepare))),
+        "next": command("auto", {"prepare": list(prepare)}),
+    }
 
 
 def _live(table: pd.DataFrame) -> pd.DataFrame:
-    return table[~table["kind"].isin(["constant", "empty"])]
+    return table[~table["kind"].isin(IDLE)]
 
 
 def _gaps(times: pd.Index, empty_rows: Array) -> str:
@@ -100,7 +106,7 @@ def _missing(table: pd.DataFrame, n_cells: int) -> str:
     return f"{total:,} values ({100 * total / n_cells:.3g}%) in {len(lacking):,} series; most in {worst}"
 
 
-def _dependence(live: pd.DataFrame, correlogram: xr.Dataset) -> dict[str, str]:
+def _dependence(live: pd.DataFrame, correlogram: xr.Dataset, seasons: Seasons) -> dict[str, str]:
     def share(marked: pd.Series) -> str:
         return f"{marked.sum():,} of {len(live):,} series"
 
@@ -122,12 +128,16 @@ def _dependence(live: pd.DataFrame, correlogram: xr.Dataset) -> dict[str, str]:
         f"KPSS rejects a steady level in {(live['kpss_p'] < _LEVEL).sum():,}"
     )
     periods = live["period"].value_counts().head(3)
-    seasons = [f"{period} steps in {share(live['period'] == period)}" for period in periods.index]
-    return lines | {"season": "; ".join(seasons) or "none found"}
+    found = [f"{period} steps in {share(live['period'] == period)}" for period in periods.index]
+    if seasons and len(live) > 1:
+        found.insert(0, f"{name_seasons(seasons)} in the panel as a whole")
+    return lines | {"season": "; ".join(found) or name_seasons(seasons) or "none found"}
 
 
-def _choice(data: xr.DataArray, live: pd.DataFrame, prepare: list[str]) -> tuple[str, dict[str, Any]]:
-    period, name = _season(data, live)
+def _single_model(
+    data: xr.DataArray, live: pd.DataFrame, seasons: Seasons, prepare: list[str]
+) -> tuple[str, dict[str, Any]]:
+    kind, period = data_kind(data, live["kind"].to_numpy()), round(min(seasons.values(), default=0))
     without_season = [*prepare, f"seasonal:{period}"] if period else prepare
     drifting = live["kpss_p"] < _LEVEL
     if len(live) == 1 and data.attrs.get("events"):
@@ -139,29 +149,18 @@ def _choice(data: xr.DataArray, live: pd.DataFrame, prepare: list[str]) -> tuple
         if 0 < period <= _LONGEST_SEASONAL_ARIMA:
             return "arima", {"prepare": growing + prepare, "seasonal_order": [0, 1, 1, period]}
         return "arima", {"prepare": growing + without_season}
-    if geometry_kind(data.attrs) not in (None, "grid"):
+    if kind == "scan":
         return "lds", {"prepare": prepare}
-    if (live["kind"] != "real").all():
+    if kind == "extremes":
+        return "sparse-gev", {"prepare": prepare}
+    if kind in COUNTED:
         family = "negative_binomial" if live["dispersion"].median() > _OVERDISPERSED else "poisson"
         family = "bernoulli" if (live["kind"] == "binary").all() else family
-        return "glarp", {"family": family, "prepare": prepare, "seasonal": [name] * bool(period)}
-    if len(live) > _FEWEST_CELLS and grid_of(data["series"], data.attrs) is not None:
+        return "glarp", {"family": family, "prepare": prepare, "seasonal": list(seasons)}
+    if kind == "field":
         return "field", {"prepare": without_season}
     wandering = (drifting & (live["adf_p"] > _LEVEL)).mean() > 0.5
     return "glarp", {"family": "gaussian", "prepare": without_season + ["diff"] * bool(wandering)}
-
-
-def _season(data: xr.DataArray, live: pd.DataFrame) -> tuple[int, str]:
-    """The period of a third of the series, and its name. Among dates, a cycle off the calendar is none."""
-    periods = live["period"].dropna().to_numpy(float)
-    if not isinstance(data.attrs["step"], str):
-        choices = {f"{period:.0f}": period for period in pd.Series(periods).mode()}
-    else:
-        choices = {name: seconds / (step_seconds(data) or 1) for name, seconds in PERIOD_SECONDS.items()}
-    for name, period in choices.items():
-        if 3 * np.isclose(periods, period, rtol=0.04).sum() >= len(live):
-            return round(period), name
-    return 0, ""
 
 
 def _flag(name: str, value: Any) -> list[str]:

@@ -14,6 +14,10 @@ from glarp_dask.models.glarp.covariates import PERIOD_SECONDS
 from glarp_dask.models.glarp.seasons import calendar_rhythms
 
 DataKind = Literal["scan", "field", "extremes", "event log", "binary values", "counts", "measurements"]
+Seasons = dict[str | int, float]
+"""Each season of a panel, named as `seasonal` takes it, with its length in steps; shortest first."""
+
+COUNTED = ("event log", "binary values", "counts")
 IDLE = ("constant", "empty")
 
 _FEWEST_CELLS = 20
@@ -53,13 +57,20 @@ def data_kind(data: xr.DataArray, kinds: Array) -> DataKind:
     return "measurements"
 
 
-def panel_seasons(data: xr.DataArray, own_periods: Array, *, counts: bool) -> dict[str | int, float]:
-    """Each season of the panel, named as `seasonal` takes it, with its length in steps; shortest first.
+def name_seasons(seasons: Seasons) -> str:
+    """Such as "a day (24 steps), a week (168 steps)"."""
+    return ", ".join(
+        f"a {name} ({length:,.0f} steps)" if isinstance(name, str) else f"{name:,} steps"
+        for name, length in seasons.items()
+    )
 
-    A season counts if the series follow it in sum, or if a third of them show it alone: `own_periods`
-    (series) holds what each shows, or 0. Among dates, a cycle off the calendar is no season.
+
+def panel_seasons(data: xr.DataArray, own_periods: Array, *, counts: bool) -> Seasons:
+    """The seasons that the series follow in sum, or that a third of them show alone.
+
+    `own_periods` (series) holds what each shows, or 0. Among dates, a cycle off the calendar is no season.
     """
-    lengths: dict[str | int, float]
+    lengths: Seasons
     if isinstance(data.attrs["step"], str):
         lengths = {name: seconds / (step_seconds(data) or 1) for name, seconds in PERIOD_SECONDS.items()}
     else:

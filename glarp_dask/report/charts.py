@@ -143,6 +143,21 @@ def histograms_figure(table: pd.DataFrame) -> Figure:
     return figure
 
 
+def bars_figure(table: pd.DataFrame) -> Figure:
+    """A panel for each column, with a named bar for each row."""
+    figure, every = panels(table.shape[1], height=0.6 + 0.28 * len(table))
+    for axes, (title, values) in zip(every, table.items(), strict=True):
+        bars = axes.barh(range(len(table)), values.fillna(0), color=INK)
+        axes.bar_label(
+            bars, ["" if np.isnan(value) else f"{value:.3g}" for value in values], padding=3, size=8
+        )
+        axes.set_yticks(range(len(table)), table.index)
+        axes.margins(x=0.12)
+        axes.invert_yaxis()
+        entitle(axes, title)
+    return figure
+
+
 def matrix_figure(matrix: pd.DataFrame, label: str) -> Figure:
     """A labelled matrix, with a colour scale centred on zero if it has both signs."""
     figure = Figure(figsize=(7.5, 6.3), layout="constrained")

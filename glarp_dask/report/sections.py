@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from glarp_dask._core.errors import InputError, collect_warnings, warn
 from glarp_dask._core.options import purpose
+from glarp_dask.evaluate.auto.fit import AutoFit
 from glarp_dask.evaluate.backtest import Backtest
 from glarp_dask.evaluate.compare import Comparison
 from glarp_dask.evaluate.stored import load
@@ -71,6 +72,7 @@ def _of_fit(fit: Fit, given: Any) -> Contents:
             "status", key=lambda status: status == "converged", kind="stable"
         )
         sections = [
+            *([_candidates(fit)] if isinstance(fit, AutoFit) else []),
             PageSection("Picture", list(main_pictures(fit))),
             PageSection("Edges", table=_between_first(fit.edges()) if isinstance(fit, HasGraph) else None),
             PageSection("Forecasts", list(forecast_pictures(fit, data))),
@@ -84,6 +86,19 @@ def _of_fit(fit: Fit, given: Any) -> Contents:
     return Contents(
         f"{type(fit.model).__name__} fit", warnings, fit._facts(), sections, _fit_methods(fit), settings
     )
+
+
+def _candidates(fit: AutoFit) -> PageSection:
+    table = fit.candidates
+    scored = table.dropna(subset="crps").set_index("model")[["crps", "weight"]]
+    if not len(scored):
+        return PageSection("Candidates", table=table)
+    figure = charts.bars_figure(scored.set_axis(["Held-out CRPS", "Weight in the average"], axis=1))
+    caption = (
+        "Each model was fitted to earlier steps and scored on later ones; a lower CRPS is better. The average "
+        "was weighted and calibrated on those same steps, so its score is a little optimistic."
+    )
+    return PageSection("Candidates", [Picture("candidates", figure, caption)], table)
 
 
 def _between_first(edges: pd.DataFrame) -> pd.DataFrame:

@@ -109,8 +109,18 @@ def test_seasons_are_found_and_not_invented():
 )
 def test_the_suggestion_suits_the_data(make, expected):
     values = make(np.random.default_rng(0))
-    suggestion = gd.describe(pd.DataFrame(values, pd.date_range("2020", periods=len(values)))).suggestion
-    assert suggestion == "glarp fit {} INPUT {} -o fit.zarr".format(*expected.split(" ", 1))
+    found = gd.describe(pd.DataFrame(values, pd.date_range("2020", periods=len(values))))
+    assert found.suggestion == "glarp fit auto INPUT -o fit.zarr"
+    single = "glarp fit {} INPUT {} -o fit.zarr".format(*expected.split(" ", 1))
+    assert repr(found).splitlines()[-2].split(maxsplit=2) == ["one", "model", single]
+
+
+def test_a_season_that_single_series_hide_is_found_in_the_panel():
+    weeks = pd.date_range("2020-01-06", periods=180, freq="7D")
+    rate = 0.05 * np.exp(np.cos(2 * np.pi * np.arange(180) / 52.18))
+    found = gd.describe(pd.DataFrame(np.random.default_rng(0).poisson(rate[:, None], (180, 60)), weeks))
+    assert found.table["period"].count() < 10
+    assert "a year (52 steps) in the panel as a whole" in repr(found)
 
 
 @pytest.mark.slow
@@ -121,6 +131,7 @@ def test_the_suggested_command_runs(tmp_path, glarp, monkeypatch):
     status, out, _ = glarp("describe", "it's mine.csv", "--drop", "real,copy", "--lags", 4, *files)
     assert status == 0
     assert pd.read_csv("acf.csv")["lag"].max() == 4 and (tmp_path / "acf.png").read_bytes()[1:4] == b"PNG"
+    assert glarp(*shlex.split(out.splitlines()[-2])[3:])[0] == 0
     assert glarp(*shlex.split(out.splitlines()[-1])[2:])[0] == 0
     assert gd.load("fit.zarr").status["series"].values.tolist() == pd.read_csv("table.csv")["series"].tolist()
     assert glarp("describe", "it's mine.csv", "--lags", 500)[0] == 2

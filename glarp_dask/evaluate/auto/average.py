@@ -9,7 +9,7 @@ from glarp_dask.evaluate.auto.moments import Moments
 from glarp_dask.families import FAMILIES
 from glarp_dask.solvers.stats.exponential_smoothing import smoothed
 
-LEAST_COUNT = 1e-6
+_LEAST_COUNT = 1e-6
 _EXCESS_LIMITS = (1e-4, 20.0)
 _PANEL_DECAYS, _SERIES_DECAYS = (0.5, 0.9), (0.7, 0.97)
 _LARGEST_SURPRISE = 6.0
@@ -39,10 +39,7 @@ def average(forecasts: Moments, weights: Array, counts: bool) -> Average:
     Members lie along the first axis, and `weights` broadcasts against them. Where some have no forecast
     the others share their weight, and members without weight stand in if all of those fail.
     """
-    means, excess = forecasts.mean, np.maximum(forecasts.variance, 1e-200)
-    if counts:
-        means = np.maximum(means, LEAST_COUNT)
-        excess = np.clip((forecasts.variance - means) / means**2, *_EXCESS_LIMITS)
+    means, excess = mean_and_excess(forecasts, counts)
     weights = np.where(np.isnan(means), 0, weights)
     weights = np.where(weights.any(axis=0), weights, np.isfinite(means))
     with np.errstate(invalid="ignore"):
@@ -54,6 +51,14 @@ def average(forecasts: Moments, weights: Array, counts: bool) -> Average:
     mean = mean_of(means)
     pooled = mean_of(np.sqrt(excess)) ** 2
     return Average(mean, pooled, mean_of((means - mean) ** 2))
+
+
+def mean_and_excess(forecast: Moments, counts: bool) -> tuple[Array, Array]:
+    """As in an `Average`, and within the limits of what a distribution can have."""
+    if not counts:
+        return forecast.mean, np.maximum(forecast.variance, 1e-200)
+    mean = np.maximum(forecast.mean, _LEAST_COUNT)
+    return mean, np.clip((forecast.variance - mean) / mean**2, *_EXCESS_LIMITS)
 
 
 def surprises(forecast: Average, observed: Array, first: Array, counts: bool) -> Array:

@@ -8,10 +8,10 @@ import xarray as xr
 from glarp_dask.data.time.clock import step_seconds
 from glarp_dask.evaluate.auto.smoothing import SharedSmoothing
 from glarp_dask.evaluate.auto.survey import Survey
+from glarp_dask.evaluate.baselines import LAST_VALUE
 from glarp_dask.models.core.model import Model, model_class
 from glarp_dask.models.glarp.covariates import PERIOD_SECONDS
 
-LAST_VALUE = "last value"
 FALLBACK = "smoothing"
 """The candidate that needs the least data, and that forecasts the cells which no other does."""
 

@@ -13,15 +13,14 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_starts
 from glarp_dask.evaluate.auto.average import Average, average, surprises
 from glarp_dask.evaluate.auto.calibration import Calibration, Scale, distribution, signs
-from glarp_dask.evaluate.auto.candidates import LAST_VALUE
 from glarp_dask.evaluate.auto.leads import lead_shares
 from glarp_dask.evaluate.auto.members import unpack
 from glarp_dask.evaluate.auto.moments import Moments, moments_of
+from glarp_dask.evaluate.auto.table import AVERAGE
 from glarp_dask.families.predictive import Predictive
 from glarp_dask.models.core.fit import Fit, counted
 from glarp_dask.models.core.forecasts import ForecastOptions, Future
 
-AVERAGE = "calibrated average"
 _RECENT_CELLS, _FEWEST_RECENT_STEPS = 1_000_000, 100
 
 
@@ -35,14 +34,8 @@ class AutoFit(Fit[Any]):
         The columns are `model`, `weight`, the held-out `crps`, `rmse` and `coverage` of the 90% band,
         `relative_crps` (over the last value's), `settings`, and a `note` that says why a model failed.
         """
-        table = pd.DataFrame(self._dataset.attrs["candidates"])
-        numbers = (
-            self._dataset["candidate_scores"].to_pandas().reset_index(drop=True).rename_axis(columns=None)
-        )
-        table = pd.concat([table[["model"]], numbers, table[["settings", "note"]]], axis=1)
-        baseline = table["crps"][table["model"] == LAST_VALUE].max()
-        table.insert(3, "relative_crps", table["crps"] / (baseline or np.nan))
-        return table.sort_values("crps", kind="stable", ignore_index=True)
+        columns = self._dataset.attrs["candidate_columns"]
+        return pd.DataFrame({name: self._dataset[f"candidate_{name}"].values for name in columns})
 
     @cached_property
     def _members(self) -> dict[str, Fit]:
@@ -78,19 +71,17 @@ class AutoFit(Fit[Any]):
 
     def _facts(self) -> dict[str, str]:
         attrs, table = self._dataset.attrs, self.candidates.set_index("model")
-        weights = table["weight"].drop(AVERAGE, errors="ignore").sort_values(ascending=False)
+        weights = table["weight"].sort_values(ascending=False)
         facts = {
-            "kind": attrs["kind_of_data"]
-            + (f"; season: {', '.join(attrs['seasons'])}" if attrs["seasons"] else ""),
+            "kind": attrs["kind_of_data"],
             "model": ", ".join(f"{weight:.0%} {name}" for name, weight in weights[weights >= 0.005].items()),
             "tried": attrs["tried"],
         }
-        if AVERAGE in table.index and np.isfinite((own := table.loc[AVERAGE])["relative_crps"]):
-            gain, reach = 1 - own["relative_crps"], min(self.model.horizon, attrs["reach"])
-            side = "below" if gain > 0 else "above"
+        if np.isfinite((own := table.loc[AVERAGE])["relative_crps"]):
+            reach = min(self.model.horizon, attrs["reach"])
             facts["held out"] = (
-                f"CRPS {own['crps']:.4g} {'up to ' * (reach > 1)}{counted(reach, 'step')} ahead, "
-                f"{abs(gain):.0%} {side} the last value's; 90% bands cover {own['coverage']:.0%}"
+                f"CRPS {own['crps']:.4g} {'up to ' * (reach > 1)}{counted(reach, 'step')} ahead, which is "
+                f"{own['relative_crps']:.0%} of the last value's; 90% bands cover {own['coverage']:.0%}"
             )
         if len(failed := table.index[table["note"].str.startswith("failed")]):
             facts["failed"] = f"{', '.join(failed)} (see `candidates`)"

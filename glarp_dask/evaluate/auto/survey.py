@@ -11,7 +11,7 @@ from glarp_dask.data.prepare.operations import mean_of_known
 from glarp_dask.data.series import segment_slices
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks
 from glarp_dask.engine.tasks import map_blocks
-from glarp_dask.evaluate.kinds import IDLE, DataKind, data_kind, panel_seasons, series_kinds
+from glarp_dask.evaluate.kinds import COUNTED, IDLE, DataKind, Seasons, data_kind, panel_seasons, series_kinds
 from glarp_dask.models.core.records import join_blocks
 from glarp_dask.models.core.screening import SeriesSummary, fewest_values, unfitted_status
 from glarp_dask.solvers.stats.unit_root_and_season import seasonal_period
@@ -22,54 +22,62 @@ _STEADIER_THAN_POISSON, _LARGE_COUNT = 0.6, 5
 
 class Survey(NamedTuple):
     kind: DataKind
-    seasons: dict[str | int, float]
-    """The name of each season of the panel, and its length in steps."""
+    seasons: Seasons
     lowest: float
-    """The least value of any series that varies."""
+    """The least value of any series."""
     unfitted: Array
     """(series): why a series offers nothing to fit, or an empty string."""
     sample: xr.DataArray
     """The data that the candidates are tried on, in memory."""
+    usual: Array
+    """(series): the mean size of the values."""
+    columns: Array
+    """(sampled series): their positions among all."""
 
     @property
     def counts(self) -> bool:
-        return self.kind in ("counts", "event log", "binary values")
+        return self.kind in COUNTED
+
+    @property
+    def family(self) -> str:
+        """As `Scale` names it."""
+        if self.counts:
+            return "binary" if self.kind == "binary values" else "counts"
+        return "positive" if self.lowest >= 0 else "real"
 
 
 def survey(data: xr.DataArray) -> Survey:
-    summary, kinds = join_blocks(map_blocks(_survey_block, series_blocks(data.data), label="Surveying"))
-    fewest = max(fewest_values(len(data)), 2)
+    """One pass over all the data, and a closer look at the sample."""
+    parts = map_blocks(_survey_block, series_blocks(data.data), label="Surveying")
+    (summary, kinds, usual), fewest = join_blocks(parts), max(float(fewest_values(len(data))), 2)
     live = np.flatnonzero(~np.isin(kinds, IDLE) & (summary.n_observed >= fewest))
     if not len(live):
         raise InputError(
-            "There is nothing to fit: no series has enough values that vary. Check how "
-            "the data were read with `describe`."
+            "There is nothing to fit: no series has enough values that vary. Check how the data were read "
+            "with `describe`."
         )
-    sample, kind = _sample(data, live), data_kind(data, kinds)
-    idle = summary.lowest[kinds == "constant"]
-    if kind in ("counts", "event log", "binary values"):
-        largest = 1 if kind == "binary values" else np.inf
-        if _too_steady_for_counts(sample.values) or ((idle < 0) | (idle > largest) | (idle % 1 > 0)).any():
-            kind = "measurements"
-    found = Survey(kind, {}, summary.lowest[live].min(), np.empty(0), sample)
-    longest = max(segment_slices(sample), key=lambda rows: rows.stop - rows.start)
-    silent = found.counts & (summary.highest == 0)
-    return found._replace(
-        seasons=panel_seasons(sample, seasonal_period(sample.values[longest]), counts=found.counts),
-        unfitted=unfitted_status(summary.n_observed, summary.varies, silent=silent, fewest=fewest),
-    )
-
-
-def _survey_block(block: SeriesBlock) -> tuple[SeriesSummary, Array]:
-    values = block.load(float)
-    return SeriesSummary.of(values), series_kinds(values)
-
-
-def _sample(data: xr.DataArray, live: Array) -> xr.DataArray:
-    """The `live` series; of large data, evenly spaced ones and their latest steps."""
+    # Of large data, evenly spaced series and their latest steps are tried.
     room = int(np.clip(_CELLS_TRIED // len(data), _FEWEST_SERIES_TRIED, _MOST_SERIES_TRIED))
     columns = live[np.linspace(0, len(live) - 1, min(room, len(live))).round().astype(int)]
-    return data[-(_CELLS_TRIED // len(columns)) :, columns].compute().astype(float)
+    sample = data[-(_CELLS_TRIED // len(columns)) :, columns].compute().astype(float)
+
+    kind, constants = data_kind(data, kinds), summary.lowest[kinds == "constant"]
+    if kind == "binary values" and (constants > 1).any():
+        kind = "counts"
+    if kind in COUNTED and (
+        _too_steady_for_counts(sample.values) or ((constants < 0) | (constants % 1 > 0)).any()
+    ):
+        kind = "measurements"
+    longest = max(segment_slices(sample), key=lambda rows: rows.stop - rows.start)
+    seasons = panel_seasons(sample, seasonal_period(sample.values[longest]), counts=kind in COUNTED)
+    silent = (kind in COUNTED) & (summary.highest == 0)
+    unfitted = unfitted_status(summary.n_observed, summary.varies, silent=silent, fewest=fewest)
+    return Survey(kind, seasons, np.nanmin(summary.lowest), unfitted, sample, usual, columns)
+
+
+def _survey_block(block: SeriesBlock) -> tuple[SeriesSummary, Array, Array]:
+    values = block.load(float)
+    return SeriesSummary.of(values), series_kinds(values), mean_of_known(np.abs(values))
 
 
 def _too_steady_for_counts(values: Array) -> bool:
