@@ -111,7 +111,7 @@ def describe(data: Any, *, lags: int | None = None, prepare: Any = ()) -> Descri
         counts = data_kind(data, found["kind"]) in COUNTED
         seasons = panel_seasons(data, found["period"][live], counts=counts)
     lines = findings(data, table, correlogram, empty_rows, seasons)
-    return Description(table, correlogram, data, lines, options.prepare, seasons)
+    return Description(table, correlogram, data, lines, tuple(options.prepare), seasons)
 
 
 def _describe_block(block: SeriesBlock, first: Array, longest: slice, lags: int) -> dict[str, Any]:

@@ -95,8 +95,8 @@ def _candidates(fit: AutoFit) -> PageSection:
         return PageSection("Candidates", table=table)
     figure = charts.bars_figure(scored.set_axis(["Held-out CRPS", "Weight in the average"], axis=1))
     caption = (
-        "Each model was fitted to earlier steps and scored on later ones; a lower CRPS is better. The average "
-        "was weighted and calibrated on those same steps, so its score is a little optimistic."
+        "Each model was fitted to earlier steps and scored on later ones; a lower CRPS is better. The "
+        "average was weighted and calibrated on those same steps, so its score is a little optimistic."
     )
     return PageSection("Candidates", [Picture("candidates", figure, caption)], table)
 

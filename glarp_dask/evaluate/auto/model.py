@@ -102,9 +102,7 @@ class Auto(Model[AutoFit]):
     ) -> Contest:
         sample, scale = found.sample, Scale(found.family, found.usual[found.columns])
         if len(sample) < _FEWEST_STEPS:
-            warn(
-                f"Under {_FEWEST_STEPS} steps are too few to compare models or check bands. Smoothing is used."
-            )
+            warn(f"Under {_FEWEST_STEPS} steps are too few to compare models, so smoothing is used.")
             neutral = Calibration(*map(np.atleast_2d, Calibration.neutral(scale)))
             return Contest([FALLBACK], Choice(np.ones(1), np.ones((1, 1)), neutral), {}, {}, 0, "nothing")
         trials = try_candidates(models, sample, self.horizon)

@@ -49,7 +49,7 @@ class Survey(NamedTuple):
 def survey(data: xr.DataArray) -> Survey:
     """One pass over all the data, and a closer look at the sample."""
     parts = map_blocks(_survey_block, series_blocks(data.data), label="Surveying")
-    (summary, kinds, usual), fewest = join_blocks(parts), max(float(fewest_values(len(data))), 2)
+    (summary, kinds, usual), fewest = join_blocks(parts), np.maximum(fewest_values(len(data)), 2)
     live = np.flatnonzero(~np.isin(kinds, IDLE) & (summary.n_observed >= fewest))
     if not len(live):
         raise InputError(
