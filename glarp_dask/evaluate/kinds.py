@@ -9,9 +9,13 @@ import xarray as xr
 from glarp_dask._core.types import Array
 from glarp_dask.data.readers.grids.layout import grid_of
 from glarp_dask.data.readers.images.geometry import geometry_kind
+from glarp_dask.data.series import segment_slices
 from glarp_dask.data.time.clock import step_seconds
+from glarp_dask.engine.blocks import SeriesBlock, series_blocks
+from glarp_dask.engine.tasks import sum_blocks
 from glarp_dask.models.glarp.covariates import PERIOD_SECONDS
 from glarp_dask.models.glarp.seasons import calendar_rhythms
+from glarp_dask.solvers.stats.unit_root_and_season import seasonal_period
 
 DataKind = Literal["scan", "field", "extremes", "event log", "binary values", "counts", "measurements"]
 Seasons = dict[str | int, float]
@@ -70,14 +74,30 @@ def panel_seasons(data: xr.DataArray, own_periods: Array, *, counts: bool) -> Se
 
     `own_periods` (series) holds what each shows, or 0. Among dates, a cycle off the calendar is no season.
     """
-    lengths: Seasons
+
+    def common(length: float) -> bool:
+        return bool(3 * np.isclose(own_periods, length, rtol=0.04).sum() >= len(own_periods))
+
     if isinstance(data.attrs["step"], str):
         lengths = {name: seconds / (step_seconds(data) or 1) for name, seconds in PERIOD_SECONDS.items()}
-    else:
-        lengths = {int(period): period for period in pd.Series(own_periods[own_periods > 0]).mode()[:1]}
-    shared = calendar_rhythms(data, _HARMONICS, counts, more_harmonics=True).periods
-    return {
-        name: float(length)
-        for name, length in lengths.items()
-        if name in shared or 3 * np.isclose(own_periods, length, rtol=0.04).sum() >= len(own_periods)
-    }
+        shared = calendar_rhythms(data, _HARMONICS, counts)
+        return {name: length for name, length in lengths.items() if name in shared or common(length)}
+    period = int(np.bincount(own_periods[own_periods > 0], minlength=1).argmax())
+    if not (period and common(period)):
+        period = _period_of_mean(data, counts)
+    return {period: float(period)} if period else {}
+
+
+def _period_of_mean(data: xr.DataArray, counts: bool) -> int:
+    """The period of the standardised series' mean in the longest segment, or 0."""
+    rows = max(segment_slices(data), key=lambda rows: rows.stop - rows.start)
+    total, n_known = sum_blocks(_standardised_sum, series_blocks(data.data[rows]), counts)
+    return int(seasonal_period((total / np.where(n_known > 0, n_known, np.nan))[:, None])[0])
+
+
+def _standardised_sum(block: SeriesBlock, counts: bool) -> tuple[Array, Array]:
+    values = pd.DataFrame(block.load(float))
+    values = values.where(np.isfinite(values))
+    values = values.abs().transform(np.log1p) if counts else values
+    scores = (values - values.mean()) / values.std()
+    return scores.sum(axis=1).to_numpy(), scores.count(axis=1).to_numpy()

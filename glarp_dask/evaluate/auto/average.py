@@ -38,6 +38,7 @@ def average(forecasts: Moments, weights: Array, counts: bool) -> Average:
 
     Members lie along the first axis, and `weights` broadcasts against them. Where some have no forecast
     the others share their weight, and members without weight stand in if all of those fail.
+    For counts the first member has half the say in the excess, since a Poisson member has none to offer.
     """
     means, excess = mean_and_excess(forecasts, counts)
     weights = np.where(np.isnan(means), 0, weights)
@@ -49,8 +50,10 @@ def average(forecasts: Moments, weights: Array, counts: bool) -> Average:
         return (weights * np.nan_to_num(values)).sum(axis=0)
 
     mean = mean_of(means)
-    pooled = mean_of(np.sqrt(excess)) ** 2
-    return Average(mean, pooled, mean_of((means - mean) ** 2))
+    root = mean_of(np.sqrt(excess))
+    if counts:
+        root = (root + np.where(np.isnan(excess[0]), root, np.sqrt(excess[0]))) / 2
+    return Average(mean, root**2, mean_of((means - mean) ** 2))
 
 
 def mean_and_excess(forecast: Moments, counts: bool) -> tuple[Array, Array]:

@@ -19,13 +19,14 @@ from glarp_dask.families import FAMILIES
 from glarp_dask.families.predictive import Conditional, Predictive
 from glarp_dask.families.warped import Warped, knot_scores, sample_knots
 
-IMPORTANCE = 0.5
 _KNOTS = 41
 _CELLS = 8000
 _CELLS_PER_ORIGIN = 8  # errors from one origin go together, so they count as at most this many
 _PRIOR_SPREAD = 0.4
 _PRIOR_ERRORS = 100  # what the Gaussian shape counts for
 _LARGEST_FACTOR = 5.0  # as a logarithm
+_LARGEST_ERROR = 30.0  # in standard deviations
+_USUAL_SHAPE = np.array([1.0, 0.3])  # the tail and skew of counts, before the data are seen
 _SIZE_LIMITS = (0.01, 1e6)
 
 
@@ -33,7 +34,7 @@ class Scale(NamedTuple):
     """What the forecasts are of."""
 
     family: str
-    """"counts", "binary", "positive" (which includes zero) or "real"."""
+    """One of "counts", "binary", "positive" (which includes zero) and "real"."""
     usual: Array
     """(series): the mean size of the values."""
 
@@ -87,40 +88,34 @@ def calibrate(
 
     Counts keep the prior's shape unless `with_shape`.
     """
-    usable = np.isfinite(observed + forecast.mean) & (forecast.telling(scale.counts) > 0.01)
-    if scale.family == "binary" or usable.sum() < 2:
+    telling = np.nan_to_num(forecast.telling(scale.counts) + 0 * observed)
+    if scale.family == "binary" or (telling > 0.01).sum() < 2:
         return prior
-    evidence = np.minimum(usable.sum(axis=(1, 2)), _CELLS_PER_ORIGIN).sum()
-    importance = np.minimum(forecast.variance(scale.counts) ** (IMPORTANCE / 2), np.inf)[usable]
-    cells, weights = _sampled(importance * forecast.telling(scale.counts)[usable])
-    weights = weights / forecast.telling(scale.counts)[usable][cells]
-    weights *= evidence / (weights @ forecast.telling(scale.counts)[usable][cells])
-    x, mean, excess, signs = (each[usable][cells] for each in (observed, *forecast[:2], signs))
+    evidence = np.minimum(telling.sum(axis=(1, 2)), _CELLS_PER_ORIGIN).sum()
+    # Cells are sampled by how much they tell, and weighted to undo that.
+    chance = np.minimum(telling * _CELLS / telling.sum(), 1)
+    cells = np.random.default_rng(0).random(chance.shape) < chance
+    weights = evidence / telling.sum() / chance[cells]
+    x, mean, excess, signs = (each[cells] for each in (observed, forecast.mean, forecast.excess, signs))
     if scale.counts:
         return _for_counts(x, np.log(mean), excess, signs, weights, prior, with_shape)
+    return _for_measurements((x - mean) / np.sqrt(excess), signs, weights, prior)
 
-    errors = (x - mean) / np.sqrt(excess)
+
+def _for_measurements(errors: Array, signs: Array, weights: Array, prior: Calibration) -> Calibration:
+    """The slopes take the errors as Laplace, so that a few wild ones do not sway them."""
+    sizes = np.sqrt(np.pi / 2) * np.minimum(np.abs(errors), _LARGEST_ERROR)  # 1 on average, if Gaussian
 
     def loss(log_factor: Array, _shape: Array) -> Array:
-        """Laplace errors, which a few wild ones do not sway, with the mean size that a Gaussian has."""
-        return log_factor / 2 + np.sqrt(np.pi / 2) * np.minimum(np.abs(errors), 30) / np.sqrt(
-            _factor(log_factor)
-        )
+        return np.log(factor := _factor(log_factor)) / 2 + sizes / np.sqrt(factor)
 
-    slopes = _minimise(loss, signs, weights, prior.slopes, np.empty(0)).slopes
-    errors = ((observed - forecast.mean) / np.sqrt(forecast.excess))[usable][cells]
-    errors = np.clip(errors / np.sqrt(_factor(signs @ slopes)), -30, 30)
-    drawn = np.random.default_rng(0).choice(errors, 20 * len(errors), p=weights / weights.sum())
-    # A bias is kept only as far as it stands out from its standard error.
-    bias, noise = drawn.mean(), 4 * drawn.var() / evidence
-    drawn -= bias * min(noise / (bias**2 + 1e-300), 1)
-    own = _knots(drawn, len(errors))
+    slopes, evidence = _minimise(loss, signs, weights, prior.slopes, np.empty(0)).slopes, weights.sum()
+    errors = np.clip(errors / np.sqrt(_factor(signs @ slopes)), -_LARGEST_ERROR, _LARGEST_ERROR)
+    # A bias is kept only as far as it stands out from two standard errors.
+    bias, noise = errors.mean(), 4 * errors.var() / evidence
+    own = sample_knots(errors - bias * noise / max(bias**2, noise, 1e-300), _KNOTS)
     share = evidence / (evidence + _PRIOR_ERRORS)
     return Calibration(slopes, share * own + (1 - share) * prior.shape)
-
-
-def _knots(drawn: Array, count: int) -> Array:
-    return sample_knots(np.quantile(drawn, (np.arange(count) + 0.5) / count), _KNOTS)
 
 
 def _for_counts(
@@ -131,7 +126,7 @@ def _for_counts(
         # The floor keeps one wild count from deciding all bands.
         return -np.logaddexp(family.log_density(x, eta, _size(excess * _factor(log_factor))), -25)
 
-    found = _minimise(loss, signs, weights, prior.slopes, np.array([1.0, 0.3]) if with_shape else np.empty(0))
+    found = _minimise(loss, signs, weights, prior.slopes, _USUAL_SHAPE if with_shape else np.empty(0))
     return found if with_shape else found._replace(shape=prior.shape)
 
 
@@ -160,17 +155,6 @@ def _minimise(
     options = {"maxiter": 50, "ftol": 1e-6}
     point = optimize.minimize(objective, start, jac=True, method="L-BFGS-B", bounds=limits, options=options).x
     return Calibration(point[:count], point[count:])
-
-
-def _sampled(importance: Array) -> tuple[Array, Array]:
-    """At most about `_CELLS` cells, drawn by their importance, and weights that keep sums unbiased."""
-    chance = (
-        np.minimum(importance / importance.sum() * _CELLS, 1)
-        if len(importance) > _CELLS
-        else 1 + 0 * importance
-    )
-    cells = np.flatnonzero(np.random.default_rng(0).random(len(importance)) < chance)
-    return cells, importance[cells] / chance[cells]
 
 
 def _factor(log_factor: Array) -> Array:

@@ -1,5 +1,6 @@
 """The short list of models that `Auto` tries on each kind of data."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ FALLBACK = "smoothing"
 """The candidate that needs the least data, and that forecasts the cells which no other does."""
 
 _LARGEST_NETWORK = 2000  # series; a network's cost grows with the square of their number
+_NO_EDGES = 1e9  # a penalty that leaves only the shared weights
 _MOST_ORDER_SEARCHES = 30_000  # cells
 
 
@@ -32,17 +34,26 @@ def forecast_candidates(data: xr.DataArray, found: Survey) -> tuple[dict[str, Mo
 
 
 def _for_counts(data: xr.DataArray, found: Survey) -> dict[str, Model]:
-    candidates = {"event rate": _model("rate")}
-    if found.kind == "binary values":
-        networks = {"network": _network(found, family="bernoulli")}
-    elif found.kind == "event log":
-        networks = {"network": _network(found, family="negative_binomial")}
-    else:
+    candidates, n_series = {"event rate": _model("rate")}, data.sizes["series"]
+    if found.kind == "counts":
         candidates["smoothing of logs"] = _smoothing(found, prepare=("log1p",))
-        networks = {
-            "log-linear network": _network(found, family="negative_binomial"),
-        }
-    return candidates | (networks if data.sizes["series"] <= _LARGEST_NETWORK else {})
+    if n_series > _LARGEST_NETWORK:
+        return candidates
+    if found.kind != "counts":
+        family = "bernoulli" if found.kind == "binary values" else "negative_binomial"
+        return candidates | {"network": _network(found, family=family)}
+    counts = partial(_network, found, family="negative_binomial")
+    shared_only = partial(counts, pool=True, penalty=_NO_EDGES)
+    if found.sample.shape[1] > 1:
+        candidates["pooled log-linear"] = shared_only(link="log")
+        if _has_places(data):
+            candidates["pooled with neighbours"] = shared_only(link="log", neighbours="distance")
+    if n_series > len(found.sample) and found.sample.shape[1] > 1:  # too little past to find edges in
+        return candidates | {"pooled additive": shared_only(link="additive")}
+    return candidates | {
+        "log-linear network": counts(link="log"),
+        "additive network": counts(link="additive"),
+    }
 
 
 def _for_measurements(data: xr.DataArray, found: Survey) -> dict[str, Model]:
@@ -64,9 +75,17 @@ def _for_measurements(data: xr.DataArray, found: Survey) -> dict[str, Model]:
         candidates["network"] = _network(found, family="gaussian", lags=2)
         if logs:
             candidates["network of logs"] = _network(found, family="gaussian", lags=2, prepare=logs)
+        if _has_places(data) and found.sample.shape[1] > 1:
+            candidates["network with neighbours"] = _network(
+                found, family="gaussian", lags=2, neighbours="distance"
+            )
         if found.kind == "extremes":
             candidates["network of extremes"] = _model("sparse-gev")
     return candidates
+
+
+def _has_places(data: xr.DataArray) -> bool:
+    return any(names <= set(data.coords) for names in ({"lon", "lat"}, {"x", "y"}))
 
 
 def _smoothing(found: Survey, **options: Any) -> Model:

@@ -13,8 +13,8 @@ from glarp_dask.evaluate.auto.moments import Moments
 from glarp_dask.evaluate.auto.trials import HeldOut, Trials
 from glarp_dask.evaluate.auto.weights import stacking_weights, without_slight
 
-ROBUST = 4.0
-POWER = 1.0
+_WILD = 3.0  # standard deviations, beyond which an error counts by its size and not by its square
+_REWEIGHTINGS = 3
 
 
 class Choice(NamedTuple):
@@ -35,12 +35,11 @@ def choose(trials: Trials, data: xr.DataArray, scale: Scale, eligible: Array) ->
     weights = without_slight(weights)
     recent = held_out_surprises(trials, weights[0], data, scale)
     calibrations = [Calibration.neutral(scale)]
-    for held_out, own in zip(ranges, weights, strict=True):
-        forecast = average(held_out.forecasts, own[:, None, None, None], scale.counts)
+    for index, held_out in enumerate(ranges):  # each range of leads starts from the calibration of the last
+        forecast = average(held_out.forecasts, weights[index, :, None, None, None], scale.counts)
         found = signs(forecast, recent[:, held_out.origins, None], scale)
-        first = len(calibrations) == 1
         calibrations.append(
-            calibrate(forecast, found, held_out.observed, scale, calibrations[-1], with_shape=first)
+            calibrate(forecast, found, held_out.observed, scale, calibrations[-1], with_shape=index == 0)
         )
     leads = np.array([np.exp(np.log(held_out.leads).mean()) for held_out in ranges])
     return Choice(leads, weights, Calibration(*map(np.array, zip(*calibrations[1:], strict=True))))
@@ -67,14 +66,15 @@ def held_out_surprises(trials: Trials, weights: Array, data: xr.DataArray, scale
 
 
 def _weights(held_out: HeldOut, eligible: Array, counts: bool) -> Array:
+    """(eligible candidate). Each error counts in units of the average's spread, so every series has a say."""
     forecasts, observed = Moments(*(each[eligible] for each in held_out.forecasts)), held_out.observed
     weights = np.full(eligible.sum(), 1 / eligible.sum())
-    for _ in range(3):
+    for _ in range(_REWEIGHTINGS):
         forecast = average(forecasts, weights[:, None, None, None], counts)
         # A candidate is charged with the average's error where it has no forecast of its own.
         errors = observed - np.where(np.isnan(forecasts.mean), forecast.mean, forecasts.mean)
         variance, squares = forecast.variance(counts), (observed - forecast.mean) ** 2
-        importance = variance ** (POWER / 2 - 1) / np.sqrt(1 + squares / (ROBUST * (variance + counts)))
+        importance = 1 / (variance * np.sqrt(1 + squares / (_WILD**2 * (variance + counts))))
         weights = stacking_weights(
             np.nan_to_num(errors).reshape(len(errors), len(observed), -1),
             np.nan_to_num(importance).reshape(len(observed), -1),

@@ -103,15 +103,17 @@ def last_surprises(members: Mapping[str, Fit], weights: Array, data: xr.DataArra
 
 
 def _of_each(members: Mapping[str, Fit], forecast: Callable[[Fit], Predictive]) -> Moments:
-    """(member, time, series). The others stand in for a member that cannot forecast, so it does not warn."""
-    found, refusals = {}, []
-    for name, fit in members.items():
+    """(member, time, series). The others stand in for a member that cannot forecast, so it does not warn.
+
+    The first member needs the least of the data. What it refuses is refused.
+    """
+    found: list[Array] = []
+    for fit in members.values():
         with collect_warnings(quiet=True):
             try:
-                found[name] = np.array(moments_of(forecast(fit)))
-            except InputError as error:
-                refusals.append(error)
-    if not found:
-        raise refusals[0]
-    blank = np.nan * next(iter(found.values()))
-    return Moments(*np.stack([found.get(name, blank) for name in members], axis=1))
+                found.append(np.array(moments_of(forecast(fit))))
+            except InputError:
+                if not found:
+                    raise
+                found.append(np.nan * found[0])
+    return Moments(*np.stack(found, axis=1))

@@ -21,7 +21,7 @@ from glarp_dask.models.core.model import Model
 FOLDS = 3
 _USUAL_REACH = 12  # steps ahead that are tried even if the user names fewer
 _ORIGINS_PER_FOLD, _FEWEST_ORIGINS_PER_FOLD = 10, 3
-_CELLS_PER_FOLD = 40_000  # that are forecast by simulation
+_CELLS_PER_FOLD = 20_000  # that are forecast by simulation
 _PATHS = 100
 
 
