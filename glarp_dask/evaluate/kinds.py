@@ -25,7 +25,7 @@ COUNTED = ("event log", "binary values", "counts")
 IDLE = ("constant", "empty")
 
 _FEWEST_CELLS = 20
-_HARMONICS = 2
+HARMONICS = 2
 _LARGEST_COUNT = 1e12  # large enough numbers are whole only because of their precision
 
 
@@ -80,7 +80,7 @@ def panel_seasons(data: xr.DataArray, own_periods: Array, *, counts: bool) -> Se
 
     if isinstance(data.attrs["step"], str):
         lengths = {name: seconds / (step_seconds(data) or 1) for name, seconds in PERIOD_SECONDS.items()}
-        shared = calendar_rhythms(data, _HARMONICS, counts)
+        shared = calendar_rhythms(data, HARMONICS, counts).periods
         return {name: length for name, length in lengths.items() if name in shared or common(length)}
     period = int(np.bincount(own_periods[own_periods > 0], minlength=1).argmax())
     if not (period and common(period)):

@@ -115,12 +115,13 @@ def test_the_suggestion_suits_the_data(make, expected):
     assert repr(found).splitlines()[-2].split(maxsplit=2) == ["one", "model", single]
 
 
-def test_a_season_that_single_series_hide_is_found_in_the_panel():
-    weeks = pd.date_range("2020-01-06", periods=180, freq="7D")
-    rate = 0.05 * np.exp(np.cos(2 * np.pi * np.arange(180) / 52.18))
-    found = gd.describe(pd.DataFrame(np.random.default_rng(0).poisson(rate[:, None], (180, 60)), weeks))
+@pytest.mark.parametrize("dated", [True, False])
+def test_a_season_that_single_series_hide_is_found_in_the_panel(dated):
+    weeks = pd.date_range("2020-01-06", periods=320, freq="7D") if dated else None
+    rate = 0.05 * np.exp(np.cos(2 * np.pi * np.arange(320) / 52.18))
+    found = gd.describe(pd.DataFrame(np.random.default_rng(0).poisson(rate[:, None], (320, 60)), weeks))
     assert found.table["period"].count() < 10
-    assert "a year (52 steps) in the panel as a whole" in repr(found)
+    assert ("a year (52 steps)" if dated else "52 steps") + " in the panel as a whole" in repr(found)
 
 
 @pytest.mark.slow

@@ -98,7 +98,8 @@ def _smoothing(found: Survey, **options: Any) -> Model:
 
 def _network(found: Survey, **options: Any) -> Model:
     """The seasons are given, so that a fold with little past fits the same model as the whole data do."""
-    return _model("glarp", seasonal=tuple(found.seasons), **options)
+    seasons = {"harmonics": found.harmonics} if found.seasons else {}
+    return _model("glarp", seasonal=tuple(found.seasons), **seasons, **options)
 
 
 def _model(name: str, **options: Any) -> Model:

@@ -11,9 +11,19 @@ from glarp_dask.data.prepare.operations import mean_of_known
 from glarp_dask.data.series import segment_slices
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks
 from glarp_dask.engine.tasks import map_blocks
-from glarp_dask.evaluate.kinds import COUNTED, IDLE, DataKind, Seasons, data_kind, panel_seasons, series_kinds
+from glarp_dask.evaluate.kinds import (
+    COUNTED,
+    HARMONICS,
+    IDLE,
+    DataKind,
+    Seasons,
+    data_kind,
+    panel_seasons,
+    series_kinds,
+)
 from glarp_dask.models.core.records import join_blocks
 from glarp_dask.models.core.screening import SeriesSummary, fewest_values, unfitted_status
+from glarp_dask.models.glarp.seasons import calendar_rhythms
 from glarp_dask.solvers.stats.unit_root_and_season import seasonal_period
 
 _CELLS_TRIED, _FEWEST_SERIES_TRIED, _MOST_SERIES_TRIED = 400_000, 30, 1000
@@ -23,6 +33,8 @@ _STEADIER_THAN_POISSON, _LARGE_COUNT = 0.6, 5
 class Survey(NamedTuple):
     kind: DataKind
     seasons: Seasons
+    harmonics: int
+    """How many the networks need for those seasons."""
     lowest: float
     """The least value of any series."""
     unfitted: Array
@@ -70,9 +82,10 @@ def survey(data: xr.DataArray) -> Survey:
         kind = "measurements"
     longest = max(segment_slices(sample), key=lambda rows: rows.stop - rows.start)
     seasons = panel_seasons(sample, seasonal_period(sample.values[longest]), counts=kind in COUNTED)
+    harmonics = calendar_rhythms(sample, HARMONICS, kind in COUNTED, more_harmonics=True).harmonics
     silent = (kind in COUNTED) & (summary.highest == 0)
     unfitted = unfitted_status(summary.n_observed, summary.varies, silent=silent, fewest=fewest)
-    return Survey(kind, seasons, np.nanmin(summary.lowest), unfitted, sample, usual, columns)
+    return Survey(kind, seasons, harmonics, np.nanmin(summary.lowest), unfitted, sample, usual, columns)
 
 
 def _survey_block(block: SeriesBlock) -> tuple[SeriesSummary, Array, Array]:
