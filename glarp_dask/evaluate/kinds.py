@@ -80,7 +80,7 @@ def panel_seasons(data: xr.DataArray, own_periods: Array, *, counts: bool) -> Se
 
     if isinstance(data.attrs["step"], str):
         lengths = {name: seconds / (step_seconds(data) or 1) for name, seconds in PERIOD_SECONDS.items()}
-        shared = calendar_rhythms(data, HARMONICS, counts).periods
+        shared = calendar_rhythms(data, HARMONICS, counts, more_harmonics=True).periods
         return {name: length for name, length in lengths.items() if name in shared or common(length)}
     period = int(np.bincount(own_periods[own_periods > 0], minlength=1).argmax())
     if not (period and common(period)):

@@ -17,6 +17,7 @@ FALLBACK = "smoothing"
 """The candidate that needs the least data, and that forecasts the cells which no other does."""
 
 _LARGEST_NETWORK = 2000  # series; a network's cost grows with the square of their number
+_LARGEST_ADDITIVE_NETWORK = 5000  # cells; its edges cost several times what log-linear ones do
 _NO_EDGES = 1e9  # a penalty that leaves only the shared weights
 _MOST_ORDER_SEARCHES = 30_000  # cells
 
@@ -44,16 +45,18 @@ def _for_counts(data: xr.DataArray, found: Survey) -> dict[str, Model]:
         return candidates | {"network": _network(found, family=family)}
     counts = partial(_network, found, family="negative_binomial")
     shared_only = partial(counts, pool=True, penalty=_NO_EDGES)
-    if found.sample.shape[1] > 1:
+    alone = found.sample.shape[1] == 1
+    if not alone:
         candidates["pooled log-linear"] = shared_only(link="log")
-        if _has_places(data):
-            candidates["pooled with neighbours"] = shared_only(link="log", neighbours="distance")
-    if n_series > len(found.sample) and found.sample.shape[1] > 1:  # too little past to find edges in
-        return candidates | {"pooled additive": shared_only(link="additive")}
-    return candidates | {
-        "log-linear network": counts(link="log"),
-        "additive network": counts(link="additive"),
-    }
+    if not alone and _has_places(data):
+        candidates["pooled with neighbours"] = shared_only(link="log", neighbours="distance")
+    if n_series <= len(found.sample):  # else there is too little past to find edges in
+        candidates["log-linear network"] = counts(link="log")
+    if data.size <= _LARGEST_ADDITIVE_NETWORK:
+        candidates["additive network"] = counts(link="additive")
+    elif not alone:
+        candidates["pooled additive"] = shared_only(link="additive")
+    return candidates
 
 
 def _for_measurements(data: xr.DataArray, found: Survey) -> dict[str, Model]:

@@ -80,7 +80,7 @@ class AutoFit(Fit[Any]):
         if np.isfinite((own := table.loc[AVERAGE])["relative_crps"]):
             reach = min(self.model.horizon, attrs["reach"])
             facts["held out"] = (
-                f"CRPS {own['crps']:.4g} {'up to ' * (reach > 1)}{counted(reach, 'step')} ahead, which is "
+                f"{'up to ' * (reach > 1)}{counted(reach, 'step')} ahead the CRPS is {own['crps']:.4g}, or "
                 f"{own['relative_crps']:.0%} of the last value's; 90% bands cover {own['coverage']:.0%}"
             )
         if len(failed := table.index[table["note"].str.startswith("failed")]):
