@@ -63,6 +63,9 @@ class Conditional(Predictive):
     def mean(self) -> Array:
         return _where_known(self.family.mean, self.eta, self.dispersion)
 
+    def variance(self) -> Array:
+        return _where_known(self.family.variance, self.eta, self.dispersion)
+
     def quantiles(self, levels: Sequence[float]) -> Array:
         return np.array([_where_known(self.family.quantile, q, self.eta, self.dispersion) for q in levels])
 

@@ -1,6 +1,7 @@
 """Testing a GLARP's edges, by blocks of targets on the workers."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from glarp_dask._core.types import Array
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.models.core.network.discovery import EdgeOptions, passing_edges
+from glarp_dask.models.core.same_step.held_fixed import HeldLinks, examine_beside_links
 from glarp_dask.models.glarp.background.block import TargetBlock
 from glarp_dask.models.glarp.background.memories import LEVEL, OWN, TOTAL
 from glarp_dask.models.glarp.background.predictor import Background
@@ -19,7 +21,12 @@ from glarp_dask.solvers.edges.score_tests import Findings, Questions, examine_ed
 
 
 def examine_network(
-    work: Work, labels: Array, dispersion: Array, drivers: Array | None, options: EdgeOptions
+    work: Work,
+    labels: Array,
+    dispersion: Array,
+    drivers: Array | None,
+    options: EdgeOptions,
+    links: HeldLinks | None,
 ) -> pd.DataFrame:
     """The edges that pass, net of the inputs and of any hidden `drivers` (factor, row).
 
@@ -29,15 +36,17 @@ def examine_network(
     terms, columns = work.layout.terms, np.arange(work.layout.terms.count * len(labels))
     hypothesis = columns if terms.free else columns % len(labels)
     questions = Questions(len(labels), hypothesis, terms.lags, options.fdr, options.method)
-    shared = share((np.nan_to_num(dispersion, nan=1.0), drivers, questions))
+    shared = share((np.nan_to_num(dispersion, nan=1.0), drivers, questions, links))
     findings = map_blocks(_examine, work.blocks, work.regression, shared, label="Testing")
     return passing_edges(findings, labels, terms.kernels, options.fdr)
 
 
 def _examine(
-    block: SeriesBlock, regression: Regression, shared: tuple[Array, Array | None, Questions]
+    block: SeriesBlock,
+    regression: Regression,
+    shared: tuple[Array, Array | None, Questions, HeldLinks | None],
 ) -> Findings:
-    dispersion, drivers, questions = shared
+    dispersion, drivers, questions, links = shared
     background, targets = regression.layout.background, regression.targets(block)
     found = regression.block(block, targets, background)
     problem = replace(found.bare, dispersion=dispersion[targets])
@@ -47,13 +56,11 @@ def _examine(
         inputs = drivers if problem.inputs is None else np.vstack([problem.inputs, drivers])
         responses = np.where(np.isfinite(drivers).all(axis=0), problem.responses, np.nan)
         problem = replace(problem, responses=responses, inputs=np.nan_to_num(inputs))
-    return examine_edges(
-        problem,
-        targets,
-        questions,
-        regression.filled_share,
-        _controls(found, background) if background else None,
+    examine = partial(
+        examine_edges, targets=targets, questions=questions, filled_share=regression.filled_share
     )
+    controls = _controls(found, background) if background else None
+    return examine_beside_links(examine, problem, targets, questions, controls, links)
 
 
 def _controls(block: TargetBlock, background: Background) -> Array:

@@ -22,6 +22,9 @@ from glarp_dask.models.core.lags import require_history
 from glarp_dask.models.core.network.discovery import EdgeOptions
 from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.models.core.network.stability import Stability
+from glarp_dask.models.core.same_step.held_fixed import HeldLinks
+from glarp_dask.models.core.same_step.residuals import Residuals
+from glarp_dask.models.core.screening import load_values
 from glarp_dask.models.glarp.covariate_tables import matching_inputs
 from glarp_dask.models.glarp.edge_tests import examine_network
 from glarp_dask.models.glarp.estimation.gaps import fill_variances, recent_values
@@ -132,12 +135,29 @@ class GLARPFit(GLARPParameters):
         """The long-run chance of each joint state of a small, symmetric Bernoulli or Poisson network."""
         return stationary_distribution(self)
 
-    def _tested_edges(self, data: xr.DataArray, options: EdgeOptions) -> pd.DataFrame:
+    def _tested_edges(
+        self, data: xr.DataArray, options: EdgeOptions, links: HeldLinks | None
+    ) -> pd.DataFrame:
         work, stored = self._work(data), self._dataset
         # Drivers that have seen a row would soak up its noise.
         hidden = self._hidden_part(work, data, causal=True)
         drivers = None if hidden is None else hidden.drivers
-        return examine_network(work, stored["series"].values, stored["dispersion"].values, drivers, options)
+        return examine_network(
+            work, stored["series"].values, stored["dispersion"].values, drivers, options, links
+        )
+
+    def _residuals(self, data: xr.DataArray) -> Residuals:
+        """Pearson's residuals, whose mean is 0 at every step however small the counts are."""
+        work, family, values = self._work(data), self.model._family, load_values(data)
+        eta, rows = self._predictor(work, data)[0], np.s_[self._targets, self._terms.shift :]
+        fitted = Conditional(
+            family, np.minimum(eta, self._ceiling[self._targets, None]), self.dispersion.values[:, None]
+        )
+        errors = np.full(values.shape, np.nan)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            errors[rows] = (values[rows] - fitted.mean()) / np.sqrt(fitted.variance())
+            acting = self._terms.phi(values)
+        return self._residuals_of(errors, acting, work.layout.allowed, additive_noise=family.has_units)
 
     def _hidden_part(self, work: Work, data: xr.DataArray, *, causal: bool) -> HiddenPart | None:
         """An addition to η. If `causal`, a row knows only earlier rows."""
@@ -177,7 +197,7 @@ class GLARPFit(GLARPParameters):
         return fill_variances(work, self._weights[self._targets])
 
     def _scores(self, data: Any) -> Array:
-        of_events = self._dataset.attrs["data"].get("events") and self.model._bounds[0] == 0
+        of_events = self._scores_in_nats
         evidence = event_evidence if of_events else pair_evidence
         training, n_terms = self._training_data(data), self._terms.count
         found = np.concatenate(
@@ -185,6 +205,10 @@ class GLARPFit(GLARPParameters):
         )
         between = self._targets[:, None] != np.arange(found.shape[1])
         return event_scores(found[..., 0], found[..., 1], between) if of_events else found
+
+    @property
+    def _scores_in_nats(self) -> bool:
+        return bool(self._dataset.attrs["data"].get("events")) and self.model._bounds[0] == 0
 
     def _ahead(self, future: Future) -> Predictive:
         if future.history is None and not self._dataset.attrs["n_steps"]:

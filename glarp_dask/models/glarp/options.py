@@ -13,9 +13,10 @@ from glarp_dask._core.types import Array
 from glarp_dask.families import FAMILIES
 from glarp_dask.families.additive import Additive
 from glarp_dask.families.base import Family
-from glarp_dask.models.core.model import Model, Positive, Result, Strength
+from glarp_dask.models.core.model import Positive, Result, Strength
 from glarp_dask.models.core.network.neighbours import MaxDistance, Neighbours
 from glarp_dask.models.core.network.pairs import AllowedEdges, PairTable, Targets, warn_of_doubtful_matrix
+from glarp_dask.models.core.same_step.option import SameStepModel
 from glarp_dask.models.glarp.covariate_tables import Exposure, Inputs
 from glarp_dask.models.glarp.covariates import Covariates, at_times, log_exposure, seasons
 from glarp_dask.models.glarp.defaults import event_defaults
@@ -41,7 +42,7 @@ _LOG_LINKS = ("poisson", "negative_binomial", "exponential", "com_poisson")
 _STEPS_FOR_ONE_FOLD = 30_000
 
 
-class GLARPOptions(Model[Result]):
+class GLARPOptions(SameStepModel[Result]):
     family: FamilyName = Field(description="The distribution of each value, given the past.")
     lags: int | None = Field(
         default=None,

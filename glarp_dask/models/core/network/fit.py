@@ -14,6 +14,17 @@ from glarp_dask._core.types import Array
 from glarp_dask.models.core.fit import Fit, ModelType
 from glarp_dask.models.core.network.discovery import EdgeOptions, edge_options
 from glarp_dask.models.core.network.stability import Stability, linear_stability, spectral_radius
+from glarp_dask.models.core.same_step.held_fixed import HeldLinks
+from glarp_dask.models.core.same_step.links import (
+    STORED_FDR,
+    link_facts,
+    link_variables,
+    possible_causes,
+    stored_links,
+    with_links,
+)
+from glarp_dask.models.core.same_step.residuals import Residuals, standardised
+from glarp_dask.models.core.same_step.search import dependence_p_value, find_links, link_evidence
 
 _LARGEST_EAGER_CELLS = 20_000_000
 
@@ -57,7 +68,7 @@ class HasGraph(Protocol):
 
 
 class NetworkFit(Fit[ModelType]):
-    """A subclass implements `_scores` and `_tested_edges` besides the forecasts."""
+    """A subclass implements `_scores`, `_tested_edges` and `_residuals` besides the forecasts."""
 
     @property
     def status(self) -> xr.DataArray:
@@ -91,10 +102,23 @@ class NetworkFit(Fit[ModelType]):
         ones that pass at that false discovery rate, clearest first. `weight` is then free of shrinkage, with
         the 95% interval `lower`, `upper`, a `p_value` and a `q_value`. `method` is "normal", "shifts" or
         "auto". Tests need the training data: a loaded fit reads them again, or takes them as `data`.
+
+        With `same_step`, links within one step are rows with `lag` 0, whose weight is a partial correlation.
+        `directed` says whether the data give a row its direction, and `directed_by` how.
         """
-        options = edge_options(fdr, method)
-        if options.fdr is not None:
-            return self._tested_edges(self._training_data(data), options)
+        options, labels = edge_options(fdr, method), self._dataset["series"].values
+        if options.fdr is None:
+            table = self._fitted_edges()
+            return with_links(table, stored_links(self._dataset), labels) if self._has_links else table
+        training = self._training_data(data)
+        if not self._has_links:
+            return self._tested_edges(training, options, None)
+        residuals = self._residuals(training)
+        links = find_links(residuals, options.fdr)
+        held = HeldLinks(possible_causes(links, len(labels)), residuals.values)
+        return with_links(self._tested_edges(training, options, held), links, labels)
+
+    def _fitted_edges(self) -> pd.DataFrame:
         stored = self._edges
         target, source = stored["edge_target"].values, stored["edge_source"].values
         lag, weight = stored["edge_term"].values + 1, stored["edge_weight"].values
@@ -117,7 +141,11 @@ class NetworkFit(Fit[ModelType]):
         """
         cells = len(self._targets) * self._dataset.sizes["series"]
         require_memory(8 * cells, "A score for every pair", "Fit fewer `targets`, or use the edges.")
-        return xr.DataArray(self._scores(data), self._pair_labels, dims=("target", "source"), name="score")
+        scores = self._scores(data)
+        if self._has_links:
+            evidence = link_evidence(self._residuals(self._training_data(data)))
+            scores = self._with_link_evidence(scores, evidence[self._targets])
+        return xr.DataArray(scores, self._pair_labels, dims=("target", "source"), name="score")
 
     def influence(self) -> pd.DataFrame:
         """The series ranked by `influence`, the summed size of their effects on the others.
@@ -141,13 +169,49 @@ class NetworkFit(Fit[ModelType]):
         """Whether a disturbance dies away, and why."""
         return linear_stability(spectral_radius(self._weights, self._dataset["kernel"].values))
 
-    def _tested_edges(self, data: xr.DataArray, options: EdgeOptions) -> pd.DataFrame:
+    def _tested_edges(
+        self, data: xr.DataArray, options: EdgeOptions, links: HeldLinks | None
+    ) -> pd.DataFrame:
         """The table of `edges(fdr=...)`, from the training data as the model sees them."""
         raise NotImplementedError
 
     def _scores(self, data: Any) -> Array:
         """(target, source). `self._training_data(data)` gives the data, if they are needed."""
         raise NotImplementedError
+
+    def _residuals(self, data: xr.DataArray) -> Residuals:
+        """The one-step errors on `data`, which are as the model sees them."""
+        raise NotImplementedError
+
+    def _residuals_of(
+        self, errors: Array, values: Array, allowed: Any, *, additive_noise: bool = False
+    ) -> Residuals:
+        """From `errors` and `values` (series, time), and `allowed` (..., target, source) in any form."""
+        if allowed is not None:
+            allowed = sparse.csr_array((allowed.any(axis=0) if allowed.ndim == 3 else allowed) != 0)
+        term_lags = np.abs(self._dataset["kernel"].values).argmax(axis=1) + 1
+        return Residuals(standardised(errors), values, self._weights, term_lags, allowed, additive_noise)
+
+    def _same_step_variables(self, data: xr.DataArray) -> dict[str, xr.Variable]:
+        """What a fit with `same_step` stores besides."""
+        return link_variables(find_links(self._residuals(data), STORED_FDR))
+
+    def _same_step_p_value(self, data: Any = None) -> float:
+        """A quick test of "the residuals of all series are uncorrelated", with or without `same_step`."""
+        return dependence_p_value(self._residuals(self._training_data(data)))
+
+    def _with_link_evidence(self, scores: Array, chi_squared: Array) -> Array:
+        """Independent evidence adds up as χ² = z², which is twice a log likelihood ratio."""
+        return scores + chi_squared / 2 if self._scores_in_nats else np.sqrt(scores**2 + chi_squared)
+
+    @property
+    def _scores_in_nats(self) -> bool:
+        """Whether `_scores` are logarithms of odds or chances, rather than z statistics."""
+        return False
+
+    @property
+    def _has_links(self) -> bool:
+        return "link_source" in self._dataset
 
     def _strength(self) -> Any:
         """Sparse (series, series): Σ_k |peak effect|, times `source_scale` / `target_scale` if stored."""
@@ -208,7 +272,7 @@ class NetworkFit(Fit[ModelType]):
         facts = {"edges": f"{strength.nnz - own:,} between series, {own:,} from a series to itself"}
         if len(leaders):
             facts["most influential"] = ", ".join(map(str, leaders))
-        return super()._facts() | facts
+        return super()._facts() | facts | link_facts(self._dataset)
 
 
 def _expand(weights: Any, kernels: Array) -> Array:

@@ -24,6 +24,7 @@ from glarp_dask.models.core.network.pairs import (
     target_positions,
     warn_of_doubtful_matrix,
 )
+from glarp_dask.models.core.same_step.held_fixed import HeldLinks
 
 _MOST_NEAREST = 8
 _EARTH_RADIUS_KM = 6371.0088
@@ -80,7 +81,9 @@ LocalModel = TypeVar("LocalModel", bound=LocalNetwork, covariant=True)
 class LocalNetworkFit(NetworkFit[LocalModel]):
     """Its edges are tested by regressions on ranks, which need no likelihood."""
 
-    def _tested_edges(self, data: xr.DataArray, options: EdgeOptions) -> pd.DataFrame:
+    def _tested_edges(
+        self, data: xr.DataArray, options: EdgeOptions, links: HeldLinks | None
+    ) -> pd.DataFrame:
         from glarp_dask.models.core.network.shift_tests import examine_series
 
         allowed, noise = self.model._allowed(self._dataset), self._noise_share(data)
