@@ -11,6 +11,10 @@ MAX_YAML_BYTES = 2_000_000
 MAX_YAML_DEPTH = 32
 MAX_YAML_VALUES = 500_000
 
+# What `read` keeps to when it chooses the bins of a log: by default, and with every="auto".
+MOST_CHOSEN_BINS, MOST_CHOSEN_CELLS = 300_000, 200_000_000
+MOST_FINE_BINS, MOST_FINE_CELLS = 10_000_000, 5_000_000_000
+
 _UNCHECKED_BYTES = 2**24
 
 

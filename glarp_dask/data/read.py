@@ -45,7 +45,10 @@ def read(paths: PathLike | Sequence[PathLike], **options: Any) -> xr.DataArray:
     leave open. `attrs["reading"]` says in one line what was understood, and `attrs["notes"]` keeps warnings.
     """
     paths, options = with_catalog(paths, options)
-    reading = Reading(ReadOptions(**options))
+    given = ReadOptions(**options)
+    # Only the readers of logs act on "auto". All other data keep their own step.
+    by_delays = str(given.every).strip().lower() == "auto"
+    reading = Reading(given.model_copy(update={"every": None}) if by_delays else given, by_delays=by_delays)
     if reading.options.every is not None:
         parse_every(reading.options.every)
     with collect_warnings(quiet=True) as notes:
@@ -57,7 +60,7 @@ def read(paths: PathLike | Sequence[PathLike], **options: Any) -> xr.DataArray:
     notes = _condensed(notes) if len(files) > 1 else notes
     for note in notes:
         warn(note)
-    source = {"paths": files, "options": _given(reading.options)}
+    source = {"paths": files, "options": _given(given if by_delays else reading.options)}
     return data.assign_attrs(
         reading=line, notes=list(dict.fromkeys([*data.attrs.get("notes", []), *notes])), source=source
     )

@@ -102,7 +102,9 @@ class ReadOptions(TableOptions):
     )
     value: Column | None = Field(None, description="The column, or the variable of an array file, to read.")
     every: str | float | None = Field(
-        None, description="The width of bins or calendar blocks: 10min, 1h, D, W, month, year, or a number."
+        None,
+        description="The width of bins or calendar blocks: 10min, 1h, D, W, month, year, or a number. "
+        "auto makes the bins of an event log as fine as the delays between its series call for.",
     )
     agg: Aggregate | None = Field(
         None,
@@ -145,6 +147,7 @@ class Reading:
     remarks: list[str] = field(default_factory=list)
     dropped: set[Column] = field(default_factory=set)
     binned: bool = False
+    by_delays: bool = False
     screened: bool = False
 
     def remark(self, text: str) -> None:

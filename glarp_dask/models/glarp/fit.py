@@ -25,16 +25,18 @@ from glarp_dask.models.core.network.stability import Stability
 from glarp_dask.models.core.same_step.held_fixed import HeldLinks
 from glarp_dask.models.core.same_step.residuals import Residuals
 from glarp_dask.models.core.screening import load_values
+from glarp_dask.models.glarp.branching import branching_facts, branching_ratio, events_caused
 from glarp_dask.models.glarp.covariate_tables import matching_inputs
 from glarp_dask.models.glarp.edge_tests import examine_network
 from glarp_dask.models.glarp.estimation.gaps import fill_variances, recent_values
 from glarp_dask.models.glarp.estimation.others import predictor_parts
 from glarp_dask.models.glarp.estimation.regression import Regression
 from glarp_dask.models.glarp.estimation.work import Work, set_up
+from glarp_dask.models.glarp.events.graph import causes_from_events, evidence_from_events, examine_events
 from glarp_dask.models.glarp.parameters import GLARPParameters
 from glarp_dask.models.glarp.paths import run_forward
 from glarp_dask.models.glarp.stability import feedback_stability
-from glarp_dask.models.glarp.summary import pooling_facts, skill_facts
+from glarp_dask.models.glarp.summary import event_facts, pooling_facts, skill_facts
 from glarp_dask.models.glarp.theory import stationary_distribution
 from glarp_dask.solvers.edges.evidence import event_evidence, event_scores, net_weights, pair_evidence
 from glarp_dask.solvers.lasso.problem import linear_predictor
@@ -78,6 +80,22 @@ class GLARPFit(GLARPParameters):
         return xr.concat(
             [self._by_target("input_coef"), memories], "input", coords="minimal", compat="override"
         )
+
+    @property
+    def branching_ratio(self) -> float:
+        """Under the additive link, the factor by which a cascade of events grows in each generation.
+
+        It is the spectral radius of Σ_l A_l. From 1 on, cascades need not end.
+        """
+        return branching_ratio(self)
+
+    def events_caused(self) -> pd.DataFrame:
+        """Under the additive link, the events of the targets that each series is expected to cause directly.
+
+        A row has the `series`, its own `events`, those that it causes `per_event`, the product `caused`, and
+        the part of that which is `caused_in_others`. `coef.sum("lag")` splits `per_event` by target.
+        """
+        return events_caused(self)
 
     def predict(
         self,
@@ -138,6 +156,8 @@ class GLARPFit(GLARPParameters):
     def _tested_edges(
         self, data: xr.DataArray, options: EdgeOptions, links: HeldLinks | None
     ) -> pd.DataFrame:
+        if self._from_events and options.method != "shifts":
+            return examine_events(self.model, data, options)
         work, stored = self._work(data), self._dataset
         # Drivers that have seen a row would soak up its noise.
         hidden = self._hidden_part(work, data, causal=True)
@@ -197,18 +217,22 @@ class GLARPFit(GLARPParameters):
         return fill_variances(work, self._weights[self._targets])
 
     def _scores(self, data: Any) -> Array:
-        of_events = self._scores_in_nats
-        evidence = event_evidence if of_events else pair_evidence
         training, n_terms = self._training_data(data), self._terms.count
-        found = np.concatenate(
-            self._map_targets(_evidence, self._work(training), training, evidence, n_terms, causal=False)
-        )
+        if self.model.score_by == "caused":
+            return causes_from_events(self.model, training)
+        if self._from_events:
+            found = evidence_from_events(self, training)
+        else:
+            evidence = event_evidence if self._of_people else pair_evidence
+            found = np.concatenate(
+                self._map_targets(_evidence, self._work(training), training, evidence, n_terms, causal=False)
+            )
         between = self._targets[:, None] != np.arange(found.shape[1])
-        return event_scores(found[..., 0], found[..., 1], between) if of_events else found
+        return event_scores(found[..., 0], found[..., 1], between) if self._of_people else found
 
     @property
     def _scores_in_nats(self) -> bool:
-        return bool(self._dataset.attrs["data"].get("events")) and self.model._bounds[0] == 0
+        return self._of_people
 
     def _ahead(self, future: Future) -> Predictive:
         if future.history is None and not self._dataset.attrs["n_steps"]:
@@ -256,6 +280,7 @@ class GLARPFit(GLARPParameters):
         if len(penalties := pd.Series(self.penalty.values).dropna()):
             how = f" (median, by {model.penalty})" if isinstance(model.penalty, str) else ""
             facts["penalty"] = f"{penalties.median():.3g}{how}"
+        facts |= event_facts(self) | branching_facts(self)
         return facts | pooling_facts(self) | skill_facts(self) | super()._facts()
 
 

@@ -19,7 +19,7 @@ from glarp_dask.models.core.network.pairs import AllowedEdges, PairTable, Target
 from glarp_dask.models.core.same_step.option import SameStepModel
 from glarp_dask.models.glarp.covariate_tables import Exposure, Inputs
 from glarp_dask.models.glarp.covariates import Covariates, at_times, log_exposure, seasons
-from glarp_dask.models.glarp.defaults import event_defaults
+from glarp_dask.models.glarp.defaults import event_defaults, for_rhythms, is_long_log
 from glarp_dask.models.glarp.seasons import calendar_rhythms
 from glarp_dask.models.glarp.terms import Kernels, Terms
 
@@ -117,6 +117,16 @@ class GLARPOptions(SameStepModel[Result]):
     link: Literal["log", "additive"] = Field(
         default="log", description="For counts: whether effects multiply the mean, or add to it."
     )
+    people: bool | None = Field(
+        default=None,
+        description="Treat an event log as one of people: no weight is negative, and scores also count the "
+        "time that two are active together. Default: if its bins are a second or longer and span three days.",
+    )
+    score_by: Literal["evidence", "caused"] = Field(
+        default="evidence",
+        description="What scores() gives: the evidence for an edge or, under the additive link, the events "
+        "that it is expected to have caused.",
+    )
     gaps: Literal["fill", "drop"] = Field(
         default="fill",
         description="Fill a source's missing values from the past and from other series, or drop the rows "
@@ -159,6 +169,10 @@ class GLARPOptions(SameStepModel[Result]):
                 raise ValueError("The additive link needs the poisson or the negative_binomial family.")
             if self.bounds and self.bounds[0] is not None and self.bounds[0] < 0:
                 raise ValueError("The additive link has no negative weights. Start `bounds` at 0.")
+        if self.score_by == "caused" and (self.link != "additive" or self.people or self.same_step):
+            raise ValueError("score_by='caused' needs link='additive', and neither `people` nor `same_step`.")
+        if self.people and not self._family.discrete:
+            raise ValueError("`people` is for logs of events, so it needs a family for counts.")
         if self.neighbours is not None and self.pool is False:
             raise ValueError("`neighbours` act through shared weights, so `pool` cannot be false.")
         if self.intercept is not None and (self._must_pool or self.link == "additive"):
@@ -245,22 +259,35 @@ class GLARPOptions(SameStepModel[Result]):
         if isinstance(self.kernels, xr.DataArray):
             plain["lags"] = self.kernels.shape[1]
         elif data.attrs.get("events") and self.lags is None and self._family.discrete:
-            learnt = event_defaults(data)
+            people = False if self.score_by == "caused" else self.people
+            learnt = event_defaults(data, people)
+        if self.link == "additive" and is_long_log(data):  # a Hawkes process, whose level is constant
+            learnt |= {"activity": False, "seasonal": ()}
         # A given penalty asks for exactly the model that was stated.
-        if self.seasonal is None and (learnt or self._tunes_penalty):
+        if self.seasonal is None and "seasonal" not in learnt and (learnt or self._tunes_penalty):
             free = self._tunes_penalty and not learnt and "harmonics" not in self.model_fields_set
             learnt["seasonal"], harmonics = calendar_rhythms(
-                data,
+                for_rhythms(data),
                 self.harmonics,
                 self._family.discrete,
                 of_panel=self._tunes_penalty,
                 more_harmonics=free and self.pool is not False,
             )
+        learnt |= self._as_people(data, learnt)
         learnt = self._left_open(learnt) | ({"harmonics": harmonics} if harmonics != self.harmonics else {})
         if said := [f"{name}={value}" for name, value in learnt.items() if value]:
             log.info("Chosen from the data: %s.", ", ".join(said))
         method = {"penalty": "cv"} if self.penalty == "auto" else {}
         return self._replace(**self._left_open(plain) | learnt | method)
+
+    def _as_people(self, data: xr.DataArray, learnt: dict[str, Any]) -> dict[str, Any]:
+        """`people` implies non-negative weights, and for an event log those imply `people`."""
+        if self.people:
+            return {"bounds": (0.0, None)}
+        if not data.attrs.get("events"):
+            return {}
+        low = (self.bounds or learnt.get("bounds") or (None, None))[0]
+        return {"people": low == 0 and self._family.discrete and self.score_by == "evidence"}
 
     def _left_open(self, defaults: dict[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in defaults.items() if getattr(self, name) is None}

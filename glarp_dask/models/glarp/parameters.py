@@ -33,6 +33,18 @@ class GLARPParameters(NetworkFit[GLARPOptions]):
         )
 
     @property
+    def _from_events(self) -> bool:
+        """Whether the fit took the event path."""
+        return bool(self._dataset.attrs.get("from_events"))
+
+    @property
+    def _of_people(self) -> bool:
+        """Fits from before the option `people` were so treated if they had events and no negative weights."""
+        if self.model.people is None:
+            return bool(self._dataset.attrs["data"].get("events")) and self.model._bounds[0] == 0
+        return self.model.people
+
+    @property
     def _estimates(self) -> tuple[Any, ...]:
         """What `at_fit` needs of each series."""
         stored = self._dataset

@@ -1,4 +1,4 @@
-"""The lines of a GLARP's summary that say what its series share, and how it fared on its own folds."""
+"""The lines of a GLARP's summary: what its series share, what its scores mean, and how well it forecasts."""
 
 import numpy as np
 
@@ -25,6 +25,16 @@ def pooling_facts(fit: GLARPParameters) -> dict[str, str]:
     if names := [name for name, applies in shrunk.items() if applies]:
         own += f", and these, shrunk toward the panel's: {', '.join(names)}"
     return {"shared by all": f"{len(columns.names)} weights for {', '.join(shared)}", "each series' own": own}
+
+
+def event_facts(fit: GLARPParameters) -> dict[str, str]:
+    """What changes the meaning of an event log's scores."""
+    if fit.model.score_by == "caused":
+        return {"scores": "the events that a source is expected to have caused"}
+    if not fit._of_people:
+        return {"people": "no"} if fit._dataset.attrs["data"].get("events") else {}
+    signs = "no weight is negative, and " * (fit.model._bounds[0] == 0)
+    return {"people": f"yes, so {signs}scores also count the time that two are active together"}
 
 
 def skill_facts(fit: GLARPParameters) -> dict[str, str]:

@@ -33,10 +33,15 @@ def event_evidence(problem: RowProblem, coef: Any, eta: Array, n_terms: int) -> 
     """
     z = standard_scores(problem, coef, eta)
     total = problem.design.predictor(sparse.csr_array(np.ones((1, problem.design.n_columns))))
-    shares = (problem.responses > 0) / (total + _BACKGROUND_SHARE * total.mean() + 1e-300)
+    shares = (problem.responses > 0) * event_shares(total, total.mean())
     credit = _by_pair(problem.design.correlate(shares), n_terms).sum(axis=1)
     allowed = _by_pair(np.isfinite(z), n_terms).any(axis=1)
     return np.stack([np.where(allowed, _by_pair(z, n_terms).mean(axis=1), np.nan), credit], axis=-1)
+
+
+def event_shares(total: Array, usual: float) -> Array:
+    """The share of an event that a unit of any column gets, where the columns add up to `total`."""
+    return 1 / (total + _BACKGROUND_SHARE * usual + 1e-300)
 
 
 def event_scores(z: Array, credit: Array, between: Array) -> Array:

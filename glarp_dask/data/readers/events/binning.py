@@ -4,11 +4,18 @@ import numpy as np
 import xarray as xr
 
 from glarp_dask._core.errors import InputError, name_some, warn
-from glarp_dask._core.limits import require_memory
+from glarp_dask._core.limits import (
+    MOST_CHOSEN_BINS,
+    MOST_CHOSEN_CELLS,
+    MOST_FINE_BINS,
+    MOST_FINE_CELLS,
+    require_memory,
+)
 from glarp_dask._core.types import Array
 from glarp_dask.data.labelled import from_values, repeated_time_advice
 from glarp_dask.data.names import natural
 from glarp_dask.data.readers.events import accounts
+from glarp_dask.data.readers.events.lazy_counts import lazy_counts
 from glarp_dask.data.readers.events.log import EventLog
 from glarp_dask.data.readers.options import Aggregate, Reading
 from glarp_dask.data.readers.selection import largest, not_dropped
@@ -16,11 +23,11 @@ from glarp_dask.data.readers.stacking import overlap, stack_files
 from glarp_dask.data.series import as_series
 from glarp_dask.data.time.bins import Bins, Every, parse_every
 from glarp_dask.data.time.clock import describe_step, describe_time, duration_step
+from glarp_dask.data.time.delays import MOST_EVENTS, Correlogram
 from glarp_dask.data.time.steps import IrregularTimes, find_step
 
-MOST_CHOSEN_BINS = 300_000
-MOST_CHOSEN_CELLS = 200_000_000
-_TIMING_SAMPLE = 1_000_000
+_BINS_PER_DELAY = 4  # few effects then fall into their cause's own bin, where no lag can see them
+_MOST_DENSE_CELLS = 1.05 * MOST_CHOSEN_CELLS  # bins that were chosen by default are never lazy
 _ROUND_SECONDS = np.array(
     [factor * 10.0**power for power in range(-6, 1) for factor in (1, 2, 5)]
     + [10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, 86_400, 604_800]
@@ -38,7 +45,8 @@ def from_logs(logs: list[EventLog], reading: Reading) -> xr.DataArray:
         logs = logs[:1]
     labels = _choose_series(logs, reading)
     options = reading.options
-    if logs[0].has_values and (options.every is None or all(_is_panel(log) for log in logs)):
+    wants_bins = options.every is not None or reading.by_delays
+    if logs[0].has_values and (not wants_bins or all(_is_panel(log) for log in logs)):
         return stack_files(
             [_pivot(log, labels, reading) for log in logs], [log.name for log in logs], reading
         )
@@ -47,7 +55,7 @@ def from_logs(logs: list[EventLog], reading: Reading) -> xr.DataArray:
     parts = [_binned(log, labels, every, agg) for log in logs]
     reading.binned = True
     how = "counted" if agg == "count" else f"combined by their {agg}"
-    chosen = "" if options.every else " (chosen from their timing; set it with 'every')"
+    chosen = "" if wants_bins else " (chosen from their timing; set it with 'every')"
     width = describe_step(parts[0].attrs["step"], parts[0].attrs.get("time_unit"))
     reading.remark(f"{sum(log.size for log in logs):,} events {how} in bins of {width}{chosen}")
     if not logs[0].is_dated and not logs[0].unit and isinstance(every.step, str):
@@ -104,17 +112,17 @@ def _round_up(log: EventLog, least: float) -> float:
     return float(widths.take(np.searchsorted(widths, least), mode="clip"))
 
 
-def _resolving_width(log: EventLog, wanted: Array) -> float:
-    """Half the median wait of a series for its next event, but no finer than the log's clock.
+def _resolving_width(log: EventLog, wanted: Array, widest: float = np.inf) -> float:
+    """Half the median wait of a series for its next event, or `widest`, but no finer than the log's clock.
 
     In wider bins cause and effect fall together, and a lag can no longer tell which came first.
     """
-    times, codes = log.by_series(wanted, _TIMING_SAMPLE)
+    times, codes = log.by_series(wanted, MOST_EVENTS)
     gaps = np.diff(np.unique(times))
     if not len(gaps):
         return 86_400e6 if log.is_dated else 1.0
     waits = np.diff(times)[np.diff(codes) == 0]
-    half = max(float(np.median(waits if len(waits) else gaps)) / 2, 1e-300)
+    half = max(min(float(np.median(waits if len(waits) else gaps)) / 2, widest), 1e-300)
     widths = _round_widths(log, half)
     width = widths[max(int(np.searchsorted(widths, half, "right")) - 1, 0)]
     if np.any(times % 1):
@@ -133,36 +141,61 @@ def _every(logs: list[EventLog], labels: list[str], reading: Reading) -> Every:
         return parse_every(reading.options.every)
     log = max(logs, key=lambda log: log.size)
     span = sum(float(each.last) - float(each.first) for each in logs)
-    least = span / max(min(MOST_CHOSEN_BINS, MOST_CHOSEN_CELLS // len(labels)), 100)
-    width = _resolving_width(log, _wanted(log, labels) >= 0)
-    if width < least:
+    wanted, most = _wanted(log, labels) >= 0, min(MOST_CHOSEN_BINS, MOST_CHOSEN_CELLS // len(labels))
+    delay = _delay(log, wanted) if reading.by_delays else None
+    if delay and not log.has_values:  # amounts are held as a dense table
+        most = min(MOST_FINE_BINS, MOST_FINE_CELLS // len(labels))
+    width = _resolving_width(log, wanted, delay / _BINS_PER_DELAY if delay else np.inf)
+    if too_fine := width < (least := span / max(most, 100)):
         width = _round_up(log, least)
+    if delay:
+        length = float(f"{delay / (1e6 if log.is_dated else 1):.2g}")
+        unit = " s" * bool(log.is_dated or log.unit)
+        limit = f", but the bins are widened to make at most {most:,}" * too_fine
+        reading.remark(f"series follow each other within about {length:g}{unit}{limit}")
+    elif reading.by_delays:
+        reading.remark("no delay between series stands out, so the bins follow the waits between events")
     if not log.is_dated:
         return parse_every(width)
     return parse_every({86_400e6: "D", 604_800e6: "W"}.get(width) or duration_step(round(width) * 1000))
 
 
+def _delay(log: EventLog, wanted: Array) -> float | None:
+    """The usual delay between the `wanted` series, in the log's own numbers."""
+    times, codes = log.by_series(wanted, MOST_EVENTS)
+    if not len(gaps := np.diff(np.unique(times))):
+        return None
+    tick = float(gaps.min())
+    return Correlogram.of(times, codes, tick * np.ceil(gaps.sum() / MOST_FINE_BINS / tick)).delay()
+
+
 def _binned(log: EventLog, labels: list[str], every: Every, agg: Aggregate) -> xr.DataArray:
     bins = Bins.covering(log.index([log.first, log.last]), every)
-    cells = _BinTotals(len(bins.starts), len(labels), agg)
-    columns = _wanted(log, labels)
-    for rows in log:
-        cells.add(bins.of(rows.times), columns[rows.codes], rows.values)
+    columns, active = _wanted(log, labels), None
+    if agg == "count" and not log.has_values and len(bins.starts) * len(labels) > _MOST_DENSE_CELLS:
+        values, active = lazy_counts(log, bins, columns, len(labels))
+    else:
+        cells = _BinTotals(len(bins.starts), len(labels), agg)
+        for rows in log:
+            cells.add(bins.of(rows.times), columns[rows.codes], rows.values)
+        values = cells.finish()
+        if agg == "count" or (agg == "sum" and cells.are_counts()):
+            active = np.flatnonzero(values.any(axis=1))
     attrs: dict[str, object] = {"step": bins.step}
-    if agg == "count" or (agg == "sum" and cells.are_counts()):
+    if active is not None:
         attrs["events"] = True
-        _warn_of_silence(cells.values, bins)
+        _warn_of_silence(active, bins)
     if not log.is_dated and (log.unit or isinstance(every.step, str)):
         attrs["time_unit"] = "s"
-    return from_values(cells.finish(), bins.starts, labels, **attrs)
+    return from_values(values, bins.starts, labels, **attrs)
 
 
-def _warn_of_silence(counts: Array, bins: Bins) -> None:
-    active = np.flatnonzero(counts.any(axis=1))
-    if len(active) > 20 and (gaps := np.diff(active)).max() > max(0.1 * len(counts), 50 * np.median(gaps)):
+def _warn_of_silence(active: Array, bins: Bins) -> None:
+    n_bins = len(bins.starts)
+    if len(active) > 20 and (gaps := np.diff(active)).max() > max(0.1 * n_bins, 50 * np.median(gaps)):
         start, end = (describe_time(bins.starts[active[np.argmax(gaps) + side]]) for side in (0, 1))
         warn(
-            f"The log is silent from {start} to {end}, {gaps.max() / len(counts):.0%} of its span. Those "
+            f"The log is silent from {start} to {end}, {gaps.max() / n_bins:.0%} of its span. Those "
             "bins count as zeros; if recording had stopped, split the log there and read the parts as "
             "segments."
         )

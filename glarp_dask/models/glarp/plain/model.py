@@ -14,6 +14,8 @@ from glarp_dask.models.glarp.estimation.assemble import assemble, check_rows
 from glarp_dask.models.glarp.estimation.estimate import EarlierFit, fit_block
 from glarp_dask.models.glarp.estimation.pooling import with_background
 from glarp_dask.models.glarp.estimation.work import set_up
+from glarp_dask.models.glarp.events.estimate import estimate_from_events
+from glarp_dask.models.glarp.events.regression import counts_for_event_path
 from glarp_dask.models.glarp.fit import GLARPFit
 from glarp_dask.models.glarp.options import GLARPOptions
 
@@ -97,6 +99,8 @@ class GLARP(GLARPOptions[GLARPFit]):
         )
 
     def _estimate(self, data: xr.DataArray, earlier: Any = None) -> xr.Dataset:
+        if (counts := counts_for_event_path(self, data)) is not None:
+            return estimate_from_events(self, data, counts)
         work = set_up(self, data)
         check_rows(work)
         work = with_background(work, data, self)
