@@ -14,6 +14,7 @@ NAMES = (
     "extremes_speed",
     "classical_speed",
     "edge_tests",
+    "same_step",
     "forecasts",
     "reading_tables",
     "reading_scans",

@@ -161,14 +161,14 @@ def event_log(_: int | None) -> None:
         print(f"  {share:.1%} of {len(listed):,} {name} edges")
 
 
-def pcmci(recordings: list[Any]) -> tuple[Array, Array]:
+def pcmci(recordings: list[Any], kind: str = "lagged") -> tuple[Array, Array]:
     """The p-values (draw, target, source) and CPU seconds (draw) of PCMCI with partial correlations."""
     if not (python := os.environ.get("GLARP_TIGRAMITE_PYTHON")):
         sys.exit("Set GLARP_TIGRAMITE_PYTHON to an interpreter that has tigramite.")
     with tempfile.TemporaryDirectory() as folder:
         source, result = Path(folder, "recordings.npy"), Path(folder, "found.npz")
         np.save(source, np.array(recordings, dtype=float))
-        subprocess.run([python, Path(__file__).with_name("pcmci.py"), source, result], check=True)
+        subprocess.run([python, Path(__file__).with_name("pcmci.py"), source, result, kind], check=True)
         with np.load(result) as found:
             return found["p_values"], found["seconds"]
 

@@ -17,9 +17,13 @@ _MOST_NAMED_PLACES = 40
 
 
 def strongest_pairs(edges: pd.DataFrame, most: int) -> pd.DataFrame:
-    """`source, target, weight` for pairs of different series, summed over lags, strongest first."""
+    """`source, target, weight` for pairs of different series, summed over lags, strongest first.
+
+    Where `edges` has the column `directed`, undirected links stay apart from the rest.
+    """
     between = edges[edges["source"] != edges["target"]]
-    pairs = between.groupby(["source", "target"], as_index=False, sort=False)["weight"].sum()
+    keys = [name for name in ("source", "target", "directed") if name in edges]
+    pairs = between.groupby(keys, as_index=False, sort=False)["weight"].sum()
     return pairs.sort_values("weight", key=np.abs, ascending=False, kind="stable").head(most)
 
 
@@ -67,13 +71,17 @@ def places_figure(edges: pd.DataFrame, places: pd.DataFrame, most: int = 120) ->
 
 
 def draw_arrows(axes: Axes, pairs: pd.DataFrame, places: Any, clearance: float) -> None:
-    """An arrow for each row, from `places[source]` to `places[target]`, as wide as its weight is large."""
+    """An arrow for each row, from `places[source]` to `places[target]`, as wide as its weight is large.
+
+    An undirected link has no head.
+    """
     largest = pairs["weight"].abs().max()
-    for source, target, weight in pairs[["source", "target", "weight"]].itertuples(index=False):
+    rows = pairs.reindex(columns=["source", "target", "weight", "directed"], fill_value=True)
+    for source, target, weight, directed in rows.itertuples(index=False):
         arrow = FancyArrowPatch(
             places[source],
             places[target],
-            arrowstyle="-|>",
+            arrowstyle="-|>" if directed else "-",
             connectionstyle="arc3,rad=0.15",
             mutation_scale=9,
             shrinkA=clearance,

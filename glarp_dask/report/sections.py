@@ -183,6 +183,11 @@ def _fit_methods(fit: Fit) -> str:
             "The edges shown are estimates, not tests: they say what helps to forecast, which need not be "
             "a cause."
         )
+    if "same-step links" in facts:
+        sentences.append(
+            "Links within one step (lag 0) were tested as partial correlations of the residuals: "
+            f"{facts['same-step links']}."
+        )
     return " ".join(filter(None, sentences))
 
 

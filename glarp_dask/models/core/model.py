@@ -21,7 +21,7 @@ from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.registry import model_entry, model_name
 from glarp_dask.models.core.value_range import on_values_in_range
 
-_CHECKPOINT_FORMAT = 2  # raised whenever a state changes its keys, so that older checkpoints are not read
+_CHECKPOINT_FORMAT = 3  # raised whenever a state changes its keys, so that older checkpoints are not read
 
 Result = TypeVar("Result", bound=Fit)
 

@@ -1,7 +1,6 @@
 """Testing a GLARP's edges, by blocks of targets on the workers."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from glarp_dask.models.glarp.background.predictor import Background
 from glarp_dask.models.glarp.defaults import few_dominate
 from glarp_dask.models.glarp.estimation.regression import Regression
 from glarp_dask.models.glarp.estimation.work import Work
-from glarp_dask.solvers.edges.score_tests import Findings, Questions, examine_edges
+from glarp_dask.solvers.edges.score_tests import Findings, Questions
 
 
 def examine_network(
@@ -56,11 +55,8 @@ def _examine(
         inputs = drivers if problem.inputs is None else np.vstack([problem.inputs, drivers])
         responses = np.where(np.isfinite(drivers).all(axis=0), problem.responses, np.nan)
         problem = replace(problem, responses=responses, inputs=np.nan_to_num(inputs))
-    examine = partial(
-        examine_edges, targets=targets, questions=questions, filled_share=regression.filled_share
-    )
     controls = _controls(found, background) if background else None
-    return examine_beside_links(examine, problem, targets, questions, controls, links)
+    return examine_beside_links(problem, targets, questions, regression.filled_share, controls, links)
 
 
 def _controls(block: TargetBlock, background: Background) -> Array:

@@ -23,7 +23,11 @@ from glarp_dask.models.core.network.discovery import EdgeOptions
 from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.models.core.network.stability import Stability
 from glarp_dask.models.core.same_step.held_fixed import HeldLinks
-from glarp_dask.models.core.same_step.residuals import Residuals
+from glarp_dask.models.core.same_step.residuals import (
+    Residuals,
+    require_room_for_residuals,
+    typical_forecasts,
+)
 from glarp_dask.models.core.screening import load_values
 from glarp_dask.models.glarp.branching import branching_facts, branching_ratio, events_caused
 from glarp_dask.models.glarp.covariate_tables import matching_inputs
@@ -167,17 +171,28 @@ class GLARPFit(GLARPParameters):
         )
 
     def _residuals(self, data: xr.DataArray) -> Residuals:
-        """Pearson's residuals, whose mean is 0 at every step however small the counts are."""
-        work, family, values = self._work(data), self.model._family, load_values(data)
-        eta, rows = self._predictor(work, data)[0], np.s_[self._targets, self._terms.shift :]
+        require_room_for_residuals(data.shape)
+        work, values = self._work(data), load_values(data)
+        eta = np.full(values.shape, np.nan)
+        eta[self._targets, self._terms.shift :] = self._predictor_beside_noise(work, data)
         fitted = Conditional(
-            family, np.minimum(eta, self._ceiling[self._targets, None]), self.dispersion.values[:, None]
+            self.model._family, np.minimum(eta.T, self._ceiling), self._dataset["dispersion"].values
         )
-        errors = np.full(values.shape, np.nan)
         with np.errstate(invalid="ignore", divide="ignore"):
-            errors[rows] = (values[rows] - fitted.mean()) / np.sqrt(fitted.variance())
-            acting = self._terms.phi(values)
-        return self._residuals_of(errors, acting, work.layout.allowed, additive_noise=family.has_units)
+            # Pearson's residuals have the mean 0 at every step, however small the counts are.
+            errors, acting = (
+                (values - fitted.mean().T) / np.sqrt(fitted.variance().T),
+                self._terms.phi(values),
+            )
+        return replace(
+            self._residuals_of(errors, acting, work.layout.allowed),
+            additive_noise=fitted.family.has_units,
+            typical=typical_forecasts(fitted),
+        )
+
+    def _predictor_beside_noise(self, work: Work, data: xr.DataArray) -> Array:
+        """η (target, row), which leaves only the family's noise unexplained."""
+        return self._predictor(work, data)[0]
 
     def _hidden_part(self, work: Work, data: xr.DataArray, *, causal: bool) -> HiddenPart | None:
         """An addition to η. If `causal`, a row knows only earlier rows."""

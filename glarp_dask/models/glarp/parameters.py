@@ -8,6 +8,7 @@ import xarray as xr
 from glarp_dask._core.types import Array
 from glarp_dask.models.core.forecasts import Future
 from glarp_dask.models.core.network.fit import NetworkFit
+from glarp_dask.models.core.same_step.joint_noise import JointNoise
 from glarp_dask.models.glarp.background.memories import MemoryState
 from glarp_dask.models.glarp.background.predictor import Background, last_memories, stored_background
 from glarp_dask.models.glarp.options import GLARPOptions
@@ -94,6 +95,7 @@ class GLARPParameters(NetworkFit[GLARPOptions]):
             stored["is_source"].values,
             self._ceiling,
             self._others_range,
+            JointNoise.stored_in(stored),
         )
 
     def _memory(self, history: xr.DataArray | None) -> MemoryState | None:

@@ -9,6 +9,7 @@ from scipy import sparse
 from glarp_dask._core.types import Array
 from glarp_dask.families.base import Family
 from glarp_dask.families.predictive import Conditional, Simulated
+from glarp_dask.models.core.same_step.joint_noise import JointNoise
 from glarp_dask.models.glarp.background.memories import MemoryState
 from glarp_dask.models.glarp.background.predictor import Background
 from glarp_dask.models.glarp.covariates import Covariates, activity
@@ -35,6 +36,7 @@ class Recursion:
     sources: Array
     ceiling: Array
     others_range: Array | None
+    joint_noise: JointNoise | None
 
     def run(
         self,
@@ -66,7 +68,10 @@ class Recursion:
                 shares[:, step] = [part.mean(axis=1) for part in parts]
             eta[step] = np.clip(free, floor, ceiling)
             capped |= ((np.abs(free) if self.family.has_units else free) > ceiling).any(axis=0)
-            draws[step] = self.family.sample(rng, eta[step], dispersion)
+            if self.joint_noise:
+                draws[step] = self.family.quantile(self.joint_noise.levels(rng, paths), eta[step], dispersion)
+            else:
+                draws[step] = self.family.sample(rng, eta[step], dispersion)
             # Noise that sums to zero keeps a linear model's means exact.
             if self.family.has_units and paths >= 100:
                 draws[step] -= (draws[step] - eta[step]).mean(axis=1, keepdims=True)

@@ -29,14 +29,14 @@ def lds_dataset(
     size, used = len(maps.strength), scan.used
     pairs = np.bincount(scan.subjects, [run.stop - run.start - 1 for run in scan.runs])
     spread = moments.before / np.maximum(pairs, 1)[:, None, None]
-    innovation, widening = np.eye(size), np.ones(len(maps.noise))
+    innovation, widening = process.noise, np.ones(len(maps.noise))
     if estimated:
         innovation = moments.innovations(process.transitions) / max(pairs.sum(), 1)
         innovation *= _widening(used.sum(), np.count_nonzero(process.transitions) / size + len(scan.runs))
         widening = _widening(scan.tally.counts, size + len(scan.runs))
 
     last = scan.runs[-1]
-    dynamics = for_new_data(process.transitions[scan.subjects[-1]], spread)
+    dynamics = for_new_data(process.transitions[scan.subjects[-1]], process.noise, spread)
     filtered = kalman_filter(dynamics, Matrices(maps.information, scan.pattern[last]), maps.projected[last])
 
     # The z statistic of each weight in a regression on all states, under a unit normal prior.
@@ -66,6 +66,7 @@ def lds_dataset(
             "initial_variance": float(process.initial_spread),
             "log_likelihood": evidence - constant_term(scan, maps.noise),
             "score": (pair, np.sqrt(np.mean(z**2, axis=0))),
+            "state_noise": (pair, process.noise),
             "forecast_noise": ("series", noise * widening),
             "forecast_innovation": (pair, innovation),
             "state_covariance": (("subject", *pair), spread),
@@ -79,12 +80,9 @@ def lds_dataset(
     )
 
 
-def for_new_data(transition: Array, state_covariances: Array) -> Dynamics:
+def for_new_data(transition: Array, noise: Array, state_covariances: Array) -> Dynamics:
     """Where the training runs began says nothing of other data, so those start from the states' spread."""
-    identity = np.eye(len(transition))
-    return Dynamics(
-        transition, identity, np.zeros(len(transition)), identity + state_covariances.mean(axis=0)
-    )
+    return Dynamics(transition, noise, np.zeros(len(transition)), noise + state_covariances.mean(axis=0))
 
 
 def labelled(dataset: xr.Dataset, data: xr.DataArray, runs: list[slice], subjects: list[str]) -> xr.Dataset:

@@ -10,24 +10,36 @@ from glarp_dask.models.lds.scan import CentredScan
 from glarp_dask.solvers.lasso.gram import gram_lasso
 from glarp_dask.solvers.statespace.kalman import Dynamics, Matrices, Smoothed, kalman_smoother
 
+_SWEEPS = 3  # each lowers the objective, and the next EM step goes on from there
+
 
 class StateProcess(NamedTuple):
-    """x_{t+1} = A x_t + N(0, I), with A (subject, d, d). Each run starts from N(m, κ I), κ ≥ 1."""
+    """x_{t+1} = A x_t + N(0, Q), with A (subject, d, d). Each run starts from N(m, κ Q), κ ≥ 1."""
 
     transitions: Array
     initial_mean: Array
     initial_spread: float
+    noise: Array
+    """Q: the identity, or after an oblique rotation a matrix of correlations."""
 
     def of(self, subject: int) -> Dynamics:
-        identity = np.eye(len(self.initial_mean))
         return Dynamics(
-            self.transitions[subject], identity, self.initial_mean, self.initial_spread * identity
+            self.transitions[subject], self.noise, self.initial_mean, self.initial_spread * self.noise
         )
 
     def rotated(self, rotation: Array) -> Self:
         """The same process for the states `rotation`′ x."""
         rotated = rotation.T @ self.transitions @ rotation
-        return self._replace(transitions=rotated, initial_mean=self.initial_mean @ rotation)
+        noise = self.noise if _is_white(self.noise) else rotation.T @ self.noise @ rotation
+        return self._replace(transitions=rotated, initial_mean=self.initial_mean @ rotation, noise=noise)
+
+    def mapped(self, matrix: Array) -> Self:
+        """The same process for the states `matrix` x, where the matrix need not be orthogonal."""
+        return self._replace(
+            transitions=matrix @ self.transitions @ np.linalg.inv(matrix),
+            initial_mean=matrix @ self.initial_mean,
+            noise=matrix @ self.noise @ matrix.T,
+        )
 
 
 class StateMoments(NamedTuple):
@@ -113,10 +125,20 @@ def _add_up(scan: CentredScan, parts: list[Smoothed]) -> StateMoments:
     )
 
 
-def fit_process(scan: CentredScan, moments: StateMoments, penalty: float, start: Array) -> StateProcess:
-    """Minimise ½ Σ E‖x_{t+1} − A x_t‖² + penalty ‖A‖₁ from `start`, and fit the first states."""
+def fit_process(
+    scan: CentredScan, moments: StateMoments, penalty: float, start: Array, noise: Array | None = None
+) -> StateProcess:
+    """Minimise ½ Σ E[e′Q⁻¹e] + penalty ‖A‖₁ for e = x_{t+1} − A x_t from `start`, and fit the first states.
+
+    Q is `noise`, or the identity.
+    """
     size = len(moments.first_mean)
-    if penalty:
+    noise = np.eye(size) if noise is None else noise
+    precision = np.linalg.inv(noise)
+    if penalty and not _is_white(noise):
+        problems = zip(moments.before, moments.across, start, strict=True)
+        transitions = np.array([_coupled_lasso(*problem, precision, penalty) for problem in problems])
+    elif penalty:
         problems = zip(moments.before, moments.across, start, strict=True)
         transitions = np.array(
             [gram_lasso(gram, cross, penalty, start=own).coef for gram, cross, own in problems]
@@ -126,8 +148,23 @@ def fit_process(scan: CentredScan, moments: StateMoments, penalty: float, start:
         damping = 1e-12 * (1 + np.trace(moments.before.sum(axis=0))) * np.eye(size)
         slope = moments.across - start @ moments.before
         transitions = start + np.linalg.solve(moments.before + damping, slope.mT).mT
-    spread = max(1.0, float(np.trace(moments.first_scatter)) / (size * len(scan.runs)))
-    return StateProcess(transitions, moments.first_mean, spread)
+    spread = max(1.0, float(np.trace(precision @ moments.first_scatter)) / (size * len(scan.runs)))
+    return StateProcess(transitions, moments.first_mean, spread, noise)
+
+
+def _coupled_lasso(gram: Array, cross: Array, start: Array, precision: Array, penalty: float) -> Array:
+    """Correlated noise ties the rows of A together, so each is solved in turn with the others held."""
+    transition = start.copy()
+    for _ in range(_SWEEPS):
+        for row, weights in enumerate(precision / precision.diagonal()[:, None]):
+            pull = weights @ cross - (weights @ transition - transition[row]) @ gram
+            own = gram_lasso(gram, pull[None], penalty / precision[row, row], start=transition[[row]])
+            transition[row] = own.coef[0]
+    return transition
+
+
+def _is_white(noise: Array) -> bool:
+    return np.array_equal(noise, np.eye(len(noise)))
 
 
 def update_process(

@@ -31,7 +31,7 @@ from glarp_dask.models.lds.maps import (
 from glarp_dask.models.lds.scan import CentredScan
 from glarp_dask.models.lds.smoothness import Neighbours
 from glarp_dask.models.lds.spectrum import LONGEST_GRAM, Spectrum
-from glarp_dask.solvers.statespace.rotation import varimax
+from glarp_dask.solvers.statespace.rotation import promax, varimax
 
 _NO_GRAM = np.empty((0, 0))
 _MOST_STEPS_ON_ONE_GRAM = 50
@@ -63,6 +63,7 @@ class Problem:
     ridge: float = 0.0
     smoothness: float = 0.0
     sparsity: float = 0.0
+    oblique: bool = False
 
     def assess(self, maps: Maps, process: StateProcess) -> LDSEstimate:
         """The E-step. Smoothness acts as observations of zero on the differences of C x_t."""
@@ -111,20 +112,23 @@ class Problem:
         if self.smoothness and self.neighbours:
             maps = maps._replace(roughness=self.neighbours.roughness(maps.loadings))
         transitions = np.tile(transition, (scan.subjects.max() + 1, 1, 1))
-        return self.assess(maps, StateProcess(transitions, np.zeros(size), 1.0))
+        return self.assess(maps, StateProcess(transitions, np.zeros(size), 1.0, np.eye(size)))
 
     def rotated(self, estimate: LDSEstimate) -> LDSEstimate:
-        """Rotate the states to the varimax of the loadings, each series in units of its own spread."""
+        """Rotate the states to the varimax of the loadings, each series in units of its own spread.
+
+        If `oblique`, promax follows. Without it, states that move together would be mixed until they do not.
+        """
         maps, usable = estimate.maps, self.scan.usable
         rows = maps.loadings[usable]
         rows /= np.sqrt(self.scan.variance[usable, None]).astype(rows.dtype)
         rotation = varimax(rows)
-        return LDSEstimate(
-            maps.rotated(rotation),
-            estimate.process.rotated(rotation),
-            estimate.moments.mapped(rotation.T),
-            np.nan,
-        )
+        process, inverse = estimate.process.rotated(rotation), rotation.T
+        if self.oblique:
+            mixing = promax(rows @ rotation.astype(rows.dtype))
+            unmixing = np.linalg.inv(mixing)
+            process, rotation, inverse = process.mapped(unmixing), rotation @ mixing, unmixing @ inverse
+        return LDSEstimate(maps.rotated(rotation), process, estimate.moments.mapped(inverse), np.nan)
 
     def thinned(self, estimate: LDSEstimate) -> Maps:
         """Fade the loadings that are under `sparsity` standard errors, with a steep but smooth step.
@@ -199,7 +203,9 @@ class Problem:
 
         def step(state: State) -> State:
             current = unpack("estimate", LDSEstimate, state)
-            process = fit_process(self.scan, current.moments, self.penalty, current.process.transitions)
+            process = fit_process(
+                self.scan, current.moments, self.penalty, current.process.transitions, current.process.noise
+            )
             return self._advanced(state, self.assess(sums, process), tol)
 
         state = iterate(

@@ -10,14 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from glarp_dask._core.errors import InputError
-from glarp_dask.data.series import segment_starts
 from glarp_dask.families.predictive import Predictive, Simulated
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.forecasts import ForecastOptions, Future, label_forecast
-from glarp_dask.models.core.network.discovery import EdgeOptions, edge_options
-from glarp_dask.models.core.network.shift_tests import examine_series
+from glarp_dask.models.core.network.discovery import edge_options
 from glarp_dask.models.core.network.stability import Stability, linear_stability
+from glarp_dask.models.core.same_step.links import link_facts
 from glarp_dask.models.lds.forecasts import LDSForecaster
+from glarp_dask.models.lds.graph import examine_states, fitted_edges, state_link_variables
 
 
 class LDSFit(Fit):
@@ -59,18 +59,12 @@ class LDSFit(Fit):
 
         A model with `subjects` has a column `subject` too. With `fdr`, the table has the edges that pass
         tests on the stored states, as for a network; each subject is tested alone. `data` is not needed.
+        With `same_step`, links within one step are rows with `lag` 0, as for a network.
         """
         options = edge_options(fdr, method)
-        if options.fdr is not None:
-            return _examine_states(self._dataset, options, by_subject=self._is_group)
-        weights = self._dataset["transition"].values
-        subject, target, source = np.nonzero(weights)
-        table = pd.DataFrame(
-            {"source": source, "target": target, "lag": 1, "weight": weights[subject, target, source]}
-        )
-        if self._is_group:
-            table["subject"] = self._dataset["subject"].values[subject]
-        return table.sort_values("weight", key=np.abs, ascending=False, kind="stable", ignore_index=True)
+        stored = self._dataset
+        table = fitted_edges(stored) if options.fdr is None else examine_states(stored, options)
+        return table if self._is_group else table.drop(columns="subject")
 
     def stability(self) -> Stability:
         """Whether a disturbance of the states dies away, in every subject."""
@@ -121,6 +115,9 @@ class LDSFit(Fit):
     def _paths_ahead(self, future: Future) -> Simulated:
         return LDSForecaster(self._dataset).paths(future)
 
+    def _same_step_variables(self, data: xr.DataArray) -> dict[str, xr.Variable]:
+        return state_link_variables(self._dataset)
+
     @property
     def _is_group(self) -> bool:
         return self.model.subjects is not None
@@ -141,7 +138,7 @@ class LDSFit(Fit):
             facts["EM steps"] = f"{stored.sizes['iteration']:,}"
         if (memory := stored["noise_memory"].values[usable]).any():
             facts["noise memory"] = f"lag-1 autocorrelation {memory.mean():.2f}, which forecasts use"
-        return super()._facts() | facts
+        return super()._facts() | facts | link_facts(stored)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -152,15 +149,3 @@ class _RegionFit(LDSFit):
 
     def _ahead(self, future: Future) -> Predictive:
         return LDSForecaster(self._dataset).ahead(future, self.weights)
-
-
-def _examine_states(stored: xr.Dataset, options: EdgeOptions, *, by_subject: bool) -> pd.DataFrame:
-    """The edges between the smoothed states of a stored LDS that pass."""
-    states = stored["states"].rename(state="series")
-    subject = stored["run_subject"].values[segment_starts(states).cumsum() - 1]
-    tables = [
-        examine_series(states[subject == number], 1, options, ranks=False).assign(subject=name)
-        for number, name in enumerate(stored["subject"].values)
-    ]
-    table = pd.concat(tables).sort_values("p_value", kind="stable", ignore_index=True)
-    return table if by_subject else table.drop(columns="subject")

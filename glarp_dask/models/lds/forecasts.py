@@ -44,6 +44,11 @@ class LDSForecaster:
     def __getitem__(self, name: str) -> Array:
         return self.stored[name].values
 
+    @property
+    def _state_noise(self) -> Array:
+        """Q, which older stores lack."""
+        return self["state_noise"] if "state_noise" in self.stored else np.eye(self.stored.sizes["state"])
+
     def one_step(self, data: xr.DataArray) -> Predictive:
         _require_room(*data.shape)
         loadings, memory = self["loadings"], self["noise_memory"]
@@ -51,7 +56,7 @@ class LDSForecaster:
         mean, variance = np.empty(data.shape), np.empty(data.shape)
         for frames, level, _, filtered in self._filter(data):
             table, row = filtered.predicted_covariances
-            table = table + self["forecast_innovation"] - np.eye(table.shape[1])
+            table = table + self["forecast_innovation"] - self._state_noise
             mean[frames] = level.mean[:-1] + filtered.predicted_means @ loadings.T
             variance[frames] = _variances(loadings, table)[row] + level.variance[:-1] + self["forecast_noise"]
             mean[frames.start] = np.nan
@@ -144,7 +149,7 @@ class LDSForecaster:
         maps = project(scan, self["loadings"], np.where(scan.usable, self["noise_variance"], 1.0))
         results = []
         for run, level, transition in zip(runs, levels, transitions, strict=True):
-            dynamics = for_new_data(transition, self["state_covariance"])
+            dynamics = for_new_data(transition, self._state_noise, self["state_covariance"])
             filtered = kalman_filter(
                 dynamics, Matrices(maps.information, scan.pattern[run]), maps.projected[run]
             )

@@ -31,7 +31,7 @@ class Maps(NamedTuple):
     """C′LC, or zero without smoothness."""
 
     def rotated(self, rotation: Array) -> "Maps":
-        """The same model for the states `rotation`′ x."""
+        """The same model for the states `rotation`⁻¹ x."""
         loadings = self.loadings @ rotation.astype(self.loadings.dtype)
         squares = (rotation.T @ part @ rotation for part in (self.information, self.strength, self.roughness))
         return Maps(loadings, self.noise, self.projected @ rotation, *squares)

@@ -1,18 +1,19 @@
 """MR. SID: a linear dynamical system with sparse dynamics and localised, smooth maps."""
 
 from dataclasses import replace
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from glarp_dask._core.errors import InputError, warn
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_slices
-from glarp_dask.models.core.model import Model, Strength
+from glarp_dask.models.core.model import Strength
+from glarp_dask.models.core.same_step.option import SameStepModel
 from glarp_dask.models.core.screening import warn_of_unfitted
 from glarp_dask.models.lds.dataset import in_standard_order, labelled, lds_dataset, run_names
 from glarp_dask.models.lds.em import EMResult, Problem
@@ -25,7 +26,7 @@ from glarp_dask.models.lds.tuning import PENALTIES, Tuned, tune
 _FEWEST_FRAMES = 8
 
 
-class LDS(Model[LDSFit]):
+class LDS(SameStepModel[LDSFit]):
     """Spatial maps, and the sparse directed graph between them.
 
     Each series is its mean in the run plus C x_t + N(0, R), with R diagonal, and x_{t+1} = A x_t + N(0, I).
@@ -80,6 +81,15 @@ class LDS(Model[LDSFit]):
         listed = isinstance(subjects, list | tuple | np.ndarray | pd.Index | pd.Series)
         return tuple(map(str, subjects)) if listed else subjects  # type: ignore[call-overload]
 
+    @model_validator(mode="after")
+    def _links_need_a_rotation(self) -> Self:
+        if self.same_step and self.rotation == "none":
+            raise ValueError(
+                "Without a rotation the states' noise is uncorrelated by construction, so `same_step` has "
+                "nothing to find. Leave out one of the two."
+            )
+        return self
+
     def _estimate_from(self, data: xr.DataArray, start: LDSFit) -> xr.Dataset:
         return self._estimate(data, start._dataset)
 
@@ -120,7 +130,10 @@ class LDS(Model[LDSFit]):
         moot = {"smoothness": neighbours is None, "sparsity": self.rotation == "none"}
         wanted = [name for name in PENALTIES if name not in given and not moot.get(name)]
         problem = Problem(
-            scan, neighbours, **{name: value for name, value in given.items() if not moot.get(name)}
+            scan,
+            neighbours,
+            oblique=self.same_step,
+            **{name: value for name, value in given.items() if not moot.get(name)},
         )
         if wanted in ([], ["sparsity"]):
             return Tuned(problem, np.empty(0), np.empty(0))

@@ -70,7 +70,12 @@ class LDSSimulator(Simulator):
         data = as_series(data)
         return Simulation(
             data,
-            self._truth(data, StateProcess(transition[None], states[_BURN_IN], 1.0), loadings, spread**2),
+            self._truth(
+                data,
+                StateProcess(transition[None], states[_BURN_IN], 1.0, np.eye(len(transition))),
+                loadings,
+                spread**2,
+            ),
         )
 
     def _truth(self, data: xr.DataArray, process: StateProcess, loadings: Array, noise: Array) -> LDSFit:

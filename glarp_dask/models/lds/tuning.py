@@ -55,7 +55,9 @@ def tune(problem: Problem, spectrum: Spectrum, wanted: list[str], *, rotate: boo
         return Tuned(problem, np.empty(0), np.empty(0))
     kept_share = training.used.sum() / whole.used.sum()
     n_cells = (whole.tally.counts - training.tally.counts)[whole.usable].sum()
-    plain = Problem(training, problem.neighbours, 0.0, problem.ridge, problem.smoothness)
+    plain = Problem(
+        training, problem.neighbours, 0.0, problem.ridge, problem.smoothness, oblique=problem.oblique
+    )
 
     def loss(maps: Maps, process: StateProcess) -> float:
         constant = constant_term(whole, maps.noise) - constant_term(training, maps.noise)
@@ -95,7 +97,7 @@ def tune(problem: Problem, spectrum: Spectrum, wanted: list[str], *, rotate: boo
         )
         transitions, losses = np.zeros_like(current.process.transitions), []
         for penalty in penalties * np.sqrt(kept_share):
-            process = fit_process(training, current.moments, penalty, transitions)
+            process = fit_process(training, current.moments, penalty, transitions, current.process.noise)
             transitions = process.transitions
             losses.append(loss(current.maps, process))
         return {"penalty": penalties[np.argmin(losses)], "penalties": penalties, "losses": np.array(losses)}

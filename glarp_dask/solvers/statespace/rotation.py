@@ -8,6 +8,7 @@ _SAMPLE_WORK = 50_000_000
 _ROWS_PER_COLUMN = 50
 _FULL_STEPS = 3
 _ROWS_AT_ONCE = 2048
+_WORST_CONDITION = 30  # the usual mark of harmful collinearity (Belsley, Kuh and Welsch 1980)
 
 
 def varimax(loadings: Array, *, tol: float = 1e-9) -> Array:
@@ -25,6 +26,24 @@ def varimax(loadings: Array, *, tol: float = 1e-9) -> Array:
     steps = int(np.clip(2000 * _SAMPLE_WORK // (most * size**2), 20, 60))
     rough = _ascend(_sample(loadings, most), gram, np.eye(size), steps, max(tol, 1e-5))
     return _ascend(loadings, gram, rough, _FULL_STEPS, tol)
+
+
+def promax(loadings: Array) -> Array:
+    """The oblique M (d, d) that takes varimax `loadings` (n, d) nearest to their signed fourth powers.
+
+    The powers keep the large loadings and wipe out the small (Hendrickson and White 1964). M is scaled so
+    that M⁻¹x has variances of 1 if x is white. Where it would all but merge two columns, M is the identity.
+    """
+    size = loadings.shape[1]
+    gram, cross, peaks = np.zeros((size, size)), np.zeros((size, size)), np.abs(loadings).max(axis=0)
+    for top in range(0, len(loadings), _ROWS_AT_ONCE):
+        part = loadings[top : top + _ROWS_AT_ONCE].astype(float)
+        scaled = part / np.maximum(peaks, 1e-30)
+        gram += part.T @ part
+        cross += part.T @ (scaled * np.abs(scaled) ** 3)
+    mixing = np.linalg.lstsq(gram, cross)[0]
+    mixing *= np.linalg.norm(np.linalg.pinv(mixing), axis=1)
+    return mixing if np.linalg.cond(mixing) < _WORST_CONDITION else np.eye(size)
 
 
 def _ascend(rows: Array, gram: Array, rotation: Array, most_steps: int, tol: float) -> Array:

@@ -15,6 +15,7 @@ from glarp_dask.models.core.fit import Fit, ModelType
 from glarp_dask.models.core.network.discovery import EdgeOptions, edge_options
 from glarp_dask.models.core.network.stability import Stability, linear_stability, spectral_radius
 from glarp_dask.models.core.same_step.held_fixed import HeldLinks
+from glarp_dask.models.core.same_step.joint_noise import JointNoise
 from glarp_dask.models.core.same_step.links import (
     STORED_FDR,
     link_facts,
@@ -143,7 +144,7 @@ class NetworkFit(Fit[ModelType]):
         require_memory(8 * cells, "A score for every pair", "Fit fewer `targets`, or use the edges.")
         scores = self._scores(data)
         if self._has_links:
-            evidence = link_evidence(self._residuals(self._training_data(data)))
+            evidence = link_evidence(self._residuals(self._training_data(data)), stored_links(self._dataset))
             scores = self._with_link_evidence(scores, evidence[self._targets])
         return xr.DataArray(scores, self._pair_labels, dims=("target", "source"), name="score")
 
@@ -183,18 +184,20 @@ class NetworkFit(Fit[ModelType]):
         """The one-step errors on `data`, which are as the model sees them."""
         raise NotImplementedError
 
-    def _residuals_of(
-        self, errors: Array, values: Array, allowed: Any, *, additive_noise: bool = False
-    ) -> Residuals:
+    def _residuals_of(self, errors: Array, values: Array, allowed: Any) -> Residuals:
         """From `errors` and `values` (series, time), and `allowed` (..., target, source) in any form."""
         if allowed is not None:
             allowed = sparse.csr_array((allowed.any(axis=0) if allowed.ndim == 3 else allowed) != 0)
         term_lags = np.abs(self._dataset["kernel"].values).argmax(axis=1) + 1
-        return Residuals(standardised(errors), values, self._weights, term_lags, allowed, additive_noise)
+        return Residuals(standardised(errors), values, self._weights, term_lags, allowed)
 
     def _same_step_variables(self, data: xr.DataArray) -> dict[str, xr.Variable]:
         """What a fit with `same_step` stores besides."""
-        return link_variables(find_links(self._residuals(data), STORED_FDR))
+        residuals = self._residuals(data)
+        variables = link_variables(find_links(residuals, STORED_FDR))
+        if residuals.typical is not None:
+            variables |= JointNoise.learnt(residuals, residuals.typical).variables()
+        return variables
 
     def _same_step_p_value(self, data: Any = None) -> float:
         """A quick test of "the residuals of all series are uncorrelated", with or without `same_step`."""

@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from pydantic import BeforeValidator, Field
-from scipy import sparse
+from scipy import sparse, special
 
 from glarp_dask._core.errors import InputError, log, name_some, warn
 from glarp_dask._core.options import FILE
 from glarp_dask._core.types import Array
 from glarp_dask.families.predictive import Predictive
+from glarp_dask.families.warped import REACH
 from glarp_dask.models.core.forecasts import ForecastOptions
-from glarp_dask.models.core.model import Model, Result, Strength
+from glarp_dask.models.core.model import Result, Strength
 from glarp_dask.models.core.network.discovery import EdgeOptions
 from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.models.core.network.pairs import (
@@ -25,6 +26,9 @@ from glarp_dask.models.core.network.pairs import (
     warn_of_doubtful_matrix,
 )
 from glarp_dask.models.core.same_step.held_fixed import HeldLinks
+from glarp_dask.models.core.same_step.option import SameStepModel
+from glarp_dask.models.core.same_step.residuals import Residuals, require_room_for_residuals
+from glarp_dask.models.core.screening import load_values
 
 _MOST_NEAREST = 8
 _EARTH_RADIUS_KM = 6371.0088
@@ -36,7 +40,7 @@ MaxDistance = Annotated[
 ]
 
 
-class LocalNetwork(Model[Result]):
+class LocalNetwork(SameStepModel[Result]):
     lags: int = Field(default=2, ge=1, description="How many steps back a series can act.")
     allowed_edges: AllowedEdges = None
     max_distance: MaxDistance = None
@@ -87,7 +91,25 @@ class LocalNetworkFit(NetworkFit[LocalModel]):
         from glarp_dask.models.core.network.shift_tests import examine_series
 
         allowed, noise = self.model._allowed(self._dataset), self._noise_share(data)
-        return examine_series(data, self.model.lags, options, ranks=True, allowed=allowed, noise_share=noise)
+        return examine_series(
+            data, self.model.lags, options, ranks=True, allowed=allowed, noise_share=noise, links=links
+        )
+
+    def _residuals(self, data: xr.DataArray) -> Residuals:
+        """The normal score of each value in its forecast. A tied value takes the middle of its step."""
+        from glarp_dask.models.core.network.shift_tests import normal_scores
+
+        require_room_for_residuals(data.shape)
+        values, forecasts = load_values(data), self._one_step(data)
+        observed, errors = values[self._targets].T, np.full(values.shape, np.nan)
+        if "threshold" in self._dataset.coords:
+            observed = np.maximum(
+                observed, np.nan_to_num(self._dataset["threshold"].values[self._targets], nan=-np.inf)
+            )
+        levels = (forecasts.cdf(observed) + forecasts.cdf(np.nextafter(observed, -np.inf))) / 2
+        scores = np.clip(special.ndtri(levels), -REACH, REACH)
+        errors[self._targets] = np.where(np.isnan(observed), np.nan, scores).T
+        return self._residuals_of(errors, normal_scores(values), self.model._allowed(self._dataset))
 
     def _predictive_ahead(self, options: ForecastOptions, history: Any = None) -> tuple[Predictive, pd.Index]:
         if options.horizon > 1:

@@ -17,8 +17,9 @@ from glarp_dask.models.core.filled import Filled
 from glarp_dask.models.core.lags import rows_with_history
 from glarp_dask.models.core.network.discovery import EdgeOptions, passing_edges
 from glarp_dask.models.core.network.pairs import allowed_columns
+from glarp_dask.models.core.same_step.held_fixed import HeldLinks, examine_beside_links
 from glarp_dask.models.core.screening import load_values
-from glarp_dask.solvers.edges.score_tests import Findings, Questions, examine_edges
+from glarp_dask.solvers.edges.score_tests import Findings, Questions
 from glarp_dask.solvers.lasso.design import Design
 from glarp_dask.solvers.lasso.problem import RowProblem
 
@@ -33,6 +34,7 @@ def examine_series(
     ranks: bool,
     allowed: Any = None,
     noise_share: Array | None = None,
+    links: HeldLinks | None = None,
 ) -> pd.DataFrame:
     """The edges between the series of `data` that pass. `allowed` is a sparse (series, series) table or None.
 
@@ -41,7 +43,7 @@ def examine_series(
     noise around a hidden value, and the edges are between those. A source's gaps are filled from the past.
     """
     assert options.fdr is not None
-    values = _normal_scores(load_values(data)) if ranks else load_values(data)
+    values = normal_scores(load_values(data)) if ranks else load_values(data)
     filled = Filled.learnt(values, segment_starts(data))
     shapes = [filled.values, np.abs(values)] if ranks and noise_share is None else [filled.values]
     table = pd.DataFrame(np.concatenate(shapes).T)
@@ -62,23 +64,25 @@ def examine_series(
         lead_column=True,
     )
     blocks = [(targets, responses[targets]) for targets in cut(n_series, _TARGETS_PER_BLOCK)]
-    shared = share((design, filled_share, allowed, usable, questions))
+    shared = share((design, filled_share, allowed, usable, questions, links))
     findings = map_blocks(_examine, blocks, shared, label="Testing")
     kernels = np.repeat(np.eye(lags), len(shapes), axis=0)
     return passing_edges(findings, data["series"].values, kernels, options.fdr)
 
 
 def _examine(
-    block: tuple[slice, Array], shared: tuple[Design, Design | None, Any, Array, Questions]
+    block: tuple[slice, Array], shared: tuple[Design, Design | None, Any, Array, Questions, HeldLinks | None]
 ) -> Findings:
-    (targets, responses), (design, filled_share, allowed, usable, questions) = block, shared
+    (targets, responses), (design, filled_share, allowed, usable, questions, links) = block, shared
     columns = allowed_columns(allowed, targets, usable, design.n_columns // len(usable))
     weights = np.where(columns, 1.0, np.inf)
     problem = RowProblem(design, FAMILIES["gaussian"], responses, np.ones(len(responses)), weights=weights)
-    return examine_edges(problem, np.arange(len(usable))[targets], questions, filled_share)
+    positions = np.arange(len(usable))[targets]
+    return examine_beside_links(problem, positions, questions, filled_share, None, links)
 
 
-def _normal_scores(values: Array) -> Array:
+def normal_scores(values: Array) -> Array:
+    """(series, time): the standard normal values with the same ranks."""
     table = pd.DataFrame(values.T)
     return special.ndtri((table.rank() / (table.count() + 1)).to_numpy().T)
 

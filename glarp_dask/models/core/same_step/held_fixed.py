@@ -1,6 +1,5 @@
 """Tests of lagged edges with the links within one step held fixed."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from glarp_dask._core.types import Array
-from glarp_dask.solvers.edges.score_tests import Findings, Questions
+from glarp_dask.solvers.edges.score_tests import Findings, Questions, examine_edges
+from glarp_dask.solvers.lasso.design import Design
 from glarp_dask.solvers.lasso.problem import RowProblem
 
 
@@ -20,20 +20,20 @@ class HeldLinks(NamedTuple):
 
 
 def examine_beside_links(
-    examine: Callable[..., Findings],
     problem: RowProblem,
     targets: Array,
     questions: Questions,
+    filled_share: Design | None,
     controls: Array | None,
     links: HeldLinks | None,
 ) -> Findings:
-    """`examine(problem, controls=controls)`, less the edges that only pass through a link.
+    """`examine_edges`, less the edges that only pass through a link.
 
     An edge must pass with the present values of the target's possible causes held fixed, and also without:
     where such a series is really an effect, or only shares noise, holding it fixed makes edges of its own.
     The larger p-value counts. Steps at which a held series is missing are left out.
     """
-    free = examine(problem, controls=controls)
+    free = examine_edges(problem, targets, questions, filled_share, controls)
     if links is None or not (causes := links.causes[targets]).nnz:
         return free
     n_rows = problem.design.n_rows
@@ -42,7 +42,9 @@ def examine_beside_links(
         present[row, : len(sources)] = links.values[sources, -n_rows:]
     responses = np.where(np.isfinite(present).all(axis=1), problem.responses, np.nan)
     present = present if controls is None else np.concatenate([controls, present], axis=1)
-    held = examine(replace(problem, responses=responses), controls=np.nan_to_num(present)).found
+    held = examine_edges(
+        replace(problem, responses=responses), targets, questions, filled_share, np.nan_to_num(present)
+    ).found
     keys = [
         found["target"] * len(questions.hypothesis) + questions.hypothesis[found["column"]]
         for found in (held, free.found)

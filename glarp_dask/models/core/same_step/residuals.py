@@ -1,18 +1,23 @@
 """What a fit hands over for the search for links within one step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
+from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
+from glarp_dask.families.predictive import Conditional
 from glarp_dask.models.core.lags import lagged
 from glarp_dask.solvers.edges.same_step import same_step_design, testable
 from glarp_dask.solvers.lasso.design import Design
 
 _MOST_PARENTS = 6
+_TYPICAL_FORECASTS = 8
+_BYTES_PER_CELL = 80  # the values, forecasts and residuals, and their working copies
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,8 @@ class Residuals:
     """Boolean CSR (target, source), or None if every pair may be linked."""
     additive_noise: bool = False
     """Whether a value is its forecast plus noise, so that the skewness of `errors` is that of the causes."""
+    typical: Conditional | None = None
+    """A few forecasts (forecast, series) that span those behind `errors`, if a family gave them."""
 
     @cached_property
     def design(self) -> Design:
@@ -70,4 +77,18 @@ def standardised(errors: Array) -> Array:
     known = np.ma.masked_invalid(errors)
     return np.ascontiguousarray(
         ((known - known.mean(axis=1)[:, None]) / known.std(axis=1)[:, None]).filled(np.nan)
+    )
+
+
+def typical_forecasts(fitted: Conditional) -> Conditional:
+    """The forecasts (time, series) at evenly spaced quantiles of each series' η."""
+    levels = (np.arange(_TYPICAL_FORECASTS) + 0.5) / _TYPICAL_FORECASTS
+    return replace(fitted, eta=pd.DataFrame(fitted.eta).quantile(levels).to_numpy())
+
+
+def require_room_for_residuals(shape: tuple[int, ...]) -> None:
+    require_memory(
+        _BYTES_PER_CELL * shape[0] * shape[1],
+        "The search for links within one step",
+        "Use fewer series or longer steps, or leave out `same_step`.",
     )

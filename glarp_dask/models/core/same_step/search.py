@@ -42,12 +42,22 @@ def find_links(residuals: Residuals, fdr: float) -> Array:
     return np.concatenate(map_blocks(_with_directions, _in_blocks(links), shared))
 
 
-def link_evidence(residuals: Residuals) -> Array:
-    """(target, source): the share of each pair's χ² that speaks for this direction."""
+def link_evidence(residuals: Residuals, links: Array) -> Array:
+    """(target, source): what each pair's partial correlation adds to the χ² of its lagged edges.
+
+    The pair's χ² is split evenly between the two directions. Where one of `links` has a direction, that gets
+    three quarters: all if the assumptions behind it hold and half if not, at even odds. A share s then counts
+    as K log(1 + s / K), with K = 2 log(pairs) about the largest χ² that chance gives. Beyond K the doubt is
+    about the direction or a common cause, which a larger χ² does not remove.
+    """
     z, blocks = np.zeros((len(residuals.usable),) * 2), target_blocks(residuals)
     for targets, rows in zip(blocks, map_blocks(_z_rows, blocks, share(residuals)), strict=True):
         z[targets] = rows
-    evidence = ((z + z.T) / 2) ** 2 / 2
+    evidence, directed = ((z + z.T) / 2) ** 2 / 2, links[links["reason"] > 0]
+    evidence[directed["target"], directed["source"]] *= 1.5
+    evidence[directed["source"], directed["target"]] *= 0.5
+    chance = 2 * np.log(max(z.size, 2))
+    evidence = chance * np.log1p(evidence / chance)
     return evidence if residuals.allowed is None else evidence * residuals.allowed.toarray()
 
 

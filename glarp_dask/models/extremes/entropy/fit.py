@@ -93,6 +93,10 @@ class EntropyFit(LocalNetworkFit[EntropyOptions]):
         blocks = [(targets, self._weights[targets]) for targets in parts]
         return np.concatenate(map_blocks(transfer_block, blocks, share(search), label="Scoring"))
 
+    def _with_link_evidence(self, scores: Array, chi_squared: Array) -> Array:
+        """A transfer entropy is a log likelihood ratio for each step."""
+        return scores + chi_squared / (2 * len(self._memory[2]))
+
     @cached_property
     def _memory(self) -> tuple[Array, Array, Array]:
         """The training values (series, time), the same with gaps filled, and their rows with history."""

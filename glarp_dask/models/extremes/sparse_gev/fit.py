@@ -83,6 +83,10 @@ class SparseGEVFit(LocalNetworkFit):
         by_pair = np.logaddexp.reduce(odds.reshape(len(odds), model.lags, -1), axis=1)
         return (np.logaddexp(0, by_pair) * np.outer(self._usable, self._usable))[self._targets]
 
+    @property
+    def _scores_in_nats(self) -> bool:
+        return True
+
     def _noise_share(self, data: xr.DataArray) -> Array | None:
         """The GEV noise's share of each variance. It is found from quantiles, since tails are heavy."""
         if "threshold" in self._dataset.coords:

@@ -63,6 +63,20 @@ class HiddenGLARPFit(DriverFit):
         eta = np.concatenate(map_blocks(_known_part, seen)) + loadings @ before.means.T
         return eta, variances(loadings, before.covariances)
 
+    def _predictor_beside_noise(self, work: Work, data: xr.DataArray) -> Array:
+        """With drivers drawn from their distribution given all the data.
+
+        Forecast drivers would leave their surprises in every residual. Their means would take a share of
+        each series' noise out of all the others.
+        """
+        if not self.n_factors:
+            return super()._predictor_beside_noise(work, data)
+        seen = self._seen(work)
+        means, covariances = self._infer(seen, data, causal=False)[0]
+        shocks = np.random.default_rng(0).standard_normal((*means.shape, 1))
+        drivers = means + (np.linalg.cholesky(covariances) @ shocks)[..., 0]
+        return np.concatenate(map_blocks(_known_part, seen)) + self.loadings.values @ drivers.T
+
     def _drive(self, future: Future, rng: np.random.Generator) -> Drive | None:
         if not self.n_factors:
             return None

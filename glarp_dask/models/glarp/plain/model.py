@@ -68,6 +68,10 @@ class GLARP(GLARPOptions[GLARPFit]):
             raise InputError(
                 "A fit from coefficients cannot have inputs, seasons, activity, kernels or shared weights."
             )
+        if model.same_step:
+            raise InputError(
+                "A fit from coefficients has no residuals to find links in. Leave out `same_step`."
+            )
         if model.link == "additive" and min(weights.min(), np.min(intercept)) < 0:
             raise InputError("Under the additive link, `coef` and `intercept` cannot be negative.")
         ones = np.ones(n_series)
