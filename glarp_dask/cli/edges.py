@@ -9,8 +9,8 @@ from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import placement_flags, show_table
 from glarp_dask.data.read import read
 from glarp_dask.engine.clusters.placement import Placement, placed
+from glarp_dask.evaluate.stored import load
 from glarp_dask.models.core.fit import Fit
-from glarp_dask.models.core.model import load
 from glarp_dask.models.core.network.discovery import EdgeOptions
 from glarp_dask.models.core.network.fit import HasGraph, NetworkFit
 from glarp_dask.report.graph_files import is_graph_file, write_graph

@@ -11,6 +11,7 @@ from glarp_dask._core.files import is_url
 from glarp_dask._core.options import purpose
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import data_on_workers, inputs_argument, placement_flags, reading_flags
+from glarp_dask.data.catalog.entries import with_catalog
 from glarp_dask.data.store.datasets import check_replaceable
 from glarp_dask.data.store.places import place_of
 from glarp_dask.engine.checkpoints import checkpoints_in
@@ -28,6 +29,8 @@ def fit_command(name: str) -> Command:
     @click.option("-o", "--output", required=True, metavar="RESULT.zarr", help="Where to store the fit.")
     def fit(inputs: tuple[str, ...], output: str, options: Any, reading: Any, placement: Any) -> None:
         model = declared(**options)
+        if options.get("goal") == "graph" and with_catalog(list(inputs), reading)[1].get("every") is None:
+            reading = reading | {"every": "auto"}  # which only a log of events acts on
         check_replaceable(output, "fit")
         checkpoints = _checkpoint_folder(output)
         with data_on_workers(inputs, reading, placement) as data, checkpoints_in(checkpoints):

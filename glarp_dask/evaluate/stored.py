@@ -43,7 +43,10 @@ def load(path: str | PathLike[str]) -> Any:
 
     kind = store_kind(path)
     if kind not in _KINDS:
-        return load_fit(path)
+        fit = load_fit(path)
+        if "graph_candidates" not in fit._dataset.attrs:
+            return fit
+        return resolve_name("glarp_dask.evaluate.auto.graph.fit:as_chosen")(fit)
     groups = {group: open_store(path, group=group) for group in store_groups(path)}
     tables = {
         group: pd.DataFrame({column: stored[column].values for column in stored.attrs["columns"]})

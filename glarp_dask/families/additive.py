@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 
 from glarp_dask._core.types import Array
-from glarp_dask.families.base import CountFamily, Family, Values, floats
-
-LEAST_MEAN = 1e-10
+from glarp_dask.families.base import LEAST_MEAN, CountFamily, Family, Values, floats
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from glarp_dask._core.types import Array
-from glarp_dask.families.additive import LEAST_MEAN
+from glarp_dask.families.base import LEAST_MEAN
 from glarp_dask.families.elementary import exp, log, log1p, ordered
 
 

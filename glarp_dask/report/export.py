@@ -21,6 +21,7 @@ from glarp_dask.data.readers.grids.write import write_grid
 from glarp_dask.data.readers.image_options import Files, file_list
 from glarp_dask.data.readers.images.geometry import geometry_kind, image_layout, is_image, region_sizes
 from glarp_dask.evaluate.auto.fit import AutoFit
+from glarp_dask.evaluate.auto.graph.fit import AutoGraphFit
 from glarp_dask.evaluate.backtest import TABLES, Backtest
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.network.fit import HasGraph, NetworkFit
@@ -152,7 +153,7 @@ def _tables(fit: Fit, variables: xr.Dataset) -> dict[str, pd.DataFrame]:
         for name, array in variables.data_vars.items():
             if array.ndim > 1:
                 tables[str(name)] = pd.DataFrame(labels | dict(zip(*_flat(array), strict=True)))
-    if isinstance(fit, AutoFit):
+    if isinstance(fit, AutoFit | AutoGraphFit):
         tables["candidates"] = fit.candidates
     if isinstance(fit, HasGraph):
         tables["edges"] = fit.edges()

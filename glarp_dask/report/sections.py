@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from glarp_dask._core.errors import InputError, collect_warnings, warn
 from glarp_dask._core.options import purpose
 from glarp_dask.evaluate.auto.fit import AutoFit
+from glarp_dask.evaluate.auto.graph.fit import FDR, AutoGraphFit
 from glarp_dask.evaluate.backtest import Backtest
 from glarp_dask.evaluate.compare import Comparison
 from glarp_dask.evaluate.stored import load
@@ -72,7 +73,7 @@ def _of_fit(fit: Fit, given: Any) -> Contents:
             "status", key=lambda status: status == "converged", kind="stable"
         )
         sections = [
-            *([_candidates(fit)] if isinstance(fit, AutoFit) else []),
+            *([_candidates(fit)] if isinstance(fit, AutoFit | AutoGraphFit) else []),
             PageSection("Picture", list(main_pictures(fit))),
             PageSection("Edges", table=_between_first(fit.edges()) if isinstance(fit, HasGraph) else None),
             PageSection("Forecasts", list(forecast_pictures(fit, data))),
@@ -88,8 +89,10 @@ def _of_fit(fit: Fit, given: Any) -> Contents:
     )
 
 
-def _candidates(fit: AutoFit) -> PageSection:
+def _candidates(fit: AutoFit | AutoGraphFit) -> PageSection:
     table = fit.candidates
+    if isinstance(fit, AutoGraphFit):
+        return PageSection("Candidates", table=table)
     scored = table.dropna(subset="crps").set_index("model")[["crps", "weight"]]
     if not len(scored):
         return PageSection("Candidates", table=table)
@@ -178,7 +181,12 @@ def _fit_methods(fit: Fit) -> str:
         f"{facts['data']}" + (f" ({details})." if details else "."),
         purpose(type(fit.model)),
     ]
-    if isinstance(fit, HasGraph):
+    if isinstance(fit, AutoGraphFit):
+        sentences.append(
+            f"The edges listed pass a test at a false discovery rate of {FDR}. They say what helps to "
+            "forecast, which need not be a cause."
+        )
+    elif isinstance(fit, HasGraph):
         sentences.append(
             "The edges shown are estimates, not tests: they say what helps to forecast, which need not be "
             "a cause."

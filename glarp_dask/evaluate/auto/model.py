@@ -1,7 +1,7 @@
 """`Auto`."""
 
 from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -9,10 +9,13 @@ from pydantic import Field
 
 from glarp_dask._core.errors import InputError, collect_warnings, warn
 from glarp_dask._core.types import Array
+from glarp_dask.data.series import as_series
 from glarp_dask.evaluate.auto.calibration import Calibration, Scale
 from glarp_dask.evaluate.auto.candidates import FALLBACK, forecast_candidates
 from glarp_dask.evaluate.auto.choice import Choice, choose
 from glarp_dask.evaluate.auto.fit import AutoFit, last_surprises
+from glarp_dask.evaluate.auto.graph.choice import choose_graph
+from glarp_dask.evaluate.auto.graph.fit import AutoGraphFit
 from glarp_dask.evaluate.auto.leads import lead_shares
 from glarp_dask.evaluate.auto.members import pack
 from glarp_dask.evaluate.auto.survey import Survey, survey
@@ -41,18 +44,29 @@ class Contest(NamedTuple):
     """What was tried on what, for the summary."""
 
 
-class Auto(Model[AutoFit]):
+class Auto(Model[AutoFit | AutoGraphFit]):
     """Tries the models that suit the data on their own past, and averages the best with calibrated bands."""
 
     _result = AutoFit
 
-    goal: Literal["forecast"] = Field(default="forecast", description="What the model is chosen for.")
+    goal: Literal["forecast", "graph"] = Field(
+        default="forecast",
+        description="What the model is chosen for: forecasts, or finding what drives what.",
+    )
     horizon: int = Field(
         default=1,
         ge=1,
         le=100_000,
         description="How many steps ahead matter. The fit can still forecast any number.",
     )
+
+    def fit(self, data: Any, *, start: AutoFit | AutoGraphFit | None = None) -> AutoFit | AutoGraphFit:
+        """As for every model. For the goal "graph", it gives the fit of the one model that was chosen."""
+        if self.goal == "forecast":
+            return super().fit(data, start=start)
+        if start is not None:
+            warn("Auto cannot go on from an earlier fit, so it starts afresh.")
+        return choose_graph(as_series(data), self.prepare)
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
         found = survey(data)

@@ -37,7 +37,7 @@ def candidate_table(
     table = pd.DataFrame(dict(found), _SCORES, names, dtype=float).T
     table.insert(0, "weight", pd.Series(weights).reindex(list(models), fill_value=0.0))
     table.insert(2, "relative_crps", table["crps"] / (table["crps"][LAST_VALUE] or np.nan))
-    table["settings"] = [*map(_settings, models.values()), ""]
+    table["settings"] = [*(model._described() for model in models.values()), ""]
     table["note"] = [notes.get(name, "") for name in names]
     return table.sort_values("crps", kind="stable").reset_index(names="model")
 
@@ -95,9 +95,3 @@ def _crps(forecast: Predictive, observed: Array) -> float:
     if isinstance(forecast, Conditional) and isinstance(forecast.family, TailedCounts):
         return forecast.family.crps(observed, forecast.eta, forecast.dispersion).mean()
     return scores.crps(forecast, observed)
-
-
-def _settings(model: Model) -> str:
-    """The call that makes the model."""
-    given = (f"{name}={value!r}" for name, value in model if name in model.model_fields_set and value != ())
-    return f"{type(model).__name__}({', '.join(given)})"

@@ -114,6 +114,15 @@ class Model(Options, Generic[Result]):
         tables = {name: value for name, value in self if isinstance(value, xr.DataArray)}
         return {name: value for name, value in self if name not in tables}, tables
 
+    def _described(self) -> str:
+        """The call that makes this model, with the options that were given or settled."""
+        given = (
+            f"{name}={value!r}"
+            for name, value in self._record()[0].items()
+            if name in self.model_fields_set and value != ()
+        )
+        return f"{type(self).__name__}({', '.join(given)})"
+
     def _identity(self) -> str:
         """A digest that differs between any two models that could give different fits."""
         plain, tables = self._record()

@@ -13,6 +13,7 @@ from glarp_dask.models.core.same_step.held_fixed import HeldLinks, examine_besid
 from glarp_dask.models.glarp.background.block import TargetBlock
 from glarp_dask.models.glarp.background.memories import LEVEL, OWN, TOTAL
 from glarp_dask.models.glarp.background.predictor import Background
+from glarp_dask.models.glarp.curves import N_SMOOTH
 from glarp_dask.models.glarp.defaults import few_dominate
 from glarp_dask.models.glarp.estimation.regression import Regression
 from glarp_dask.models.glarp.estimation.work import Work
@@ -29,15 +30,22 @@ def examine_network(
 ) -> pd.DataFrame:
     """The edges that pass, net of the inputs and of any hidden `drivers` (factor, row).
 
-    A free lag is an edge of its own. With kernels, a pair's terms are one edge.
+    A free lag is an edge of its own. With kernels, a pair's terms are one edge. An edge of a nonlinear
+    model has all shapes of its source, and is listed with its linear weight.
     """
     assert options.fdr is not None
     terms, columns = work.layout.terms, np.arange(work.layout.terms.count * len(labels))
-    hypothesis = columns if terms.free else columns % len(labels)
-    questions = Questions(len(labels), hypothesis, terms.lags, options.fdr, options.method)
+    n_series, kernel = len(labels), columns // (terms.n_shapes * len(labels)) * terms.free
+    questions = Questions(
+        n_series, kernel * n_series + columns % n_series, terms.lags, options.fdr, options.method
+    )
+    if terms.curves:
+        partner = terms.curves.partner_of_columns(len(terms.kernels))
+        second = np.where(partner >= 0, kernel * n_series + partner, -1)
+        questions = replace(questions, lead_column=True, second_hypothesis=second)
     shared = share((np.nan_to_num(dispersion, nan=1.0), drivers, questions, links))
     findings = map_blocks(_examine, work.blocks, work.regression, shared, label="Testing")
-    return passing_edges(findings, labels, terms.kernels, options.fdr)
+    return passing_edges(findings, labels, terms.linear_kernels, options.fdr)
 
 
 def _examine(
@@ -51,6 +59,11 @@ def _examine(
     problem = replace(found.bare, dispersion=dispersion[targets])
     if background and background.additive:  # its inputs and exposure are in the level, which is a control
         problem = replace(problem, offset=None, inputs=None)
+    if (curves := regression.layout.terms.curves) is not None:  # empty slots for products are no columns
+        real = np.r_[np.ones(N_SMOOTH * len(curves.centre), bool), curves.partners.ravel() >= 0]
+        problem = replace(
+            problem, weights=np.where(np.resize(real, problem.design.n_columns), problem.weights, np.inf)
+        )
     if drivers is not None:
         inputs = drivers if problem.inputs is None else np.vstack([problem.inputs, drivers])
         responses = np.where(np.isfinite(drivers).all(axis=0), problem.responses, np.nan)

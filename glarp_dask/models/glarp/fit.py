@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -238,7 +239,11 @@ class GLARPFit(GLARPParameters):
         if self._from_events:
             found = evidence_from_events(self, training)
         else:
-            evidence = event_evidence if self._of_people else pair_evidence
+            evidence: Any = event_evidence if self._of_people else pair_evidence
+            if (curves := self._terms.curves) and not self._of_people:
+                evidence = partial(
+                    pair_evidence, partners=curves.partner_of_columns(len(self._terms.kernels))
+                )
             found = np.concatenate(
                 self._map_targets(_evidence, self._work(training), training, evidence, n_terms, causal=False)
             )
@@ -289,8 +294,12 @@ class GLARPFit(GLARPParameters):
 
     def _facts(self) -> dict[str, str]:
         model, terms = self.model, self._terms
-        lags = counted(terms.lags, "lag") + ("" if terms.free else f" through {terms.count} kernels")
+        lags = counted(terms.lags, "lag") + ("" if terms.free else f" through {len(terms.kernels)} kernels")
         facts = {"model": f"{model.family}, {lags}, transform {model.transform}"}
+        if terms.curves:
+            facts["model"] += (
+                f", curved effects, {counted(int((terms.curves.partners >= 0).sum()), 'product')}"
+            )
         facts["model"] += ", additive link" * (model.link == "additive")
         if len(penalties := pd.Series(self.penalty.values).dropna()):
             how = f" (median, by {model.penalty})" if isinstance(model.penalty, str) else ""

@@ -44,15 +44,19 @@ _STEPS_FOR_ONE_FOLD = 30_000
 
 class GLARPOptions(SameStepModel[Result]):
     family: FamilyName = Field(description="The distribution of each value, given the past.")
-    lags: int | None = Field(
+    lags: Annotated[int, Field(ge=1)] | Literal["auto"] | None = Field(
         default=None,
-        ge=1,
-        description="How many steps back a series can act. Default: 1; for an event log, 64 through kernels.",
+        description="How many steps back a series can act; auto finds that in the data. Default: 1, or a "
+        "long memory for event logs.",
     )
     kernels: Kernels = Field(
         default=None, description="Spread each effect over the lags by a few fixed shapes, instead of freely."
     )
     n_kernels: int = Field(default=3, ge=1, description="How many such shapes.")
+    nonlinear: bool = Field(
+        default=False,
+        description="Let effects be curved, and pairs of sources act through their product.",
+    )
     transform: Literal["identity", "log1p", "clip"] | None = Field(
         default=None,
         description="Applied to past values. Default: log1p for counts and durations, else identity.",
@@ -173,6 +177,10 @@ class GLARPOptions(SameStepModel[Result]):
             raise ValueError("score_by='caused' needs link='additive', and neither `people` nor `same_step`.")
         if self.people and not self._family.discrete:
             raise ValueError("`people` is for logs of events, so it needs a family for counts.")
+        if self.nonlinear and (self.link == "additive" or self.activity or np.isfinite(self._bounds).any()):
+            raise ValueError(
+                "`nonlinear` cannot go with `bounds`, `activity` or the additive link. Leave one out."
+            )
         if self.neighbours is not None and self.pool is False:
             raise ValueError("`neighbours` act through shared weights, so `pool` cannot be false.")
         if self.intercept is not None and (self._must_pool or self.link == "additive"):
@@ -184,12 +192,17 @@ class GLARPOptions(SameStepModel[Result]):
         return Additive(FAMILIES[self.family]) if self.link == "additive" else FAMILIES[self.family]
 
     @property
+    def _grouped(self) -> bool:
+        """Whether all the terms of a pair are kept or dropped together."""
+        return self.group or self.nonlinear
+
+    @property
     def _must_pool(self) -> bool:
         return self.pool is True or self.neighbours is not None
 
     @property
     def _lags(self) -> int:
-        return self.lags or 1
+        return self.lags if isinstance(self.lags, int) else 1
 
     @property
     def _folds(self) -> int:
@@ -273,6 +286,8 @@ class GLARPOptions(SameStepModel[Result]):
                 of_panel=self._tunes_penalty,
                 more_harmonics=free and self.pool is not False,
             )
+        if self.nonlinear:
+            learnt = {name: value for name, value in learnt.items() if name not in ("activity", "bounds")}
         learnt |= self._as_people(data, learnt)
         learnt = self._left_open(learnt) | ({"harmonics": harmonics} if harmonics != self.harmonics else {})
         if said := [f"{name}={value}" for name, value in learnt.items() if value]:

@@ -11,6 +11,7 @@ from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.models.core.same_step.joint_noise import JointNoise
 from glarp_dask.models.glarp.background.memories import MemoryState
 from glarp_dask.models.glarp.background.predictor import Background, last_memories, stored_background
+from glarp_dask.models.glarp.curves import Curves
 from glarp_dask.models.glarp.options import GLARPOptions
 from glarp_dask.models.glarp.recursion import Drive, Recursion
 from glarp_dask.models.glarp.terms import Terms
@@ -27,6 +28,8 @@ class GLARPParameters(NetworkFit[GLARPOptions]):
         """(series): whether its past enters any predictor."""
         sources = self._dataset["is_source"].values
         with_edges = np.isin(np.arange(len(sources)), self._dataset["edge_source"].values)
+        if curves := self._terms.curves:
+            with_edges[np.setdiff1d(curves.partners[:, with_edges], -1)] = True
         if (columns := self._background.columns) and columns.neighbour_weights is not None:
             with_edges[columns.neighbour_weights[self._targets].indices] = True
         return (
@@ -71,7 +74,9 @@ class GLARPParameters(NetworkFit[GLARPOptions]):
 
     @property
     def _terms(self) -> Terms:
-        return Terms(self.model._transform, self.model.clip, self._dataset["kernel"].values)
+        curves = Curves.stored_in(self._dataset)
+        kernels = self._dataset["kernel"].values[:: curves.count if curves else 1]
+        return Terms(self.model._transform, self.model.clip, kernels, curves)
 
     @property
     def _background(self) -> Background:

@@ -49,7 +49,9 @@ class Recursion:
     ) -> Simulated:
         """Paths over the times of `covariates`. `past` is φ(x) as (lag, series, path or 1), oldest first."""
         n_steps, n_series = covariates.columns.shape[1], len(self.sources)
-        recent = past[::-1] * self.sources[:, None] * np.ones(paths)
+        recent = np.array([self.terms.shapes(each * self.sources[:, None]) for each in past[::-1]]) * np.ones(
+            paths
+        )
         eta, draws = np.empty((2, n_steps, n_series, paths))
         capped, shares = np.zeros(paths, bool), np.zeros((3, n_steps, n_series))
         offsets = np.broadcast_to(covariates.offset, (n_series, n_steps)).T
@@ -78,7 +80,8 @@ class Recursion:
             phi = self.terms.phi(
                 np.maximum(draws[step], 0) if self.terms.transform == "log1p" else draws[step]
             )
-            recent[(-step - 1) % self.terms.lags] = phi = phi * self.sources[:, None]
+            phi = phi * self.sources[:, None]
+            recent[(-step - 1) % self.terms.lags] = self.terms.shapes(phi)
             memory = memory and memory.after(self.terms.values(phi))
         eta[~known], draws[~known] = np.nan, np.nan
         given_path = Conditional(self.family, eta.transpose(2, 0, 1), self.dispersion)
@@ -89,7 +92,12 @@ class Recursion:
     def is_linear(self) -> bool:
         """Whether the weights alone say how the mean moves."""
         linear_mean = self.family.has_units or (self.background.additive and not self.activity)
-        return linear_mean and self.terms.transform == "identity" and self.background.columns is None
+        return (
+            linear_mean
+            and self.terms.transform == "identity"
+            and not self.terms.curves
+            and self.background.columns is None
+        )
 
     def _parts(
         self,

@@ -12,7 +12,7 @@ from glarp_dask.models.glarp.parameters import GLARPParameters
 from glarp_dask.models.glarp.recursion import Recursion
 from glarp_dask.models.glarp.theory import log10_mixing_steps
 
-_FAR = 1000  # spreads from the usual level
+_FAR = 1000  # times the size of the values that were seen
 _STEPS, _MOST_PATHS, _CELLS = 1000, 20, 5_000_000
 
 
@@ -36,7 +36,7 @@ def _proof(recursion: Recursion) -> Stability | None:
     family, terms, weights = recursion.family, recursion.terms, recursion.weights
     if family.name in ("bernoulli", "binomial"):
         return Stability(True, True, "its values are bounded")
-    if recursion.background.columns is not None or recursion.background.additive:
+    if recursion.background.columns is not None or recursion.background.additive or terms.curves:
         return None
     if family.has_units:
         return (
@@ -69,8 +69,9 @@ def _by_simulation(recursion: Recursion, fit: GLARPParameters) -> Stability:
     n_inputs = stored.sizes["input"] - recursion.activity * recursion.terms.count
     covariates = Covariates([], np.zeros((n_inputs, _STEPS)), np.zeros((1, 1)))
     past = np.tile(np.nan_to_num(stored["typical"].values), (recursion.terms.lags, 1))[..., None]
-    if recursion.family.has_units and (columns := recursion.background.columns):  # it has no cap of its own
-        recursion = replace(recursion, ceiling=np.abs(columns.level) + _FAR * columns.unit)
+    if recursion.family.has_units:  # it has no cap of its own
+        size = np.abs(stored["highest"].values) + np.abs(stored["typical"].values) + recursion.dispersion
+        recursion = replace(recursion, ceiling=np.fmin(_FAR * size, recursion.ceiling))
     share = recursion.run(covariates, past, fit._memory(None), paths, np.random.default_rng(0)).capped_share
     reason = f"{round(share * paths)} of {paths} paths of {_STEPS:,} steps ran away"
     if (

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from glarp_dask._core.errors import InputError
 from glarp_dask._core.types import Array
+from glarp_dask.models.glarp.curves import Curves
 
 _TIME_CONSTANTS_KEPT = 4
 
@@ -30,12 +31,13 @@ Kernels = Annotated[Literal["exponential", "cosine"] | xr.DataArray | None, Befo
 class Terms:
     """Term k of a source at time t is Σ_l kernels[k, l − 1] φ(x_{t−l}).
 
-    Free lags have the identity matrix.
+    Free lags have the identity matrix. With `curves`, each kernel acts on each of a source's shapes in turn.
     """
 
     transform: str
     clip: float
     kernels: Array
+    curves: Curves | None = None
 
     @classmethod
     def of(
@@ -53,7 +55,16 @@ class Terms:
 
     @property
     def count(self) -> int:
-        return self.kernels.shape[0]
+        return len(self.kernels) * self.n_shapes
+
+    @property
+    def n_shapes(self) -> int:
+        return self.curves.count if self.curves else 1
+
+    @property
+    def linear_kernels(self) -> Array:
+        """(term, lag): each term's weights on the lags of φ(x), which are 0 for a curve."""
+        return np.kron(self.kernels, np.eye(self.n_shapes, 1))
 
     @property
     def lags(self) -> int:
@@ -77,14 +88,19 @@ class Terms:
         """x from φ(x), as far as it can be told: what was clipped stays so."""
         return np.expm1(phi) if self.transform == "log1p" else phi
 
+    def shapes(self, phi: Any) -> Any:
+        """(shape · series, any) from φ(x), (series, any)."""
+        return self.curves.shapes(phi) if self.curves else phi
+
     def features(self, past: Any) -> Any:
         """The design's features from φ(x), (series, time), dense or sparse: itself, or rows by kernel."""
+        past = self.shapes(past)
         if self.free:
             return past
         filtered = (_filter(past, np.trim_zeros(kernel, "b")) for kernel in self.kernels)
         if sparse.issparse(past):
             return sparse.vstack(list(filtered), format="csr")
-        features = np.empty((self.count, *past.shape), past.dtype)
+        features = np.empty((len(self.kernels), *past.shape), past.dtype)
         for term, values in enumerate(filtered):
             features[term] = values
         return features.reshape(-1, past.shape[1])

@@ -14,15 +14,21 @@ _EFFECTS = (1, 2, 4, 8)
 """The mean z that an edge may have, besides 0 for one too weak to show."""
 
 
-def pair_evidence(problem: RowProblem, coef: Any, eta: Array, n_terms: int) -> Array:
+def pair_evidence(
+    problem: RowProblem, coef: Any, eta: Array, n_terms: int, partners: Array | None = None
+) -> Array:
     """(target, source): the largest |z| among a pair's terms, and 0 where no edge is allowed.
 
-    Where bounds fix the sign, a z of the other sign tends to 0 instead.
+    Where bounds fix the sign, a z of the other sign tends to 0 instead. `partners` (column) names the
+    second source of each column that is a product, which gets its evidence too, and is −1 for the others.
     """
     z, (low, high) = standard_scores(problem, coef, eta), problem.bounds
     with np.errstate(invalid="ignore"):
         size = np.logaddexp(0, z) if low == 0 else np.logaddexp(0, -z) if high == 0 else np.abs(z)
-    return _by_pair(size, n_terms).max(axis=1)
+    found = _by_pair(size, n_terms).max(axis=1)
+    if partners is not None:
+        np.fmax.at(found.T, partners[partners >= 0], size.T[partners >= 0])
+    return found
 
 
 def event_evidence(problem: RowProblem, coef: Any, eta: Array, n_terms: int) -> Array:

@@ -49,6 +49,22 @@ class Questions:
     """Where tails come from: "normal", "shifts", or "auto" for shifts where events are rare."""
     lead_column: bool = False
     """Whether an edge's weight is that of its first column, rather than of its clearest."""
+    second_hypothesis: Array | None = None
+    """(P): for a product of two sources the other edge that it is part of, and −1 for any other column."""
+
+    def edges_of(self, columns: list[int]) -> Array:
+        """The numbers of the hypotheses that these columns are part of."""
+        second = [] if self.second_hypothesis is None else self.second_hypothesis[columns]
+        return np.setdiff1d(np.r_[self.hypothesis[columns], second].astype(int), -1)
+
+    def columns_of(self, number: int, allowed: Array) -> list[int]:
+        """Those of a hypothesis that are `allowed` (P), with its source's own first."""
+        products = (
+            []
+            if self.second_hypothesis is None
+            else np.flatnonzero(allowed & (self.second_hypothesis == number))
+        )
+        return [*np.flatnonzero(allowed & (self.hypothesis == number)).tolist(), *map(int, products)]
 
 
 class Findings(NamedTuple):
@@ -96,8 +112,11 @@ def examine_edges(
         cutoffs = questions.fdr * np.minimum(hoped / np.maximum(counts[0], 1), 1)
         tested = [_promising(*each) for each in zip(surveys, open_, cutoffs / columns_each, strict=True)]
         for index, fit in enumerate(add_correlated(design, surveys, tested, open_, hypothesis)):
-            for number in np.unique(hypothesis[tested[index]]):
-                columns = np.flatnonzero(open_[index] & (hypothesis == number)).tolist()
+            if questions.second_hypothesis is not None:
+                fit = _with_whole_curves(fit, surveys[index].fit.chosen, open_[index], questions)
+            for number in questions.edges_of(tested[index]):
+                if not (columns := questions.columns_of(number, open_[index])):
+                    continue
                 cutoff = questions.fdr if own[index, columns[0]] else cutoffs[index]
                 edge = _examine(fit, columns, cutoff, questions)
                 if edge and filled_share is not None:
@@ -107,6 +126,13 @@ def examine_edges(
                 if edge:
                     found.append((targets[part[index]], *edge))
     return Findings(np.array(found, FOUND), n_between, n_own)
+
+
+def _with_whole_curves(fit: Refit, selected: list[int], allowed: Array, questions: Questions) -> Refit:
+    """Hold all shapes of each `selected` source fixed, or a source like it would get credit for the rest."""
+    shapes = allowed & np.isin(questions.hypothesis, questions.edges_of(selected))
+    more = np.setdiff1d(np.flatnonzero(shapes), fit.chosen)[: spare_columns(fit)]
+    return fit.on(fit.chosen + more.tolist())
 
 
 def _own_past(target: TargetRows, own: Array) -> Refit:

@@ -12,16 +12,15 @@ from glarp_dask.engine.checkpoints import checkpoints_in
 from glarp_dask.models.core.folds import time_folds
 from glarp_dask.models.core.model import Positive, Result
 from glarp_dask.models.glarp.drivers.panel import BLOCK_WIDTH
-from glarp_dask.models.glarp.estimation.assemble import check_rows
+from glarp_dask.models.glarp.estimation.model import GLARPModel
 from glarp_dask.models.glarp.estimation.pooling import (
     CLEAR_GAIN,
     WORST_LOSS,
     evenly_by_level,
     with_background,
 )
-from glarp_dask.models.glarp.estimation.work import Work, set_up
+from glarp_dask.models.glarp.estimation.work import Work
 from glarp_dask.models.glarp.fit import GLARPFit, HiddenPart
-from glarp_dask.models.glarp.options import GLARPOptions
 
 ROUGH_GAIN = 2e-4
 """In nats for each value: a fit that only serves to choose a setting stops when a round gains less."""
@@ -29,7 +28,7 @@ ROUGH_GAIN = 2e-4
 _MOST_COMPARED = 60
 
 
-class DriverOptions(GLARPOptions[Result]):
+class DriverOptions(GLARPModel[Result]):
     tol: Positive | None = Field(
         default=None, description="Stop when a round gains less than this, in nats for each value."
     )
@@ -52,8 +51,7 @@ class DriverOptions(GLARPOptions[Result]):
 
     def _set_up(self, data: xr.DataArray) -> Work:
         """The work, with shared weights if they are asked for, or help beside the drivers too."""
-        work = set_up(self, data, narrowest=BLOCK_WIDTH)
-        check_rows(work)
+        work = self._checked_work(data, BLOCK_WIDTH)
         pooled = with_background(work, data, self)
         return (
             pooled

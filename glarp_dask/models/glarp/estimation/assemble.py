@@ -63,7 +63,7 @@ def assemble(work: Work, results: Sequence[State], data: xr.DataArray) -> xr.Dat
     joined["status"] = np.where(layout.set_aside[layout.targets], "too few values", joined["status"])
     status = by_series("status", "not a target")
     dataset = network_dataset(
-        weights, intercept, status, kernels=layout.terms.kernels, targets=layout.targets
+        weights, intercept, status, kernels=layout.terms.linear_kernels, targets=layout.targets
     )
     for name in joined:
         if name not in dataset and not name.startswith("edge_"):
@@ -82,6 +82,8 @@ def assemble(work: Work, results: Sequence[State], data: xr.DataArray) -> xr.Dat
     _warn_of_data(work, joined, data)
     _warn_of_fit(dataset, layout.model._bounds, data.indexes["series"])
     dataset = with_gap_model(dataset, work, weights)
+    if layout.terms.curves:
+        dataset = dataset.assign(layout.terms.curves.variables)
     if shared and shared.columns:
         memory, names = last_memories(layout.model, dataset, data), [name for _, name in shared.columns.names]
         dataset = dataset.assign(memory_variables(shared.columns)).assign(

@@ -144,7 +144,7 @@ class Regression:
             weights=flat[0] if len(flat) == 1 else flat,
             bounds=model._bounds,
             l1_ratio=model.l1_ratio,
-            group_size=layout.terms.count if model.group else 1,
+            group_size=layout.terms.count if model._grouped else 1,
             input_penalty=self._seasonal_ridge(responses),
         )
         return TargetBlock(
@@ -199,7 +199,7 @@ class Regression:
         if self.fill_errors is None or self.gap_model is None:
             return np.zeros((weights.shape[0], self.design.n_rows))
         terms = self.layout.terms
-        return fill_variance(self.fill_errors, self.gap_model.persistence, weights, terms.kernels)[
+        return fill_variance(self.fill_errors, self.gap_model.persistence, weights, terms.linear_kernels)[
             :, terms.shift :
         ]
 
@@ -209,8 +209,9 @@ class Regression:
         if self.fill_errors is None:
             return None
         sizes = np.abs(self.layout.terms.kernels)
-        terms = replace(self.layout.terms, kernels=sizes / sizes.sum(axis=1, keepdims=True))
-        return Design(terms.features(self.missing.astype(float)), terms.shift)
+        terms = replace(self.layout.terms, kernels=sizes / sizes.sum(axis=1, keepdims=True), curves=None)
+        missing = sparse.vstack([self.missing] * self.layout.terms.n_shapes, format="csr", dtype=float)
+        return Design(terms.features(missing), terms.shift)
 
     def _seasonal_ridge(self, responses: Array) -> Array | None:
         """For a tuned fit of counts, a weak prior: rare events in one part of the year have no finite fit."""

@@ -1,6 +1,6 @@
 """Setting a GLARP's work up: the data are checked, the design is built, and the targets are cut up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from glarp_dask.models.core.network.neighbours import only_near
 from glarp_dask.models.core.network.pairs import pair_values, target_positions
 from glarp_dask.models.glarp.background.predictor import stored_background
 from glarp_dask.models.glarp.covariates import activity
+from glarp_dask.models.glarp.curves import Curves
 from glarp_dask.models.glarp.estimation.regression import CELLS_PER_READ, Regression, RegressionLayout
 from glarp_dask.models.glarp.estimation.screening import SourceSummary, survey
 from glarp_dask.models.glarp.estimation.sources import Filling, load_past
@@ -47,11 +48,17 @@ class Work:
 
 
 def set_up(
-    model: GLARPOptions, data: xr.DataArray, stored: xr.Dataset | None = None, *, narrowest: int = 8
+    model: GLARPOptions,
+    data: xr.DataArray,
+    stored: xr.Dataset | None = None,
+    *,
+    partners: Array | None = None,
+    narrowest: int = 8,
 ) -> Work:
     """Check the data, build the design on a worker and cut the targets into blocks.
 
     `model` has its defaults settled. With `stored`, the data are seen as that fit saw its own.
+    `partners` are those of a nonlinear model's products, once they have been found.
     """
     (n_steps, n_series), labels = data.shape, data.indexes["series"]
     check_lags(n_series, model._lags)
@@ -66,6 +73,11 @@ def set_up(
     model._known_intercepts(n_series)
     set_aside = found.too_few(n_steps) & (stored is None)
     sources = found.varies & ~set_aside if stored is None else stored["is_source"].values
+    if stored is not None:
+        terms = replace(terms, curves=Curves.stored_in(stored))
+    elif model.nonlinear:
+        partners = np.zeros((0, n_series), int) if partners is None else partners
+        terms = replace(terms, curves=Curves(found.mean, found.spread * sources, partners))
     layout = RegressionLayout(
         model._replace(
             allowed_edges=None,
@@ -91,8 +103,8 @@ def set_up(
     mostly_zero = bool(
         n_nonzero / data.size * np.count_nonzero(terms.kernels) / terms.count < _DENSEST_SPARSE
     )
-    mostly_zero &= not (n_missing and filling and filling.model.loadings.size)
-    single = data.size * (1 if terms.free else terms.count) > _MOST_FLOAT64_CELLS
+    mostly_zero &= not terms.curves and not (n_missing and filling and filling.model.loadings.size)
+    single = data.size * (terms.n_shapes if terms.free else terms.count) > _MOST_FLOAT64_CELLS
     single &= model._family.discrete or data.dtype == np.float32
     regression = hold(_build, layout, reads, filling, mostly_zero, np.float32 if single else np.float64)
     # Enough blocks to keep many workers busy, but wide enough for fast products and little overhead.
@@ -151,7 +163,7 @@ def _pair_options(
         table: Any = None if given is None else pair_values(given, labels, option, targets)
         if given is not None and not (given.values >= 0).all():
             raise InputError(f"`{option}` has negative or missing values. Give numbers from 0 up.")
-        if table is not None and table.ndim == 3 and (len(table) != terms.count or model.group):
+        if table is not None and table.ndim == 3 and (len(table) != terms.count or model._grouped):
             raise InputError(
                 f"`{option}` should be (target, source), or without `group` have {terms.count} lags."
             )

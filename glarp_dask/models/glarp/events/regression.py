@@ -39,7 +39,7 @@ def counts_for_event_path(model: GLARPOptions, data: xr.DataArray) -> sparse.csr
         return None
     if (
         model.same_step
-        or model.group
+        or model._grouped
         or model.relax
         or model.intercept is not None
         or model.exposure is not None

@@ -113,7 +113,7 @@ def _dataset(descent: Descent, point: Point, record: State, loop: State, data: x
     rows = replace(rows, loadings=loadings, intercept=rows.intercept - loadings @ levels)
     drivers = np.where(layout.has_history, point.drivers / spread + levels[:, None], np.nan)
     dataset = panel.dataset(rows, record, loop, drivers, data)
-    typical = weights @ panel.work.survey.mean * layout.terms.kernels.sum(axis=1)[point.term]
+    typical = weights @ panel.work.survey.mean * layout.terms.linear_kernels.sum(axis=1)[point.term]
     return dataset.assign(
         source_weights=(("factor", "series"), weights),
         factor_term=("factor", point.term),

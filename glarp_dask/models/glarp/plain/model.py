@@ -10,17 +10,16 @@ from glarp_dask._core.errors import InputError, warn
 from glarp_dask.data.series import as_series
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.models.core.network.fit import network_dataset
-from glarp_dask.models.glarp.estimation.assemble import assemble, check_rows
+from glarp_dask.models.glarp.estimation.assemble import assemble
 from glarp_dask.models.glarp.estimation.estimate import EarlierFit, fit_block
+from glarp_dask.models.glarp.estimation.model import GLARPModel
 from glarp_dask.models.glarp.estimation.pooling import with_background
-from glarp_dask.models.glarp.estimation.work import set_up
 from glarp_dask.models.glarp.events.estimate import estimate_from_events
 from glarp_dask.models.glarp.events.regression import counts_for_event_path
 from glarp_dask.models.glarp.fit import GLARPFit
-from glarp_dask.models.glarp.options import GLARPOptions
 
 
-class GLARP(GLARPOptions[GLARPFit]):
+class GLARP(GLARPModel[GLARPFit]):
     """A sparse network: each series, given the recent past of all, follows a generalised linear model.
 
     η_t = b + Σ_l A_l φ(x_{t−l}) + G u_t + offset_t, and each target i minimises
@@ -62,11 +61,12 @@ class GLARP(GLARPOptions[GLARPFit]):
             model.seasonal
             or model.activity
             or model._must_pool
+            or model.nonlinear
             or model.inputs is not None
             or model.kernels is not None
         ):
             raise InputError(
-                "A fit from coefficients cannot have inputs, seasons, activity, kernels or shared weights."
+                "A fit from coefficients cannot have inputs, seasons, activity, kernels, curves or pooling."
             )
         if model.same_step:
             raise InputError(
@@ -94,7 +94,7 @@ class GLARP(GLARPOptions[GLARPFit]):
         if not (same and np.array_equal(start._dataset["kernel"], self._terms.kernels)):
             warn("The earlier fit has another family, transform or lags, so this one starts afresh.")
             return self._estimate(data)
-        if "memory_coef" in start._dataset:  # its edges are deviations from shared weights
+        if "memory_coef" in start._dataset or self.nonlinear:  # the columns or their meaning may change
             return self._estimate(data)
         intercept = start._dataset["intercept"].values - start.model._known_intercepts(data.sizes["series"])
         input_coef = start._dataset["input_coef"].values
@@ -105,9 +105,7 @@ class GLARP(GLARPOptions[GLARPFit]):
     def _estimate(self, data: xr.DataArray, earlier: Any = None) -> xr.Dataset:
         if (counts := counts_for_event_path(self, data)) is not None:
             return estimate_from_events(self, data, counts)
-        work = set_up(self, data)
-        check_rows(work)
-        work = with_background(work, data, self)
+        work = with_background(self._checked_work(data), data, self)
         earlier = None if work.layout.pooling else earlier
         results = map_blocks(
             fit_block, work.blocks, work.regression, earlier, label="Fitting", resumable=True
