@@ -250,6 +250,10 @@ class GLARPFit(GLARPParameters):
         between = self._targets[:, None] != np.arange(found.shape[1])
         return event_scores(found[..., 0], found[..., 1], between) if self._of_people else found
 
+    def _with_link_evidence(self, scores: Array, chi_squared: Array) -> Array:
+        """Numbers of events caused are no evidence, so nothing can be added to them."""
+        return scores if self.model.score_by == "caused" else super()._with_link_evidence(scores, chi_squared)
+
     @property
     def _scores_in_nats(self) -> bool:
         return self._of_people

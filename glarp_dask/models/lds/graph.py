@@ -66,7 +66,7 @@ def state_link_variables(stored: xr.Dataset) -> dict[str, xr.Variable]:
         evidence += link_evidence(residuals, links[-1]) / stored.sizes["subject"]
     return link_variables(np.concatenate(links)) | {
         "link_subject": xr.Variable("link", np.repeat(np.arange(len(links)), list(map(len, links)))),
-        "score": np.sqrt(stored["score"].variable ** 2 + evidence),
+        "score": xr.Variable(("target", "source"), np.sqrt(stored["score"].values ** 2 + evidence)),
     }
 
 

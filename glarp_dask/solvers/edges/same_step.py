@@ -75,8 +75,8 @@ def examine_pair(residuals: Array, pair: tuple[int, int], neighbours: list[list[
         (_pair_rows(precision, list(left_out)) for left_out in {*choices, tuple(places)}),
         key=lambda rows: rows[0, 1] ** 2 / (rows[0, 0] * rows[1, 1]),
     )
-    left = np.linalg.solve(rows[:, :2], rows) @ values
-    return _correlation_test(*left, n_fitted=len(values) - 1)
+    a, b = np.linalg.solve(rows[:, :2], rows) @ values
+    return _correlation_test(a, b, n_fitted=len(values) - 1)
 
 
 def _pair_rows(precision: Array, left_out: list[int]) -> Array:
