@@ -1,6 +1,11 @@
-"""Graphs of event logs at their own time scale: `python -m benchmarks.events [NAME...]`."""
+"""Graphs of event logs at their own time scale: `python -m benchmarks.events [NAME...]`.
 
+For the part `peer`, set GLARP_TICK_PYTHON to a Python that has the package tick.
+"""
+
+import os
 import resource
+import subprocess
 import tempfile
 import time
 import warnings
@@ -23,6 +28,7 @@ Case = tuple[xr.DataArray, Array]
 """Counts, and the true graph as (target, source) in the order of their series."""
 
 FDR = 0.1
+_SYNAPTIC_DELAY = 0.005
 
 
 def telecom_alarms(folder: Path, every: Any = "auto") -> Case:
@@ -100,6 +106,10 @@ def false_share_and_power(edges: pd.DataFrame, offspring: Array) -> tuple[float,
     return float((~true).sum() / max(len(true), 1)), float(true.sum() / max(n_true, 1))
 
 
+def _by_unit(pairs: xr.DataArray) -> Array:
+    return pairs.sortby([pairs["target"].astype(int), pairs["source"].astype(int)]).values
+
+
 def graphs() -> None:
     for name, reader in LOGS.items():
         began = time.process_time()
@@ -139,14 +149,19 @@ def false_edges(n_draws: int = 50) -> None:
     print(f"Hawkes process, {n_draws} draws at fdr={FDR}: false share {share:.3f}, power {power:.2f}")
 
 
-def large() -> None:
-    """An hour of 300 neurons with 5 million spikes."""
+def _many_spikes() -> tuple[pd.DataFrame, Array]:
+    """An hour of 300 neurons with 5 million spikes, and their network."""
     rng = np.random.default_rng(0)
     offspring, rates = random_offspring(300, 9, 0.03, rng), rng.lognormal(0, 0.5, 300)
     rates *= 5e6 / 3600 / np.linalg.solve(np.eye(300) - offspring, rates).sum()
+    return hawkes_log(offspring, rates, 3600, _SYNAPTIC_DELAY, rng), offspring
+
+
+def large() -> None:
+    spikes, offspring = _many_spikes()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "spikes.parquet")
-        hawkes_log(offspring, rates, 3600, 0.005, rng).to_parquet(path)
+        spikes.to_parquet(path)
         began = time.process_time()
         counts = read_log(path)
         fit = gd.GLARP(**graph_options(counts)).fit(counts)
@@ -157,14 +172,32 @@ def large() -> None:
             f"{time.process_time() - began - fitted:.0f} more, within "
             f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.2f} GB: "
             f"false share {share:.3f}, power "
-            f"{power:.2f}, branching ratio {fit.branching_ratio:.3f} for a true 0.3",
+            f"{power:.2f}, branching ratio {fit.branching_ratio:.3f} for a true 0.3, "
+            f"edge AUC of the weights {edge_auc(_by_unit(fit.coef.sum('lag')), offspring):.3f}",
             flush=True,
         )
 
 
+def peer() -> None:
+    """tick's fit to the spikes of `large`. It is told the true kernel, and neither tunes nor tests."""
+    if not (python := os.environ.get("GLARP_TICK_PYTHON")):
+        print("Skipped the peer: set GLARP_TICK_PYTHON to a Python that has the package tick.")
+        return
+    spikes, offspring = _many_spikes()
+    with tempfile.TemporaryDirectory() as folder:
+        source, result = Path(folder, "spikes.npz"), Path(folder, "result.npz")
+        np.savez(source, time=spikes["time"], unit=spikes["unit"], delay=_SYNAPTIC_DELAY)
+        subprocess.run([python, Path(__file__).with_name("tick_hawkes.py"), source, result], check=True)
+        found = dict(np.load(result))
+    print(
+        f"tick: fitted in {found['seconds']:.0f} CPU s, within {found['bytes'] / 1e9:.2f} GB: edge AUC "
+        f"{edge_auc(found['offspring'], offspring):.3f}"
+    )
+
+
 def main() -> None:
     warnings.simplefilter("ignore", gd.DataWarning)
-    parts = {part.__name__: part for part in (graphs, default_fit, false_edges, large)}
+    parts = {part.__name__: part for part in (graphs, default_fit, false_edges, large, peer)}
     for name in chosen(tuple(parts), "part"):
         parts[name]()
 

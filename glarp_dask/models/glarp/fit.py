@@ -237,7 +237,7 @@ class GLARPFit(GLARPParameters):
         if self.model.score_by == "caused":
             return causes_from_events(self.model, training)
         if self._from_events:
-            found = evidence_from_events(self, training)
+            found = evidence_from_events(self.model, training)
         else:
             evidence: Any = event_evidence if self._of_people else pair_evidence
             if (curves := self._terms.curves) and not self._of_people:

@@ -91,6 +91,24 @@ class EventDesign:
         return steps[keep], rows, repeats[keep] / (half * chance)
 
 
+def weighted_gram(fixed: Array, design: sparse.csr_array, weights: Array) -> Array:
+    """Z′ diag(`weights`) Z, where Z has the dense columns `fixed` and then those of the `design`."""
+    scaled, half = fixed * weights[:, None], np.zeros((design.shape[1],) * 2)
+    _add_products(design.indptr, design.indices, design.data, weights, half)
+    between = design.T @ scaled
+    return np.block([[fixed.T @ scaled, between.T], [between, half + half.T - np.diag(half.diagonal())]])
+
+
+@kernel()
+def _add_products(ends: Array, columns: Array, values: Array, weights: Array, half: Array) -> None:
+    """Add each pair of a CSR row's entries to `half`, once."""
+    for row in range(len(weights)):
+        for one in range(ends[row], ends[row + 1]):
+            scaled, sums = weights[row] * values[one], half[columns[one]]
+            for other in range(one, ends[row + 1]):
+                sums[columns[other]] += scaled * values[other]
+
+
 @kernel()
 def _fill_rows(
     starts: Array,

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from glarp_dask._core.types import Array
+from glarp_dask.solvers.events.design import weighted_gram
 from glarp_dask.solvers.lasso.quadratic import Penalty, minimise
 
 TOLERANCE, MOST_STEPS = 1e-4, 200
@@ -17,6 +18,7 @@ _LARGEST_ETA = 30.0
 _MOST_HALVINGS = 30
 _FEWEST_TO_ENTER = 10
 _RIDGE = 1e-6
+_SMALL_GAIN, _STEPS_PER_HESSIAN = 1.0, 4  # a step that gains so few nats leaves the Hessian much as it was
 
 
 class EventFit(NamedTuple):
@@ -59,6 +61,10 @@ class EventProblem:
         needless = self.additive and not self.counts.all()
         return self.some_rows(self.counts > 0, self.sums, self.n_steps) if needless else self
 
+    @cached_property
+    def squares(self) -> sparse.csc_array:
+        return with_entries(self.design, self.design.data**2)
+
     @property
     def rate(self) -> float:
         return float(self.counts.sum() / self.n_steps)
@@ -66,7 +72,7 @@ class EventProblem:
     @property
     def spreads(self) -> Array:
         """(column): the standard deviation over all steps."""
-        squares = self.stands_for @ powers(self.design, 2) / self.n_steps
+        squares = self.stands_for @ self.squares / self.n_steps
         return np.sqrt(np.maximum(squares - (self.sums / self.n_steps) ** 2, 0))
 
     @property
@@ -109,9 +115,8 @@ class EventProblem:
         )
 
 
-def powers(design: sparse.csc_array, exponent: int) -> sparse.csc_array:
-    """Each entry to a power. Unlike `power`, this does not sort the entries first."""
-    values = design.data * design.data if exponent == 2 else design.data * design.data * design.data
+def with_entries(design: sparse.csc_array, values: Array) -> sparse.csc_array:
+    """Other values in the same places. SciPy's own arithmetic would sort the entries first."""
     return sparse.csc_array((values, design.indices, design.indptr), design.shape)
 
 
@@ -146,7 +151,7 @@ def solve(
 
 def _newton(problem: EventProblem, thresholds: Array, fit: EventFit, tol: float, max_iter: int) -> EventFit:
     n_fixed = len(fit.fixed_coef)
-    columns = np.hstack([problem.fixed, problem.design.toarray()])
+    rows = problem.design.tocsr()
     weights, thresholds = np.r_[fit.fixed_coef, fit.coef], np.r_[np.zeros(n_fixed), thresholds]
     lower, upper = (
         np.r_[np.full(n_fixed, free), np.full(len(fit.coef), bound)]
@@ -159,15 +164,16 @@ def _newton(problem: EventProblem, thresholds: Array, fit: EventFit, tol: float,
     penalty = Penalty(np.arange(len(weights) + 1), thresholds, lower, upper)
 
     def objective(weights: Array) -> tuple[float, Array]:
-        eta = columns @ weights
+        eta = problem.fixed @ weights[:n_fixed] + problem.design @ weights[n_fixed:]
         return problem.loss(EventFit(*np.split(weights, [n_fixed])), eta) + thresholds @ np.abs(weights), eta
 
     (value, eta), status = objective(weights), "iteration limit"
-    for _ in range(max_iter):
-        rooted = columns * np.sqrt(problem.derivatives(eta)[1])[:, None]
-        hessian = rooted.T @ rooted
-        information = np.maximum(hessian.diagonal(), 1e-12)
-        np.fill_diagonal(hessian, information * (1 + _RIDGE))
+    gain = np.inf
+    for iteration in range(max_iter):
+        if gain > _SMALL_GAIN or iteration % _STEPS_PER_HESSIAN == 0:
+            hessian = weighted_gram(problem.fixed, rows, problem.derivatives(eta)[1])
+            information = np.maximum(hessian.diagonal(), 1e-12)
+            np.fill_diagonal(hessian, information * (1 + _RIDGE))
         goal, errors = np.clip(weights - origin, lower, upper), 1 / np.sqrt(information)
         minimise(hessian, np.concatenate(problem.gradient(eta)), goal, penalty, 0.1 * tol / errors, 100)
         step = goal + origin - weights
@@ -181,5 +187,5 @@ def _newton(problem: EventProblem, thresholds: Array, fit: EventFit, tol: float,
         else:
             status = "no descent"
             break
-        weights, (value, eta) = tried, found
+        weights, gain, (value, eta) = tried, value - found[0], found
     return EventFit(weights[:n_fixed], weights[n_fixed:], status)

@@ -94,15 +94,17 @@ def _fit_target(target: int, regression: EventRegression, stretches: list[_Stret
     penalty, objective, others = np.nan, np.nan, np.zeros(1)
     if regression.varies(target):
         (problem, steps), factors = regression.problem(target), regression.factors(target)
+        start = None
         if model._tunes_penalty:
             spreads = problem.spreads
             factors = np.where(spreads > 0, factors * np.where(spreads > 0, spreads, 1), np.inf)
-            penalty = _best_score(problem, steps, factors, stretches) * problem.score_unit / n_steps
+            score, start = _best_score(problem, steps, factors, stretches)
+            penalty = score * problem.score_unit / n_steps
         else:
             penalty = 0.1 / np.sqrt(n_steps) if model.penalty == "paper" else float(model.penalty)
         allowed = np.isfinite(factors)
         thresholds = np.where(allowed, n_steps * penalty * np.where(allowed, factors, 0), np.inf)
-        fit = solve(problem, thresholds, **model._stopping)
+        fit = solve(problem, thresholds, start, **model._stopping)
         objective = (
             problem.for_fitting.loss(fit) + thresholds[allowed] @ np.abs(fit.coef[allowed])
         ) / n_steps
@@ -133,8 +135,10 @@ def _fit_target(target: int, regression: EventRegression, stretches: list[_Stret
     return {name: np.array([value]) for name, value in one.items()} | edges
 
 
-def _best_score(problem: EventProblem, steps: Array, factors: Array, stretches: list[_Stretch]) -> float:
-    """The z of `tuning.GRID` with the least held-out loss. A weak prior settles a flat curve, as there."""
+def _best_score(
+    problem: EventProblem, steps: Array, factors: Array, stretches: list[_Stretch]
+) -> tuple[float, EventFit | None]:
+    """The z of `tuning.GRID` with the least held-out loss, and the last fold's fit with it."""
     universal = np.sqrt(2 * np.log(max(np.isfinite(factors).sum(), 2)))
     needed, folds = (problem.counts > 0) | (not problem.additive), []
     for before, after in pairwise(stretches):
@@ -146,14 +150,15 @@ def _best_score(problem: EventProblem, steps: Array, factors: Array, stretches: 
             )
             folds.append((trained, tested))
     if not folds:
-        return float(universal)
+        return float(universal), None
     search = GridSearch.start(patience=_PATIENCE, margin=tuning._CLEARLY_WORSE_NATS)
-    fits = [trained.flat() for trained, _ in folds]
+    fits, path = [trained.flat() for trained, _ in folds], []
     for step, score in enumerate(tuning.GRID):
-        loss = np.log(score / universal) ** 2
+        loss = np.log(score / universal) ** 2  # a weak prior, which settles a flat curve
         for index, (trained, tested) in enumerate(folds):
             fits[index] = solve(trained, score * trained.score_unit * factors, fits[index], _ROUGH)
             loss += tested.loss(fits[index])
+        path.append(fits[-1])
         if not search.record(step, loss, may_stop=score < universal):
             break
-    return float(tuning.GRID[search.best_step[0]])
+    return float(tuning.GRID[search.best_step[0]]), path[search.best_step[0]]

@@ -3,30 +3,31 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import sparse
 
 from glarp_dask._core.types import Array
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.models.core.network.discovery import EdgeOptions, passing_edges
 from glarp_dask.models.glarp.defaults import few_dominate
-from glarp_dask.models.glarp.events.regression import EventRegression
+from glarp_dask.models.glarp.events.regression import EventRegression, in_blocks
 from glarp_dask.models.glarp.options import GLARPOptions
-from glarp_dask.models.glarp.parameters import GLARPParameters
 from glarp_dask.solvers.edges.evidence import event_shares
 from glarp_dask.solvers.edges.score_tests import FOUND, Findings
 from glarp_dask.solvers.events.attribution import expected_causes
-from glarp_dask.solvers.events.problem import EventFit
-from glarp_dask.solvers.events.score_tests import ColumnTests, examine_columns, scores_at_fit
+from glarp_dask.solvers.events.score_tests import ColumnTests, examine_columns, scores_net_of_activity
 
 
-def evidence_from_events(fit: GLARPParameters, data: xr.DataArray) -> Array:
-    """What `event_evidence` gives for a log of people, and else what `pair_evidence` does."""
-    regression, stored = EventRegression.of(fit.model, data), fit._dataset
-    blocks, shared = regression.blocks, share(regression)
-    if not fit._of_people:
-        return np.concatenate(map_blocks(_pair_evidence, blocks, shared, label="Scoring"))
-    fitted = share((np.c_[stored["intercept"].values, stored["input_coef"].values], fit._weights))
-    return np.concatenate(map_blocks(_people_evidence, blocks, shared, fitted, label="Scoring"))
+def evidence_from_events(model: GLARPOptions, data: xr.DataArray) -> Array:
+    """What `event_evidence` gives for a log of people, and else what `pair_evidence` does.
+
+    People answer each other, so a pair's credit is here the sum over both directions.
+    """
+    regression = EventRegression.of(model, data)
+    shared, function = share(regression), _mean_scores if model.people else _pair_evidence
+    found = np.concatenate(map_blocks(function, regression.blocks, shared, label="Scoring"))
+    if not model.people:
+        return found
+    credit = np.concatenate(map_blocks(_credit, in_blocks(np.arange(found.shape[1])), shared))
+    return np.stack([found, (credit + credit.T)[regression.layout.targets]], axis=-1)
 
 
 def causes_from_events(model: GLARPOptions, data: xr.DataArray) -> Array:
@@ -70,23 +71,21 @@ def _pair_evidence(targets: Array, regression: EventRegression) -> Array:
     return np.array(rows)
 
 
-def _people_evidence(
-    targets: Array, regression: EventRegression, fitted: tuple[Array, sparse.csr_array]
-) -> Array:
-    usual, rows = regression.sums.sum() / np.count_nonzero(regression.used), []
-    for target in targets:
-        z = np.full(len(regression.sums), np.nan)
+def _mean_scores(targets: Array, regression: EventRegression) -> Array:
+    z = np.full((len(targets), len(regression.sums)), np.nan)
+    for row, target in enumerate(targets):
         if regression.varies(target):
-            fit = EventFit(fitted[0][target], fitted[1][[target]].toarray()[0])
-            z = scores_at_fit(regression.problem(target)[0], fit)
-        z = np.where(np.isfinite(regression.factors(target)), z, np.nan).reshape(
-            -1, regression.counts.shape[0]
-        )
-        design = regression.design.at(regression.events(target)[0])
-        credit = (event_shares(design.sum(axis=1), usual) @ design).reshape(z.shape).sum(axis=0)
-        mean = np.where(np.isfinite(z).any(axis=0), np.nan_to_num(z).mean(axis=0), np.nan)
-        rows.append(np.c_[mean, credit])
-    return np.array(rows)
+            scores = scores_net_of_activity(regression.problem(target)[0], regression.source, target)
+            z[row] = np.where(np.isfinite(regression.factors(target)), scores, np.nan)
+    z = regression.by_pair(z)
+    return np.where(np.isfinite(z).any(axis=1), np.nan_to_num(z).mean(axis=1), np.nan)
+
+
+def _credit(targets: Array, regression: EventRegression) -> Array:
+    usual = regression.sums.sum() / np.count_nonzero(regression.used)
+    designs = (regression.design.at(regression.events(target)[0]) for target in targets)
+    credit = [event_shares(design.sum(axis=1), usual) @ design for design in designs]
+    return regression.by_pair(np.array(credit)).sum(axis=1)
 
 
 def _causes(targets: Array, regression: EventRegression) -> Array:
@@ -96,7 +95,7 @@ def _causes(targets: Array, regression: EventRegression) -> Array:
         if regression.varies(target):
             design = regression.design.at(steps)[:, allowed]
             caused[row, allowed] = expected_causes(design, counts, regression.sums[allowed], n_steps)
-    return caused.reshape(len(targets), -1, regression.counts.shape[0]).sum(axis=1)
+    return regression.by_pair(caused).sum(axis=1)
 
 
 def _examine(targets: Array, regression: EventRegression, options: EdgeOptions) -> list[Findings]:

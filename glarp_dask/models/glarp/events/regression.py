@@ -57,6 +57,10 @@ def counts_for_event_path(model: GLARPOptions, data: xr.DataArray) -> sparse.csr
     return counts if exact_and_unpooled or counts.nnz <= _DENSEST * data.size else None
 
 
+def in_blocks(series: Array) -> list[Array]:
+    return [series[part] for part in cut(len(series), -(-len(series) // _MOST_BLOCKS))]
+
+
 @dataclass(frozen=True)
 class EventRegression:
     """What the workers hold. `used` (time) marks the steps that are fitted, and `sums` is over those."""
@@ -100,13 +104,16 @@ class EventRegression:
     @property
     def blocks(self) -> list[Array]:
         """The targets of each task."""
-        targets = self.layout.targets
-        return [targets[part] for part in cut(len(targets), -(-len(targets) // _MOST_BLOCKS))]
+        return in_blocks(self.layout.targets)
 
     @property
     def source(self) -> Array:
         """(column): the series that it belongs to."""
         return np.arange(len(self.sums)) % self.counts.shape[0]
+
+    def by_pair(self, values: Array) -> Array:
+        """(target, term, source) from (target, column)."""
+        return values.reshape(len(values), -1, self.counts.shape[0])
 
     def factors(self, target: int) -> Array:
         """(column): the factor on its penalty, which is infinite where there may be no edge."""
