@@ -14,6 +14,7 @@ NAMES = (
     "extremes_speed",
     "classical_speed",
     "edge_tests",
+    "events",
     "same_step",
     "forecasts",
     "reading_tables",

@@ -84,10 +84,12 @@ def test_the_solver_agrees_with_a_general_optimiser_on_all_steps(additive, effec
     np.testing.assert_allclose(np.r_[fit.fixed_coef, fit.coef], best.x, atol=1e-4)
 
 
-def test_a_sample_of_the_empty_steps_gives_nearly_the_weights_of_all():
+def test_a_sample_of_the_empty_steps_moves_no_weight_by_a_standard_error():
     exact, sampled = (solve(regression(False, 1.5, draws=draws)[0], np.zeros(6)) for draws in (20_000, 4000))
-    np.testing.assert_allclose(sampled.coef[:3], exact.coef[:3], atol=0.2)
-    assert sampled.fixed_coef == pytest.approx(exact.fixed_coef, abs=0.05)
+    columns = np.c_[np.ones(20_000), regression(False, 1.5)[1]]
+    mean = np.exp(columns @ np.r_[exact.fixed_coef, exact.coef])
+    errors = np.sqrt(np.linalg.inv(columns.T * mean @ columns).diagonal())
+    assert (np.abs(np.r_[sampled.fixed_coef - exact.fixed_coef, sampled.coef - exact.coef]) < errors).all()
 
 
 @pytest.mark.parametrize(("additive", "effect"), [(True, 0.2), (False, 1.5)])

@@ -21,6 +21,8 @@ class Correlogram(NamedTuple):
     pairs: Array
     by_chance: Array
     """The pairs that independent series with steady rates would have."""
+    burst_size: Array
+    """How many events of a series come together within each delay, beyond chance; at least 1."""
 
     @classmethod
     def of(cls, times: Array, codes: Array, tick: float) -> "Correlogram":
@@ -31,10 +33,12 @@ class Correlogram(NamedTuple):
         # Halfway between ticks, so that a coarse clock puts as many pairs in a range as its length says.
         edges = tick * (np.r_[0, 2.0 ** np.arange(n_delays)] + 0.5)
         # On one long axis with the series far apart, only a series' own events are near each other.
-        within = _pairs_within(np.sort(times), edges) - _pairs_within(times + 4 * span * codes, edges)
+        own = np.diff(_pairs_within(times + 4 * span * codes, edges))
+        between = np.diff(_pairs_within(np.sort(times), edges)) - own
         sizes = np.bincount(codes).astype(float)
         chance = np.diff(edges / span - (edges / span) ** 2 / 2)
-        return cls(edges, np.diff(within), (sizes.sum() ** 2 - sizes @ sizes) * chance)
+        burst_size = np.maximum(1 + 2 * np.cumsum(own - sizes @ sizes * chance) / len(times), 1)
+        return cls(edges, between, (sizes.sum() ** 2 - sizes @ sizes) * chance, burst_size)
 
     @property
     def clustering(self) -> float:
@@ -50,11 +54,14 @@ class Correlogram(NamedTuple):
         best, found = 0.0, None
         for end in range(1, len(self.pairs) - 1):
             sides = slice(max(end - 2, 0), end), slice(end, end + 2)
-            pairs, chance = (np.array([each[side].sum() for side in sides]) for each in self[1:])
+            pairs, chance = (
+                np.array([each[side].sum() for side in sides]) for each in (self.pairs, self.by_chance)
+            )
             if not chance.all():
                 return None
             change = abs(pairs[0] / chance[0] - pairs[1] / chance[1])
             error = np.sqrt((pairs.max() + 1) / chance[pairs.argmax()] * (1 / chance).sum())
+            error *= self.burst_size[end - 1]  # two bursts that meet by chance make many pairs at once
             if change < _PAST_THE_PEAK * best:
                 break
             # One more pair than was seen is no evidence, however few chance would give.

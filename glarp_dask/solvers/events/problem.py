@@ -165,7 +165,9 @@ def _newton(problem: EventProblem, thresholds: Array, fit: EventFit, tol: float,
 
     def objective(weights: Array) -> tuple[float, Array]:
         eta = problem.fixed @ weights[:n_fixed] + problem.design @ weights[n_fixed:]
-        return problem.loss(EventFit(*np.split(weights, [n_fixed])), eta) + thresholds @ np.abs(weights), eta
+        return problem.loss(EventFit(weights[:n_fixed], weights[n_fixed:]), eta) + thresholds @ np.abs(
+            weights
+        ), eta
 
     (value, eta), status = objective(weights), "iteration limit"
     gain = np.inf

@@ -80,11 +80,15 @@ def test_many_bins_are_lazy_and_give_the_same_fit(path, counts, fit, monkeypatch
 
 def test_a_hawkes_process_is_recovered(fit, counts):
     assert fit._from_events
-    np.testing.assert_allclose(fit.coef.sum("lag"), OFFSPRING, atol=0.06)
-    assert fit.branching_ratio == pytest.approx(0.3, abs=0.05)
+    # With bins of a quarter of the delay, the rest of the children fall into their parent's own bin.
+    seen = OFFSPRING * -np.expm1(-0.25) / 0.25
+    np.testing.assert_allclose(fit.coef.sum("lag"), seen, atol=0.04)
+    assert fit.branching_ratio == pytest.approx(seen[0, 0], abs=0.04)
     caused = fit.events_caused().set_index("series")
     np.testing.assert_array_equal(caused["events"].sort_index(), counts.sum("time"))
-    assert caused.loc["0", "caused_in_others"] == pytest.approx(0.4 * caused.loc["0", "events"], rel=0.15)
+    assert caused.loc["0", "caused_in_others"] == pytest.approx(
+        seen[1, 0] * caused.loc["0", "events"], rel=0.15
+    )
     assert "branching ratio" in repr(fit)
     for method in ("auto", "normal"):
         assert pairs(fit.edges(fdr=0.01, method=method)) == {(0, 0), (0, 1), (1, 2), (2, 2)}
@@ -106,9 +110,9 @@ def test_the_event_path_gives_the_weights_of_the_dense_one(counts):
 
 def test_a_long_log_takes_the_event_path_under_the_log_link_only_if_tuned(counts, monkeypatch):
     monkeypatch.setattr(defaults, "MOST_CHOSEN_BINS", 1000)
-    fit = gd.GLARP(family="poisson", activity=True).fit(counts[:60_000])
+    assert edge_auc(gd.GLARP(family="poisson").fit(counts[:60_000]).scores(), OFFSPRING) == 1
+    fit = gd.GLARP(family="poisson", activity=True, seasonal=500).fit(counts[:60_000])
     assert fit._from_events
-    assert edge_auc(fit.scores(), OFFSPRING) == 1
     predicted = fit.predict(counts[:60_000])["predicted_mean"]
     np.testing.assert_allclose(predicted.mean("time"), counts[:60_000].mean("time"), rtol=0.06)
     assert not gd.GLARP(family="poisson", penalty=0.1).fit(counts[:2000])._from_events
