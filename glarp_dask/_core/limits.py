@@ -15,6 +15,9 @@ MAX_YAML_VALUES = 500_000
 MOST_CHOSEN_BINS, MOST_CHOSEN_CELLS = 300_000, 200_000_000
 MOST_FINE_BINS, MOST_FINE_CELLS = 10_000_000, 5_000_000_000
 
+LEAST_MEAN = 1e-10
+"""Of a count under the additive link, so that its logarithm exists."""
+
 _UNCHECKED_BYTES = 2**24
 
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from glarp_dask._core.limits import LEAST_MEAN
 from glarp_dask._core.types import Array
-from glarp_dask.families.base import LEAST_MEAN, CountFamily, Family, Values, floats
+from glarp_dask.families.base import CountFamily, Family, Values, floats
 
 
 @dataclass(frozen=True)

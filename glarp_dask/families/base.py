@@ -10,9 +10,6 @@ from glarp_dask._core.types import Array
 
 Values = Array | float
 
-LEAST_MEAN = 1e-10
-"""Of a count under the additive link, so that its logarithm exists."""
-
 
 class Family(ABC):
     """The distribution of an observation x, given its linear predictor η and a dispersion.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from glarp_dask._core.limits import LEAST_MEAN
 from glarp_dask._core.types import Array
-from glarp_dask.families.base import LEAST_MEAN
 from glarp_dask.families.elementary import exp, log, log1p, ordered
 
 

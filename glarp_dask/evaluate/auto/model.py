@@ -66,7 +66,7 @@ class Auto(Model[AutoFit | AutoGraphFit]):
             return super().fit(data, start=start)
         if start is not None:
             warn("Auto cannot go on from an earlier fit, so it starts afresh.")
-        return choose_graph(as_series(data), self.prepare)
+        return choose_graph(as_series(data), tuple(self.prepare))
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
         found = survey(data)

@@ -61,9 +61,8 @@ def _examine(
         problem = replace(problem, offset=None, inputs=None)
     if (curves := regression.layout.terms.curves) is not None:  # empty slots for products are no columns
         real = np.r_[np.ones(N_SMOOTH * len(curves.centre), bool), curves.partners.ravel() >= 0]
-        problem = replace(
-            problem, weights=np.where(np.resize(real, problem.design.n_columns), problem.weights, np.inf)
-        )
+        real = np.resize(real, problem.design.n_columns)
+        problem = replace(problem, weights=np.where(real, np.asarray(problem.weights), np.inf))
     if drivers is not None:
         inputs = drivers if problem.inputs is None else np.vstack([problem.inputs, drivers])
         responses = np.where(np.isfinite(drivers).all(axis=0), problem.responses, np.nan)

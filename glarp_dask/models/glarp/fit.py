@@ -293,8 +293,8 @@ class GLARPFit(GLARPParameters):
         estimates = share((self._estimates, self._hidden_part(work, data, causal=causal)))
         return map_blocks(at_fit, work.blocks, work.regression, estimates, function, *shared)
 
-    def _work(self, data: xr.DataArray, **cutting: int) -> Work:
-        return set_up(self.model, data, self._dataset, **cutting)
+    def _work(self, data: xr.DataArray) -> Work:
+        return set_up(self.model, data, self._dataset)
 
     def _facts(self) -> dict[str, str]:
         model, terms = self.model, self._terms

@@ -54,17 +54,13 @@ class Questions:
 
     def edges_of(self, columns: list[int]) -> Array:
         """The numbers of the hypotheses that these columns are part of."""
-        second = [] if self.second_hypothesis is None else self.second_hypothesis[columns]
+        second = np.zeros(0) if self.second_hypothesis is None else self.second_hypothesis[columns]
         return np.setdiff1d(np.r_[self.hypothesis[columns], second].astype(int), -1)
 
     def columns_of(self, number: int, allowed: Array) -> list[int]:
         """Those of a hypothesis that are `allowed` (P), with its source's own first."""
-        products = (
-            []
-            if self.second_hypothesis is None
-            else np.flatnonzero(allowed & (self.second_hypothesis == number))
-        )
-        return [*np.flatnonzero(allowed & (self.hypothesis == number)).tolist(), *map(int, products)]
+        owners = [each for each in (self.hypothesis, self.second_hypothesis) if each is not None]
+        return [int(column) for owner in owners for column in np.flatnonzero(allowed & (owner == number))]
 
 
 class Findings(NamedTuple):

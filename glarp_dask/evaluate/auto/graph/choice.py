@@ -147,7 +147,7 @@ def _try_same_step(trials: _Trials) -> None:
             return
         linked = lagged._dataset.assign(lagged._same_step_variables(lagged._training_data()))
     name = f"{trials.leader} with same-step links"
-    trials.fits[name] = replace(lagged, model=lagged.model._replace(same_step=True), _dataset=linked)
+    trials.fits[name] = type(lagged)(lagged.model._replace(same_step=True), linked, lagged._training)
     trials.lead(name, f"the residuals are correlated (p = {p_value:.1g})")
 
 

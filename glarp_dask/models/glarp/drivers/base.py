@@ -19,7 +19,7 @@ from glarp_dask.models.glarp.estimation.pooling import (
     evenly_by_level,
     with_background,
 )
-from glarp_dask.models.glarp.estimation.work import Work
+from glarp_dask.models.glarp.estimation.work import Work, set_up
 from glarp_dask.models.glarp.fit import GLARPFit, HiddenPart
 
 ROUGH_GAIN = 2e-4
@@ -111,8 +111,8 @@ class DriverFit(GLARPFit):
         """(factor, row) over `data`."""
         raise NotImplementedError
 
-    def _work(self, data: xr.DataArray, **cutting: int) -> Work:
-        return super()._work(data, narrowest=BLOCK_WIDTH)
+    def _work(self, data: xr.DataArray) -> Work:
+        return set_up(self.model, data, self._dataset, narrowest=BLOCK_WIDTH)
 
     def _facts(self) -> dict[str, str]:
         count, impact = self._dataset.sizes["factor"], np.abs(self.hidden_impact.to_series())

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from glarp_dask._core.limits import LEAST_MEAN
 from glarp_dask._core.types import Array
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.families.additive import Additive
-from glarp_dask.families.base import LEAST_MEAN, varies
+from glarp_dask.families.base import varies
 from glarp_dask.models.core.folds import fold_ends
 from glarp_dask.models.core.screening import unfitted_status
 from glarp_dask.models.glarp.background.block import TargetBlock

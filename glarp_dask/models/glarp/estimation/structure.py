@@ -112,12 +112,12 @@ def _selected(block: SeriesBlock, regression: Regression, targets: Array) -> lis
         problem = replace(problem, dispersion=tuning.scale(problem, True).problem.dispersion)
     x, design = problem.responses, problem.design
     rows = np.flatnonzero(varies(x, 1) & (np.isfinite(x).sum(axis=1) >= FEWEST_ROWS + problem.n_inputs))
-    allowed = np.broadcast_to(np.isfinite(problem.weights), (len(x), design.n_columns))[rows]
+    allowed = np.broadcast_to(np.isfinite(np.asarray(problem.weights)), (len(x), design.n_columns))[rows]
     own = [
         [int(target)] if open_[target] else [] for target, open_ in zip(targets[rows], allowed, strict=True)
     ]
     starts = [
-        Refit.flat(TargetRows(problem, row)).on(columns) for row, columns in zip(rows, own, strict=True)
+        Refit.flat(TargetRows(problem, int(row))).on(columns) for row, columns in zip(rows, own, strict=True)
     ]
     return [found.fit for found in select_predictors(design, starts, allowed)] if starts else []
 

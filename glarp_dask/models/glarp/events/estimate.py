@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from glarp_dask._core.limits import LEAST_MEAN
 from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import map_blocks, share
-from glarp_dask.families.additive import LEAST_MEAN
 from glarp_dask.models.core.folds import fold_ends
 from glarp_dask.models.core.lags import last_values
 from glarp_dask.models.core.network.fit import network_dataset
