@@ -52,7 +52,7 @@ def assert_sketch_keeps_its_promise(design, rows):
 
 @pytest.mark.parametrize(("lags", "n_rows"), [(1, 200), (3, 198), (2, 101)])
 def test_the_integer_product_is_within_its_bound(monkeypatch, lags, n_rows):
-    monkeypatch.setattr(int16_product, "pays", lambda *_: True)
+    monkeypatch.setattr(int16_product, "is_faster", lambda *_: True)
     rng = np.random.default_rng(0)
     features = rng.standard_cauchy((20, 201)) * np.logspace(-8, 8, 20)[:, None]
     features[3], features[4] = 0, 1e6 + rng.normal(size=201)
