@@ -50,7 +50,7 @@ def test_filter_equals_the_kalman_filter(expansion):
 
 
 def test_refitted_states_are_standard_and_their_divergence_is_exact(expansion):
-    chain, belief, _, root, divergence = refit_chain(smooth_states(CHAIN, *expansion, FIRST), FIRST, True)
+    chain, belief, _, root, divergence, _ = refit_chain(smooth_states(CHAIN, *expansion, FIRST), FIRST, True)
     second = belief.means.T @ belief.means / STEPS + belief.covariances.mean(axis=0)
     np.testing.assert_allclose(second, np.eye(COUNT), atol=1e-12)
     whiten = np.kron(np.eye(STEPS), np.linalg.inv(root))
@@ -58,3 +58,41 @@ def test_refitted_states_are_standard_and_their_divergence_is_exact(expansion):
     ratio = precision @ whiten @ dense_posterior(*expansion)[1] @ whiten.T
     wanted = (np.trace(ratio) + mean @ precision @ mean - len(mean) - np.linalg.slogdet(ratio)[1]) / 2
     assert divergence == pytest.approx(wanted, abs=1e-3)
+
+
+def test_two_lags_and_pushes_equal_dense_conditioning():
+    """The dense path is z_{−1}, z_0, …, with each value once; the smoother's states hold each twice."""
+    rng, first = np.random.default_rng(1), np.arange(STEPS) == 0
+    weights, pushes = rng.normal(0, 0.3, (COUNT, COUNT, 2)), rng.standard_normal((STEPS, COUNT))
+    slope, information = step_sums(*rng.random((2, 5, STEPS)), rng.standard_normal((5, 2 * COUNT)))
+
+    def precision_of(weights, noise):
+        later = np.diag(np.arange(STEPS + 1) > 1)
+        steps = sum(np.kron(later @ np.eye(STEPS + 1, k=-1 - lag), weights[..., lag]) for lag in (0, 1))
+        differences = np.eye(len(steps)) - steps
+        weighted = differences.T @ np.linalg.inv(block_diag(np.eye(2 * COUNT), *[noise] * (STEPS - 1)))
+        return weighted @ differences, weighted
+
+    places = [(t + 1 - lag) * COUNT + k for t in range(STEPS) for k in range(COUNT) for lag in (0, 1)]
+    states = np.eye((STEPS + 1) * COUNT)[places]
+    precision, weighted = precision_of(weights, CHAIN.noise)
+    covariance = np.linalg.inv(precision + states.T @ block_diag(*information) @ states)
+    mean = covariance @ (
+        weighted @ np.r_[np.zeros(2 * COUNT), pushes[:-1].ravel()] - states.T @ slope.ravel()
+    )
+    chain = Chain.with_lags(weights.reshape(COUNT, -1), CHAIN.noise)
+    found = smooth_states(chain, 0 * slope, slope, information, first, np.kron(pushes, [1, 0]))
+    np.testing.assert_allclose(found.belief.means.ravel(), states @ mean)
+    np.testing.assert_allclose(found.belief.covariances[5], (states @ covariance @ states.T)[20:24, 20:24])
+    assert found.log_volume == pytest.approx(np.linalg.slogdet(covariance)[1])
+
+    new = refit_chain(found, first, False, 2, pushes)
+    whiten = np.kron(np.eye(STEPS + 1), np.linalg.inv(new.root[::2, ::2]))
+    precision, weighted = precision_of(
+        new.chain.transition[::2].reshape(COUNT, COUNT, 2), new.chain.noise[::2, ::2]
+    )
+    pushed = np.r_[np.zeros(2 * COUNT), (pushes[:-1] @ new.input_weights[::2].T).ravel()]
+    error = whiten @ mean - np.linalg.solve(precision, weighted @ pushed)
+    ratio = precision @ whiten @ covariance @ whiten.T
+    wanted = (np.trace(ratio) + error @ precision @ error - len(error) - np.linalg.slogdet(ratio)[1]) / 2
+    assert new.divergence == pytest.approx(wanted, abs=1e-3)

@@ -1,11 +1,15 @@
 """Whether a GLARP's feedback can run away. Only with additive noise does the spectral radius settle that."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.types import Array
+from glarp_dask.models.core.forecasts import Future
 from glarp_dask.models.core.network.stability import Stability, linear_stability, spectral_radius
 from glarp_dask.models.glarp.covariates import Covariates
 from glarp_dask.models.glarp.parameters import GLARPParameters
@@ -16,8 +20,13 @@ _FAR = 1000  # times the size of the values that were seen
 _STEPS, _MOST_PATHS, _CELLS = 1000, 20, 5_000_000
 
 
-def feedback_stability(fit: GLARPParameters) -> Stability:
-    """Inputs and hidden states come from outside and stay in bounds, so only the feedback is judged."""
+def feedback_stability(
+    fit: GLARPParameters, loop_radius: Callable[[sparse.csr_array, Array], float] | None = None
+) -> Stability:
+    """Inputs and hidden states come from outside and stay in bounds, so only the feedback is judged.
+
+    If the series act back on the states, `loop_radius` takes the place of `spectral_radius`.
+    """
     stored = fit._dataset
     if len(unfitted := np.setdiff1d(stored["edge_source"].values, fit._targets)):
         raise InputError(
@@ -26,7 +35,9 @@ def feedback_stability(fit: GLARPParameters) -> Stability:
         )
     recursion = replace(fit._recursion, weights=fit._feedback_weights)
     if recursion.is_linear:
-        return linear_stability(spectral_radius(recursion.weights, recursion.terms.kernels))
+        return linear_stability((loop_radius or spectral_radius)(recursion.weights, recursion.terms.kernels))
+    if loop_radius:
+        return _by_simulation(recursion, fit, driven=True)
     verdict = _proof(recursion) or _by_simulation(recursion, fit)
     return replace(verdict, log10_mixing_steps=log10_mixing_steps(fit))
 
@@ -62,7 +73,7 @@ def _proof(recursion: Recursion) -> Stability | None:
     return Stability(True, True, reason, radius) if radius < 1 else None
 
 
-def _by_simulation(recursion: Recursion, fit: GLARPParameters) -> Stability:
+def _by_simulation(recursion: Recursion, fit: GLARPParameters, *, driven: bool = False) -> Stability:
     """Run paths from the series' typical values, and see whether any reaches the cap on η."""
     stored, n_series = fit._dataset, fit._dataset.sizes["series"]
     paths = int(np.clip(_CELLS // (_STEPS * n_series), 1, _MOST_PATHS))
@@ -72,7 +83,9 @@ def _by_simulation(recursion: Recursion, fit: GLARPParameters) -> Stability:
     if recursion.family.has_units:  # it has no cap of its own
         size = np.abs(stored["highest"].values) + np.abs(stored["typical"].values) + recursion.dispersion
         recursion = replace(recursion, ceiling=np.fmin(_FAR * size, recursion.ceiling))
-    share = recursion.run(covariates, past, fit._memory(None), paths, np.random.default_rng(0)).capped_share
+    rng = np.random.default_rng(0)
+    drive = fit._drive(Future(pd.RangeIndex(_STEPS), None, paths, 0), rng) if driven else None
+    share = recursion.run(covariates, past, fit._memory(None), paths, rng, drive).capped_share
     reason = f"{round(share * paths)} of {paths} paths of {_STEPS:,} steps ran away"
     if (
         share == 0

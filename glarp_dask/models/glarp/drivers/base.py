@@ -105,7 +105,12 @@ class DriverFit(GLARPFit):
         if not self._dataset.sizes["factor"]:
             return None
         ridge = None if causal else self._dataset["loading_ridge"].values
-        return HiddenPart(self._dataset["loadings"].values, self._drivers_of(work, data, causal), ridge)
+        return HiddenPart(self._loadings, self._drivers_of(work, data, causal), ridge)
+
+    @property
+    def _loadings(self) -> Array:
+        """(series, factor): the weights of all that `_drivers_of` gives."""
+        return self._dataset["loadings"].values
 
     def _drivers_of(self, work: Work, data: xr.DataArray, causal: bool) -> Array:
         """(factor, row) over `data`."""

@@ -9,18 +9,20 @@ from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.rounds import iterate
 from glarp_dask.engine.svd import block_svd, column_signs
-from glarp_dask.engine.tasks import hold, share
+from glarp_dask.engine.tasks import hold, map_blocks, share
 from glarp_dask.models.core.convergence import em_outcome
 from glarp_dask.models.core.records import pack, unpack
 from glarp_dask.models.glarp.drivers.base import ROUGH_GAIN
 from glarp_dask.models.glarp.drivers.panel import Panel
 from glarp_dask.models.glarp.drivers.targets import BlockProblem, TargetFits, derivatives
+from glarp_dask.models.glarp.hidden.feedback import Feedback, acting_terms, with_more_terms
 from glarp_dask.models.glarp.hidden.states import States, limit_step
 from glarp_dask.solvers.lasso.design import Design
 from glarp_dask.solvers.statespace.laplace import Belief, Chain, refit_chain, smooth_states, turned
 
 MOST_FACTORS = 10
 _ROUGH_ROUNDS = 30
+_FEEDBACK_SEARCHES = 3
 _DISPERSION_EVERY = 3
 _FIRST_VARIANCE = 0.1
 _CLIPPED_RESIDUAL = 3.0
@@ -33,10 +35,11 @@ class HiddenEstimate(NamedTuple):
     rows: TargetFits
     belief: Belief
     chain: Chain
+    feedback: Feedback
     loop: State
 
 
-def first_estimate(panel: Panel, first: Array, wanted: int | None) -> HiddenEstimate:
+def first_estimate(panel: Panel, first: Array, wanted: int | None, lags: int) -> HiddenEstimate:
     """A rough fit with the `wanted` number of factors, or with as many as the data ask for.
 
     Factors are added while the residuals share more than noise would and each lowers the BIC.
@@ -44,44 +47,71 @@ def first_estimate(panel: Panel, first: Array, wanted: int | None) -> HiddenEsti
     without edges find slow drivers, which false edges hide. Those of the residuals find the others.
     """
     most = (
-        min(MOST_FACTORS, panel.n_targets // 3, int(panel.empty.n_used.max()) // 10)
+        min(MOST_FACTORS, panel.n_targets // (2 + lags), int(panel.empty.n_used.max()) // (10 * lags))
         if wanted is None
         else wanted
     )
     nothing = np.zeros((panel.n_rows, 0))
-    best = _pilot(panel, first, panel.empty, nothing)
+    best = _pilot(panel, first, lags, panel.empty, nothing)
     if not most:
         return best
     if wanted:
         starts = [(rows, _components(panel, rows, nothing, wanted)[1]) for rows in (panel.empty, best.rows)]
-        return min((_pilot(panel, first, *start) for start in starts), key=_criterion)
+        return min((_pilot(panel, first, lags, *start) for start in starts), key=_criterion)
     slow = None
     for count in range(1, most + 1):
         largest, leftover = _components(panel, best.rows, best.belief.means, 1)
         if largest < _noise_edge(best.rows):
             break
         slow = _components(panel, panel.empty, nothing, most)[1] if slow is None else slow
-        starts = [(panel.empty, slow[:, :count]), (best.rows, np.hstack([best.belief.means, leftover]))]
-        tries = (_pilot(panel, first, *start) for start in starts)
+        one_more = np.hstack([best.belief.means[:, ::lags], leftover])
+        starts = [(panel.empty, slow[:, :count]), (best.rows, one_more)]
+        tries = (_pilot(panel, first, lags, *start) for start in starts)
         if not (larger := next((each for each in tries if _criterion(each) < _criterion(best)), None)):
             break
         best = larger
     return best
 
 
+def with_feedback(panel: Panel, first: Array, lags: int, found: HiddenEstimate) -> HiddenEstimate:
+    """A rough fit in which those series act back that foretell the drivers' shocks.
+
+    States that are inferred without a series' effect show only a part of it, so the search is repeated.
+    """
+    for _ in range(_FEEDBACK_SEARCHES):
+        means, known = found.belief.means, found.feedback
+        expected = means @ found.chain.transition.T + _acting(panel, known) @ known.weights.T
+        shocks = (np.roll(means, -1, axis=0) - expected)[:, ::lags]
+        arguments = (known, means, shocks, ~np.roll(first, -1))
+        (more,) = map_blocks(with_more_terms, [panel.work.regression], *arguments)
+        if len(more.columns) == len(known.columns):
+            break
+        start = found._replace(feedback=more)
+        found = run(panel, first, lags, start, ROUGH_GAIN, _ROUGH_ROUNDS, calibrate=True)
+    return found
+
+
 def run(
-    panel: Panel, first: Array, start: HiddenEstimate, gain: float, max_iter: int, *, calibrate: bool = False
+    panel: Panel,
+    first: Array,
+    lags: int,
+    start: HiddenEstimate,
+    gain: float,
+    max_iter: int,
+    *,
+    calibrate: bool = False,
 ) -> HiddenEstimate:
     """Rounds of one pass each: the M-step, whose task also gives the sums for a Newton step of the E-step.
 
     The objective is the negative evidence bound plus the sparse penalty, for each row. Alternating between
     edges and states converges slowly, so the states have momentum, which is reset when the objective rises.
     """
-    model = panel.model
+    model, acting = panel.model, _acting(panel, start.feedback)
     every = _DISPERSION_EVERY if model._alternates_dispersion else 1
 
     def step(state: State) -> State:
-        (rows, belief, chain, _), thorough = _from_state(state), (state["iteration"] + 1) % every == 0
+        rows, belief, chain, feedback, _ = _from_state(state)
+        thorough = (state["iteration"] + 1) % every == 0
         drivers = States(belief, model._fits_dispersion and thorough)
         rows, (slope, information, expected, lasso) = panel.refit(rows, drivers, calibrate=calibrate)
         bound = expected + state["divergence"]
@@ -91,12 +121,17 @@ def run(
         # The momentum halves whenever the objective rises again, or it could keep a cycle going.
         momentum = streak / (streak + 3) / 2.0 ** max(int(np.sum(np.diff(trace) > 0)) - 1, 0)
         if belief.means.size:
-            posterior = smooth_states(chain, belief.means, slope, information, first)
+            posterior = smooth_states(
+                chain, belief.means, slope, information, first, acting @ feedback.weights.T
+            )
             scales = (model._family, rows.loadings, rows.dispersion)
             means = limit_step(belief.means, posterior.belief.means, *scales)
             ahead = means + momentum * (means - state.get("last_means", means))
             posterior = posterior._replace(belief=posterior.belief._replace(means=ahead))
-            chain, belief, shift, root, divergence = refit_chain(posterior, first, model.intercept is None)
+            chain, belief, shift, root, divergence, weights = refit_chain(
+                posterior, first, model.intercept is None, lags, acting
+            )
+            feedback = feedback._replace(weights=weights)
             rows = replace(
                 rows, intercept=rows.intercept + rows.loadings @ shift, loadings=rows.loadings @ root
             )
@@ -104,31 +139,47 @@ def run(
         if thorough and len(trace) > 2:
             rounds = min(max(every, 2), len(trace) - 1)
             loop |= em_outcome(trace, rounds * gain * rows.n_used.sum() / panel.n_rows, rounds=rounds)
-        return _as_state(HiddenEstimate(rows, belief, chain, loop))
+        return _as_state(HiddenEstimate(rows, belief, chain, feedback, loop))
 
     loop = {"trace": np.zeros(0), "bound": np.inf, "divergence": start.loop["divergence"], "streak": 0}
     return _from_state(iterate("EM", lambda: _as_state(start._replace(loop=loop)), step, max_iter))
 
 
-def ordered(found: HiddenEstimate) -> HiddenEstimate:
+def ordered(found: HiddenEstimate, lags: int) -> HiddenEstimate:
     """Turn the states, which are fixed only up to a rotation, so that the first tells most about the data."""
     rows = found.rows
     weighted = rows.loadings * (rows.curvature / np.sqrt(rows.noise))[:, None]
+    weighted = np.vstack([weighted[:, lag::lags] for lag in range(lags)])
     turn = np.linalg.svd(weighted, full_matrices=False)[2].T
-    turn = turn * column_signs(weighted @ turn)
+    turn = np.kron(turn * column_signs(weighted @ turn), np.eye(lags))
     chain = Chain(*(turn.T @ matrix @ turn for matrix in found.chain))
+    feedback = found.feedback._replace(weights=turn.T @ found.feedback.weights)
     return HiddenEstimate(
-        replace(rows, loadings=rows.loadings @ turn), turned(found.belief, turn.T), chain, found.loop
+        replace(rows, loadings=rows.loadings @ turn),
+        turned(found.belief, turn.T),
+        chain,
+        feedback,
+        found.loop,
     )
 
 
-def _pilot(panel: Panel, first: Array, rows: TargetFits, guesses: Array) -> HiddenEstimate:
+def _acting(panel: Panel, feedback: Feedback) -> Array:
+    """(row, k): the terms that act back."""
+    if not len(feedback.columns):
+        return np.zeros((panel.n_rows, 0))
+    return map_blocks(acting_terms, [panel.work.regression], feedback)[0]
+
+
+def _pilot(panel: Panel, first: Array, lags: int, rows: TargetFits, guesses: Array) -> HiddenEstimate:
     """A rough fit from these rows and states (row, factor), at the user's penalty or a provisional one."""
-    count = guesses.shape[1]
-    belief = Belief(guesses, np.tile(_FIRST_VARIANCE * np.eye(count), (len(guesses), 1, 1)))
+    n_factors, count = guesses.shape[1], guesses.shape[1] * lags
+    earlier = np.maximum(np.arange(len(guesses))[:, None] - np.arange(lags), 0)
+    means = guesses[earlier].transpose(0, 2, 1).reshape(len(guesses), count)
+    belief = Belief(means, np.tile(_FIRST_VARIANCE * np.eye(count), (len(guesses), 1, 1)))
     rows = replace(rows, loadings=np.pad(rows.loadings, ((0, 0), (0, count - rows.loadings.shape[1]))))
-    start = HiddenEstimate(rows, belief, Chain(np.zeros((count, count)), np.eye(count)), {"divergence": 0.0})
-    return run(panel, first, start, ROUGH_GAIN, _ROUGH_ROUNDS, calibrate=True)
+    chain = Chain.with_lags(np.zeros((n_factors, count)), np.eye(n_factors))
+    start = HiddenEstimate(rows, belief, chain, Feedback.none(count), {"divergence": 0.0})
+    return run(panel, first, lags, start, ROUGH_GAIN, _ROUGH_ROUNDS, calibrate=True)
 
 
 def _criterion(found: HiddenEstimate) -> float:
@@ -172,10 +223,13 @@ def _residuals(part: tuple[BlockProblem, TargetFits], design: Design, means: Arr
 
 
 def _as_state(found: HiddenEstimate) -> State:
-    return pack("rows", found.rows) | pack("belief", found.belief) | pack("chain", found.chain) | found.loop
+    states = pack("belief", found.belief) | pack("chain", found.chain) | pack("feedback", found.feedback)
+    return pack("rows", found.rows) | states | found.loop
 
 
 def _from_state(state: State) -> HiddenEstimate:
     loop: State = {name: state[name] for name in ("trace", "bound", "divergence", "status") if name in state}
     rows, belief = unpack("rows", TargetFits, state), unpack("belief", Belief, state)
-    return HiddenEstimate(rows, belief, unpack("chain", Chain, state), loop)
+    return HiddenEstimate(
+        rows, belief, unpack("chain", Chain, state), unpack("feedback", Feedback, state), loop
+    )
