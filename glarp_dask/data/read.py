@@ -81,6 +81,8 @@ def _format(files: list[str], reading: Reading) -> str:
 
 
 def _read_as(kind: str, files: list[str], reading: Reading) -> xr.DataArray:
+    if reading.options.segment is not None and _READERS[kind] != _TABLES and kind != "nwb":
+        raise InputError("'segment' is for tables and NWB files. Give other runs as a file each.")
     reader = _load(_READERS[kind])
     if kind not in _SPATIAL:
         return reader(files, reading)

@@ -101,6 +101,11 @@ class ReadOptions(TableOptions):
         None, description="The column naming the series in a long table or event log; several make pairs."
     )
     value: Column | None = Field(None, description="The column, or the variable of an array file, to read.")
+    segment: Column | None = Field(
+        None,
+        description="The column that names each row's trial or run, in which times may start again. For NWB, "
+        "a table of intervals, such as trials.",
+    )
     every: str | float | None = Field(
         None,
         description="The width of bins or calendar blocks: 10min, 1h, D, W, month, year, or a number. "

@@ -151,6 +151,8 @@ class Fit(Generic[ModelType]):
             "warnings": list(dict.fromkeys([*data.attrs.get("notes", ()), *notes])),
             "glarp_version": __version__,
         }
+        if "segment_time" in data.coords and data["segment_time"].dtype.kind in "iuf":
+            about["last_segment_time"] = encode_time(data["segment_time"].values[-1])
         labelled = dataset.assign(status=text_variable(dataset["status"].values)).assign_coords(
             data["series"].coords
         )

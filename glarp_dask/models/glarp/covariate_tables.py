@@ -12,6 +12,7 @@ from pydantic import BeforeValidator
 from glarp_dask._core.errors import InputError, collect_warnings, name_some
 from glarp_dask._core.options import FILE
 from glarp_dask.data.names import folded
+from glarp_dask.models.glarp.splines import TRIAL_CLOCK
 
 _DIMS = ("row", "column")
 _NO_CATEGORY = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL")  # "none" can be a category
@@ -25,6 +26,11 @@ def as_inputs(given: Any) -> xr.DataArray | None:
     frame = _inputs_frame(given)
     categories = {str(name): _categories(frame[name]) for name in _text_columns(frame)}
     return _encoded(frame, categories)
+
+
+def with_alignment(table: xr.DataArray, how: str | None) -> xr.DataArray:
+    """Inputs that are aligned by time. Those of fits from before that was done lack the attribute."""
+    return table.assign_attrs(alignment=how or "")
 
 
 def matching_inputs(given: Any, fitted: xr.DataArray) -> xr.DataArray:
@@ -42,7 +48,8 @@ def matching_inputs(given: Any, fitted: xr.DataArray) -> xr.DataArray:
         raise InputError(f"`inputs` should have the columns {name_some(names)}, but it {fault}.")
     if text := [name for name in _text_columns(frame) if name not in categories]:
         raise InputError(f"`inputs` has text in {name_some(text)}, where the fit had numbers. Give numbers.")
-    return _encoded(frame[names], categories)
+    table = _encoded(frame[names], categories)
+    return with_alignment(table, fitted.attrs["alignment"]) if "alignment" in fitted.attrs else table
 
 
 def as_exposure(given: Any) -> xr.DataArray | None:
@@ -138,12 +145,16 @@ def _encoded(frame: pd.DataFrame, categories: Mapping[str, list[str]]) -> xr.Dat
     table = _labelled(pd.DataFrame(columns, frame.index) if categories else frame)
     if np.isinf(table.values).any():
         raise InputError("`inputs` has infinite values. Make them NaN if they are missing.")
+    if frame.index.name == TRIAL_CLOCK:
+        table.attrs["clock"] = TRIAL_CLOCK
     names = [str(name) for name in frame.columns]
     return table.assign_attrs(categories=dict(categories), names=names) if categories else table
 
 
 def _inputs_frame(given: Any, as_text: Collection[str] = ()) -> pd.DataFrame:
     frame = _indexed_by_dates(_read_inputs(given, as_text) if isinstance(given, str | PathLike) else given)
+    if list(frame.columns).count(TRIAL_CLOCK) == 1 and frame.shape[1] > 1:
+        frame = frame.set_index(TRIAL_CLOCK)
     if not frame.columns.is_unique:
         raise InputError(
             f"`inputs` repeats the column {name_some(frame.columns[frame.columns.duplicated()])}."
@@ -203,6 +214,8 @@ def _read_inputs(path: str | PathLike[str], as_text: Collection[str]) -> pd.Data
     plain = _read_plainly(path, as_text)
     if plain is None:
         return _read_in_time(path, plain)
+    if TRIAL_CLOCK in plain:
+        return plain.drop(columns="", errors="ignore")
     dates = [name for name, column in plain.items() if _holds_dates(column)]
     text = [name for name in plain if name in (*_text_columns(plain), *as_text) and name not in dates]
     times = dates or [name for name in plain if name not in text and name and names_a_time(name)]

@@ -1,5 +1,6 @@
 """What enters the linear predictor besides the past: seasons, outside inputs and exposure."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,9 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.errors import InputError, log, name_some
 from glarp_dask._core.types import Array
+from glarp_dask.data.series import own_clock
 from glarp_dask.data.time.clock import describe_time, step_seconds, wall_clock
+from glarp_dask.models.glarp.alignment import aligned, alignment
+from glarp_dask.models.glarp.covariate_tables import with_alignment
+from glarp_dask.models.glarp.splines import TRIAL_CLOCK, placed_knots, spline_columns
 
 PERIOD_SECONDS = {"day": 86_400.0, "week": 7 * 86_400.0, "year": 365.2425 * 86_400}
 
@@ -54,6 +59,50 @@ def seasons(
             if 2 * order < length - 1e-9:  # at two steps a cycle, the sine is only rounding error
                 waves[f"{period} sin {order}"] = np.sin(angle)
     return waves
+
+
+def input_columns(
+    table: xr.DataArray | None, splines: Mapping[str, Any], times: pd.Index, clock: xr.DataArray
+) -> dict[str, Array]:
+    """The columns that `inputs` and `splines` add to the predictor, by name."""
+    if table is None and not splines:
+        return {}
+    values = input_values(table, times, clock)
+    names = [] if table is None else [str(name) for name in table["column"].values]
+    straight = {f"input {name}": values[name] for name in names if name not in splines}
+    return straight | (spline_columns(splines, values) if splines else {})
+
+
+def settled_inputs(
+    table: xr.DataArray | None, splines: Mapping[str, Any] | None, data: xr.DataArray
+) -> dict[str, Any]:
+    """The options `inputs` and `splines`, with what the `data` settle: the alignment and the knots."""
+    settled, times = dict[str, Any](), data.indexes["time"]
+    if table is not None:
+        how = alignment(table, times_of_inputs(table, times, data), data)
+        settled["inputs"] = table = with_alignment(table, how)
+        if how and how != "matched to the rows":
+            log.info("The inputs have another rate than the data, and are %s.", how)
+    if splines:
+        settled["splines"] = placed_knots(splines, input_values(table, times, data))
+    return settled
+
+
+def input_values(table: xr.DataArray | None, times: pd.Index, clock: xr.DataArray) -> dict[str, Array]:
+    """Each column of the inputs at `times`, and the time within a trial if that is a number."""
+    own = own_clock(clock) if TRIAL_CLOCK in clock.coords else times  # data without segments are one trial
+    values = {TRIAL_CLOCK: own.to_numpy(float)} if own.dtype.kind in "iuf" else {}
+    if table is None:
+        return values
+    times = times_of_inputs(table, times, clock)
+    columns = aligned(table, times, clock) if "alignment" in table.attrs else None
+    columns = at_times(table, times, "inputs") if columns is None else columns
+    return values | dict(zip(map(str, table["column"].values), columns, strict=True))
+
+
+def times_of_inputs(table: xr.DataArray, times: pd.Index, clock: xr.DataArray) -> pd.Index:
+    """The data's `times`, or their segments' own if the table is on that clock."""
+    return own_clock(clock) if "clock" in table.attrs and TRIAL_CLOCK in clock.coords else times
 
 
 def log_exposure(table: xr.DataArray, times: pd.Index, labels: pd.Index) -> Array:

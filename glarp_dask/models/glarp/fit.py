@@ -41,7 +41,7 @@ from glarp_dask.models.glarp.events.graph import causes_from_events, evidence_fr
 from glarp_dask.models.glarp.parameters import GLARPParameters
 from glarp_dask.models.glarp.paths import run_forward
 from glarp_dask.models.glarp.stability import feedback_stability
-from glarp_dask.models.glarp.summary import event_facts, pooling_facts, skill_facts
+from glarp_dask.models.glarp.summary import event_facts, input_facts, pooling_facts, skill_facts
 from glarp_dask.models.glarp.theory import stationary_distribution
 from glarp_dask.solvers.edges.evidence import event_evidence, event_scores, net_weights, pair_evidence
 from glarp_dask.solvers.lasso.problem import linear_predictor
@@ -309,7 +309,7 @@ class GLARPFit(GLARPParameters):
             how = f" (median, by {model.penalty})" if isinstance(model.penalty, str) else ""
             facts["penalty"] = f"{penalties.median():.3g}{how}"
         facts |= event_facts(self) | branching_facts(self)
-        return facts | pooling_facts(self) | skill_facts(self) | super()._facts()
+        return facts | input_facts(model) | pooling_facts(self) | skill_facts(self) | super()._facts()
 
 
 def at_fit(block: SeriesBlock, regression: Regression, estimates: Any, function: Any, *shared: Any) -> Any:

@@ -18,9 +18,16 @@ from glarp_dask.models.core.network.neighbours import MaxDistance, Neighbours
 from glarp_dask.models.core.network.pairs import AllowedEdges, PairTable, Targets, warn_of_doubtful_matrix
 from glarp_dask.models.core.same_step.option import SameStepModel
 from glarp_dask.models.glarp.covariate_tables import Exposure, Inputs
-from glarp_dask.models.glarp.covariates import Covariates, at_times, log_exposure, seasons
+from glarp_dask.models.glarp.covariates import (
+    Covariates,
+    input_columns,
+    log_exposure,
+    seasons,
+    settled_inputs,
+)
 from glarp_dask.models.glarp.defaults import event_defaults, for_rhythms, is_long_log
 from glarp_dask.models.glarp.seasons import calendar_rhythms
+from glarp_dask.models.glarp.splines import Splines, trial_splines
 from glarp_dask.models.glarp.terms import Kernels, Terms
 
 FamilyName = Literal[
@@ -97,7 +104,17 @@ class GLARPOptions(SameStepModel[Result]):
     exposure: Exposure = Field(
         default=None, description="What rates are proportional to: a value for each series, step or cell."
     )
-    inputs: Inputs = Field(default=None, description="Outside inputs: a table with a row for each step.")
+    inputs: Inputs = Field(
+        default=None,
+        description="Outside inputs: a table with a row for each step, or with times of its own. Rows "
+        "labelled by segment_time repeat in each trial.",
+    )
+    splines: Splines = Field(
+        default=None,
+        description="Smooth effects: the knots, or their number, for columns of the inputs or for "
+        "segment_time, as in speed=5. Default with a tuned penalty and no inputs: segment_time, if a "
+        "response repeats in each trial.",
+    )
     seasonal: Periods | None = Field(
         default=None,
         description="Periods of seasonal terms: day, week, year or numbers of steps; empty for none. "
@@ -248,9 +265,7 @@ class GLARPOptions(SameStepModel[Result]):
     def _covariates(self, times: pd.Index, labels: pd.Index, clock: xr.DataArray) -> Covariates:
         """At `times`, for the series `labels`. `clock` has the attrs of the data. Unknown values are NaN."""
         named = seasons(self.seasonal or (), self.harmonics, times, clock)
-        if self.inputs is not None:
-            names = (f"input {name}" for name in self.inputs["column"].values)
-            named |= dict(zip(names, at_times(self.inputs, times, "inputs"), strict=True))
+        named |= input_columns(self.inputs, self.splines or {}, times, clock)
         offset = np.zeros((1, 1)) if self.exposure is None else log_exposure(self.exposure, times, labels)
         return Covariates(list(named), np.reshape(list(named.values()), (len(named), len(times))), offset)
 
@@ -288,11 +303,14 @@ class GLARPOptions(SameStepModel[Result]):
             )
         if self.nonlinear:
             learnt = {name: value for name, value in learnt.items() if name not in ("activity", "bounds")}
+        if self.splines is None and self.inputs is None and self._tunes_penalty:
+            learnt |= {"splines": found} if (found := trial_splines(data)) else {}
         learnt |= self._as_people(data, learnt)
         learnt = self._left_open(learnt) | ({"harmonics": harmonics} if harmonics != self.harmonics else {})
         if said := [f"{name}={value}" for name, value in learnt.items() if value]:
             log.info("Chosen from the data: %s.", ", ".join(said))
         method = {"penalty": "cv"} if self.penalty == "auto" else {}
+        learnt |= settled_inputs(self.inputs, learnt.get("splines", self.splines), data)
         return self._replace(**self._left_open(plain) | learnt | method)
 
     def _as_people(self, data: xr.DataArray, learnt: dict[str, Any]) -> dict[str, Any]:

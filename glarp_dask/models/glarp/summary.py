@@ -3,9 +3,17 @@
 import numpy as np
 
 from glarp_dask.models.glarp.background.memories import NEIGHBOURS, OWN, TOTAL
+from glarp_dask.models.glarp.options import GLARPOptions
 from glarp_dask.models.glarp.parameters import GLARPParameters
 
 _PARTS = {OWN: "the own past", TOTAL: "the total of all series", NEIGHBOURS: "the neighbours"}
+
+
+def input_facts(model: GLARPOptions) -> dict[str, str]:
+    how = "" if model.inputs is None else model.inputs.attrs.get("alignment", "")
+    smooth = ", ".join(f"{name} ({len(knots)} knots)" for name, knots in (model.splines or {}).items())
+    facts = {"inputs": "" if how == "matched to the rows" else how, "splines": smooth}
+    return {name: fact for name, fact in facts.items() if fact}
 
 
 def pooling_facts(fit: GLARPParameters) -> dict[str, str]:

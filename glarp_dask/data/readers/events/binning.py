@@ -63,6 +63,11 @@ def from_logs(logs: list[EventLog], reading: Reading) -> xr.DataArray:
     return as_series(parts if len(parts) > 1 else parts[0])
 
 
+def bin_width(log: EventLog, reading: Reading) -> Every:
+    """The width that was asked for, or else the one that `from_logs` would choose for all the series."""
+    return _every([log], list(log.labels), reading)
+
+
 def _wanted(log: EventLog, labels: list[str]) -> Array:
     """For each code of the log, its column in the result or -1."""
     columns = {label: column for column, label in enumerate(labels)}

@@ -3,6 +3,7 @@
 from itertools import compress, filterfalse
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -10,6 +11,7 @@ from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.types import Array
 from glarp_dask.data.readers.events.log import EventLog
 from glarp_dask.data.readers.options import Reading
+from glarp_dask.data.readers.segments import segment_names, warn_of_rows_outside
 from glarp_dask.data.readers.tables.cells import label
 from glarp_dask.data.readers.tables.roles import Roles
 from glarp_dask.data.readers.tables.table import Chunk, Table
@@ -17,12 +19,15 @@ from glarp_dask.data.readers.tables.table import Chunk, Table
 PAIR = " → "
 
 
-def read_long(table: Table, roles: Roles, reading: Reading, name: str) -> EventLog:
-    """`name` labels the one series of a table that has no column of names."""
+def read_long(table: Table, roles: Roles, reading: Reading, name: str) -> tuple[EventLog, EventLog]:
+    """The rows, and if there is a column of segments, the same rows with their segments as codes.
+
+    `name` labels the one series of a table that has no column of names.
+    """
     assert roles.time is not None
-    log = EventLog(table.name)
+    log, segments = EventLog(table.name), EventLog(table.name)
     spellings: dict[str, int] = {}
-    n_nameless = 0
+    n_nameless = n_outside = 0
     for chunk in table.chunks():
         chunk = roles.time.timed(chunk)
         if not len(chunk):
@@ -36,7 +41,14 @@ def read_long(table: Table, roles: Roles, reading: Reading, name: str) -> EventL
         values = None if roles.value is None else table.column_of_numbers(chunk, roles.value)
         named = codes >= 0
         n_nameless += int(np.count_nonzero(~named))
+        if roles.segment is not None:
+            names = segment_names(chunk, roles.segment)
+            n_outside += int(np.count_nonzero(names == ""))
+            named &= names != ""
+            places, found = pd.factorize(names[named])
+            segments.add(times[named], np.array([segments.code(each) for each in found], int)[places])
         log.add(times[named], codes[named], None if values is None else values[named])
+    warn_of_rows_outside(table, n_outside)
     if not log.size:
         raise InputError(f"No row of {table.name} has both a time and a name. Check 'time' and 'series'.")
     if n_nameless:
@@ -49,7 +61,7 @@ def read_long(table: Table, roles: Roles, reading: Reading, name: str) -> EventL
         reading.remark("series from " + PAIR.join(repr(table.names[place]) for place in roles.series))
     if roles.value is not None:
         reading.remark(f"values from {table.names[roles.value]!r}")
-    return log
+    return log, segments
 
 
 def _codes(chunk: Chunk, places: list[int], log: EventLog, spellings: dict[str, int]) -> Array:

@@ -44,6 +44,7 @@ class Roles:
     is_long: bool = False
     series: list[int] = field(default_factory=list)
     value: int | None = None
+    segment: int | None = None
 
 
 def find_roles(table: Table, reading: Reading) -> Roles:
@@ -51,7 +52,10 @@ def find_roles(table: Table, reading: Reading) -> Roles:
     time = table.places(options.time, "time")
     series = table.places(options.series, "series")
     value = next(iter(table.places(options.value, "value")), None)
-    taken = {*time, *series, value}
+    segment = next(iter(table.places(options.segment, "segment")), None)
+    if segment is not None and segment in (*time, *series, value):
+        raise InputError(f"The column {table.names[segment]!r} is given as 'segment' and as something else.")
+    taken = {*time, *series, value, segment}
     for name in listed(options.drop):
         # Without a header a number could as well be an account in a log, or a row that becomes a series.
         if (table.has_header or not (series or options.transpose)) and (found := table.find(name)):
@@ -69,8 +73,8 @@ def find_roles(table: Table, reading: Reading) -> Roles:
                 f"No time column was found in {table.name}. Name it with 'time'; the columns are "
                 f"{name_some(table.names, 12)}."
             )
-        return Roles(None, others if value is None else [value], series=series)
-    roles = Roles(Times(table, time), others, bool(series), series, value)
+        return Roles(None, others if value is None else [value], series=series, segment=segment)
+    roles = Roles(Times(table, time), others, bool(series), series, value, segment)
     _settle_long(table, roles, {place: kinds[place] for place in others if place in kinds}, reading)
     if not roles.is_long and value is not None:
         roles.others = [value]
@@ -162,12 +166,15 @@ def _settle_long(table: Table, roles: Roles, kinds: dict[int, Kind], reading: Re
         n_steps = find_step(distinct)[1][-1] + 1
     except IrregularTimes:
         n_steps = np.inf
+    apart = [] if roles.segment is None else [roles.segment]  # in which a time may come again
+    moments = pd.DataFrame({"time": times} | {place: chunk.columns[place].to_pandas() for place in apart})
     if not roles.series:
+        n_moments = len(moments.drop_duplicates()) if apart else len(distinct)
         has_values = bool(numbers) or roles.value is not None
-        one_row_a_step = len(distinct) > 0.9 * len(times) and n_steps < 2 * len(times)
+        one_row_a_step = n_moments > 0.9 * len(times) and n_steps < 2 * len(times)
         candidates = [p for p in named or labels if len(pc.unique(chunk.columns[p])) > 1 or not has_values]
         if has_values and (
-            not candidates or (len(distinct) > 0.9 * len(times) and (one_row_a_step or not named))
+            not candidates or (n_moments > 0.9 * len(times) and (one_row_a_step or not named))
         ):
             return
         if not has_values and one_row_a_step and candidates and not _ACTOR.match(names[candidates[0]]):
@@ -181,10 +188,8 @@ def _settle_long(table: Table, roles: Roles, kinds: dict[int, Kind], reading: Re
         roles.series, roles.is_long = candidates[:1], True
     if roles.value is not None or options.agg == "count" or not (numbers or options.agg):
         return
-    pairs = pd.DataFrame(
-        {"time": times} | {place: chunk.columns[place].to_pandas() for place in roles.series}
-    )
-    n_series = len(pairs.drop_duplicates(roles.series)) if roles.series else 1
+    pairs = pd.DataFrame(dict(moments) | {place: chunk.columns[place].to_pandas() for place in roles.series})
+    n_series = len(pairs.drop_duplicates(roles.series + apart)) if roles.series else 1
     n_pairs = len(pairs.drop_duplicates())
     is_panel = n_pairs > 0.8 * len(times) and n_pairs >= 0.3 * n_steps * n_series
     plainly = [place for place in numbers if _VALUE.fullmatch(names.get(place, "?"))]

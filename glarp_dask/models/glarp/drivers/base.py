@@ -65,7 +65,9 @@ class DriverOptions(GLARPModel[Result]):
         # Drivers are seen in any sample of the series.
         sample = evenly_by_level(work, work.layout.sources, _MOST_COMPARED)
         part, scores = data[:, sample].compute(scheduler="synchronous"), []
-        plain = dict.fromkeys(("targets", "allowed_edges", "penalty_weights", "exposure", "inputs"))
+        plain = dict.fromkeys(
+            ("targets", "allowed_edges", "penalty_weights", "exposure", "inputs", "splines")
+        )
         for pool in (True, False):
             model = self._replace(pool=pool, penalty="ebic", prepare=(), tol=ROUGH_GAIN, **plain)
             try:

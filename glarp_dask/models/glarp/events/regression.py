@@ -48,7 +48,7 @@ def counts_for_event_path(model: GLARPOptions, data: xr.DataArray) -> sparse.csr
     if model.l1_ratio < 1 or model._must_pool or model.penalty == "ebic" or model._terms.kernels.min() < 0:
         return None
     if model.link == "additive":
-        suits = model.inputs is None and not model.seasonal and not model.activity
+        suits = model.inputs is None and not (model.seasonal or model.splines or model.activity)
     else:
         suits = model._tunes_penalty and is_long_log(data)
     if not suits or (counts := event_counts(data)) is None:

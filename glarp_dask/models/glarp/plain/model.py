@@ -60,6 +60,7 @@ class GLARP(GLARPModel[GLARPFit]):
         if (
             model.seasonal
             or model.activity
+            or model.splines
             or model._must_pool
             or model.nonlinear
             or model.inputs is not None

@@ -1,0 +1,93 @@
+"""A column that tells trials or runs apart: tables are split by it, and logs that need it are asked about."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from glarp_dask._core.errors import InputError, warn
+from glarp_dask._core.types import Array
+from glarp_dask.data.names import folded
+from glarp_dask.data.readers.options import Reading
+from glarp_dask.data.readers.tables.cells import label
+from glarp_dask.data.readers.tables.roles import Roles
+from glarp_dask.data.readers.tables.table import Chunk, Table
+
+_TRIAL = re.compile(
+    r"(trial|sweep|rep(eat|etition)?|run|episode|segment)s?([ _.]?(id|no|nr|num(ber)?|index|idx))?"
+)
+_LEAST_OVERLAP = 1.5  # the trials' spans add up to this many times the whole span
+
+
+def segment_names(chunk: Chunk, place: int) -> Array:
+    """Each row's segment as text, which is empty if it has none."""
+    coded = chunk.columns[place].dictionary_encode(null_encoding="encode")
+    names = np.array([label(cell) for cell in coded.dictionary.to_pylist()], object)
+    return names[coded.indices.to_numpy()]
+
+
+def warn_of_rows_outside(table: Table, count: int) -> None:
+    if count:
+        warn(f"{table.name}: {count:,} rows belong to no segment and were left out.")
+
+
+def ask_about_trials(table: Table, roles: Roles) -> None:
+    """Refuse a table whose times start again with each value of a column such as `trial`."""
+    named = [place for place in roles.others if _TRIAL.fullmatch(folded(table.names[place]))]
+    named = [place for place in named if place not in roles.series]
+    if not named or roles.time is None or not len(chunk := roles.time.timed(table.first, say=False)):
+        return
+    times = roles.time.as_written(chunk)
+    if isinstance(times, pd.DatetimeIndex) or (not roles.is_long and times.is_unique):
+        return
+    for place in named:
+        spans = pd.Series(times, dtype=float).groupby(segment_names(chunk, place)).agg(["min", "max"])
+        if (spans["max"] - spans["min"]).sum() > _LEAST_OVERLAP * (times.max() - times.min()):
+            name = table.names[place]
+            raise InputError(
+                f"The times of {table.name} start again with each value of {name!r}. Give segment={name!r} "
+                f"to keep these apart, or drop={name!r} to combine them."
+            )
+
+
+def split_wide(data: xr.DataArray, table: Table, roles: Roles) -> dict[str, xr.DataArray]:
+    """The rows of each segment of `data`, which is all of the wide `table`."""
+    assert roles.segment is not None
+    chunks = (roles.time.timed(chunk, say=False) if roles.time else chunk for chunk in table.chunks())
+    names = pd.Series(np.concatenate([segment_names(chunk, roles.segment) for chunk in chunks]))
+    if len(names) != data.sizes["time"]:
+        raise InputError(f"'segment' needs a row for each time, which {table.name} does not have.")
+    warn_of_rows_outside(table, int((names == "").sum()))
+    rows = names.groupby(names, sort=False).indices
+    parts = {str(name): data.isel(time=rows[name]) for name in names.unique() if name}
+    if not parts:
+        raise InputError(
+            f"The column {table.names[roles.segment]!r} of {table.name} is empty. Check 'segment'."
+        )
+    if roles.time is None:
+        return {name: part.assign_coords(time=np.arange(len(part))) for name, part in parts.items()}
+    return parts
+
+
+@contextmanager
+def as_segments(reading: Reading, **options: Any) -> Iterator[None]:
+    """Let the readers of several files join the segments, perhaps with other `options`."""
+    given = reading.options
+    reading.options = given.model_copy(update={"stack": "segments", **options})
+    try:
+        yield
+    finally:
+        reading.options = given
+        reading.remarks[:] = [remark for remark in reading.remarks if remark != "files stacked as segments"]
+
+
+def named_segments(data: xr.DataArray, names: list[str]) -> xr.DataArray:
+    """`data`, whose segments are numbered from 0, with their `names`. Whole numbers become numbers."""
+    whole = all(re.fullmatch(r"0|[1-9]\d{0,17}", name) for name in names)
+    labels = np.array(names).astype(np.int64) if whole else np.array(names, object)
+    numbers = data["segment"].values if "segment" in data.coords else np.zeros(len(data), int)
+    return data.assign_coords(segment=("time", labels[numbers]))
