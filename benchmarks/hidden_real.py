@@ -64,6 +64,11 @@ CASES: dict[str, Callable[[Path], Case]] = {
     "chickenpox": chickenpox,
     "wind": wind,
 }
+FURTHER: dict[str, dict[str, Any]] = {
+    "feedback": {"feedback": True},
+    "lags": {"driver_lags": 2},
+    "both": {"feedback": True, "driver_lags": 2},
+}
 
 
 def measure(model: Any, case: Case) -> str:
@@ -82,7 +87,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(CASES), help=", ".join(CASES))
     parser.add_argument("--family", help="Only this one.")
-    parser.add_argument("--models", nargs="+", help="Only these, of plain, convex, greedy and EM.")
+    parser.add_argument(
+        "--models",
+        nargs="+",
+        help="Only these, of plain, convex, greedy and EM, or of feedback, lags and both.",
+    )
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", gd.DataWarning)
     print("| Data | Family | Model | Drivers | Weights | Edge AUC | RMSE | Log score | CPU seconds |")
@@ -91,8 +100,10 @@ def main() -> None:
         for options in case.settings:
             if arguments.family not in (None, options["family"]):
                 continue
-            for label, model in models(**options).items():
-                if label in (arguments.models or [label]):
+            usual = models(**options)
+            further = {label: gd.HiddenGLARP(**options, **more) for label, more in FURTHER.items()}
+            for label, model in (usual | further).items():
+                if label in (arguments.models or usual):
                     print(f"| {name} | {options['family']} | {label} | {measure(model, case)} |", flush=True)
 
 
