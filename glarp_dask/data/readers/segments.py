@@ -90,4 +90,4 @@ def named_segments(data: xr.DataArray, names: list[str]) -> xr.DataArray:
     whole = all(re.fullmatch(r"0|[1-9]\d{0,17}", name) for name in names)
     labels = np.array(names).astype(np.int64) if whole else np.array(names, object)
     numbers = data["segment"].values if "segment" in data.coords else np.zeros(len(data), int)
-    return data.assign_coords(segment=("time", labels[numbers]))
+    return data.assign_coords(segment=("time", labels[numbers])).assign_attrs(trials=True)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from glarp_dask._core.errors import InputError, log, name_some
 from glarp_dask._core.types import Array
-from glarp_dask.data.series import own_clock
+from glarp_dask.data.series import own_clock, segment_starts
 from glarp_dask.data.time.clock import describe_time, step_seconds, wall_clock
 from glarp_dask.models.glarp.alignment import aligned, alignment
 from glarp_dask.models.glarp.covariate_tables import with_alignment
@@ -81,11 +81,24 @@ def settled_inputs(
     if table is not None:
         how = alignment(table, times_of_inputs(table, times, data), data)
         settled["inputs"] = table = with_alignment(table, how)
+        if how and data.attrs.get("trials") and "clock" not in table.attrs:
+            _refuse_one_trial_of_inputs(table, data)
         if how and how != "matched to the rows":
             log.info("The inputs have another rate than the data, and are %s.", how)
     if splines:
         settled["splines"] = placed_knots(splines, input_values(table, times, data))
     return settled
+
+
+def _refuse_one_trial_of_inputs(table: xr.DataArray, data: xr.DataArray) -> None:
+    """Inputs on the trials' own clock that do not say so would leave only the first trial to fit."""
+    starts = data.indexes["time"][segment_starts(data)]
+    rows = table.get_index("row")
+    if len(starts) > 2 and rows.dtype.kind in "iuf" and rows.max() < starts[2]:
+        raise InputError(
+            f"`inputs` ends before the third of {len(starts):,} trials. If it repeats in each, name its "
+            f"column or index of times {TRIAL_CLOCK!r}."
+        )
 
 
 def input_values(table: xr.DataArray | None, times: pd.Index, clock: xr.DataArray) -> dict[str, Array]:

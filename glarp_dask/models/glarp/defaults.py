@@ -7,7 +7,7 @@ import xarray as xr
 
 from glarp_dask._core.limits import MOST_CHOSEN_BINS
 from glarp_dask._core.types import Array
-from glarp_dask.data.series import as_series
+from glarp_dask.data.series import as_series, segment_starts
 from glarp_dask.data.time.clock import step_seconds
 from glarp_dask.data.time.delays import MOST_EVENTS, Correlogram
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks
@@ -16,6 +16,7 @@ from glarp_dask.models.glarp.covariates import PERIOD_SECONDS
 from glarp_dask.models.glarp.event_counts import event_counts
 
 _EVENT_MEMORY = 64
+_MEMORIES_PER_TRIAL = 8
 _FEWEST_DAYS_OF_PEOPLE = 3
 _DELAYS_REMEMBERED, _SHORTEST_MEMORY, _LONGEST_MEMORY = 8, 16, 1024
 _CLUSTERED = 2.0  # above this, most coincidences are not chance
@@ -82,6 +83,8 @@ def few_dominate(totals: Array) -> bool:
 
 
 def _memory(data: xr.DataArray, most: int) -> dict[str, Any]:
+    if data.attrs.get("trials"):  # the first lags of each trial cannot be fitted
+        most = min(most, max(len(data) // int(segment_starts(data).sum()) // _MEMORIES_PER_TRIAL, 1))
     lags = int(np.clip(len(data) // 100, 1, most))
     return {"lags": lags} | ({"kernels": "exponential"} if lags > 3 else {})
 

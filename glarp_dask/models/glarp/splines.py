@@ -57,7 +57,7 @@ Splines = Annotated[Any, BeforeValidator(_as_splines)]
 
 def placed_knots(splines: Mapping[str, Knots], values: Mapping[str, Array]) -> dict[str, Knots]:
     """Each number of knots as that many quantiles of the `values` of the same name."""
-    placed = {}
+    placed: dict[str, Knots] = {}
     for name, knots in splines.items():
         known = _values_of(name, values)
         known = known[np.isfinite(known)]
@@ -76,7 +76,7 @@ def spline_columns(splines: Mapping[str, Any], values: Mapping[str, Array]) -> d
     """
     from scipy.interpolate import BSpline
 
-    columns = {}
+    columns: dict[str, Array] = {}
     for name, knots in splines.items():
         points = np.clip(_values_of(name, values), knots[0], knots[-1])
         basis = BSpline(np.pad(knots, 3, "edge"), np.eye(len(knots) + 2), 3)(points)

@@ -64,6 +64,27 @@ def test_only_the_connection_is_left(spikes, options):
     assert ("0", "1") in found and len(found) <= 2
 
 
+def test_the_default_memory_leaves_most_of_each_trial_to_fit(spikes):
+    assert gd.GLARP(family="poisson")._settled(spikes).lags == N_BINS // 8
+
+
+def test_a_stimulus_of_one_trial_must_name_its_clock(spikes):
+    with pytest.raises(gd.InputError, match="segment_time"):
+        gd.GLARP(family="poisson", inputs=pd.Series(stimulus(FINE), FINE)).fit(spikes)
+
+
+def test_the_command_line_takes_trials_a_stimulus_and_splines(glarp, tmp_path):
+    spike_log(0).to_csv(log := tmp_path / "spikes.csv", index=False)
+    pd.DataFrame({"segment_time": FINE, "light": stimulus(FINE)}).to_csv(light := tmp_path / "light.csv")
+    options = ["--segment", "trial", "--every", "10ms", "--family", "poisson", "--penalty", "0.01"]
+    options += ["--inputs", str(light), "--splines", "light=4", "-o", str(tmp_path / "fit.zarr")]
+    status, _, error = glarp("fit", "glarp", str(log), *options)
+    assert status == 0, error
+    fit = gd.load(tmp_path / "fit.zarr")
+    assert "averaged into the bins" in repr(fit) and "spline 5 of light" in fit.input_coef["input"]
+    assert pairs(fit) == {("0", "1")}
+
+
 def test_forecasts_go_on_within_the_trial(spikes, tmp_path):
     fit = gd.GLARP(family="poisson", lags=1, penalty=0.01, splines={"segment_time": 20}).fit(spikes[:-75])
     fit.save(tmp_path / "fit.zarr")

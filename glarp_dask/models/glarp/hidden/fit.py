@@ -125,10 +125,10 @@ class HiddenGLARPFit(DriverFit):
         if not self.n_factors:
             return super()._predictor_beside_noise(work, data)
         seen = self._seen(work)
-        means, covariances = self._infer(seen, data, causal=False)[0]
+        means, covariances = self._infer(work, seen, data, causal=False)[0]
         shocks = np.random.default_rng(0).standard_normal((*means.shape, 1))
         drivers = means + (np.linalg.cholesky(covariances) @ shocks)[..., 0]
-        return np.concatenate(map_blocks(_known_part, seen)) + self.loadings.values @ drivers.T
+        return np.concatenate(map_blocks(_known_part, seen)) + self._loadings[self._targets] @ drivers.T
 
     def _drive(self, future: Future, rng: np.random.Generator) -> Drive | None:
         if not self.n_factors:
