@@ -83,6 +83,9 @@ def _by_simulation(recursion: Recursion, fit: GLARPParameters, *, driven: bool =
     if recursion.family.has_units:  # it has no cap of its own
         size = np.abs(stored["highest"].values) + np.abs(stored["typical"].values) + recursion.dispersion
         recursion = replace(recursion, ceiling=np.fmin(_FAR * size, recursion.ceiling))
+    elif driven:  # in so many steps, drivers that are stable pass the cap of forecasts too
+        higher = np.fmin(recursion.ceiling + np.log(_FAR), recursion.family.max_eta)
+        recursion = replace(recursion, ceiling=higher)
     rng = np.random.default_rng(0)
     drive = fit._drive(Future(pd.RangeIndex(_STEPS), None, paths, 0), rng) if driven else None
     share = recursion.run(covariates, past, fit._memory(None), paths, rng, drive).capped_share

@@ -72,3 +72,10 @@ def test_the_options_do_no_harm_without_drivers():
     data = gd.simulate("hidden", n_series=12, n_steps=200, n_factors=0, driver_lags=2).data
     fit = gd.HiddenGLARP(family="poisson", driver_lags=2, feedback=True, penalty=0.1).fit(data)
     assert fit.feedback.shape == (1, 0, 12) and np.isfinite(fit.forecast(2).predicted_mean).all()
+
+
+def test_a_loop_that_feeds_itself_is_unstable():
+    truth = gd.simulate("hidden", n_series=20, n_steps=10, parents=0, feedback=0.3).truth
+    assert truth.stability().stable
+    stirring = truth._dataset.assign(feedback_weight=-truth._dataset["feedback_weight"])
+    assert not type(truth)(truth.model, stirring).stability().stable
