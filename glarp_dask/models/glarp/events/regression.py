@@ -25,6 +25,7 @@ from glarp_dask.solvers.events.problem import EventProblem
 
 _DENSEST = 0.1
 _FEWEST_DRAWS = 10_000
+_MOST_ADDITIVE_DRAWS = 20_000  # they give only variances, which more events make no harder to estimate
 _DRAWS_PER_EVENT = 4  # under the log link, the sample then adds about a quarter to a weight's variance
 _MOST_BLOCKS = 32
 
@@ -132,10 +133,13 @@ class EventRegression:
         """The target's problem, and the step of each of its rows. The sample depends on the data alone."""
         model, (steps, counts) = self.layout.model, self.events(target)
         additive = model.link == "additive"
-        size = max(len(steps) * (1 if additive else _DRAWS_PER_EVENT), _FEWEST_DRAWS)
+        wanted = min(len(steps), _MOST_ADDITIVE_DRAWS) if additive else _DRAWS_PER_EVENT * len(steps)
         rng = np.random.default_rng(len(steps))
-        empty, rows, stands_for = self.design.sample(target, steps, self.used, size, rng)
-        design = sparse.vstack([self.design.at(steps), rows], format="csr").tocsc()
+        empty, rows, stands_for = self.design.sample(
+            target, steps, self.used, max(wanted, _FEWEST_DRAWS), rng
+        )
+        rows = sparse.vstack([self.design.at(steps), rows], format="csr")
+        design = rows.tocsc()
         stands_for, steps = np.r_[np.ones(len(steps)), stands_for], np.r_[steps, empty]
         fixed = np.c_[np.ones(len(steps)), self.layout.covariates.columns[:, steps].T]
         if model.activity:
