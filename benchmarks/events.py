@@ -1,6 +1,6 @@
 """Graphs of event logs at their own time scale: `python -m benchmarks.events [NAME...]`.
 
-For the part `peer`, set GLARP_TICK_PYTHON to a Python that has tick and numpydoc.
+For the part `peer`, set GLARP_TICK_PYTHON to a Python that has tick, numpydoc and six.
 """
 
 import os
@@ -181,7 +181,7 @@ def large() -> None:
 def peer() -> None:
     """tick's fit to the spikes of `large`. It is told the true kernel, and neither tunes nor tests."""
     if not (python := os.environ.get("GLARP_TICK_PYTHON")):
-        print("Skipped the peer: set GLARP_TICK_PYTHON to a Python that has tick and numpydoc.")
+        print("Skipped the peer: set GLARP_TICK_PYTHON to a Python that has tick, numpydoc and six.")
         return
     spikes, offspring = _many_spikes()
     with tempfile.TemporaryDirectory() as folder:
