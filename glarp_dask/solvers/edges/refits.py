@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from glarp_dask._core.types import Array
+from glarp_dask.families.additive import Additive
 from glarp_dask.families.base import varies
 from glarp_dask.solvers.lasso.problem import RowProblem
 
 _JITTER = 1e-10  # lets collinear regressors through
 _SETTLED = 1e-2  # squared standard errors; tests and estimates take one more step themselves
+_NEARLY_ZERO = 0.01  # of the usual mean
 _ROWS_IN_CACHE = 2048
 _MOST_STEPS, _MOST_HALVINGS = 30, 30
 
@@ -140,7 +142,10 @@ class Refit:
     @cached_property
     def noise(self) -> float:
         """Pearson's dispersion."""
-        return float(self.df_correction * (self.residuals @ self.residuals) / self.weights.sum())
+        weights = self.weights
+        if isinstance(self.target.family, Additive):  # the weight of a mean at 0 would swamp all the others
+            weights = weights[self._eta >= min(_NEARLY_ZERO * np.median(self._eta), self._eta.max())]
+        return float(self.df_correction * (self.residuals @ self.residuals) / weights.sum())
 
     @cached_property
     def _eta(self) -> Array:

@@ -64,6 +64,13 @@ def test_only_the_connection_is_left(spikes, options):
     assert ("0", "1") in found and len(found) <= 2
 
 
+def test_additive_means_that_reach_zero_make_no_edges(tmp_path):
+    """In this draw, the tests' unpenalised refits take a mean to 0 at a step or two."""
+    spike_log(9).to_csv(tmp_path / "spikes.csv", index=False)
+    data = gd.read(tmp_path / "spikes.csv", segment="trial", every="10ms")
+    assert pairs(gd.GLARP(family="poisson", link="additive", pool=False).fit(data)) == {("0", "1")}
+
+
 def test_the_default_memory_leaves_most_of_each_trial_to_fit(spikes):
     assert gd.GLARP(family="poisson")._settled(spikes).lags == N_BINS // 8
 
