@@ -61,6 +61,7 @@ def test_the_prior_of_a_source_changes_the_order_only_where_there_are_hubs(hubs)
         np.testing.assert_array_equal(with_hubs(z, between).argsort(axis=None), z.argsort(axis=None))
 
 
+@pytest.mark.slow
 def test_the_command_line_lists_reports_and_exports_the_tested_edges(glarp, tmp_path):
     gd.simulate("glarp", n_series=6, n_steps=600).data.to_pandas().to_csv(tmp_path / "counts.csv")
     store = tmp_path / "graph.zarr"
@@ -91,3 +92,11 @@ def test_public_benchmarks(real_data, name, least):
         edge_auc(gd.Auto(goal="graph").fit(data).scores(), truth) for data, truth in SETS[name][0](real_data)
     ]
     assert np.mean(found) >= least
+
+
+def test_a_long_record_is_chosen_on_its_end_and_fitted_whole():
+    data, _ = gd.simulate("glarp", family="gaussian", n_series=4, n_steps=6000, seed=1)
+    fit = gd.Auto(goal="graph").fit(data)
+    assert fit.candidates.query("chosen")["note"].item() == "chosen on the last 5,000 steps"
+    whole = gd.GLARP(family="gaussian", lags=fit.model.lags, pool=False).fit(data)
+    np.testing.assert_array_equal(fit.coef, whole.coef)

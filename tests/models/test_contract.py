@@ -31,7 +31,13 @@ TAKE_COUNTS = {"rate"}
 NAMES = list("abcde")
 BAND = (0.05, 0.95)
 
-every_model = pytest.mark.parametrize("name", MODELS)
+
+def _marked(names):
+    """Auto fits many models each time."""
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name == "auto")) for name in names]
+
+
+every_model = pytest.mark.parametrize("name", _marked(MODELS))
 every_network = pytest.mark.parametrize(
     "name", [name for name in MODELS if issubclass(model_class(name)._result, NetworkFit)]
 )
@@ -113,7 +119,7 @@ def test_values_too_large_or_small_to_square_get_a_message(name):
         usual_fit(name).predict(spiked)
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name not in TAKE_COUNTS])
+@pytest.mark.parametrize("name", _marked(name for name in MODELS if name not in TAKE_COUNTS))
 @pytest.mark.parametrize(("unit", "dtype"), [(1e30, "f4"), (1e-30, "f4"), (1e33, "f8"), (1e-35, "f8")])
 def test_large_and_small_units_are_fitted(name, unit, dtype):
     forecast = ahead(model(name).fit((sample(name) * unit).astype(dtype)))

@@ -61,6 +61,7 @@ def test_scores_rank_pairs_that_the_lasso_left_out():
 
 
 @pytest.mark.parametrize(("name", "lasso_var"), [("chickenpox", 21.4), ("tweets", 6.78)])
+@pytest.mark.slow
 def test_counts_are_forecast_better_than_by_a_lasso_var(real_data, name, lasso_var):
     data, lags = count_tables(real_data)[name]
     assert held_out_deviance(gd.GLARP(family="poisson", lags=lags), data) < lasso_var

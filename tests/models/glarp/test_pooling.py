@@ -49,6 +49,7 @@ def test_the_folds_choose_pooling_where_it_helps_and_the_summary_says_what_is_sh
     assert log_score(gd.GLARP(family="negative_binomial"), panel) < alone - 0.01
 
 
+@pytest.mark.slow
 def test_series_with_nothing_in_common_are_not_pooled_and_lose_little_if_they_are():
     data, truth = gd.simulate("glarp", n_series=20, n_steps=1000)
     assert gd.GLARP(family="poisson").fit(data).input_coef.size == 0
@@ -108,6 +109,7 @@ def test_forecasts_predictions_and_stored_fits_agree(panel, options, tmp_path):
         pytest.param({"family": "com_poisson"}, lambda counts: counts.clip(upper=6), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_every_family_gains_by_pooling(options, change):
     data = change(districts(30, 160))
     assert log_score(gd.GLARP(pool=True, **options), data) < log_score(gd.GLARP(pool=False, **options), data)

@@ -175,6 +175,7 @@ def test_a_stored_fit_forecasts_alike(two_states, tmp_path):
     ],
 )
 @pytest.mark.parametrize("rotation", ["varimax", "none"])
+@pytest.mark.slow
 def test_awkward_data_give_finite_fits(two_states, change, rotation):
     data = change(two_states(60, 5))
     fit = gd.LDS(

@@ -1,10 +1,9 @@
 """Counts that are too many to hold: only the events are kept, and a task fills its own block."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import sparse
 
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
@@ -12,9 +11,14 @@ from glarp_dask.data.lazy import lazy_blocks
 from glarp_dask.data.readers.events.log import EventLog
 from glarp_dask.data.time.bins import Bins
 
+if TYPE_CHECKING:
+    from scipy import sparse
+
 
 def lazy_counts(log: EventLog, bins: Bins, columns: Array, n_series: int) -> tuple[Any, Array]:
     """A (time, series) Dask array, and the bins that have events. `columns` has each code's series, or −1."""
+    from scipy import sparse  # a small log should not wait for this import
+
     require_memory(40 * log.size, "keeping the events", "Give a longer 'every', or split the log.")
     steps, series = [], []
     for rows in log:
@@ -28,7 +32,7 @@ def lazy_counts(log: EventLog, bins: Bins, columns: Array, n_series: int) -> tup
     return values, np.flatnonzero(np.bincount(counts.indices))
 
 
-def _filled(counts: sparse.csc_array) -> Array:
+def _filled(counts: "sparse.csc_array") -> Array:
     values = np.zeros(counts.shape, counts.dtype)
     entries = counts.tocoo()
     values[entries.row, entries.col] = entries.data

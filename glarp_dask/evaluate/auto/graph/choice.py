@@ -22,12 +22,13 @@ from glarp_dask.models.glarp.plain.model import GLARP
 
 _SKEWED = 1.0
 _CURVED_SHARE = 0.05  # of the targets
+_LEAST_GAIN = 0.01  # in held-out RMSE; less is within the noise of the folds
 _FEWEST_FOR_DRIVERS = 12  # among fewer series, a driver cannot be told from their edges
 _BEYOND_NOISE = 2.0  # times the largest eigenvalue of noise, which links between pairs can double
 _BROAD = 0.2  # the share of the series that a factor must reach, as a participation ratio
 _SLOW_DRIVER = 0.5  # the least autocorrelation at which a driver makes false lagged edges
 _SAME_STEP_LEVEL = 0.01
-_CELLS_LOOKED_AT = 400_000
+_CELLS_LOOKED_AT, _STEPS_LOOKED_AT = 400_000, 5000
 
 
 class _Trials:
@@ -58,6 +59,14 @@ class _Trials:
     def lead(self, name: str, reason: str) -> None:
         self.leader, self.notes[name] = name, reason
 
+    def on_all_steps(self, data: xr.DataArray, options: dict[str, Any]) -> None:
+        """Fit the leader's lags and curves to `data`, of which the trials so far saw only the end."""
+        chosen, name = self.best.model, f"{self.leader} on all steps"
+        with collect_warnings(quiet=True):
+            self.fits[name] = GLARP(lags=chosen.lags, nonlinear=chosen.nonlinear, **options).fit(data)
+        self.lead(name, f"chosen on the last {len(self.data):,} steps")
+        self.data = data
+
     def result(self) -> AutoGraphFit:
         rows = [
             {
@@ -86,8 +95,13 @@ def choose_graph(data: xr.DataArray, prepare: tuple[str, ...]) -> AutoGraphFit:
             "between them, or read the scan by regions with `atlas`."
         )
     options = _basic_options(found, prepare)
+    # In a very long record of measurements every lag and curve stands out, however little it adds.
+    if shortened := options["family"] == "gaussian" and len(data) > _STEPS_LOOKED_AT:
+        trials.data = data[-_STEPS_LOOKED_AT:]
     trials.run("linear", GLARP(lags="auto", **options))
     _try_curves(trials, options)
+    if shortened:
+        trials.on_all_steps(data, options)
     # A cause that all share makes the residuals of any two series correlate, without a link between them.
     if _shares_a_factor(trials.best):
         _try_drivers(trials)
@@ -116,12 +130,17 @@ def _try_curves(trials: _Trials, options: dict[str, Any]) -> None:
     curved = trials.run("nonlinear", GLARP(lags="auto", nonlinear=True, **options))
     if curved is None:
         return
-    rival: GLARPFit | None = linear
-    if curved.model.lags != linear.model.lags:
-        rival = trials.run(f"linear, lags={curved.model.lags}", GLARP(lags=curved.model.lags, **options))
     # Deep linear lags can mimic a curve, through sources that do not act. So the same lags are compared.
-    if rival and np.nansum(_log_errors(rival) - _log_errors(curved)) > 0:
+    name = "linear" if curved.model.lags == linear.model.lags else f"linear, lags={curved.model.lags}"
+    rival = trials.fits.get(name) or trials.run(name, GLARP(lags=curved.model.lags, **options))
+    if rival and _gains(curved, rival):
         trials.lead("nonlinear", "curves or products stand out, and lower the held-out error")
+    elif rival and rival.model._lags < linear.model._lags and not _gains(linear, rival):
+        trials.lead(name, "neither curves nor deeper lags lower the held-out error by 1%")
+
+
+def _gains(fit: GLARPFit, simpler: GLARPFit) -> bool:
+    return bool(pd.Series(_log_errors(simpler) - _log_errors(fit)).mean() / 2 > _LEAST_GAIN)
 
 
 def _try_drivers(trials: _Trials) -> None:

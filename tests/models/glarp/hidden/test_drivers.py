@@ -62,6 +62,7 @@ def test_without_drivers_none_are_found(model):
 
 @both
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_every_family(model, family):
     options = {"family": family} | ({"trials": 5} if family == "binomial" else {})
     data, truth = gd.simulate("hidden", n_series=12, n_steps=250, strength=0.8, **options)
