@@ -109,14 +109,16 @@ def river() -> None:
         while lower not in gauges:
             lower = below[lower]
         true.add(frozenset((gauge, lower)))
-    settings: list[dict[str, Any]] = [{}, {"lags": 3, "prepare": ["log"]}]
-    for options in settings:
-        edges = gd.GLARP(family="gaussian", same_step=True, **options).fit(data).edges(0.05)
+    models = {
+        "defaults": gd.GLARP(family="gaussian", same_step=True),
+        "3 lags of logs": gd.GLARP(family="gaussian", same_step=True, lags=3, prepare=["log"]),
+        "Auto": gd.Auto(goal="graph"),
+    }
+    for label, model in models.items():
+        edges = model.fit(data).edges(0.05)
         for name, which in {"the same day": "lag == 0", "any lag": "source != target"}.items():
             pairs = set(map(frozenset, edges.query(which)[["source", "target"]].to_numpy()))
-            print(
-                f"{options or 'defaults'}, {name}: {len(pairs & true)} of {len(true)} in {len(pairs)} pairs"
-            )
+            print(f"{label}, {name}: {len(pairs & true)} of {len(true)} in {len(pairs)} pairs")
 
 
 def graphs() -> None:
