@@ -42,7 +42,8 @@ def test_mypy_knows_the_public_names(tmp_path):
     types = re.findall(r'Revealed type is "(.*)"', said)
     assert len(types) == 1 + len(gd.__all__) + len(MODELS), said
     assert all(found.startswith(("def ", "Overload")) for found in types[1 : -len(MODELS)]), said
-    fits = [found.rpartition(".")[2] for found in types[-len(MODELS) :]]
-    assert fits == [model_class(name)._result.__name__ for name in MODELS]
+    fits = [re.sub(r"[\w.]*\.", "", found) for found in types[-len(MODELS) :]]
+    expected = {name: model_class(name)._result.__name__ for name in MODELS}
+    assert dict(zip(MODELS, fits, strict=True)) == expected | {"auto": "AutoFit | AutoGraphFit"}
     errors = re.findall(r"error: .*\[(.*)\]", said)
     assert errors == ["call-arg", "arg-type", "attr-defined"], said

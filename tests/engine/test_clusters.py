@@ -15,6 +15,7 @@ from distributed import Security
 import glarp_dask as gd
 from glarp_dask.cli import shared
 from glarp_dask.data.store.datasets import write_data
+from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.clusters import connect as clusters
 from glarp_dask.engine.clusters.connect import connect, local_cluster
 from glarp_dask.engine.clusters.specs import read_spec
@@ -124,16 +125,21 @@ def test_large_data_in_memory_reach_workers_by_the_disk(
 ):
     gd.read(counts).to_pandas().to_csv("counts.csv")
     monkeypatch.setattr(shared, "_LARGEST_SENT_BYTES", 0)
-    monkeypatch.setattr(Remote, "share", lambda *_: pytest.fail("data were sent in the graph"))
+    sent, share = [], Remote.share
+    monkeypatch.setattr(Remote, "share", lambda self, value: sent.append(type(value)) or share(self, value))
     spec = cluster_file("scheduler", address=_shared_cluster.scheduler_address, shared_folder="shared")
     words = ("counts.csv", "--time", "time", "-o", "fit.zarr", "--family", "poisson", "--cluster", spec)
     assert glarp("fit", "glarp", *words)[0] == 0
+    assert SeriesBlock not in sent, "data were sent in the graph"
     assert Path("shared").is_dir()
     assert not list(Path("shared").rglob("*.zarr"))
     assert_fitted_as_here(counts)
     assert gd.load("fit.zarr")._original_data().attrs["source"]["paths"] == [
         str(Path("counts.csv").resolve())
     ]
+    monkeypatch.setattr(shared, "_LARGEST_SENT_BYTES", 10**9)
+    assert glarp("fit", "glarp", *[word if word != "fit.zarr" else "small.zarr" for word in words])[0] == 0
+    assert SeriesBlock in sent, "small data do go in the graph"
 
 
 def test_only_long_abandoned_partial_stores_are_swept(tmp_path):

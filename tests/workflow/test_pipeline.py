@@ -114,7 +114,7 @@ def test_fuzzed_files_give_a_pipeline_or_an_input_error(study):
 
 
 SMALLER = {
-    "quickstart": {"read: collegemsg": "read: collegemsg\n    options: {top: 8, every: 12h}"},
+    "quickstart": {"read: collegemsg": "read: collegemsg\n    options: {top: 20, every: 1h}"},
     "fmri_retest": {
         "n_series: 1000, n_steps: 400": "n_series: 343, n_steps: 160",
         "n_states: 4": "n_states: 2",

@@ -112,8 +112,8 @@ class GLARPOptions(SameStepModel[Result]):
     splines: Splines = Field(
         default=None,
         description="Smooth effects: the knots, or their number, for columns of the inputs or for "
-        "segment_time, as in speed=5. Default with a tuned penalty and no inputs: segment_time, if a "
-        "response repeats in each trial.",
+        "segment_time, as in speed=5. Default for counts with a tuned penalty and no inputs: segment_time, "
+        "if a response repeats in each trial.",
     )
     seasonal: Periods | None = Field(
         default=None,
@@ -303,7 +303,8 @@ class GLARPOptions(SameStepModel[Result]):
             )
         if self.nonlinear:
             learnt = {name: value for name, value in learnt.items() if name not in ("activity", "bounds")}
-        if self.splines is None and self.inputs is None and self._tunes_penalty:
+        # In measurements, a mean course over runs is often the network's own return to rest, and no stimulus.
+        if self.splines is None and self.inputs is None and self._tunes_penalty and self._family.discrete:
             learnt |= {"splines": found} if (found := trial_splines(data)) else {}
         learnt |= self._as_people(data, learnt)
         learnt = self._left_open(learnt) | ({"harmonics": harmonics} if harmonics != self.harmonics else {})
