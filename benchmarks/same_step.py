@@ -5,7 +5,7 @@ The part `peer` needs tigramite, in the interpreter that GLARP_TIGRAMITE_PYTHON 
 
 import time
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ import pandas as pd
 import glarp_dask as gd
 from benchmarks.arguments import chosen
 from benchmarks.edge_tests import FDR, adjusted, pcmci
+from benchmarks.graphs import SETS
 from benchmarks.real_data import danube, data_folder
 from glarp_dask._core.types import Array
 from glarp_dask.evaluate.scores import edge_auc
@@ -122,18 +123,10 @@ def river() -> None:
 
 
 def graphs() -> None:
-    def cases(pattern: str) -> list[Any]:
-        return [np.load(path) for path in sorted(data_folder().glob(pattern))]
-
-    sets = {
-        "netsim": (1, [(case["X_np"].T, case["Gref"]) for case in cases("netsim_sim3_50subj/*.npz")]),
-        "finance": (3, [(case["x"], case["truth"]) for case in cases("finance/*.npz")]),
-        "lorenz96": (1, [(case["x"], case["truth"]) for case in cases("lorenz96/*.npz")]),
-        "dream3": (1, [(list(case["x"]), case["truth"]) for case in cases("dream3/*.npz")]),
-    }
-    for name, (lags, found) in sets.items():
+    for name, lags in {"netsim": 1, "finance": 3, "lorenz96": 1, "dream3": 1}.items():
+        cases, _ = SETS[name]
         model = gd.GLARP(family="gaussian", lags=lags, same_step=True)
-        fits = [(model.fit(values), truth) for values, truth in found]
+        fits = [(model.fit(values), truth) for values, truth in cases(data_folder())]
         alone = np.mean([edge_auc(fit._scores(None), truth) for fit, truth in fits])
         both = np.mean([edge_auc(fit.scores(), truth) for fit, truth in fits])
         print(f"{name}: edge AUC {alone:.3f} from the lags alone, {both:.3f} with the same step")
