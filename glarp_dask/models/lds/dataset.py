@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from glarp_dask._core.types import Array
+from glarp_dask.models.core.subjects import run_names
 from glarp_dask.models.lds.dynamics import StateProcess, infer
 from glarp_dask.models.lds.maps import Maps, constant_term
 from glarp_dask.models.lds.noise_memory import noise_memory
@@ -59,6 +60,7 @@ def lds_dataset(
             "loadings": (("series", "state"), maps.loadings),
             "noise_variance": ("series", noise),
             "states": (("time", "state"), moments.means),
+            "observed": ("time", scan.seen),
             "baseline": (("run", "series"), scan.baseline),
             "series_variance": ("series", scan.variance * scan.usable),
             "run_subject": ("run", scan.subjects),
@@ -95,13 +97,6 @@ def labelled(dataset: xr.Dataset, data: xr.DataArray, runs: list[slice], subject
     return dataset.assign_coords(
         {name: value for name, value in clock.items() if name not in dataset.dims or name == "time"} | names
     )
-
-
-def run_names(data: xr.DataArray, runs: list[slice]) -> list[str]:
-    """The label of each segment as text, or "" for data without segments."""
-    if "segment" not in data.coords:
-        return [""]
-    return [str(label) for label in data["segment"].values[[run.start for run in runs]]]
 
 
 def in_standard_order(maps: Maps, process: StateProcess) -> tuple[Maps, StateProcess]:

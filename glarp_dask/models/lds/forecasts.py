@@ -12,8 +12,9 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_slices
 from glarp_dask.families.predictive import Predictive, Simulated
 from glarp_dask.models.core.forecasts import Future, normal
+from glarp_dask.models.core.subjects import run_names
 from glarp_dask.models.lds.baselines import Level, across_runs, follow_level
-from glarp_dask.models.lds.dataset import for_new_data, run_names
+from glarp_dask.models.lds.dataset import for_new_data
 from glarp_dask.models.lds.maps import project
 from glarp_dask.models.lds.scan import survey
 from glarp_dask.solvers.statespace.kalman import Filtered, Matrices, kalman_filter

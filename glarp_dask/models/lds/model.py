@@ -4,18 +4,17 @@ from dataclasses import replace
 from typing import Annotated, Literal, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from glarp_dask._core.errors import InputError, warn
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
-from glarp_dask.data.series import segment_slices
 from glarp_dask.models.core.model import Strength
 from glarp_dask.models.core.same_step.option import SameStepModel
 from glarp_dask.models.core.screening import warn_of_unfitted
-from glarp_dask.models.lds.dataset import in_standard_order, labelled, lds_dataset, run_names
+from glarp_dask.models.core.subjects import SUBJECTS_HELP, Subjects, subjects_of
+from glarp_dask.models.lds.dataset import in_standard_order, labelled, lds_dataset
 from glarp_dask.models.lds.em import EMResult, Problem
 from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.models.lds.scan import CentredScan, survey
@@ -57,10 +56,8 @@ class LDS(SameStepModel[LDSFit]):
     rotation: Literal["varimax", "none"] = Field(
         default="varimax", description="varimax turns the states so that each map is localised."
     )
-    subjects: Literal["segments"] | tuple[str, ...] | None = Field(
-        default=None,
-        description="Share the maps but give each subject a transition matrix: the subject of each run in "
-        "order, or segments if each run is another subject.",
+    subjects: Subjects = Field(
+        default=None, description=f"Share the maps but give each subject a transition matrix: {SUBJECTS_HELP}"
     )
     noise_memory: bool = Field(
         default=True,
@@ -75,12 +72,6 @@ class LDS(SameStepModel[LDSFit]):
 
     _result = LDSFit
 
-    @field_validator("subjects", mode="before")
-    @classmethod
-    def _as_names(cls, subjects: object) -> object:
-        listed = isinstance(subjects, list | tuple | np.ndarray | pd.Index | pd.Series)
-        return tuple(map(str, subjects)) if listed else subjects  # type: ignore[call-overload]
-
     @model_validator(mode="after")
     def _links_need_a_rotation(self) -> Self:
         if self.same_step and self.rotation == "none":
@@ -94,7 +85,7 @@ class LDS(SameStepModel[LDSFit]):
         return self._estimate(data, start._dataset)
 
     def _estimate(self, data: xr.DataArray, start: xr.Dataset | None = None) -> xr.Dataset:
-        subjects, names = self._subjects_of(data)
+        subjects, names = subjects_of(data, self.subjects)
         pairs = self._neighbour_pairs(data)
         scan = survey(data, subjects)
         self._check(scan, data)
@@ -155,18 +146,6 @@ class LDS(SameStepModel[LDSFit]):
         second = problem.run_rotated_em(first.estimate, self.max_iter - len(first.trace), self.tol)
         stopped_early = first.status != "converged" and second.status != "objective rose"
         return first.trace, second._replace(status=first.status) if stopped_early else second
-
-    def _subjects_of(self, data: xr.DataArray) -> tuple[Array, list[str]]:
-        """The number of each run's subject, and the subjects' names."""
-        runs = run_names(data, segment_slices(data))
-        labels = runs if self.subjects == "segments" else self.subjects or [""] * len(runs)
-        if len(labels) != len(runs):
-            raise InputError(
-                f"The option 'subjects' has {len(labels):,} names, but the data have {len(runs):,} runs. "
-                "Name the subject of each run, in order."
-            )
-        numbers, names = pd.factorize(pd.Index(labels))
-        return numbers, list(names)
 
     def _neighbour_pairs(self, data: xr.DataArray) -> Array | None:
         if self.smoothness == 0 or (self.smoothness == "auto" and "geometry" not in data.attrs):
