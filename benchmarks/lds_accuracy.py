@@ -103,7 +103,7 @@ def forecasts() -> None:
 def retest() -> None:
     for size in (11, "auto"):
         first, second = kirby_visits(n_states=size)
-        for distance in ("fingerprint", "operator", "maps", "correlation"):
+        for distance in ("fingerprint", "operator", "maps", "correlation", "signed_correlation"):
             matching = compare(first, retest=second, distance=distance).matching
             nearest, assigned = (
                 (matching[key] == matching["retest"]).sum() for key in ("nearest", "assigned")

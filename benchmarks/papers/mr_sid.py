@@ -72,11 +72,11 @@ def report_penalties() -> None:
 def report_retests() -> None:
     """The paper's check on two subjects, made on every two of twenty."""
     first, second = kirby_visits(n_states=11, **as_published(1e-5))
-    table, count = gd.compare(first + second).distances, len(first)
+    table, count = gd.compare(first + second, distance="signed_correlation").distances, len(first)
     pairs = [[one, one + count, other, other + count] for one, other in combinations(range(count), 2)]
     print(f"\nTable 3: of {len(pairs)} pairs of subjects, the share whose two retests are the closest of the")
     print("six pairs of scans. Chance gives 1 in 15.")
-    for name in ("correlation", "amari", "operator"):
+    for name in ("signed_correlation", "correlation", "amari", "operator"):
         square = np.full((2 * count, 2 * count), np.nan)
         square[np.triu_indices(2 * count, 1)] = table[name]
         square = np.fmin(square, square.T)

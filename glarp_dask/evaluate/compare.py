@@ -23,7 +23,9 @@ Fits = Sequence[Any] | Mapping[str, Any]
 
 
 class CompareOptions(Options):
-    distance: Literal["fingerprint", "operator", "correlation", "amari", "maps"] | None = Field(
+    distance: (
+        Literal["fingerprint", "operator", "correlation", "signed_correlation", "amari", "maps"] | None
+    ) = Field(
         default=None,
         description="The distance by which to match and cluster. Default: fingerprint, or operator for "
         "fewer than four fits.",
@@ -89,6 +91,8 @@ def compare(fits: Fits, *, retest: Fits | None = None, **options: Any) -> Compar
     table = pd.DataFrame([systems.between(*pair) for pair in zip(left, right, strict=True)])
     table = table.assign(**{name: np.clip(1 - matrix[left, right], 0, 2) for name, matrix in alike.items()})
     distance = chosen.distance or list(alike)[-1]
+    if distance != "signed_correlation":  # a column on request, so that tables keep their released form
+        table = table.drop(columns="signed_correlation", errors="ignore")
     if distance not in table or not np.isfinite(table[distance]).all():
         usable = name_some(table.columns[np.isfinite(table).all()])
         raise InputError(

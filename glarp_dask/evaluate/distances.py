@@ -15,24 +15,30 @@ class Factored(NamedTuple):
     right: Array
 
 
-def match_columns(first: Array, second: Array) -> tuple[Array, Array, Array]:
-    """Pair the columns so that the sum of |correlation| is largest: both positions, and the correlations."""
+def match_columns(first: Array, second: Array, *, signed: bool = False) -> tuple[Array, Array, Array]:
+    """Pair the columns so that the sum of |correlation| is largest: both positions, and the correlations.
+
+    If `signed`, the correlations count with their signs.
+    """
     from scipy.optimize import linear_sum_assignment
 
     correlations = _unit_columns(first).T @ _unit_columns(second)
-    rows, columns = linear_sum_assignment(np.abs(correlations), maximize=True)
+    rows, columns = linear_sum_assignment(correlations if signed else np.abs(correlations), maximize=True)
     return rows, columns, correlations[rows, columns]
 
 
-def correlation_distance(first: Array, second: Array) -> float:
+def correlation_distance(first: Array, second: Array, *, signed: bool = False) -> float:
     """log(n / Σ |correlation|) over n matched columns: blind to the columns' order, scale and sign.
 
+    If `signed`, the sum is of the correlations themselves, as in equation 18 of the MR. SID paper. The
+    distance is infinite where that sum is not positive.
     A constant column has no correlation, so n counts only as many columns as vary in either matrix.
     """
-    total = np.abs(match_columns(first, second)[2]).sum()
+    matched = match_columns(first, second, signed=signed)[2]
+    total = (matched if signed else np.abs(matched)).sum()
     varying = max(np.count_nonzero(np.ptp(matrix, axis=0)) for matrix in (first, second))
     count = min(varying, first.shape[1], second.shape[1])
-    return max(0.0, float(np.log(count / total))) if total else np.inf if count else 0.0
+    return max(0.0, float(np.log(count / total))) if total > 0 else np.inf if count else 0.0
 
 
 def amari_error(first: Array, second: Array) -> float:

@@ -122,7 +122,11 @@ def systems_of(fits: Mapping[str, Any]) -> StateSystems | NetworkSystems:
 
 def _of_matrices(first: Array, second: Array) -> dict[str, float]:
     amari = (amari_error(first, second) + amari_error(second, first)) / 2
-    return {"correlation": correlation_distance(first, second), "amari": amari}
+    return {
+        "correlation": correlation_distance(first, second),
+        "amari": amari,
+        "signed_correlation": correlation_distance(first, second, signed=True),
+    }
 
 
 def _shared(fits: Mapping[str, tuple[Any, Any]]) -> list[Array]:

@@ -1,4 +1,5 @@
 import io
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,19 @@ def test_distances_ignore_the_order_scale_and_sign_of_columns():
     assert correlation_distance(one, shuffled) == pytest.approx(0, abs=1e-12)
     assert amari_error(one, shuffled) == pytest.approx(0, abs=1e-9)
     assert correlation_distance(one, other) > 0.1
+
+
+def test_the_signed_distance_is_equation_18():
+    one, other = np.random.default_rng(0).standard_normal((2, 4, 4))
+    correlations = np.corrcoef(one.T, other.T)[:4, 4:]
+    best = max(np.trace(correlations[list(order)]) for order in permutations(range(4)))
+    assert correlation_distance(one, other, signed=True) == pytest.approx(np.log(4 / best))
+    assert correlation_distance(one[:, :1], -one[:, :1], signed=True) == np.inf
+
+
+def test_the_signed_distance_can_be_chosen(visits):
+    table = compare(visits[0], distance="signed_correlation").distances
+    assert (table["signed_correlation"] >= table["correlation"] - 1e-12).all()
 
 
 def test_known_values():
