@@ -1,9 +1,9 @@
 """The exact Kalman filter and smoother, in information form.
 
-The states follow x_{t+1} = A x_t + N(0, Q), from x ~ N(m, V) at the start of each segment. The data of
-step t enter only through a factor exp(h_t′x − ½ x′J_t x). For y = C x + N(0, R) that is J = C′R⁻¹C and
-h = C′R⁻¹y over the observed series, so nothing here grows with their number. A step without data has
-J = 0 and h = 0.
+The states follow x_t = A x_{t−1} + b_t + N(0, Q), from x ~ N(m, V) at the start of each segment. The
+known `drift` b (T, d) is zero unless given. The data of step t enter only through a factor
+exp(h_t′x − ½ x′J_t x). For y = C x + N(0, R) that is J = C′R⁻¹C and h = C′R⁻¹y over the observed series, so
+nothing here grows with their number. A step without data has J = 0 and h = 0.
 
 Covariances do not depend on h. Each distinct one is computed once and kept in a table, and a recursion that
 has reached its steady state is not run further. With 2,000 steps, 30 states and one J, that is 20 times as
@@ -69,7 +69,11 @@ class Smoothed(NamedTuple):
 
 
 def kalman_filter(
-    dynamics: Dynamics, information: Array | Matrices, projected: Array, starts: Sequence[int] | Array = (0,)
+    dynamics: Dynamics,
+    information: Array | Matrices,
+    projected: Array,
+    starts: Sequence[int] | Array = (0,),
+    drift: Array | None = None,
 ) -> Filtered:
     """Filter, given J as `information`, h as `projected` (T, d) and the first step of each segment.
 
@@ -83,7 +87,10 @@ def kalman_filter(
     predicted, precision, updated, log_shrinkage, index = _filter_covariances(dynamics, information, first)
     arrays = (dynamics.transition, dynamics.initial_mean, projected)
     transition, initial_mean, projected = (np.ascontiguousarray(array, dtype=float) for array in arrays)
-    before, after, fit = _filter_means(transition, initial_mean, precision, updated, index, projected, first)
+    drift = np.zeros_like(projected) if drift is None else np.ascontiguousarray(drift, dtype=float)
+    before, after, fit = _filter_means(
+        transition, initial_mean, precision, updated, index, projected, first, drift
+    )
     return Filtered(
         before,
         Matrices(predicted, index),
@@ -95,10 +102,14 @@ def kalman_filter(
 
 
 def kalman_smoother(
-    dynamics: Dynamics, information: Array | Matrices, projected: Array, starts: Sequence[int] | Array = (0,)
+    dynamics: Dynamics,
+    information: Array | Matrices,
+    projected: Array,
+    starts: Sequence[int] | Array = (0,),
+    drift: Array | None = None,
 ) -> Smoothed:
     """Filter as in `kalman_filter`, then run the Rauch-Tung-Striebel recursion backwards."""
-    filtered = kalman_filter(dynamics, information, projected, starts)
+    filtered = kalman_filter(dynamics, information, projected, starts, drift)
     last = np.roll(_first_steps(starts, len(projected)), -1)
     gains, covariances, lagged, index = _smooth_covariances(dynamics.transition, filtered, last)
     means = _smooth_means(gains, index, filtered.predicted_means, filtered.means, last)
@@ -203,6 +214,7 @@ def _filter_means(
     index: Array,
     projected: Array,
     first: Array,
+    drift: Array,
 ) -> tuple[Array, Array, Array]:
     """m⁻, m = P (P⁻⁻¹m⁻ + h) and m′P⁻¹m − m⁻′P⁻⁻¹m⁻."""
     before, after, fit = np.empty_like(projected), np.empty_like(projected), np.zeros(len(projected))
@@ -213,6 +225,8 @@ def _filter_means(
                 before[step, state] = initial_mean[state]
         else:
             _multiply(transition, after[step - 1], before[step])
+            for state in range(len(natural)):
+                before[step, state] += drift[step, state]
         _multiply(precision[index[step]], before[step], natural)
         for state in range(len(natural)):
             fit[step] -= natural[state] * before[step, state]
