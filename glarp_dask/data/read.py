@@ -106,6 +106,8 @@ def _finish(data: xr.DataArray, kind: str, reading: Reading) -> xr.DataArray:
     data = taking(data, not_dropped(data.indexes["series"], reading))
     if options._wants_cleaning():
         data = _load("images.clean:clean")(data, options)
+    if options.events:
+        data = _load("images.task_events:with_events")(data, reading)
     if options.every is not None and not reading.binned:
         data = resample(data, reading)
     if options.top is not None and options.top < data.sizes["series"]:

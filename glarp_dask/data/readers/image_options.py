@@ -61,9 +61,16 @@ class ImageOptions(Options):
         description="Make this many frames missing at the start of each run, unless they were cut off "
         "already and only the confounds still have them.",
     )
+    events: Files = Field(
+        None,
+        description="BIDS tables of events, one for all runs or one for each. Each trial_type becomes a "
+        "regressor, which the LDS takes as an input.",
+    )
 
     def _wants_cleaning(self) -> bool:
-        return any(getattr(self, name) for name in ImageOptions.model_fields if name != "mask")
+        return any(
+            getattr(self, name) for name in ImageOptions.model_fields if name not in ("mask", "events")
+        )
 
 
 def file_list(files: Any) -> list[Path]:
