@@ -11,6 +11,8 @@ import xarray as xr
 from glarp_dask._core.errors import InputError, collect_warnings, log, warn
 from glarp_dask._core.files import PathLike
 from glarp_dask.data.catalog.entries import with_catalog
+from glarp_dask.data.catalog.files import Found
+from glarp_dask.data.catalog.labels import with_file_labels
 from glarp_dask.data.json_attributes import plain
 from glarp_dask.data.readers.inputs import expand, format_of
 from glarp_dask.data.readers.options import Reading, ReadOptions
@@ -44,7 +46,7 @@ def read(paths: PathLike | Sequence[PathLike], **options: Any) -> xr.DataArray:
     The format, layout and spelling are found from the files; `options` (see `ReadOptions`) settle what they
     leave open. `attrs["reading"]` says in one line what was understood, and `attrs["notes"]` keeps warnings.
     """
-    paths, options = with_catalog(paths, options)
+    paths, options, labels = with_catalog(paths, options)
     given = ReadOptions(**options)
     # Only the readers of logs act on "auto". All other data keep their own step.
     by_delays = str(given.every).strip().lower() == "auto"
@@ -55,6 +57,8 @@ def read(paths: PathLike | Sequence[PathLike], **options: Any) -> xr.DataArray:
         files = expand(paths)
         kind = _format(files, reading)
         data = _finish(_read_as(kind, files, reading), kind, reading)
+    by_run = "files stacked as series" not in reading.remarks
+    data = with_file_labels(data, [Found(file, labels.get(file, {})) for file in files], by_run=by_run)
     line = _summary(data, files, reading)
     log.info(line)
     notes = _condensed(notes) if len(files) > 1 else notes

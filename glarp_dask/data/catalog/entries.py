@@ -151,12 +151,17 @@ def reference(text: Any) -> tuple[str, dict[str, list[str]]] | None:
     return match[1], wanted
 
 
-def with_catalog(given: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """The arguments of `read`, with catalog names replaced. A file of the same name comes first."""
+def with_catalog(
+    given: Any, options: Mapping[str, Any]
+) -> tuple[Any, dict[str, Any], dict[str, dict[str, str]]]:
+    """The arguments of `read` with catalog names replaced, and the labels of the catalog's files by path.
+
+    A file of the same name comes first.
+    """
     items = list(given) if isinstance(given, list | tuple) else [given]
     names = [None if not (named := reference(item)) or os.path.exists(item) else named for item in items]  # noqa: PTH110
     if not any(names) or not (catalog := find_catalog(Path())):
-        return given, dict(options)
+        return given, dict(options), {}
     entries = load_catalog(catalog)
     files: list[Found] = []
     used = []
@@ -170,4 +175,4 @@ def with_catalog(given: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str,
         raise InputError(
             f"{used[0].name!r} and {other.name!r} have different reading options. Read each alone."
         )
-    return [file.path for file in files], used[0].options(files) | dict(options)
+    return [file.path for file in files], used[0].options(files) | dict(options), dict(files)

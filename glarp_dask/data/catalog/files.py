@@ -86,14 +86,19 @@ def _remote_glob(pattern: str) -> list[str]:
         return [system.unstrip_protocol(name) for name in system.glob(path)]
 
 
+def bids_entities(name: str) -> dict[str, str]:
+    """The labels in a name such as `sub-01_task-rest_bold`. Any other name has none."""
+    parts = name.split("_") if name.startswith("sub-") else []
+    pairs = (part.partition("-") for part in parts)
+    return {_BIDS_NAMES.get(key, key): value for key, _, value in pairs if value}
+
+
 def bids_runs(root: Path) -> list[Found]:
     """The BOLD runs of a BIDS tree, labelled with the entities in their names and their `extension`."""
     found = []
     for file in sorted([*root.glob("sub-*/func/*"), *root.glob("sub-*/ses-*/func/*")], key=natural):
         if match := _BIDS_FILE.fullmatch(file.name):
-            pairs = (part.partition("-") for part in match[1].split("_"))
-            labels = {_BIDS_NAMES.get(key, key): value for key, _, value in pairs}
-            found.append(Found(str(file), labels | {"extension": match[2]}))
+            found.append(Found(str(file), bids_entities(match[1]) | {"extension": match[2]}))
     if not found:
         raise InputError(f"{root} holds no BOLD runs such as sub-01/func/sub-01_task-rest_bold.nii.gz.")
     return found

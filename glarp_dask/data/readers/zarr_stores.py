@@ -14,6 +14,7 @@ from glarp_dask.data.lazy import lazy_array
 from glarp_dask.data.readers.arrays import Stored, choose_array, from_named_arrays
 from glarp_dask.data.readers.options import Reading, listed
 from glarp_dask.data.readers.stacking import stack_files
+from glarp_dask.data.run_labels import with_compact_labels
 from glarp_dask.data.store.arrays import CHUNK_CELLS
 from glarp_dask.data.store.datasets import DATA, open_data, store_kind
 from glarp_dask.data.store.places import MANIFEST, place_of
@@ -44,7 +45,7 @@ def _read_store(path: str, reading: Reading) -> xr.DataArray:
         if kind not in (None, DATA):
             raise InputError(f"{path} holds a result, not data. Open it with load().")
         if kind or MANIFEST in place_of(path).attributes():
-            return open_data(path)
+            return with_compact_labels(open_data(path))
         arrays = _arrays(path)
         if "" in arrays or not all(map(_has_dims, arrays.values())):
             return from_named_arrays(_stored(arrays, path), path, reading)
