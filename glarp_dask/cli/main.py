@@ -24,6 +24,7 @@ COMMANDS = {
     "report": "Write a web page on a fit, backtest or comparison.",
     "export": "Write a result as tables, brain maps or grids.",
     "compare": "Measure distances between fits, and match them.",
+    "group-test": "Test edges across subjects: a mean, a contrast or a slope.",
     "features": "Measure how the features of a graph's nodes act on one another.",
     "plan": "Find how long to record, and whether a network is stable.",
     "simulate": "Make up data with a known truth.",
@@ -58,7 +59,7 @@ class LazyGroup(click.Group):
 _glarp = click.version_option(__version__, prog_name="glarp")(
     LazyGroup(
         COMMANDS,
-        lambda name: importlib.import_module(f"glarp_dask.cli.{name}").command,
+        lambda name: importlib.import_module(f"glarp_dask.cli.{name.replace('-', '_')}").command,
         help="What drives what, and what comes next, in many time series at once.",
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )

@@ -10,7 +10,11 @@ import xarray as xr
 
 from glarp_dask.models.core.model import load as load_fit
 
-_KINDS = {"backtest": "backtest:Backtest", "comparison": "compare:Comparison"}
+_KINDS = {
+    "backtest": "backtest:Backtest",
+    "comparison": "compare:Comparison",
+    "group_test": "group.result:GroupTest",
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,7 +42,7 @@ class StoredTables:
 
 
 def load(path: str | PathLike[str]) -> Any:
-    """Open a stored fit, backtest or comparison."""
+    """Open a stored fit, backtest, comparison or group test."""
     from glarp_dask.data.store.datasets import open_store, store_groups, store_kind
 
     kind = store_kind(path)

@@ -1,0 +1,1 @@
+"""Tests of edges across the subjects of a cohort."""

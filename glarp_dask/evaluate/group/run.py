@@ -1,0 +1,118 @@
+"""Testing every edge across subjects."""
+
+from collections.abc import Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from glarp_dask._core.errors import InputError, collect_warnings, name_some, warn
+from glarp_dask._core.types import Array
+from glarp_dask.engine.blas import one_blas_thread
+from glarp_dask.evaluate.group.options import GroupTestOptions
+from glarp_dask.evaluate.group.participants import design_of, rows_of
+from glarp_dask.evaluate.group.result import GroupTest
+from glarp_dask.evaluate.group.weights import cohort_weights
+from glarp_dask.solvers.edges.p_values import q_values
+from glarp_dask.solvers.stats.permutation import Design, permutation_test, precisions
+
+
+def group_test(
+    fit: Any,
+    table: Any = None,
+    test: str | None = None,
+    covariates: Sequence[str] = (),
+    fdr: float = 0.05,
+    *,
+    output: str | PathLike[str] | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """The edges that pass a test across subjects: `source, target, effect, lower, upper, p_value, q_value`.
+
+    `fit` is an LDS or GLARP fit with `subjects`, its path, or a list or mapping of fits on the same maps or
+    series. `table` is a DataFrame or file with `participant_id`. Its column `test` has two groups, or numbers
+    for a slope; without `test`, the group's mean is tested. Fits with several lags add the column `lag`.
+
+    `output` names a store for the tests of all edges, which `load` and `write_report` open. The further
+    options are `contrast`, `blocks`, `correction`, `permutations` and `seed`.
+    """
+    result = examine_group(fit, table, GroupTestOptions(test=test, covariates=covariates, fdr=fdr, **options))
+    if output is not None:
+        result.save(output)
+    return result.edges
+
+
+def examine_group(fit: Any, table: Any, options: GroupTestOptions) -> GroupTest:
+    """`group_test`, with all that it stores."""
+    with one_blas_thread(), collect_warnings() as notes:
+        cohort = cohort_weights(fit)
+        rows = rows_of(list(cohort["subject"].values), table, options)
+        cohort = _with_weights(cohort.sel(subject=rows.index.to_numpy()))
+        rows = rows.loc[cohort["subject"].values]
+        design, effect = design_of(rows, options)
+        tests, precision = _tests(cohort, design, options)
+    subjects = pd.DataFrame(
+        {"subject": rows.index, "steps": cohort["steps"].values, "share": precision / precision.sum()}
+    )
+    if options.test is not None:
+        subjects["tested"] = [str(cell) for cell in rows[options.test]]
+    return GroupTest(tests, subjects, effect, cohort.attrs["nodes"], options.model_dump(mode="json"), notes)
+
+
+def _with_weights(cohort: xr.Dataset) -> xr.Dataset:
+    """The subjects who have any weights, in an order that does not depend on how they were given."""
+    usable = (cohort["variance"] > 0).any(["lag", "target", "source"]).values
+    columns = cohort.sizes["lag"] * cohort.sizes["source"]
+    reason = (
+        f"too few steps for weights without a penalty, or {cohort.attrs['nodes']} that repeat one another. "
+        f"{columns:,} weights for each target need about {2 * columns + 12:,} usable steps"
+    )
+    if not usable.any():
+        raise InputError(
+            f"The subjects have {reason}, and the most that a subject has is {int(cohort['steps'].max()):,}. "
+            f"Fit fewer {cohort.attrs['nodes']}."
+        )
+    if not usable.all():
+        warn(f"The subjects {name_some(cohort['subject'].values[~usable])} are left out. They have {reason}.")
+    return cohort.isel(subject=usable).sortby("subject")
+
+
+def _tests(cohort: xr.Dataset, design: Design, options: GroupTestOptions) -> tuple[pd.DataFrame, Array]:
+    """The table of all tests, and each subject's precision. An edge is tested in the subjects who have it."""
+    weights, variances = (
+        cohort[name].values.reshape(len(design.tested), -1) for name in ("weight", "variance")
+    )
+    known = np.isfinite(weights) & (variances > 0)
+    alike: dict[bytes, list[int]] = {}
+    for edge in np.flatnonzero(known.any(axis=0)):
+        alike.setdefault(known[:, edge].tobytes(), []).append(int(edge))
+    parts, precision, skipped = [], np.zeros(len(weights)), 0
+    for edges in alike.values():
+        members = np.flatnonzero(known[:, edges[0]])
+        own, cells = design.of(members), np.ix_(members, edges)
+        if own.freedom < 2:
+            skipped += len(edges)
+            continue
+        trust = precisions(weights[cells], variances[cells], own)
+        precision[members] += trust / trust.sum() * len(edges)
+        parts.append((edges, weights[cells], trust, own))
+    if not parts:
+        raise InputError("No edge has a weight in enough subjects. Leave out the series that many lack.")
+    if skipped:
+        warn(f"{skipped:,} edges have a weight in too few subjects, and are not tested.")
+    found = permutation_test([part[1:] for part in parts], options.permutations, options.seed)
+    labels = cohort["weight"].isel(subject=0, drop=True).coords.to_index(["lag", "target", "source"])
+    table = labels[np.concatenate([part[0] for part in parts])].to_frame(index=False)
+    adjusted = q_values(found.p_value, len(table)) if options.correction == "fdr" else found.family_wise
+    table = table[["source", "target", *["lag"] * (cohort.sizes["lag"] > 1)]].assign(
+        effect=found.effect,
+        lower=found.effect - found.margin,
+        upper=found.effect + found.margin,
+        p_value=found.p_value,
+        q_value=adjusted,
+        error=found.error,
+        subjects=np.concatenate([np.full(len(edges), len(trust)) for edges, _, trust, _ in parts]),
+    )
+    return table.sort_values("p_value", kind="stable", ignore_index=True), precision

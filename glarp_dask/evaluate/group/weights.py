@@ -1,0 +1,77 @@
+"""Every subject's unshrunken weights, from one fit or from several."""
+
+from collections.abc import Iterator, Mapping
+from os import PathLike, fspath
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from glarp_dask._core.errors import InputError, name_some
+from glarp_dask.evaluate.stored import load
+from glarp_dask.models.lds.fit import LDSFit
+from glarp_dask.models.lds.subject_weights import state_weights
+
+
+def cohort_weights(fits: Any) -> xr.Dataset:
+    """`weight` and `variance` (subject, lag, target, source), and `steps` (subject), the rows behind them.
+
+    Stored fits are opened one at a time. The attribute `nodes` is "states" or "series".
+    """
+    parts: list[xr.Dataset] = []
+    first_name, first_maps = "", None
+    for name, fit, names_subject in _each(fits):
+        part = _weights_of(fit, name)
+        if fit.model.subjects is None and not (names_subject or part["subject"].item()):
+            raise InputError(
+                f"There are no subjects in {name}. Fit with the option `subjects`, or give a mapping from "
+                "each subject's name to that subject's fit."
+            )
+        alone = part.sizes["subject"] == 1 and names_subject
+        if alone and (isinstance(fits, Mapping) or not part["subject"].item()):
+            part = part.assign_coords(subject=np.array([name], object))
+        maps = fit.loadings.values if isinstance(fit, LDSFit) else np.empty(0)
+        if first_maps is None:
+            first_name, first_maps = name, maps
+        elif maps.shape != first_maps.shape or not np.allclose(maps, first_maps, 1e-4, 0):
+            raise InputError(
+                f"The maps of {name} are not those of {first_name}, so their edges do not correspond. Fit "
+                "the subjects together, or put them on one fit's maps with `transform`."
+            )
+        elif not all(
+            part.indexes[axis].equals(parts[0].indexes[axis]) for axis in ("lag", "target", "source")
+        ):
+            raise InputError(
+                f"The series or lags of {name} are not those of {first_name}. Fit the subjects together, "
+                "with the option `subjects`."
+            )
+        parts.append(part)
+    if not parts:
+        raise InputError("There are no fits to test.")
+    cohort = xr.concat(parts, "subject") if len(parts) > 1 else parts[0]
+    if not (subjects := cohort.indexes["subject"]).is_unique:
+        raise InputError(
+            f"The subjects {name_some(subjects[subjects.duplicated()].unique())} are in several fits. Give "
+            "each subject once, with all of that subject's runs in one fit."
+        )
+    return cohort.assign_attrs(nodes="states" if isinstance(fit, LDSFit) else "series")
+
+
+def _each(fits: Any) -> Iterator[tuple[str, Any, bool]]:
+    """Each fit's name, the fit, and whether that name may stand for its subject."""
+    several = isinstance(fits, Mapping | list | tuple)
+    for key, item in fits.items() if isinstance(fits, Mapping) else enumerate(fits if several else [fits]):
+        is_path = isinstance(item, str | PathLike)
+        fit = load(item) if is_path else item
+        if isinstance(fits, Mapping):
+            yield str(key), fit, True
+        elif is_path:
+            yield fspath(item), fit, several
+        else:
+            yield f"fit {key}" if several else "the fit", fit, False
+
+
+def _weights_of(fit: Any, name: str) -> xr.Dataset:
+    if isinstance(fit, LDSFit):
+        return state_weights(fit._dataset)
+    raise InputError(f"A group test needs fits of the LDS or of GLARP, but {name} is a {type(fit).__name__}.")
