@@ -8,13 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._core.errors import InputError, log, name_some
+from glarp_dask._core.errors import InputError, name_some
 from glarp_dask._core.types import Array
-from glarp_dask.data.series import own_clock, segment_starts
-from glarp_dask.data.time.clock import describe_time, step_seconds, wall_clock
-from glarp_dask.models.glarp.alignment import aligned, alignment
-from glarp_dask.models.glarp.covariate_tables import with_alignment
-from glarp_dask.models.glarp.splines import TRIAL_CLOCK, placed_knots, spline_columns
+from glarp_dask.data.time.clock import step_seconds, wall_clock
+from glarp_dask.models.core.inputs.values import aligned_to, at_times, input_values
+from glarp_dask.models.glarp.splines import placed_knots, spline_columns
 
 PERIOD_SECONDS = {"day": 86_400.0, "week": 7 * 86_400.0, "year": 365.2425 * 86_400}
 
@@ -79,43 +77,10 @@ def settled_inputs(
     """The options `inputs` and `splines`, with what the `data` settle: the alignment and the knots."""
     settled, times = dict[str, Any](), data.indexes["time"]
     if table is not None:
-        how = alignment(table, times_of_inputs(table, times, data), data)
-        settled["inputs"] = table = with_alignment(table, how)
-        if how and data.attrs.get("trials") and "clock" not in table.attrs:
-            _refuse_one_trial_of_inputs(table, data)
-        if how and how != "matched to the rows":
-            log.info("The inputs have another rate than the data, and are %s.", how)
+        settled["inputs"] = table = aligned_to(table, data)
     if splines:
         settled["splines"] = placed_knots(splines, input_values(table, times, data))
     return settled
-
-
-def _refuse_one_trial_of_inputs(table: xr.DataArray, data: xr.DataArray) -> None:
-    """Inputs on the trials' own clock that do not say so would leave only the first trial to fit."""
-    starts = data.indexes["time"][segment_starts(data)]
-    rows = table.get_index("row")
-    if len(starts) > 2 and rows.dtype.kind in "iuf" and rows.max() < starts[2]:
-        raise InputError(
-            f"`inputs` ends before the third of {len(starts):,} trials. If it repeats in each, name its "
-            f"column or index of times {TRIAL_CLOCK!r}."
-        )
-
-
-def input_values(table: xr.DataArray | None, times: pd.Index, clock: xr.DataArray) -> dict[str, Array]:
-    """Each column of the inputs at `times`, and the time within a trial if that is a number."""
-    own = own_clock(clock) if TRIAL_CLOCK in clock.coords else times  # data without segments are one trial
-    values = {TRIAL_CLOCK: own.to_numpy(float)} if own.dtype.kind in "iuf" else {}
-    if table is None:
-        return values
-    times = times_of_inputs(table, times, clock)
-    columns = aligned(table, times, clock) if "alignment" in table.attrs else None
-    columns = at_times(table, times, "inputs") if columns is None else columns
-    return values | dict(zip(map(str, table["column"].values), columns, strict=True))
-
-
-def times_of_inputs(table: xr.DataArray, times: pd.Index, clock: xr.DataArray) -> pd.Index:
-    """The data's `times`, or their segments' own if the table is on that clock."""
-    return own_clock(clock) if "clock" in table.attrs and TRIAL_CLOCK in clock.coords else times
 
 
 def log_exposure(table: xr.DataArray, times: pd.Index, labels: pd.Index) -> Array:
@@ -183,21 +148,3 @@ def _for_series(values: Array, names: pd.Index, labels: pd.Index) -> Array:
             f"`exposure` has several values for {name_some(labels[repeated])}. Keep one of each."
         )
     return values[found]
-
-
-def at_times(table: xr.DataArray, times: pd.Index, option: str) -> Array:
-    """(column, time).
-
-    Rows are matched by their times; unlabelled ones by count, or to the steps 0, 1, 2, ...
-    """
-    if "row" not in table.coords and len(table) == len(times):
-        return table.values.T
-    rows = table.get_index("row")
-    comparable = isinstance(rows, pd.DatetimeIndex) == isinstance(times, pd.DatetimeIndex)
-    found = rows.get_indexer(times) if comparable and rows.is_unique else np.full(len(times), -1)
-    if (found < 0).all() or ("row" not in table.coords and (found < 0).any()):
-        raise InputError(
-            f"`{option}` has {len(rows):,} rows, but none for the time {describe_time(times[found < 0][0])}. "
-            f"Give `{option}` one row for each of the {len(times):,} steps from {describe_time(times[0])}."
-        )
-    return np.where(found >= 0, table.values[found].T, np.nan)

@@ -19,6 +19,7 @@ from glarp_dask.families.blurred import blurred
 from glarp_dask.families.predictive import Conditional, Predictive, Simulated
 from glarp_dask.models.core.fit import counted
 from glarp_dask.models.core.forecasts import Future
+from glarp_dask.models.core.inputs.tables import matching_inputs
 from glarp_dask.models.core.lags import require_history
 from glarp_dask.models.core.network.discovery import EdgeOptions
 from glarp_dask.models.core.network.fit import NetworkFit
@@ -31,7 +32,6 @@ from glarp_dask.models.core.same_step.residuals import (
 )
 from glarp_dask.models.core.screening import load_values
 from glarp_dask.models.glarp.branching import branching_facts, branching_ratio, events_caused
-from glarp_dask.models.glarp.covariate_tables import matching_inputs
 from glarp_dask.models.glarp.edge_tests import examine_network
 from glarp_dask.models.glarp.estimation.gaps import fill_variances, recent_values
 from glarp_dask.models.glarp.estimation.others import predictor_parts

@@ -13,11 +13,11 @@ from glarp_dask._core.types import Array
 from glarp_dask.families import FAMILIES
 from glarp_dask.families.additive import Additive
 from glarp_dask.families.base import Family
+from glarp_dask.models.core.inputs.tables import Exposure, Inputs
 from glarp_dask.models.core.model import Positive, Result, Strength
 from glarp_dask.models.core.network.neighbours import MaxDistance, Neighbours
 from glarp_dask.models.core.network.pairs import AllowedEdges, PairTable, Targets, warn_of_doubtful_matrix
 from glarp_dask.models.core.same_step.option import SameStepModel
-from glarp_dask.models.glarp.covariate_tables import Exposure, Inputs
 from glarp_dask.models.glarp.covariates import (
     Covariates,
     input_columns,

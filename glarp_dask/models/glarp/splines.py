@@ -14,8 +14,7 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.series import own_clock, segment_slices
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks
 from glarp_dask.engine.tasks import map_blocks
-
-TRIAL_CLOCK = "segment_time"
+from glarp_dask.models.core.inputs.tables import TRIAL_CLOCK
 
 _MOST_KNOTS = 200
 _FEWEST_TRIALS, _SHORTEST_TRIAL = 8, 8

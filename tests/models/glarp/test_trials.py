@@ -7,7 +7,7 @@ import xarray as xr
 
 import glarp_dask as gd
 from glarp_dask.data.series import as_series
-from glarp_dask.models.glarp.covariate_tables import as_inputs
+from glarp_dask.models.core.inputs.tables import as_inputs
 from glarp_dask.models.glarp.splines import trial_splines
 
 N_TRIALS, N_BINS, WIDTH = 60, 100, 0.01

@@ -12,8 +12,8 @@ from pydantic import BeforeValidator
 from glarp_dask._core.errors import InputError, collect_warnings, name_some
 from glarp_dask._core.options import FILE
 from glarp_dask.data.names import folded
-from glarp_dask.models.glarp.splines import TRIAL_CLOCK
 
+TRIAL_CLOCK = "segment_time"
 _DIMS = ("row", "column")
 _NO_CATEGORY = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL")  # "none" can be a category
 _FEW_CATEGORIES = 12

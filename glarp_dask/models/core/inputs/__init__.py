@@ -1,0 +1,1 @@
+"""Outside inputs: their tables, and their values at the times of the data."""
