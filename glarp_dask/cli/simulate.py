@@ -13,7 +13,25 @@ from glarp_dask.models.core.registry import MODELS
 from glarp_dask.models.core.simulation import simulator_class
 
 
+def _cohort_command() -> Command:
+    from glarp_dask.models.lds.cohort_simulator import CohortOptions, draw_cohort
+    from glarp_dask.models.lds.cohort_tree import write_tree
+
+    @flags(CohortOptions, "options", "Simulation")
+    @click.command("cohort", cls=Command, help=purpose(CohortOptions))
+    @click.option("-o", "--output", required=True, metavar="FOLDER", help="Where to write the tree.")
+    def simulate(output: str, options: dict[str, Any]) -> None:
+        cohort = draw_cohort(**options)
+        write_tree(cohort, output)
+        log.info("Saved %s subjects to %s. %s", f"{cohort.options.n_subjects:,}", output, cohort.planted())
+
+    return simulate
+
+
 def _build(name: str) -> Command:
+    if name == "cohort":
+        return _cohort_command()
+
     from glarp_dask.data.store.datasets import write_data
     from glarp_dask.report.tables import write_table
 
@@ -42,7 +60,8 @@ def _build(name: str) -> Command:
 
 
 command = LazyGroup(
-    {name: entry.summary for name, entry in MODELS.items() if entry.simulates},
+    {name: entry.summary for name, entry in MODELS.items() if entry.simulates}
+    | {"cohort": "Scans of two groups that differ in one edge, laid out as fMRIPrep does."},
     _build,
     subcommand_metavar="MODEL -o DATA.zarr",
     help="Make up data with a known truth. `glarp simulate MODEL --help` lists a simulator's options.",

@@ -25,6 +25,25 @@ _LARGEST_RADIUS = 0.95
 _BURN_IN = 200
 
 
+def cube(n_voxels: int) -> tuple[int, Array]:
+    """The side of the smallest cube that holds the voxels, and their (voxel, 3) indices in it."""
+    side = int(np.ceil(np.cbrt(n_voxels) - 1e-9))
+    return side, np.column_stack(np.unravel_index(np.arange(n_voxels), (side,) * 3))
+
+
+def stabilising_factor(transition: Array) -> float:
+    """What to multiply A by, so that its spectral radius is at most 0.95."""
+    return min(1, _LARGEST_RADIUS / np.abs(np.linalg.eigvals(transition)).max())
+
+
+def draw_states(rng: np.random.Generator, transition: Array, n_steps: int) -> Array:
+    """(time, state) from the stationary process x_{t+1} = A x_t + N(0, I)."""
+    states = rng.standard_normal((_BURN_IN + n_steps, len(transition)))
+    for step in range(1, len(states)):
+        states[step] += transition @ states[step - 1]
+    return states[_BURN_IN:]
+
+
 class LDSSimulator(Simulator):
     """A scan of hidden networks that drive one another, seen through noise."""
 
@@ -47,8 +66,7 @@ class LDSSimulator(Simulator):
         )
         data = xr.DataArray(np.empty(shape, np.float32), dims=("time", "series"))
         if self.design == "blobs":
-            side = int(np.ceil(np.cbrt(self.n_series) - 1e-9))
-            voxels = np.column_stack(np.unravel_index(np.arange(self.n_series), (side,) * 3))
+            side, voxels = cube(self.n_series)
             loadings, transition = self._blobs(rng, voxels), self._sparse_graph(rng)
             spread = rng.uniform(0.5, 1.5, self.n_series)
             geometry = {"kind": "volume", "shape": [side] * 3, "affine": np.diag([2.0, 2, 2, 1]).tolist()}
@@ -59,20 +77,18 @@ class LDSSimulator(Simulator):
         else:
             loadings = np.sort(rng.standard_normal((self.n_series, self.n_states)), axis=0)
             transition, spread = self._dense_graph(rng), np.ones(self.n_series)
-        transition *= min(1, _LARGEST_RADIUS / np.abs(np.linalg.eigvals(transition)).max())
+        transition *= stabilising_factor(transition)
 
-        states = rng.standard_normal((_BURN_IN + self.n_steps, self.n_states))
-        for step in range(1, len(states)):
-            states[step] += transition @ states[step - 1]
+        states = draw_states(rng, transition, self.n_steps)
         for part in series_slices(shape):
             noise = rng.standard_normal((self.n_steps, part.stop - part.start), dtype=np.float32)
-            data.values[:, part] = states[_BURN_IN:] @ loadings[part].T + noise * spread[part]
+            data.values[:, part] = states @ loadings[part].T + noise * spread[part]
         data = as_series(data)
         return Simulation(
             data,
             self._truth(
                 data,
-                StateProcess(transition[None], states[_BURN_IN], 1.0, np.eye(len(transition))),
+                StateProcess(transition[None], states[0], 1.0, np.eye(len(transition))),
                 loadings,
                 spread**2,
             ),
