@@ -62,6 +62,11 @@ def checking_lazy_blocks(check: Check) -> AbstractContextManager[None]:
     return set_within(_check, check)
 
 
+def lazy_check() -> Check | None:
+    """The check that `checking_lazy_blocks` has set."""
+    return _check.get()
+
+
 def computed(values: Any) -> Array:
     """All of a NumPy or Dask array, checked like its blocks if it is lazy."""
     found = np.asarray(values)

@@ -57,21 +57,25 @@ class Checkpoint:
             digest = hashlib.sha256(f"{scope.key}/{name}/{scope.uses[name]}".encode()).hexdigest()
             self._prefix = scope.folder / digest[:24]
 
+    def has(self, part: int = 0) -> bool:
+        return self._content(part) is not None
+
     def restore(self, part: int = 0) -> State | None:
         """The saved state, or None if there is none or it fails its checksum."""
-        if self._scope is None:
-            return None
-        try:
-            content = Path(f"{self._prefix}-{part}.npz").read_bytes()
-        except OSError:
-            return None
-        if len(content) <= 4 or content[-4:] != _checksum(memoryview(content)[:-4]):
+        if self._scope is None or (content := self._content(part)) is None:
             return None
         if not self._scope.resumed:
             self._scope.resumed = True
             log.info("Resuming from the checkpoints in %s.", self._scope.folder)
         with np.load(io.BytesIO(content), allow_pickle=False) as saved:
             return {name: saved[name][()] for name in saved}
+
+    def _content(self, part: int) -> bytes | None:
+        try:
+            content = Path(f"{self._prefix}-{part}.npz").read_bytes() if self._prefix else b""
+        except OSError:
+            return None
+        return content if len(content) > 4 and content[-4:] == _checksum(memoryview(content)[:-4]) else None
 
     def save(self, state: State, part: int = 0) -> None:
         if self._prefix is None:

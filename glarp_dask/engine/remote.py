@@ -60,10 +60,11 @@ class Remote:
         finally:
             _chosen.pop()
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
+    def submit(self, function: Callable[..., Any], *arguments: Any, urgent: bool = False) -> Future:
+        """An `urgent` task goes before the others, as one should that frees their memory."""
         self._require_connection()
         # Keys made from the arguments would return an old block after a store was rewritten.
-        return self.client.submit(function, *arguments, pure=False)
+        return self.client.submit(function, *arguments, pure=False, priority=int(urgent))
 
     def share(self, value: Any) -> Future:
         """Unlike scattered data, the result of a task is rebuilt when its worker dies."""

@@ -8,7 +8,7 @@ import ctypes
 import platform
 import sys
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from contextvars import Context, ContextVar
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_BRANCHES = 4
 
 _in_task: ContextVar[bool] = ContextVar("in_task", default=False)
 
@@ -49,24 +50,45 @@ def map_blocks(
     A block or shared argument may be a handle from `hold` or `share`, or a tuple with handles in it.
     With `resumable`, each result is a checkpoint `State` and finished blocks are not run again.
     """
-    checkpoint = Checkpoint(label or "blocks") if resumable else None
-    results: list[Any] = [checkpoint and checkpoint.restore(index) for index in range(len(blocks))]
-    wanted = [index for index, result in enumerate(results) if result is None]
-    with closing(
-        _stream(function, [blocks[index] for index in wanted], shared, label, len(wanted))
-    ) as stream:
-        for index, result in zip(wanted, stream, strict=True):
-            results[index] = result
-            if checkpoint:
-                checkpoint.save(results[index], index)
-    return results
+    return list(_resumed(function, blocks, shared, label, len(blocks), resumable))
 
 
 def stream_blocks(
-    function: Callable[..., Result], blocks: Sequence[Any], *shared: Any, label: str | None = None
+    function: Callable[..., Result],
+    blocks: Sequence[Any],
+    *shared: Any,
+    label: str | None = None,
+    resumable: bool = False,
 ) -> Generator[Result, None, None]:
     """Like `map_blocks`, but only a few results exist at a time."""
-    return _stream(function, blocks, shared, label, ahead=2 * thread_count())
+    return _resumed(function, blocks, shared, label, 2 * thread_count(), resumable)
+
+
+def reduce_blocks(
+    function: Callable[..., Result],
+    join: Callable[[list[Result]], Result],
+    blocks: Sequence[Any],
+    *shared: Any,
+    label: str | None = None,
+) -> Result:
+    """`join` the blocks' results a few at a time, in a tree whose shape follows from their number alone.
+
+    On a cluster the workers do the joining, and the coordinator receives one result.
+    """
+    if not (remote := _remote()):
+        return _in_tree(stream_blocks(function, blocks, *shared, label=label), join)
+    with progress(label, len(blocks)) as advance:
+
+        def start(block: Any) -> Any:
+            future = remote.submit(_in_worker, _as_task, function, block, *shared)
+            future.add_done_callback(lambda _: advance())
+            return future
+
+        joined = partial(remote.submit, _in_worker, _join_outcomes, join, urgent=True)
+        result, notes = remote.result(_in_tree(map(start, blocks), joined))
+    for note in notes:
+        warn(note)
+    return result
 
 
 def sum_blocks(
@@ -120,6 +142,50 @@ def _remote() -> "Remote | None":
     from glarp_dask.engine.remote import active_remote
 
     return active_remote()
+
+
+def _resumed(
+    function: Callable[..., Any],
+    blocks: Sequence[Any],
+    shared: tuple[Any, ...],
+    label: str | None,
+    ahead: int,
+    resumable: bool,
+) -> Generator[Any, None, None]:
+    checkpoint = Checkpoint(label or "blocks") if resumable else None
+    saved = {index for index in range(len(blocks)) if checkpoint and checkpoint.has(index)}
+    wanted = [block for index, block in enumerate(blocks) if index not in saved]
+    with closing(_stream(function, wanted, shared, label, ahead)) as stream:
+        for index in range(len(blocks)):
+            if checkpoint and index in saved:
+                yield checkpoint.restore(index)
+                continue
+            result = next(stream)
+            if checkpoint:
+                checkpoint.save(result, index)
+            yield result
+
+
+def _in_tree(items: Iterable[Result], join: Callable[[list[Result]], Result]) -> Result:
+    """Only the unjoined items of each level are kept, so memory grows with the logarithm of their number."""
+    levels: list[list[Result]] = []
+    for item in items:
+        for level in levels:
+            level.append(item)
+            if len(level) < _BRANCHES:
+                break
+            item = join(level[:])
+            level.clear()
+        else:
+            levels.append([item])
+    rest = [item for level in reversed(levels) for item in level]
+    return rest[0] if len(rest) == 1 else join(rest)
+
+
+def _join_outcomes(
+    join: Callable[[list[Result]], Result], outcomes: list[tuple[Result, list[str]]]
+) -> tuple[Result, list[str]]:
+    return join([result for result, _ in outcomes]), [note for _, notes in outcomes for note in notes]
 
 
 def _stream(

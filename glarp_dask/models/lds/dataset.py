@@ -1,44 +1,71 @@
 """What a fit stores of the last estimate."""
 
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
 
 from glarp_dask._core.types import Array
 from glarp_dask.models.core.subjects import run_names
-from glarp_dask.models.lds.dynamics import StateProcess, infer
+from glarp_dask.models.lds.dynamics import StateMoments, StateProcess, infer
 from glarp_dask.models.lds.maps import Maps, constant_term
-from glarp_dask.models.lds.noise_memory import noise_memory
-from glarp_dask.models.lds.scan import CentredScan
+from glarp_dask.models.lds.noise_memory import Residuals, noise_memory, residual_sums
+from glarp_dask.models.lds.scan import CentredScan, Totals
 from glarp_dask.solvers.statespace.kalman import Dynamics, Matrices, kalman_filter
 
 
+class Smoothing(NamedTuple):
+    """All that a fit stores of the frames. The last state is filtered, as a forecast needs it."""
+
+    moments: StateMoments
+    log_likelihood: float
+    observed: Array
+    baseline: Array
+    last_state: Array
+    last_covariance: Array
+    residuals: Residuals
+    last_residual: Array
+
+
+def smoothing_of(scan: CentredScan, maps: Maps, process: StateProcess, *, memory: bool = False) -> Smoothing:
+    """Smooth the states. With `memory`, sum the residuals too, which may take a pass."""
+    moments, evidence = infer(scan, process, maps.information, maps.projected)
+    last, none = scan.runs[-1], np.zeros(len(maps.noise))
+    spread = moments.before / np.maximum(_pairs_of_frames(scan), 1)[:, None, None]
+    dynamics = for_new_data(process.transitions[scan.subjects[-1]], process.noise, spread)
+    filtered = kalman_filter(dynamics, Matrices(maps.information, scan.pattern[last]), maps.projected[last])
+    return Smoothing(
+        moments,
+        evidence - constant_term(scan, maps.noise),
+        scan.seen,
+        scan.baseline,
+        filtered.means[-1],
+        filtered.covariances.at(-1),
+        *(residual_sums(scan, maps, moments.means) if memory else (Residuals(none, none, none, none), none)),
+    )
+
+
 def lds_dataset(
-    scan: CentredScan,
+    scan: Totals,
     maps: Maps,
     process: StateProcess,
+    smoothing: Smoothing,
     status: str,
     *,
     estimated: bool = True,
-    memory: bool = False,
 ) -> xr.Dataset:
     """The parameters, the states smoothed under them, and what forecasts and edge scores need.
 
     If the parameters were `estimated`, the forecast variances allow for their error and for any shrinkage.
-    With `memory`, forecasts allow for autocorrelated noise.
     """
-    moments, evidence = infer(scan, process, maps.information, maps.projected)
-    size, used = len(maps.strength), scan.used
-    pairs = np.bincount(scan.subjects, [run.stop - run.start - 1 for run in scan.runs])
+    moments, size, used = smoothing.moments, len(maps.strength), smoothing.observed
+    pairs = _pairs_of_frames(scan)
     spread = moments.before / np.maximum(pairs, 1)[:, None, None]
     innovation, widening = process.noise, np.ones(len(maps.noise))
     if estimated:
         innovation = moments.innovations(process.transitions) / max(pairs.sum(), 1)
         innovation *= _widening(used.sum(), np.count_nonzero(process.transitions) / size + len(scan.runs))
         widening = _widening(scan.tally.counts, size + len(scan.runs))
-
-    last = scan.runs[-1]
-    dynamics = for_new_data(process.transitions[scan.subjects[-1]], process.noise, spread)
-    filtered = kalman_filter(dynamics, Matrices(maps.information, scan.pattern[last]), maps.projected[last])
 
     # The z statistic of each weight in a regression on all states, under a unit normal prior.
     inverse = np.linalg.inv(moments.before + np.eye(size))
@@ -48,9 +75,7 @@ def lds_dataset(
         / np.sqrt(np.einsum("sjj->sj", inverse)[:, None] * innovation.diagonal()[:, None])
     )
 
-    autocorrelation, residual = (
-        noise_memory(scan, maps, moments.means) if memory else np.zeros((2, len(maps.noise)))
-    )
+    autocorrelation = noise_memory(scan, smoothing.residuals)
     observed = scan.tally.counts > 0
     noise = np.where(scan.usable, maps.noise, np.where(observed, 0.0, np.nan))
     pair = ("target", "source")
@@ -60,22 +85,25 @@ def lds_dataset(
             "loadings": (("series", "state"), maps.loadings),
             "noise_variance": ("series", noise),
             "states": (("time", "state"), moments.means),
-            "observed": ("time", scan.seen),
-            "baseline": (("run", "series"), scan.baseline),
+            "observed": ("time", used),
+            "baseline": (("run", "series"), smoothing.baseline),
             "series_variance": ("series", scan.variance * scan.usable),
             "run_subject": ("run", scan.subjects),
             "initial_mean": ("state", process.initial_mean),
             "initial_variance": float(process.initial_spread),
-            "log_likelihood": evidence - constant_term(scan, maps.noise),
+            "log_likelihood": smoothing.log_likelihood,
             "score": (pair, np.sqrt(np.mean(z**2, axis=0))),
             "state_noise": (pair, process.noise),
             "forecast_noise": ("series", noise * widening),
             "forecast_innovation": (pair, innovation),
             "state_covariance": (("subject", *pair), spread),
             "noise_memory": ("series", autocorrelation),
-            "last_residual": ("series", residual),
-            "last_state": ("state", filtered.means[-1]),
-            "last_covariance": (pair, filtered.covariances.at(-1)),
+            "last_residual": (
+                "series",
+                smoothing.last_residual if autocorrelation.any() else autocorrelation,
+            ),
+            "last_state": ("state", smoothing.last_state),
+            "last_covariance": (pair, smoothing.last_covariance),
             "status": ("series", scan.status(status)),
         },
         coords={name: np.arange(size) for name in ("state", *pair)},
@@ -106,6 +134,11 @@ def in_standard_order(maps: Maps, process: StateProcess) -> tuple[Maps, StatePro
     tails = np.einsum("ik,ik->k", loadings, np.abs(loadings), dtype=float)
     permutation = np.diag(np.where(tails < 0, -1.0, 1.0))[:, np.argsort(-norms, kind="stable")]
     return maps.rotated(permutation), process.rotated(permutation)
+
+
+def _pairs_of_frames(scan: Totals) -> Array:
+    """(subject): how many frames follow another."""
+    return np.bincount(scan.subjects, [run.stop - run.start - 1 for run in scan.runs])
 
 
 def _widening(n_values: Array, n_parameters: float) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from glarp_dask._core.types import Array
-from glarp_dask.models.lds.scan import CentredScan
+from glarp_dask.models.lds.scan import CentredScan, Totals
 from glarp_dask.solvers.lasso.gram import gram_lasso
 from glarp_dask.solvers.statespace.kalman import Dynamics, Matrices, Smoothed, kalman_smoother
 
@@ -126,7 +126,7 @@ def _add_up(scan: CentredScan, parts: list[Smoothed]) -> StateMoments:
 
 
 def fit_process(
-    scan: CentredScan, moments: StateMoments, penalty: float, start: Array, noise: Array | None = None
+    scan: Totals, moments: StateMoments, penalty: float, start: Array, noise: Array | None = None
 ) -> StateProcess:
     """Minimise ½ Σ E[e′Q⁻¹e] + penalty ‖A‖₁ for e = x_{t+1} − A x_t from `start`, and fit the first states.
 
@@ -167,8 +167,16 @@ def _is_white(noise: Array) -> bool:
     return np.array_equal(noise, np.eye(len(noise)))
 
 
+def process_bound(scan: Totals, process: StateProcess, moments: StateMoments, penalty: float) -> float:
+    """The states' part of EM's bound: E[−log p(X)] + penalty ‖A‖₁ with Q = I, less a constant."""
+    first = np.trace(moments.first_scatter) / process.initial_spread
+    first += len(moments.first_mean) * len(scan.runs) * np.log(process.initial_spread)
+    misfit = np.trace(moments.innovations(process.transitions)) + first
+    return float(0.5 * misfit + penalty * np.abs(process.transitions).sum())
+
+
 def update_process(
-    scan: CentredScan, process: StateProcess, moments: StateMoments, penalty: float, shrinkage: Array
+    scan: Totals, process: StateProcess, moments: StateMoments, penalty: float, shrinkage: Array
 ) -> tuple[StateProcess, StateMoments, Array]:
     """The M-step with parameter expansion: estimate Q too, and whiten the states back to Q = I.
 
@@ -177,20 +185,15 @@ def update_process(
     penalised objective falls.
     """
     n_steps = sum(run.stop - run.start for run in scan.runs)
-
-    def bound(candidate: StateProcess, given: StateMoments) -> float:
-        first = np.trace(given.first_scatter) / candidate.initial_spread
-        first += len(shrinkage) * len(scan.runs) * np.log(candidate.initial_spread)
-        misfit = np.trace(given.innovations(candidate.transitions)) + first
-        return 0.5 * misfit + penalty * np.abs(candidate.transitions).sum()
-
     scatter = moments.innovations(process.transitions) + moments.first_scatter / process.initial_spread
     variances, axes = np.linalg.eigh(_best_noise(scatter / n_steps, shrinkage / n_steps))
     root = (axes * np.sqrt(variances)) @ axes.T
     whitened = moments.mapped((axes / np.sqrt(variances)) @ axes.T)
     expanded = fit_process(scan, whitened, penalty, process.transitions)
     change = 0.5 * n_steps * np.log(variances).sum() + np.sum(shrinkage * (root @ root)) - np.trace(shrinkage)
-    if bound(expanded, whitened) + change <= bound(process, moments):
+    if process_bound(scan, expanded, whitened, penalty) + change <= process_bound(
+        scan, process, moments, penalty
+    ):
         return expanded, whitened, root
     return fit_process(scan, moments, penalty, process.transitions), moments, np.eye(len(root))
 

@@ -18,6 +18,7 @@ from glarp_dask.models.lds.dynamics import (
     moments_of,
     update_process,
 )
+from glarp_dask.models.lds.localise import faded, localised
 from glarp_dask.models.lds.maps import (
     Maps,
     constant_term,
@@ -31,11 +32,9 @@ from glarp_dask.models.lds.maps import (
 from glarp_dask.models.lds.scan import CentredScan
 from glarp_dask.models.lds.smoothness import Neighbours
 from glarp_dask.models.lds.spectrum import LONGEST_GRAM, Spectrum
-from glarp_dask.solvers.statespace.rotation import promax, varimax
 
 _NO_GRAM = np.empty((0, 0))
 _MOST_STEPS_ON_ONE_GRAM = 50
-_FADED = 0.2
 
 
 class LDSEstimate(NamedTuple):
@@ -115,36 +114,16 @@ class Problem:
         return self.assess(maps, StateProcess(transitions, np.zeros(size), 1.0, np.eye(size)))
 
     def rotated(self, estimate: LDSEstimate) -> LDSEstimate:
-        """Rotate the states to the varimax of the loadings, each series in units of its own spread.
-
-        If `oblique`, promax follows. Without it, states that move together would be mixed until they do not.
-        """
-        maps, usable = estimate.maps, self.scan.usable
-        rows = maps.loadings[usable]
-        rows /= np.sqrt(self.scan.variance[usable, None]).astype(rows.dtype)
-        rotation = varimax(rows)
-        process, inverse = estimate.process.rotated(rotation), rotation.T
-        if self.oblique:
-            mixing = promax(rows @ rotation.astype(rows.dtype))
-            unmixing = np.linalg.inv(mixing)
-            process, rotation, inverse = process.mapped(unmixing), rotation @ mixing, unmixing @ inverse
-        return LDSEstimate(maps.rotated(rotation), process, estimate.moments.mapped(inverse), np.nan)
+        """The same estimate with localised maps."""
+        maps, process, inverse = localised(self.scan, estimate.maps, estimate.process, self.oblique)
+        return LDSEstimate(maps, process, estimate.moments.mapped(inverse), np.nan)
 
     def thinned(self, estimate: LDSEstimate) -> Maps:
-        """Fade the loadings that are under `sparsity` standard errors, with a steep but smooth step.
-
-        They are not set to zero, so that a map's background still shows how noisy it is.
-        """
-        maps = estimate.maps
+        """The maps with their faint loadings faded."""
         if not self.sparsity:
-            return maps
-        inverse = np.linalg.pinv(second_moment(self.scan, estimate.moments), hermitian=True)
-        kept = maps.loadings / np.sqrt(maps.noise[:, None]).astype(maps.loadings.dtype)
-        kept /= self.sparsity * np.sqrt(inverse.diagonal()) + 1e-30
-        kept = maps.loadings * (
-            1 - (1 - _FADED) / (1 + np.minimum(np.abs(kept, out=kept), 4, out=kept) ** 32)
-        )
-        maps = project(self.scan, kept, maps.noise)
+            return estimate.maps
+        kept = faded(estimate.maps, second_moment(self.scan, estimate.moments), self.sparsity)
+        maps = project(self.scan, kept, estimate.maps.noise)
         return (
             maps._replace(roughness=self.neighbours.roughness(kept))
             if self.smoothness and self.neighbours
@@ -198,7 +177,10 @@ class Problem:
     def run_rotated_em(self, unrotated: LDSEstimate, max_iter: int, tol: float) -> EMResult:
         """Rotate, then run EM on A alone. Free maps would rotate away again to lower ‖A‖₁."""
         rotated = self.rotated(unrotated)
-        maps = self.thinned(rotated)
+        return self.run_on_held_maps(self.thinned(rotated), rotated.process, max_iter, tol)
+
+    def run_on_held_maps(self, maps: Maps, first: StateProcess, max_iter: int, tol: float) -> EMResult:
+        """EM on the transition matrices and the first states, from `first`."""
         sums = maps._replace(loadings=maps.loadings[:0])
 
         def step(state: State) -> State:
@@ -210,7 +192,7 @@ class Problem:
 
         state = iterate(
             "EM, rotated",
-            lambda: pack("estimate", self.assess(sums, rotated.process)) | {"trace": np.empty(0)},
+            lambda: pack("estimate", self.assess(sums, first)) | {"trace": np.empty(0)},
             step,
             max_iter,
         )

@@ -11,7 +11,7 @@ from glarp_dask.engine.tasks import share
 from glarp_dask.models.core.records import join_blocks
 from glarp_dask.models.lds.dynamics import StateMoments
 from glarp_dask.models.lds.gaps import Gaps
-from glarp_dask.models.lds.scan import Centred, CentredScan
+from glarp_dask.models.lds.scan import Centred, CentredScan, Totals
 from glarp_dask.models.lds.smoothness import Neighbours
 
 
@@ -30,11 +30,27 @@ class Maps(NamedTuple):
     roughness: Array
     """C′LC, or zero without smoothness."""
 
+    @classmethod
+    def without_frames(cls, scan: Totals, loadings: Array, noise: Array) -> "Maps":
+        """C and R before any data are projected on them."""
+        whitened, size = loadings * np.sqrt(precision_of(scan, noise))[:, None], loadings.shape[1]
+        strength = whitened.T @ whitened
+        return cls(loadings, noise, np.empty((0, size)), np.empty((0, size, size)), strength, 0 * strength)
+
     def rotated(self, rotation: Array) -> "Maps":
         """The same model for the states `rotation`⁻¹ x."""
         loadings = self.loadings @ rotation.astype(self.loadings.dtype)
         squares = (rotation.T @ part @ rotation for part in (self.information, self.strength, self.roughness))
         return Maps(loadings, self.noise, self.projected @ rotation, *squares)
+
+
+class CrossProducts(NamedTuple):
+    """Σ E[y_t x_t′] (series, d), Σ E[y_t²] (series) and S = Σ E[x_t x_t′] over `n_frames` frames."""
+
+    cross: Array
+    squares: Array
+    second: Array
+    n_frames: int
 
 
 class _Series(NamedTuple):
@@ -69,13 +85,13 @@ class _Patterns:
         return cls(scan.examples, scan.seen[scan.examples])
 
 
-def constant_term(scan: CentredScan, noise: Array) -> float:
+def constant_term(scan: Totals, noise: Array) -> float:
     """½ Σ (y²/R + log 2πR) over the observed cells: −log p(Y) less the smoother's evidence."""
     counts, squares = scan.tally
     return 0.5 * float(np.sum(squares / noise + counts * np.log(2 * np.pi * noise), where=scan.usable))
 
 
-def precision_of(scan: CentredScan, noise: Array) -> Array:
+def precision_of(scan: Totals, noise: Array) -> Array:
     return scan.usable / noise
 
 
@@ -110,10 +126,39 @@ def fit_smooth_maps(
     neighbours: Neighbours,
 ) -> Maps:
     """Like `fit_maps` with ½ smoothness tr(C′LC S) added, which ties the blocks together: two passes."""
+    sums = cross_products(scan, moments, ridge, noise, loadings)
+    loadings, noise = smooth_regression(scan, sums, ridge, noise, loadings, smoothness, neighbours)
+    return project(scan, loadings, noise)._replace(roughness=neighbours.roughness(loadings))
+
+
+def cross_products(
+    scan: CentredScan, moments: StateMoments, ridge: float, noise: Array, loadings: Array | None
+) -> CrossProducts:
+    """One pass. Missing cells take their expectations under `noise` and `loadings`."""
     series = _Series(scan.usable, scan.incomplete, scan.tally.squares, scan.least_noise, noise, loadings)
     states, second = _states(scan, moments, ridge)
     results = scan.each(_cross_block, series, share(states), _Patterns.of(scan))
     cross, squares = join_blocks(list(results))
+    return CrossProducts(cross, squares, second, int(states.used.sum()))
+
+
+def regression(cross: Array, squares: Array, inverse: Array, n_frames: int) -> tuple[Array, Array]:
+    """C = Y′X̂ · `inverse` and the residual variances, for `inverse` = (S + 2 ridge I)⁻¹."""
+    loadings = cross @ inverse
+    return loadings, (squares - np.einsum("ik,ik->i", cross, loadings)) / n_frames
+
+
+def smooth_regression(
+    scan: Totals,
+    sums: CrossProducts,
+    ridge: float,
+    noise: Array,
+    loadings: Array | None,
+    smoothness: float,
+    neighbours: Neighbours,
+) -> tuple[Array, Array]:
+    """C and R from the summed products, with ½ smoothness tr(C′LC S) added. It overwrites `sums.cross`."""
+    cross, squares, second, n_frames = sums
     # Along the axes of S the columns of C are separate problems.
     sizes, axes = np.linalg.eigh(second)
     sizes, axes = np.maximum(sizes, 1e-12 * sizes[-1]), axes.astype(scan.dtype)
@@ -123,8 +168,7 @@ def fit_smooth_maps(
     explained = np.einsum("ik,ik,k->i", rotated, targets, 2 * sizes)
     explained -= np.einsum("ik,ik,k->i", rotated, rotated, sizes + 2 * ridge)
     loadings = np.matmul(rotated, axes.T, out=cross)
-    maps = project(scan, loadings, np.maximum((squares - explained) / states.used.sum(), scan.least_noise))
-    return maps._replace(roughness=neighbours.roughness(loadings))
+    return loadings, np.maximum((squares - explained) / n_frames, scan.least_noise)
 
 
 def project(scan: CentredScan, loadings: Array, noise: Array) -> Maps:
@@ -161,10 +205,15 @@ def second_moment(scan: CentredScan, moments: StateMoments) -> Array:
     return means.T @ means + moments.uncertainty.sum(axis=0)
 
 
+def with_ridge(second: Array, ridge: float) -> Array:
+    """S + 2 ridge I, and a little more so that it has an inverse."""
+    return second + (2 * ridge + 1e-15 * np.trace(second)) * np.eye(len(second))
+
+
 def _states(scan: CentredScan, moments: StateMoments, ridge: float) -> tuple[_States, Array]:
     used, second = scan.used, second_moment(scan, moments)
     means = moments.means * used[:, None]
-    damped = second + (2 * ridge + 1e-15 * np.trace(second)) * np.eye(len(second))
+    damped = with_ridge(second, ridge)
     return _States(used, means, moments.uncertainty, damped, np.linalg.inv(damped)), second
 
 
@@ -213,8 +262,7 @@ def _fit_block(block: Centred, *arguments: Any) -> tuple[Array, ...]:
     *by_series, states, patterns = arguments
     series = _Series(*by_series)
     cross, squares = _cross_block(block, *arguments, coupled=False)
-    loadings = cross @ states.inverse
-    residual = (squares - np.einsum("ik,ik->i", cross, loadings)) / states.used.sum()
+    loadings, residual = regression(cross, squares, states.inverse, states.used.sum())
     noise = np.maximum(residual, series.least_noise)
     sums = _project_block(block, loadings, series.usable / noise, series.incomplete, patterns)
     return loadings.astype(cross.dtype, copy=False), noise, *sums

@@ -14,7 +14,7 @@ from glarp_dask.models.core.model import Strength
 from glarp_dask.models.core.same_step.option import SameStepModel
 from glarp_dask.models.core.screening import warn_of_unfitted
 from glarp_dask.models.core.subjects import SUBJECTS_HELP, Subjects, subjects_of
-from glarp_dask.models.lds.dataset import in_standard_order, labelled, lds_dataset
+from glarp_dask.models.lds.dataset import in_standard_order, labelled, lds_dataset, smoothing_of
 from glarp_dask.models.lds.em import EMResult, Problem
 from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.models.lds.scan import CentredScan, survey
@@ -104,7 +104,8 @@ class LDS(SameStepModel[LDSFit]):
         self._report(final)
 
         maps, process = in_standard_order(final.estimate.maps, final.estimate.process)
-        dataset = lds_dataset(scan, maps, process, final.status, memory=self.noise_memory)
+        smoothing = smoothing_of(scan, maps, process, memory=self.noise_memory)
+        dataset = lds_dataset(scan, maps, process, smoothing, final.status)
         trace = np.concatenate([plain, final.trace])
         steps = np.arange(1, len(trace) + 1)
         rotated = (steps > len(plain)) & (self.rotation != "none")

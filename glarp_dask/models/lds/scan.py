@@ -37,40 +37,17 @@ class Tally(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CentredScan:
-    """Frames that lack the same series share a `pattern`. A frame that lacks them all is not `seen`."""
+class Totals:
+    """What is known of the data without their frames."""
 
-    blocks: list[Any]
-    columns: list[slice]
     dtype: type
-    all_runs: list[slice]
     runs: list[slice]
     """The part of each run that the fit may use."""
     subjects: Array
     """(run): which transition matrix applies."""
-    baseline: Array
     tally: Tally
-    lagged: Array
-    """(series): Σ y_t y_{t+1}."""
     usable: Array
     """(series): false for those that say nothing about the states."""
-    incomplete: Array
-    """(series): true for those that are missing from some frame that is seen."""
-    seen: Array
-    pattern: Array
-
-    @property
-    def used(self) -> Array:
-        """(time): the frames that are seen and may be used."""
-        used = np.zeros_like(self.seen)
-        for run in self.runs:
-            used[run] = self.seen[run]
-        return used
-
-    @property
-    def examples(self) -> Array:
-        """(pattern): one frame of each."""
-        return np.unique(self.pattern, return_index=True)[1]
 
     @property
     def variance(self) -> Array:
@@ -89,6 +66,35 @@ class CentredScan:
         return final_status(
             unfitted_status(counts, self.usable | (counts < fewest) & (squares > 0), fewest=fewest), outcome
         )
+
+
+@dataclass(frozen=True)
+class CentredScan(Totals):
+    """Frames that lack the same series share a `pattern`. A frame that lacks them all is not `seen`."""
+
+    blocks: list[Any]
+    columns: list[slice]
+    all_runs: list[slice]
+    baseline: Array
+    lagged: Array
+    """(series): Σ y_t y_{t+1}."""
+    incomplete: Array
+    """(series): true for those that are missing from some frame that is seen."""
+    seen: Array
+    pattern: Array
+
+    @property
+    def used(self) -> Array:
+        """(time): the frames that are seen and may be used."""
+        used = np.zeros_like(self.seen)
+        for run in self.runs:
+            used[run] = self.seen[run]
+        return used
+
+    @property
+    def examples(self) -> Array:
+        """(pattern): one frame of each."""
+        return np.unique(self.pattern, return_index=True)[1]
 
     def each(
         self, function: Callable[..., Any], by_series: Sequence[Array | None], *shared: Any
@@ -120,12 +126,39 @@ def survey(
 
     The series are screened by the sums that EM needs anyway, which saves the passes of a `SeriesSummary`.
     """
-    runs, columns = segment_slices(data), series_slices(data.shape)
-    dtype = np.float64 if data.size <= _MOST_DOUBLE_CELLS else np.float32
+    runs, columns, dtype = segment_slices(data), series_slices(data.shape), working_type(data)
     given = [None if baseline is None else baseline[:, part] for part in columns]
     blocks = series_blocks(data.data)
     if data.size * np.dtype(dtype).itemsize <= _MOST_KEPT_BYTES:
         blocks = [hold(_centre, block, own, runs, dtype) for block, own in zip(blocks, given, strict=True)]
+    return _surveyed(blocks, columns, given, runs, subjects, usable, dtype)
+
+
+def survey_in_place(
+    values: Array, runs: list[slice], subjects: Array, usable: Array | None, dtype: type
+) -> CentredScan:
+    """`survey` of floating (time, series) values that a task has loaded, and that are overwritten."""
+    columns = series_slices(values.shape)
+    blocks = [
+        _centre(SeriesBlock(part, values[:, part]), None, runs, dtype, overwrite=True) for part in columns
+    ]
+    return _surveyed(blocks, columns, [None] * len(blocks), runs, subjects, usable, dtype)
+
+
+def working_type(data: xr.DataArray) -> type:
+    """Large data are multiplied in single precision."""
+    return np.float64 if data.size <= _MOST_DOUBLE_CELLS else np.float32
+
+
+def _surveyed(
+    blocks: list[Any],
+    columns: list[slice],
+    given: Sequence[Array | None],
+    runs: list[slice],
+    subjects: Array,
+    usable: Array | None,
+    dtype: type,
+) -> CentredScan:
     items = [
         (block, own, None if usable is None else usable[part])
         for block, own, part in zip(blocks, given, columns, strict=True)
@@ -159,14 +192,16 @@ def _on_block(
     return function(centred, *by_series, *shared)
 
 
-def _centre(block: SeriesBlock, baseline: Array | None, runs: list[slice], dtype: type) -> Centred:
+def _centre(
+    block: SeriesBlock, baseline: Array | None, runs: list[slice], dtype: type, *, overwrite: bool = False
+) -> Centred:
     raw = block.load()
     raw = raw if raw.dtype.kind == "f" and raw.itemsize >= 4 else raw.astype(dtype)
     finite = np.isfinite(raw)
     missing = None if finite.all() else ~finite
     if baseline is None:
         baseline = np.array([_mean(raw[run], None if missing is None else finite[run]) for run in runs])
-    values: Array = np.empty(raw.shape, dtype)
+    values: Array = raw if overwrite and raw.dtype == dtype else np.empty(raw.shape, dtype)
     for run, level in zip(runs, np.nan_to_num(baseline), strict=True):
         np.subtract(raw[run], level.astype(np.result_type(raw, dtype)), out=values[run], casting="same_kind")
     if missing is not None:

@@ -12,7 +12,7 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.series import as_series
 from glarp_dask.engine.blocks import series_slices
 from glarp_dask.models.core.simulation import Simulation, Simulator
-from glarp_dask.models.lds.dataset import in_standard_order, labelled, lds_dataset
+from glarp_dask.models.lds.dataset import in_standard_order, labelled, lds_dataset, smoothing_of
 from glarp_dask.models.lds.dynamics import StateProcess
 from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.models.lds.maps import project
@@ -97,7 +97,9 @@ class LDSSimulator(Simulator):
     def _truth(self, data: xr.DataArray, process: StateProcess, loadings: Array, noise: Array) -> LDSFit:
         scan = survey(data, np.zeros(1, dtype=int), np.zeros((1, self.n_series)))
         maps, process = in_standard_order(project(scan, loadings, noise), process)
-        dataset = lds_dataset(scan, maps, process, "given", estimated=False)
+        dataset = lds_dataset(
+            scan, maps, process, smoothing_of(scan, maps, process), "given", estimated=False
+        )
         return LDSFit._of(LDS(n_states=self.n_states), labelled(dataset, data, scan.runs, [""]), data)
 
     def _blobs(self, rng: np.random.Generator, voxels: Array) -> Array:

@@ -9,7 +9,7 @@ from scipy import sparse
 from glarp_dask._core.jit import kernel
 from glarp_dask._core.types import Array
 from glarp_dask.engine.blocks import cut
-from glarp_dask.models.lds.scan import CentredScan
+from glarp_dask.models.lds.scan import Totals
 
 _MOST_SWEEPS = 300
 
@@ -22,7 +22,7 @@ class Neighbours:
     degrees: Array
 
     @classmethod
-    def of(cls, scan: CentredScan, pairs: Array) -> "Neighbours":
+    def of(cls, scan: Totals, pairs: Array) -> "Neighbours":
         ends = pairs[scan.usable[pairs].all(axis=1)].T
         weights = np.full(ends.shape[1], 1 / np.median(scan.variance[scan.usable]))
         half = sparse.coo_array((weights, tuple(ends)), shape=(len(scan.usable),) * 2)

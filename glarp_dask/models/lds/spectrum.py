@@ -11,7 +11,7 @@ from glarp_dask.engine.rounds import iterate
 from glarp_dask.engine.svd import block_svd, leading_eigenpairs
 from glarp_dask.models.core.records import join_blocks
 from glarp_dask.models.lds.maps import precision_of, weighted_gram, whiten
-from glarp_dask.models.lds.scan import Centred, CentredScan
+from glarp_dask.models.lds.scan import Centred, CentredScan, Totals
 
 LONGEST_GRAM = 2000
 _MOST_STATES = 150
@@ -104,10 +104,14 @@ def _decompose(scan: CentredScan, noise: Array, rank: int) -> Spectrum:
 
 
 def _residual_noise(scan: CentredScan, noise: Array, values: Array, vectors: Array) -> Array:
-    """Each series' variance about the components, allowing for the part that it plays in them."""
     parts = scan.each(_explained, [], vectors, 1 / np.maximum(values, 1e-300))
     explained, leverage = join_blocks(list(parts))
-    freedom = np.maximum(scan.tally.counts - len(values), 1) * np.maximum(1 - leverage / noise, 0.05)
+    return unexplained(scan, explained, leverage / noise, len(values))
+
+
+def unexplained(scan: Totals, explained: Array, leverage: Array, size: int) -> Array:
+    """Each series' variance about `size` components, allowing for its own part in them (`leverage`)."""
+    freedom = np.maximum(scan.tally.counts - size, 1) * np.maximum(1 - leverage, 0.05)
     return np.clip((scan.tally.squares - explained) / freedom, scan.least_noise, scan.variance)
 
 
