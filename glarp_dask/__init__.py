@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from glarp_dask.evaluate.features import feature_influence as feature_influence
     from glarp_dask.evaluate.graph_features import graph_features as graph_features
     from glarp_dask.evaluate.group.run import group_test as group_test
+    from glarp_dask.evaluate.halves import split_half as split_half
     from glarp_dask.evaluate.plan import plan as plan
     from glarp_dask.evaluate.stored import load as load
     from glarp_dask.models.arima.model import ARIMA as ARIMA
@@ -50,6 +51,7 @@ _HOMES = {
     "backtest": "evaluate.backtest",
     "compare": "evaluate.compare",
     "group_test": "evaluate.group.run",
+    "split_half": "evaluate.halves",
     "simulate": "models.core.simulation",
     "plan": "evaluate.plan",
     "describe": "evaluate.describe",

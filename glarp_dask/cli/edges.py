@@ -11,6 +11,7 @@ from glarp_dask.data.read import read
 from glarp_dask.engine.clusters.placement import Placement, placed
 from glarp_dask.evaluate.stored import load
 from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.network.direction import direction_caution
 from glarp_dask.models.core.network.discovery import EdgeOptions
 from glarp_dask.models.core.network.fit import HasGraph, NetworkFit
 from glarp_dask.report.graph_files import is_graph_file, write_graph
@@ -43,6 +44,8 @@ def command(
     if scores + influence + bool(tests) > 1:
         raise InputError("--fdr, --scores and --influence each give a table of their own. Choose one.")
     options, where, fit = EdgeOptions(**tests), Placement(**placement), load(result)
+    if isinstance(fit, Fit) and isinstance(fit, HasGraph) and (caution := direction_caution(fit._dataset)):
+        log.info(caution)
     if influence and isinstance(fit, NetworkFit):
         return show_table(fit.influence().iloc[:top], output)
     if influence or not (isinstance(fit, Fit) and isinstance(fit, HasGraph)):

@@ -25,6 +25,7 @@ COMMANDS = {
     "export": "Write a result as tables, brain maps or grids.",
     "compare": "Measure distances between fits, and match them.",
     "group-test": "Test edges across subjects: a mean, a contrast or a slope.",
+    "halves": "Measure how well an LDS repeats between halves of its data.",
     "features": "Measure how the features of a graph's nodes act on one another.",
     "plan": "Find how long to record, and whether a network is stable.",
     "simulate": "Make up data with a known truth.",

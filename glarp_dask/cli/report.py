@@ -14,10 +14,18 @@ from glarp_dask.report.page import write_report
 @click.argument("result")
 @click.option("-o", "--output", required=True, metavar="PAGE.html", help="Where to write the page.")
 @click.option("--data", metavar="INPUT", help="A fit's training data, if they have moved.")
-def command(result: str, output: str, data: str | None) -> None:
+@click.option(
+    "--refit-halves", is_flag=True, help="For an LDS: fit each half again, to see if the maps repeat."
+)
+def command(result: str, output: str, data: str | None, refit_halves: bool) -> None:
     """Write one self-contained web page on a stored fit, backtest or comparison."""
     stored = load(result)
     if data and not isinstance(stored, Fit):
         raise InputError(f"--data is for fits, and {result} holds none. Leave it out.")
-    write_report(stored, output, read(data, **stored._reading_options(data)) if data else None)
+    write_report(
+        stored,
+        output,
+        read(data, **stored._reading_options(data)) if data else None,
+        refit_halves=refit_halves,
+    )
     log.info("Wrote %s.", output)

@@ -110,6 +110,8 @@ def _finish(data: xr.DataArray, kind: str, reading: Reading) -> xr.DataArray:
     data = taking(data, not_dropped(data.indexes["series"], reading))
     if options._wants_cleaning():
         data = _load("images.clean:clean")(data, options)
+    if kind != "image" and (options.tr or options.confounds or options.events):
+        data = data.assign_attrs(scan=True)  # a table of regions, whose edges need the caution of fMRI
     if options.events:
         data = _load("images.task_events:with_events")(data, reading)
     if options.every is not None and not reading.binned:

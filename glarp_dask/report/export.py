@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from pydantic import Field
 
-from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.errors import InputError, log, name_some
 from glarp_dask._core.files import PathLike, atomic_folder, writing
 from glarp_dask._core.options import Options
 from glarp_dask._core.types import Array
@@ -24,6 +24,7 @@ from glarp_dask.evaluate.auto.fit import AutoFit
 from glarp_dask.evaluate.auto.graph.fit import AutoGraphFit
 from glarp_dask.evaluate.backtest import TABLES, Backtest
 from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.network.direction import direction_caution
 from glarp_dask.models.core.network.fit import HasGraph, NetworkFit
 from glarp_dask.report.graph_files import has_places, write_geojson
 from glarp_dask.report.tables import results_by_series, write_table
@@ -71,6 +72,9 @@ def export(fit: Fit | Backtest, folder: PathLike, **options: Any) -> list[Path]:
             write_geojson(tables["edges"], series, unfinished / "edges.geojson")
 
     about = {"model": type(fit.model).__name__, "threshold": wanted.threshold, "warnings": list(fit.warnings)}
+    if "edges" in tables and (caution := direction_caution(fit._dataset)):
+        log.info(caution)
+        about["direction"] = caution
     return _write_folder(folder, tables, about, write_maps)
 
 

@@ -13,6 +13,7 @@ from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.files import PathLike, atomic_file
 from glarp_dask.data.json_attributes import plain
 from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.network.direction import direction_facts
 from glarp_dask.models.core.network.fit import NetworkFit
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
@@ -30,6 +31,7 @@ def write_graph(fit: Fit, edges: pd.DataFrame, path: PathLike) -> None:
 
     named = edges.assign(source=edges["source"].map(_node), target=edges["target"].map(_node))
     graph = nx.from_pandas_edgelist(named, edge_attr=True, create_using=nx.MultiDiGraph)
+    graph.graph.update(direction_facts(fit._dataset))
     if isinstance(fit, NetworkFit):
         graph.add_nodes_from(
             (_node(row.pop("series")), row) for row in fit.influence().to_dict(orient="records")

@@ -22,10 +22,13 @@ _MOST_CELLS = 30_000
 _LONGEST_TEXT = 100
 
 
-def write_report(result: Any, path: str | PathLike[str], data: Any = None) -> None:
+def write_report(
+    result: Any, path: str | PathLike[str], data: Any = None, *, refit_halves: bool = False
+) -> None:
     """Write a self-contained page on a fit, backtest or comparison, or on the store that holds one.
 
-    `data` are a fit's training data, if it cannot find them itself.
+    `data` are a fit's training data, if it cannot find them itself. With `refit_halves`, the page on an
+    LDS also says how well its maps repeat, as `split_half` does with `maps`.
     """
     if not fspath(path).lower().endswith((".html", ".htm")):
         raise InputError(f"A report is a web page, so {fspath(path)} should end in .html.")
@@ -38,7 +41,7 @@ def write_report(result: Any, path: str | PathLike[str], data: Any = None) -> No
     # The browser runs no script but this one, whatever names the data hold.
     script_hash = base64.b64encode(hashlib.sha256(assets["page.js"].encode()).digest()).decode()
     page = templates.from_string(assets["page.html"]).render(
-        page=contents(result, data),
+        page=contents(result, data, refit_halves=refit_halves),
         style=assets["page.css"],
         script=assets["page.js"],
         script_hash=script_hash,

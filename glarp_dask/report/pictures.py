@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.network.direction import direction_caution
 from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.report import charts
@@ -37,6 +38,20 @@ def series_table(fit: Fit) -> pd.DataFrame:
 
 
 def main_pictures(fit: Fit) -> Iterator[Picture]:
+    for picture in _pictures(fit):
+        if picture.name in ("network", "weights"):
+            add_caution(picture.figure, fit)
+        yield picture
+
+
+def add_caution(figure: Figure, fit: Fit) -> Figure:
+    """Draw any caution on direction into a figure of edges, so that it stays when the figure is saved."""
+    if caution := direction_caution(fit._dataset):
+        figure.supxlabel(caution.replace(". ", ".\n"), size=8, color="0.35")
+    return figure
+
+
+def _pictures(fit: Fit) -> Iterator[Picture]:
     stored = fit._dataset
     series, attrs = stored["series"], stored.attrs["data"]
     if isinstance(fit, NetworkFit) and (names := place_names(series)):

@@ -15,9 +15,12 @@ from glarp_dask.evaluate.auto.fit import AutoFit
 from glarp_dask.evaluate.auto.graph.fit import FDR, AutoGraphFit
 from glarp_dask.evaluate.backtest import Backtest
 from glarp_dask.evaluate.compare import Comparison
+from glarp_dask.evaluate.halves import MOST_REFITTED_SUBJECTS, split_half
 from glarp_dask.evaluate.stored import load
 from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.network.direction import direction_caution
 from glarp_dask.models.core.network.fit import HasGraph
+from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.report import charts
 from glarp_dask.report.backtest_pictures import held_out_pictures, series_pictures
 from glarp_dask.report.checks import check_pictures, forecast_pictures
@@ -29,6 +32,7 @@ class PageSection:
     title: str
     pictures: list[Picture] = field(default_factory=list)
     table: pd.DataFrame | None = None
+    note: str = ""
 
 
 @dataclass(frozen=True)
@@ -47,10 +51,12 @@ def figures(result: Any, data: Any = None) -> dict[str, Figure]:
     return {picture.name: picture.figure for section in sections for picture in section.pictures}
 
 
-def contents(result: Any, data: Any = None) -> Contents:
+def contents(result: Any, data: Any = None, *, refit_halves: bool = False) -> Contents:
     result = load(result) if isinstance(result, str | PathLike) else result
+    if refit_halves and not isinstance(result, LDSFit):
+        raise InputError("`refit_halves` (--refit-halves) is for LDS fits. Leave it out.")
     if isinstance(result, Fit):
-        return _of_fit(result, data)
+        return _of_fit(result, data, refit_halves)
     if isinstance(result, Backtest):
         return _of_backtest(result)
     if isinstance(result, Comparison):
@@ -60,7 +66,7 @@ def contents(result: Any, data: Any = None) -> Contents:
     )
 
 
-def _of_fit(fit: Fit, given: Any) -> Contents:
+def _of_fit(fit: Fit, given: Any, refit_halves: bool) -> Contents:
     with collect_warnings(quiet=True) as notes:
         data = None
         try:
@@ -75,7 +81,12 @@ def _of_fit(fit: Fit, given: Any) -> Contents:
         sections = [
             *([_candidates(fit)] if isinstance(fit, AutoFit | AutoGraphFit) else []),
             PageSection("Picture", list(main_pictures(fit))),
-            PageSection("Edges", table=_between_first(fit.edges()) if isinstance(fit, HasGraph) else None),
+            PageSection(
+                "Edges",
+                table=_between_first(fit.edges()) if isinstance(fit, HasGraph) else None,
+                note=direction_caution(fit._dataset),
+            ),
+            *([_halves(fit, data, refit_halves)] if isinstance(fit, LDSFit) else []),
             PageSection("Forecasts", list(forecast_pictures(fit, data))),
             PageSection("Checks", list(check_pictures(fit, data))),
             PageSection("Series", table=series),
@@ -102,6 +113,18 @@ def _candidates(fit: AutoFit | AutoGraphFit) -> PageSection:
         "average was weighted and calibrated on those same steps, so its score is a little optimistic."
     )
     return PageSection("Candidates", [Picture("candidates", figure, caption)], table)
+
+
+def _halves(fit: LDSFit, data: Any, refit: bool) -> PageSection:
+    note = (
+        "How well the results repeat between two halves of the data: 1 is fully, and 0 not at all. "
+        "Directions are each weight less its reverse. What repeats can still be an artefact. "
+    ) + (
+        f"For the maps, each half was fitted again, with at most {MOST_REFITTED_SUBJECTS} subjects."
+        if refit
+        else "To check the maps too, give refit_halves (--refit-halves)."
+    )
+    return PageSection("Halves", table=split_half(fit, maps=refit, data=data), note=note)
 
 
 def _between_first(edges: pd.DataFrame) -> pd.DataFrame:
@@ -191,6 +214,8 @@ def _fit_methods(fit: Fit) -> str:
             "The edges shown are estimates, not tests: they say what helps to forecast, which need not be "
             "a cause."
         )
+    if "direction" in facts:
+        sentences.append(facts["direction"].split(". ")[0] + ".")
     if "same-step links" in facts:
         sentences.append(
             "Links within one step (lag 0) were tested as partial correlations of the residuals: "

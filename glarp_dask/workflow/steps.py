@@ -134,11 +134,12 @@ def _export(job: Job, target: str) -> str:
 
 def _draw(job: Job, target: str) -> str:
     from glarp_dask.report.networks import network_figure
+    from glarp_dask.report.pictures import add_caution
 
     fit = load(job.input)
     if not isinstance(fit, HasGraph):
         raise InputError(f"A {type(fit.model).__name__} fit has no network to draw. Use 'report'.")
-    network_figure(fit.edges(), DrawOptions(**job.options).most).savefig(target, dpi=150)
+    add_caution(network_figure(fit.edges(), DrawOptions(**job.options).most), fit).savefig(target, dpi=150)
     return ""
 
 

@@ -13,6 +13,7 @@ from glarp_dask._core.errors import InputError
 from glarp_dask.families.predictive import Predictive, Simulated
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.forecasts import ForecastOptions, Future, label_forecast
+from glarp_dask.models.core.network.direction import direction_facts
 from glarp_dask.models.core.network.discovery import edge_options
 from glarp_dask.models.core.network.stability import Stability, linear_stability
 from glarp_dask.models.core.same_step.links import link_facts
@@ -138,7 +139,7 @@ class LDSFit(Fit):
             facts["EM steps"] = f"{stored.sizes['iteration']:,}"
         if (memory := stored["noise_memory"].values[usable]).any():
             facts["noise memory"] = f"lag-1 autocorrelation {memory.mean():.2f}, which forecasts use"
-        return super()._facts() | facts | link_facts(stored)
+        return super()._facts() | facts | link_facts(stored) | direction_facts(stored)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

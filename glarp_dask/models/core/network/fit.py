@@ -12,6 +12,7 @@ from glarp_dask._core.errors import InputError, name_some
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.models.core.fit import Fit, ModelType
+from glarp_dask.models.core.network.direction import direction_facts
 from glarp_dask.models.core.network.discovery import EdgeOptions, edge_options
 from glarp_dask.models.core.network.stability import Stability, linear_stability, spectral_radius
 from glarp_dask.models.core.same_step.held_fixed import HeldLinks
@@ -275,7 +276,7 @@ class NetworkFit(Fit[ModelType]):
         facts = {"edges": f"{strength.nnz - own:,} between series, {own:,} from a series to itself"}
         if len(leaders):
             facts["most influential"] = ", ".join(map(str, leaders))
-        return super()._facts() | facts | link_facts(self._dataset)
+        return super()._facts() | facts | link_facts(self._dataset) | direction_facts(self._dataset)
 
 
 def _expand(weights: Any, kernels: Array) -> Array:

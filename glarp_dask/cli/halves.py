@@ -1,0 +1,27 @@
+"""`glarp halves RESULT`."""
+
+from typing import Any
+
+import click
+
+from glarp_dask.cli.flags import Command
+from glarp_dask.cli.shared import placement_flags, show_table, table_output
+from glarp_dask.data.read import read
+from glarp_dask.engine.clusters.placement import Placement, placed
+from glarp_dask.evaluate.halves import split_half
+from glarp_dask.models.core.model import load
+
+
+@placement_flags
+@click.command("halves", cls=Command)
+@click.argument("result")
+@table_output
+@click.option("--maps", is_flag=True, help="Fit each half again, and compare the maps too.")
+@click.option("--data", metavar="INPUT", help="The training data, if they have moved.")
+def command(result: str, output: str | None, maps: bool, data: str | None, placement: dict[str, Any]) -> None:
+    """Measure how well the edges and maps of a stored LDS repeat between halves of its data."""
+    fit = load(result)
+    training = read(data, **fit._reading_options(data)) if data and maps else None
+    with placed(Placement(**placement)):
+        table = split_half(fit, maps=maps, data=training)
+    show_table(table, output)

@@ -1,0 +1,124 @@
+"""How well the edges and maps of an LDS repeat between two halves of its data."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from glarp_dask._core.errors import InputError, collect_warnings, warn
+from glarp_dask._core.types import Array
+from glarp_dask.evaluate.distances import match_columns
+from glarp_dask.models.lds.fit import LDSFit
+from glarp_dask.models.lds.state_regression import runs_by_subject, state_pairs
+from glarp_dask.models.lds.tuning import PENALTIES
+from glarp_dask.solvers.edges.unshrunken import SPARE_ROWS
+
+MOST_REFITTED_SUBJECTS = 20
+
+Half = list[list[slice]]
+"""The frames of each subject in a half."""
+
+
+def split_half(fit: LDSFit, *, maps: bool = False, data: Any = None) -> pd.DataFrame:
+    """The `correlation` of each `part` of an LDS fit between two `halves` of its data.
+
+    The halves are alternate subjects, or for one subject alternate runs, or else the first and last frames.
+    The parts `edges` (the weights between states), `directions` (each weight less its reverse) and, for a fit
+    with `same_step`, `same-step links` (partial correlations of the errors) are estimated from the stored
+    states without a penalty, and are NaN where there are too few states or frames. With `maps`, up to 20
+    subjects of each half are fitted again, and each map gets a row. That needs the training data, or takes
+    them as `data`.
+    """
+    if not isinstance(fit, LDSFit):
+        raise InputError(
+            "Only an LDS fit can be split in halves. For other fits, compare two with `compare`."
+        )
+    kind, halves = _halves(fit._dataset)
+    first, second = (_graph(fit._dataset, half) for half in halves)
+    rows = {name: _correlation(first[name], second[name]) for name in first}
+    if not fit.model.same_step:
+        # The errors are then uncorrelated over the whole, so one half's links would mirror the other's.
+        del rows["same-step links"]
+    if maps:
+        rows |= {f"map {state}": value for state, value in enumerate(_maps(fit, halves, data))}
+    return pd.DataFrame({"part": list(rows), "correlation": list(rows.values()), "halves": kind})
+
+
+def _halves(stored: xr.Dataset) -> tuple[str, list[Half]]:
+    if len(subjects := [runs for runs in runs_by_subject(stored) if runs]) > 1:
+        return "subjects", [subjects[0::2], subjects[1::2]]
+    if len(runs := subjects[0]) > 1:
+        return "runs", [[runs[0::2]], [runs[1::2]]]
+    n_frames = stored.sizes["time"]
+    observed = np.flatnonzero(stored["observed"]) if "observed" in stored else np.arange(n_frames)
+    middle = int(np.median(observed)) + 1
+    return "frames", [[[slice(0, middle)]], [[slice(middle, n_frames)]]]
+
+
+def _graph(stored: xr.Dataset, half: Half) -> dict[str, Array]:
+    """Each part as a vector, averaged over the subjects who have frames enough."""
+    size = stored.sizes["state"]
+    sums, count = np.zeros((2, size, size)), 0
+    for runs in half:
+        design, responses = state_pairs(stored, runs).centred()
+        if len(design) < design.shape[1] + len(runs) + size + SPARE_ROWS:
+            continue
+        weights = np.linalg.pinv(design.T @ design, hermitian=True) @ (design.T @ responses)
+        errors = responses - design @ weights
+        precision = np.linalg.pinv(errors.T @ errors, hermitian=True)
+        scale = np.sqrt(np.maximum(precision.diagonal(), 1e-300))
+        sums += weights[:size].T, -precision / scale / scale[:, None]
+        count += 1
+    transition, links = sums / (count or np.nan)
+    between = ~np.eye(size, dtype=bool)
+    return {
+        "edges": transition[between],
+        "directions": (transition - transition.T)[between],
+        "same-step links": links[np.triu_indices(size, 1)],
+    }
+
+
+def _correlation(first: Array, second: Array) -> float:
+    usable = len(first) > 2 and all(np.ptp(values) > 0 for values in (first, second))
+    return float(np.corrcoef(first, second)[0, 1]) if usable else np.nan
+
+
+def _maps(fit: LDSFit, halves: list[Half], given: Any) -> Array:
+    """(state): the correlation of the two halves' maps that are paired with each of the fit's."""
+    data, stored = fit._original_data(given), fit._dataset
+    if data.sizes["time"] != stored.sizes["time"]:
+        raise InputError(
+            f"The fit has {stored.sizes['time']:,} frames, but the data have {data.sizes['time']:,}. Give "
+            "just the runs that were fitted as `data` (--data)."
+        )
+    refits = [_refit(fit, data, half) for half in halves]
+    usable = np.all([each.noise_variance.values > 0 for each in (fit, *refits)], axis=0)
+    spread = np.sqrt(stored["series_variance"].values[usable, None])
+    own, *others = (each.loadings.values[usable] / spread for each in (fit, *refits))
+    first, second = (maps[:, match_columns(own, maps)[1]] for maps in others)
+    return np.abs([_correlation(*pair) for pair in zip(first.T, second.T, strict=True)])
+
+
+def _refit(fit: LDSFit, data: xr.DataArray, half: Half) -> LDSFit:
+    """The maps of one half at the fit's own settings, from a start that knows nothing of the other half."""
+    chosen = np.unique(np.linspace(0, len(half) - 1, MOST_REFITTED_SUBJECTS).round().astype(int))
+    runs = sorted((run.start, run.stop, str(subject)) for subject in chosen for run in half[subject])
+    stored = fit._dataset
+    model = fit.model._replace(
+        n_states=stored.sizes["state"],
+        subjects=[subject for *_, subject in runs] if len(chosen) > 1 else None,
+        noise_memory=False,
+        **{name: float(stored[name]) for name in PENALTIES if name in stored},
+    )
+    frames = np.concatenate([np.arange(start, stop) for start, stop, _ in runs])
+    try:
+        with collect_warnings(quiet=True):
+            refit = model.fit(data.isel(time=frames))
+    except InputError as error:
+        raise InputError(
+            f"Half of the data cannot be fitted, so its maps cannot be compared. {error}"
+        ) from None
+    if (refit.status == "iteration cap").any():
+        warn("EM had not converged on a half of the data, so its maps may repeat better than is shown.")
+    return refit
