@@ -24,6 +24,7 @@ COMMANDS = {
     "report": "Write a web page on a fit, backtest or comparison.",
     "export": "Write a result as tables, brain maps or grids.",
     "compare": "Measure distances between fits, and match them.",
+    "transform": "Fit new subjects on the maps of a fit or a template.",
     "group-test": "Test edges across subjects: a mean, a contrast or a slope.",
     "halves": "Measure how well an LDS repeats between halves of its data.",
     "features": "Measure how the features of a graph's nodes act on one another.",

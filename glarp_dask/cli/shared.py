@@ -24,6 +24,9 @@ inputs_argument = click.argument("inputs", nargs=-1, required=True, metavar="INP
 table_output = click.option(
     "-o", "--output", metavar="FILE", help="Write the table here; the ending sets the format."
 )
+fit_output = click.option(
+    "-o", "--output", required=True, metavar="RESULT.zarr", help="Where to store the fit."
+)
 _LARGEST_SENT_BYTES = 2**25
 
 

@@ -110,6 +110,21 @@ def lds_dataset(
     )
 
 
+def with_trace(dataset: xr.Dataset, free: Array, held: Array, *, rotated: bool) -> xr.Dataset:
+    """Add the objective of the steps with `free` maps, and of those with the maps `held`."""
+    steps = np.arange(1, len(free) + len(held) + 1)
+    coords = {"iteration": steps, "rotated": ("iteration", (steps > len(free)) & rotated)}
+    return dataset.assign(objective_trace=xr.DataArray(np.concatenate([free, held]), coords, "iteration"))
+
+
+def with_penalties(
+    dataset: xr.Dataset, penalties: dict[str, float], tried: Array, losses: Array
+) -> xr.Dataset:
+    """Add the penalties, and the held-out loss of each value that was `tried` for that on A."""
+    tuning = {"tuning_loss": xr.DataArray(losses, {"tuning_penalty": tried})} if tried.size else {}
+    return dataset.assign(penalties | tuning)
+
+
 def for_new_data(transition: Array, noise: Array, state_covariances: Array) -> Dynamics:
     """Where the training runs began says nothing of other data, so those start from the states' spread."""
     return Dynamics(transition, noise, np.zeros(len(transition)), noise + state_covariances.mean(axis=0))

@@ -27,6 +27,9 @@ class StateProcess(NamedTuple):
             self.transitions[subject], self.noise, self.initial_mean, self.initial_spread * self.noise
         )
 
+    def of_subjects(self, subjects: Array) -> Self:
+        return self._replace(transitions=self.transitions[subjects])
+
     def rotated(self, rotation: Array) -> Self:
         """The same process for the states `rotation`′ x."""
         rotated = rotation.T @ self.transitions @ rotation
@@ -196,6 +199,14 @@ def update_process(
     ):
         return expanded, whitened, root
     return fit_process(scan, moments, penalty, process.transitions), moments, np.eye(len(root))
+
+
+def first_process(
+    scan: Totals, moments: StateMoments, penalty: float
+) -> tuple[StateProcess, StateMoments, Array]:
+    """`update_process` from the autoregression of states that are taken as known."""
+    process = fit_process(scan, moments, 0.0, np.zeros_like(moments.before))
+    return update_process(scan, process, moments, penalty, np.zeros_like(process.noise))
 
 
 def _best_noise(scatter: Array, shrinkage: Array) -> Array:

@@ -13,6 +13,7 @@ from glarp_dask.models.core.records import pack, unpack
 from glarp_dask.models.lds.dynamics import (
     StateMoments,
     StateProcess,
+    first_process,
     fit_process,
     infer,
     moments_of,
@@ -52,6 +53,19 @@ class EMResult(NamedTuple):
     status: str
 
 
+class Penalties(NamedTuple):
+    """In the order in which they are tuned."""
+
+    smoothness: float
+    ridge: float
+    sparsity: float
+    penalty: float
+
+    def on_weights(self, maps: Maps, process: StateProcess) -> float:
+        """penalty ‖A‖₁ + ridge ‖R^-½ C‖²."""
+        return float(self.penalty * np.abs(process.transitions).sum() + self.ridge * np.trace(maps.strength))
+
+
 @dataclass(frozen=True)
 class Problem:
     """The data and the penalties. A `gram` argument is Y R⁻¹Y′ for the current R, or empty to make a pass."""
@@ -64,12 +78,16 @@ class Problem:
     sparsity: float = 0.0
     oblique: bool = False
 
+    @property
+    def penalties(self) -> Penalties:
+        return Penalties(self.smoothness, self.ridge, self.sparsity, self.penalty)
+
     def assess(self, maps: Maps, process: StateProcess) -> LDSEstimate:
         """The E-step. Smoothness acts as observations of zero on the differences of C x_t."""
         seen = self.scan.seen[self.scan.examples]
         information = maps.information + self.smoothness * maps.roughness * seen[:, None, None]
         moments, evidence = infer(self.scan, process, information, maps.projected)
-        penalties = self.penalty * np.abs(process.transitions).sum() + self.ridge * np.trace(maps.strength)
+        penalties = self.penalties.on_weights(maps, process)
         return LDSEstimate(
             maps, process, moments, constant_term(self.scan, maps.noise) - evidence + penalties
         )
@@ -88,19 +106,15 @@ class Problem:
         """An M-step from the singular vectors and their autoregression, and the Gram matrix if it helps."""
         scan, size = self.scan, len(spectrum.values)
         moments = moments_of(scan, spectrum.vectors * np.sqrt(scan.seen.sum()))
-        process = fit_process(scan, moments, 0.0, np.zeros_like(moments.before))
-        process, moments, _ = update_process(scan, process, moments, self.penalty, np.zeros((size, size)))
+        process, moments, _ = first_process(scan, moments, self.penalty)
         noise, gram = spectrum.noise, _NO_GRAM
         if spectrum.gram.size and self.gram_is_faster(size):
             left = (np.trace(spectrum.gram) - spectrum.values.sum()) / (scan.seen.sum() * scan.usable.sum())
             scale = max(left, float(np.max(scan.least_noise / noise, where=scan.usable, initial=0)))
             noise, gram = scale * noise, spectrum.gram / scale
         maps = self._fit_maps(moments, noise, None, gram)
-        if 2 * size > scan.usable.sum():
-            # So many components leave no residual, and EM cannot move away from R = 0.
-            maps = project(scan, maps.loadings, np.maximum(maps.noise, 0.1 * scan.variance))._replace(
-                roughness=maps.roughness
-            )
+        if (raised := scan.starting_noise(maps.noise, size)) is not maps.noise:
+            maps = project(scan, maps.loadings, raised)._replace(roughness=maps.roughness)
         return self.assess(maps, process), gram
 
     def start_from(self, loadings: Array, noise: Array, transition: Array) -> LDSEstimate:
@@ -179,8 +193,10 @@ class Problem:
         rotated = self.rotated(unrotated)
         return self.run_on_held_maps(self.thinned(rotated), rotated.process, max_iter, tol)
 
-    def run_on_held_maps(self, maps: Maps, first: StateProcess, max_iter: int, tol: float) -> EMResult:
-        """EM on the transition matrices and the first states, from `first`."""
+    def run_on_held_maps(
+        self, maps: Maps, first: StateProcess, max_iter: int, tol: float, *, first_states: bool = True
+    ) -> EMResult:
+        """EM from `first` on the transition matrices, and if asked on the law of the `first_states`."""
         sums = maps._replace(loadings=maps.loadings[:0])
 
         def step(state: State) -> State:
@@ -188,6 +204,7 @@ class Problem:
             process = fit_process(
                 self.scan, current.moments, self.penalty, current.process.transitions, current.process.noise
             )
+            process = process if first_states else first._replace(transitions=process.transitions)
             return self._advanced(state, self.assess(sums, process), tol)
 
         state = iterate(
@@ -202,10 +219,8 @@ class Problem:
 
     def _advanced(self, state: State, new: LDSEstimate, tol: float) -> State:
         """The state after a step to `new`. A step that is worse by more than rounding is not taken."""
-        n_values = self.scan.tally.counts[self.scan.usable].sum()
-        rounding = 1e-4 if self.scan.dtype is np.float32 else 1e-6
-        last_two = np.array([state["estimate.objective"], new.objective]) / n_values
-        outcome = em_outcome(last_two, tol, most_rise=rounding)
+        last_two = np.array([state["estimate.objective"], new.objective]) / max(self.scan.n_values, 1)
+        outcome = em_outcome(last_two, tol, most_rise=self.scan.rounding)
         state = state | {"trace": np.append(state["trace"], new.objective)}
         if outcome.get("status") == "objective rose":
             return state | outcome

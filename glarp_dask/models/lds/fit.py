@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pydantic import Field
 
 from glarp_dask._core.errors import InputError
+from glarp_dask._core.options import Options
+from glarp_dask.data.series import as_series
 from glarp_dask.families.predictive import Predictive, Simulated
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.forecasts import ForecastOptions, Future, label_forecast
@@ -17,8 +20,17 @@ from glarp_dask.models.core.network.direction import direction_facts
 from glarp_dask.models.core.network.discovery import edge_options
 from glarp_dask.models.core.network.stability import Stability, linear_stability
 from glarp_dask.models.core.same_step.links import link_facts
+from glarp_dask.models.core.subjects import SUBJECTS_HELP, Subjects
 from glarp_dask.models.lds.forecasts import LDSForecaster
 from glarp_dask.models.lds.graph import examine_states, fitted_edges, state_link_variables
+
+
+class TransformOptions(Options):
+    """What `transform` takes besides the data."""
+
+    subjects: Subjects = Field(
+        default=None, description=f"Whose each run is, if not as in the fit: {SUBJECTS_HELP}"
+    )
 
 
 class LDSFit(Fit):
@@ -27,8 +39,7 @@ class LDSFit(Fit):
     @property
     def transition(self) -> xr.DataArray:
         """A (target, source), or (subject, target, source) if the model has `subjects`."""
-        transition = self._dataset["transition"]
-        return transition if self._is_group else transition.isel(subject=0, drop=True)
+        return self._for_each_subject("transition")
 
     @property
     def loadings(self) -> xr.DataArray:
@@ -54,6 +65,26 @@ class LDSFit(Fit):
     def log_likelihood(self) -> float:
         """log p(Y) of the centred training data, without penalties."""
         return float(self._dataset["log_likelihood"])
+
+    @property
+    def subject_maps(self) -> xr.DataArray:
+        """(subject, series, state): each subject's own version of the maps, as dual regression gives it.
+
+        Only a fit on given maps has them. Without `subjects`, they are (series, state).
+        """
+        if "subject_maps" not in self._dataset:
+            raise InputError(
+                "This fit has only the shared maps. Its `transform` of the data has each subject's own."
+            )
+        return self._for_each_subject("subject_maps")
+
+    def transform(self, data: Any, subjects: Subjects = None) -> "LDSFit":
+        """A fit of new runs on the same maps, with each subject's states, graph and `subject_maps`.
+
+        No subject's result depends on another's. If this fit has subjects, so has the new one: by the same
+        label, or else one for each run.
+        """
+        return self.model._transformed(self, as_series(data), subjects)
 
     def edges(self, fdr: float | None = None, data: Any = None, *, method: str = "auto") -> pd.DataFrame:
         """The non-zero weights between states as `source, target, lag, weight`, strongest first.
@@ -123,6 +154,9 @@ class LDSFit(Fit):
     def _is_group(self) -> bool:
         return self.model.subjects is not None
 
+    def _for_each_subject(self, name: str) -> xr.DataArray:
+        return self._dataset[name] if self._is_group else self._dataset[name].isel(subject=0, drop=True)
+
     def _facts(self) -> dict[str, str]:
         stored = self._dataset
         weights, usable = stored["transition"].values, self.noise_variance.values > 0
@@ -134,9 +168,12 @@ class LDSFit(Fit):
             + (f" in {len(weights):,} subjects" if self._is_group else ""),
         }
         if "objective_trace" in stored:
-            names = ("penalty", "ridge", "smoothness", "sparsity")
+            names = [name for name in ("penalty", "ridge", "smoothness", "sparsity") if name in stored]
             facts["penalties"] = ", ".join(f"{name} {float(stored[name]):.3g}" for name in names)
-            facts["EM steps"] = f"{stored.sizes['iteration']:,}"
+            if "subject_maps" in stored:
+                facts["maps"] = "held as they were given"
+            else:
+                facts["EM steps"] = f"{stored.sizes['iteration']:,}"
         if (memory := stored["noise_memory"].values[usable]).any():
             facts["noise memory"] = f"lag-1 autocorrelation {memory.mean():.2f}, which forecasts use"
         return super()._facts() | facts | link_facts(stored) | direction_facts(stored)

@@ -1,20 +1,43 @@
 """MR. SID: a linear dynamical system with sparse dynamics and localised, smooth maps."""
 
+import hashlib
+import os
 from dataclasses import replace
-from typing import Annotated, Literal, Self
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import xarray as xr
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from glarp_dask._core.errors import InputError, warn
+from glarp_dask._core.files import names_store
 from glarp_dask._core.limits import require_memory
+from glarp_dask._core.options import FILE
 from glarp_dask._core.types import Array
-from glarp_dask.models.core.model import Strength
+from glarp_dask.data.run_labels import label_names
+from glarp_dask.data.series import as_series, segment_slices
+from glarp_dask.engine.checkpoints import checkpoints_for
+from glarp_dask.models.core.model import Strength, load
 from glarp_dask.models.core.same_step.option import SameStepModel
 from glarp_dask.models.core.screening import warn_of_unfitted
 from glarp_dask.models.core.subjects import SUBJECTS_HELP, Subjects, subjects_of
-from glarp_dask.models.lds.dataset import in_standard_order, labelled, lds_dataset, smoothing_of
+from glarp_dask.models.lds.cohort import subspace
+from glarp_dask.models.lds.cohort.em import CohortProblem
+from glarp_dask.models.lds.cohort.gather import fit_on_held_maps
+from glarp_dask.models.lds.cohort.given_maps import of_fit, of_template
+from glarp_dask.models.lds.cohort.runs import Runs, better_cut_by_runs
+from glarp_dask.models.lds.cohort.sample import from_sample
+from glarp_dask.models.lds.cohort.subject import HeldMaps
+from glarp_dask.models.lds.dataset import (
+    in_standard_order,
+    labelled,
+    lds_dataset,
+    smoothing_of,
+    with_penalties,
+    with_trace,
+)
 from glarp_dask.models.lds.em import EMResult, Problem
 from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.models.lds.scan import CentredScan, survey
@@ -23,6 +46,12 @@ from glarp_dask.models.lds.spectrum import Spectrum, find_spectrum
 from glarp_dask.models.lds.tuning import PENALTIES, Tuned, tune
 
 _FEWEST_FRAMES = 8
+_OTHER_PASSES = subspace.PASSES + 2  # the sample before, and the subjects' own fits after
+_PASSES_FROM_DISK = 6
+
+
+def _as_text(path: object) -> object:
+    return os.fspath(path) if isinstance(path, os.PathLike) else path
 
 
 class LDS(SameStepModel[LDSFit]):
@@ -70,7 +99,21 @@ class LDS(SameStepModel[LDSFit]):
         default=1e-5, ge=0, description="Stop when a step gains less than this for each observed value."
     )
 
+    max_passes: int | None = Field(
+        default=None,
+        ge=_OTHER_PASSES + 1,
+        description=f"Most readings of a large cohort; all but {_OTHER_PASSES} are EM steps. The default is "
+        f"{_PASSES_FROM_DISK} for data on disk, and as many as EM needs for data in memory.",
+    )
+    maps: Annotated[str | None, BeforeValidator(_as_text), FILE] = Field(
+        default=None,
+        description="Hold the maps of this stored LDS fit, or of this template image, and fit only each "
+        "subject's states, graph and own maps.",
+    )
+
     _result = LDSFit
+    _maps_of: xr.Dataset | None = PrivateAttr(default=None)
+    """During `transform`, what the fit with the maps stores."""
 
     @model_validator(mode="after")
     def _links_need_a_rotation(self) -> Self:
@@ -84,49 +127,126 @@ class LDS(SameStepModel[LDSFit]):
     def _estimate_from(self, data: xr.DataArray, start: LDSFit) -> xr.Dataset:
         return self._estimate(data, start._dataset)
 
+    def _transformed(self, fit: LDSFit, data: xr.DataArray, subjects: Subjects) -> LDSFit:
+        if subjects is None and self.subjects is not None:
+            label = self.subjects if isinstance(self.subjects, str) else "subject"
+            subjects = label if label in label_names(data) else "segments"
+        model = self._replace(subjects=subjects, n_states=fit.loadings.sizes["state"])
+        from_template = self.maps and not names_store(self.maps)
+        return model.fit(data) if from_template else model._on_maps_of(fit, data)
+
     def _estimate(self, data: xr.DataArray, start: xr.Dataset | None = None) -> xr.Dataset:
         subjects, names = subjects_of(data, self.subjects)
-        pairs = self._neighbour_pairs(data)
-        scan = survey(data, subjects)
-        self._check(scan, data)
+        if self.maps or self._maps_of is not None:
+            dataset = self._on_given_maps(data, Runs.of(data, subjects), names)
+        elif better_cut_by_runs(data):
+            dataset = self._by_runs(data, Runs.of(data, subjects), names, start)
+        else:
+            dataset = self._by_series(data, survey(data, subjects), start)
+        status = dataset["status"].values
+        warn_of_unfitted(data.indexes["series"], status, "they are left out of the maps")
+        return labelled(dataset, data, segment_slices(data), names)
+
+    def _by_series(self, data: xr.DataArray, scan: CentredScan, start: xr.Dataset | None) -> xr.Dataset:
+        spectrum, tuned = self._spectrum_and_penalties(scan, self._neighbour_pairs(data))
+        plain, final = self._run_em(tuned.problem, spectrum, _if_as_large(start, len(spectrum.values)))
+        self._report(final.status)
+        maps, process = in_standard_order(final.estimate.maps, final.estimate.process)
+        smoothing = smoothing_of(scan, maps, process, memory=self.noise_memory)
+        dataset = lds_dataset(scan, maps, process, smoothing, final.status)
+        dataset["roughness"] = ("target", "source"), tuned.problem.smoothness * maps.roughness
+        dataset = with_trace(dataset, plain, final.trace, rotated=self.rotation != "none")
+        return with_penalties(dataset, tuned.problem.penalties._asdict(), tuned.penalties, tuned.losses)
+
+    def _by_runs(
+        self, data: xr.DataArray, cohort: Runs, names: list[str], start: xr.Dataset | None
+    ) -> xr.Dataset:
+        pairs, rotate = self._neighbour_pairs(data), self.rotation != "none"
+        tuner = partial(self._spectrum_and_penalties, pairs=pairs)
+        sample = from_sample(cohort, tuner, self._least_states, self._given_penalties(pairs is not None))
+        start = _if_as_large(start, sample.loadings.shape[1])
+        guess = sample.loadings if start is None else start["loadings"].values
+        census, first = subspace.principal_start(cohort, guess, sample.precision)
+
+        totals = census.totals(cohort)
+        problem = CohortProblem(
+            cohort, totals, None if pairs is None else Neighbours.of(totals, pairs), sample.penalties
+        )
+        free = replace(problem, penalties=sample.penalties._replace(penalty=0.0)) if rotate else problem
+        passes = self.max_passes or (_PASSES_FROM_DISK if data.chunks else self.max_iter + _OTHER_PASSES)
+        steps = min(self.max_iter, passes - _OTHER_PASSES)
+        result = free.run_em(first, steps, self.tol)
+        maps = problem.finished(result.estimate, rotate=rotate, oblique=self.same_step)
+
+        held = HeldMaps(
+            maps, self.max_iter * (len(names) > 1), self.tol, self.noise_memory, ridge=sample.penalties.ridge
+        )
+        dataset, objective, status = fit_on_held_maps(
+            cohort, names, held, result.status, sample.penalties.ridge
+        )
+        if status == result.status == "iteration cap" and steps < self.max_iter and self.tol:
+            warn(
+                f"EM stopped at {passes:,} readings of the data. Its last step gained {result.gain:.1g} "
+                f"for each value, where `tol` is {self.tol:g}. Raise `max_passes` to go on."
+            )
+        else:
+            self._report(status)
+        dataset = with_trace(dataset, result.trace, np.array([objective]), rotated=rotate)
+        return with_penalties(dataset, sample.penalties._asdict(), sample.tried, sample.losses)
+
+    def fit(self, data: Any, *, start: LDSFit | None = None) -> LDSFit:
+        if self.maps and names_store(self.maps) and self._maps_of is None:
+            return self._on_maps_of(load_lds(self.maps), data)
+        return super().fit(data, start=start)
+
+    def _on_maps_of(self, fit: LDSFit, data: Any) -> LDSFit:
+        holding = self.model_copy()
+        holding._maps_of = fit._dataset
+        return replace(holding.fit(fit._matched(as_series(data))), model=self)
+
+    def _on_given_maps(self, data: xr.DataArray, cohort: Runs, names: list[str]) -> xr.Dataset:
+        stored = self._maps_of
+        given = of_template(Path(str(self.maps)), data) if stored is None else of_fit(stored)
+        if self.n_states not in ("auto", "profile", size := given.loadings.shape[1]):
+            raise InputError(
+                f"{self.maps} has {size:,} maps, but `n_states` is {self.n_states}. Leave that out."
+            )
+        if self.penalty != "auto":
+            given = given._replace(penalty=self.penalty, per_frames=None)
+        given = given._replace(process=given.process.of_subjects(np.zeros(len(names), dtype=int)))
+        held = HeldMaps(given, self.max_iter, self.tol, self.noise_memory, own_maps=True)
+        with checkpoints_for(lambda: hashlib.sha256(given.loadings.tobytes()).hexdigest()):
+            dataset, objective, status = fit_on_held_maps(cohort, names, held)
+        self._report(status)
+        if stored is not None:
+            dataset["status"] = "series", np.where(given.usable, dataset["status"], stored["status"])
+        return with_trace(dataset, np.empty(0), np.array([objective]), rotated=False)
+
+    @property
+    def _least_states(self) -> int:
+        return self.n_states if isinstance(self.n_states, int) else 1
+
+    def _spectrum_and_penalties(self, scan: CentredScan, pairs: Array | None) -> tuple[Spectrum, Tuned]:
+        self._check(scan)
         spectrum = find_spectrum(scan, self.n_states)
-        size = len(spectrum.values)
-        if start is not None and start.sizes["state"] != size:
-            warn(f"The earlier fit has {start.sizes['state']:,} states, not {size:,}: starting afresh.")
-            start = None
         if scan.incomplete.any():
+            size = len(spectrum.values)
             what = f"smoothing {size} states through {len(scan.examples):,} patterns of missing cells"
             require_memory(
                 100 * len(scan.examples) * size**2, what, "Use fewer states, or drop patchy series."
             )
-        tuned = self._tuned(scan, spectrum, None if pairs is None else Neighbours.of(scan, pairs))
-        plain, final = self._run_em(tuned.problem, spectrum, start)
-        self._report(final)
+        return spectrum, self._tuned(scan, spectrum, None if pairs is None else Neighbours.of(scan, pairs))
 
-        maps, process = in_standard_order(final.estimate.maps, final.estimate.process)
-        smoothing = smoothing_of(scan, maps, process, memory=self.noise_memory)
-        dataset = lds_dataset(scan, maps, process, smoothing, final.status)
-        trace = np.concatenate([plain, final.trace])
-        steps = np.arange(1, len(trace) + 1)
-        rotated = (steps > len(plain)) & (self.rotation != "none")
-        dataset["objective_trace"] = xr.DataArray(
-            trace, {"iteration": steps, "rotated": ("iteration", rotated)}, "iteration"
-        )
-        dataset = dataset.assign({name: getattr(tuned.problem, name) for name in PENALTIES})
-        if tuned.penalties.size:
-            dataset["tuning_loss"] = xr.DataArray(tuned.losses, {"tuning_penalty": tuned.penalties})
-        return labelled(dataset, data, scan.runs, list(names))
+    def _given_penalties(self, has_neighbours: bool) -> dict[str, float]:
+        """Those that need no tuning: the user's, and zero for any that could have no effect."""
+        given = {name: value for name in PENALTIES if (value := getattr(self, name)) != "auto"}
+        moot = {"smoothness": not has_neighbours, "sparsity": self.rotation == "none"}
+        return given | {name: 0.0 for name, is_moot in moot.items() if is_moot}
 
     def _tuned(self, scan: CentredScan, spectrum: Spectrum, neighbours: Neighbours | None) -> Tuned:
-        given = {name: value for name in PENALTIES if (value := getattr(self, name)) != "auto"}
-        moot = {"smoothness": neighbours is None, "sparsity": self.rotation == "none"}
-        wanted = [name for name in PENALTIES if name not in given and not moot.get(name)]
-        problem = Problem(
-            scan,
-            neighbours,
-            oblique=self.same_step,
-            **{name: value for name, value in given.items() if not moot.get(name)},
-        )
+        given = self._given_penalties(neighbours is not None)
+        wanted = [name for name in PENALTIES if name not in given]
+        problem = Problem(scan, neighbours, oblique=self.same_step, **given)
         if wanted in ([], ["sparsity"]):
             return Tuned(problem, np.empty(0), np.empty(0))
         return tune(problem, spectrum, wanted, rotate=self.rotation != "none")
@@ -161,8 +281,8 @@ class LDS(SameStepModel[LDSFit]):
             raise
         return pairs if len(pairs) else None
 
-    def _check(self, scan: CentredScan, data: xr.DataArray) -> None:
-        least = self.n_states if isinstance(self.n_states, int) else 1
+    def _check(self, scan: CentredScan) -> None:
+        least = self._least_states
         n_alive, n_frames = int(scan.usable.sum()), int(scan.seen.sum())
         if not n_alive:
             raise InputError(
@@ -178,13 +298,27 @@ class LDS(SameStepModel[LDSFit]):
                 f"{'states need' if least > 1 else 'state needs'} at least {needed:,}. "
                 f"Give {'fewer states or ' if least > 1 else ''}longer runs."
             )
-        warn_of_unfitted(data.indexes["series"], scan.status("converged"), "they are left out of the maps")
 
-    def _report(self, result: EMResult) -> None:
-        if result.status == "objective rose":
+    def _report(self, status: str) -> None:
+        if status == "objective rose":
             warn(
                 "An EM step made the penalised objective worse, so the fit stopped at the step before. "
                 "Look for duplicated or noiseless series, or use fewer states."
             )
-        elif result.status == "iteration cap" and self.tol:
+        elif status == "iteration cap" and self.tol:
             warn(f"EM had not converged after {self.max_iter:,} steps. Raise `max_iter` or `tol`.")
+
+
+def _if_as_large(start: xr.Dataset | None, size: int) -> xr.Dataset | None:
+    if start is not None and start.sizes["state"] != size:
+        warn(f"The earlier fit has {start.sizes['state']:,} states, not {size:,}: starting afresh.")
+        return None
+    return start
+
+
+def load_lds(path: str) -> LDSFit:
+    if not isinstance(fit := load(path), LDSFit):
+        raise InputError(
+            f"{path} holds a {type(fit.model).__name__} fit, which has no maps. Give an LDS fit."
+        )
+    return fit

@@ -28,7 +28,7 @@ def residual_sums(scan: CentredScan, maps: Maps, states: Array) -> tuple[Residua
     Unless the autocorrelation is clearly positive on the whole, they are those of white noise.
     """
     states = states * scan.seen[:, None]
-    n_cells = scan.tally.counts[scan.usable].sum()
+    n_cells = scan.n_values
     # The pooled autocovariance follows from sums that are at hand, which spares white noise a pass.
     pooled = scan.lagged @ precision_of(scan, maps.noise) - np.sum(maps.projected[1:] * states[:-1])
     pooled -= np.sum((maps.projected[:-1] - states[:-1] @ maps.strength) * states[1:])
@@ -45,9 +45,7 @@ def noise_memory(scan: Totals, sums: Residuals) -> Array:
     """(series): the residuals' lag-1 autocorrelation, or zero unless it is clearly positive on average."""
     size, n_pairs = np.sqrt(sums.before) * np.sqrt(sums.after), sums.n_pairs
     raw, known = sums.lagged / np.where(size > 0, size, 1), scan.usable & (n_pairs > 1)
-    if not known.any() or (typical := raw[known].mean()) < _least_memory(
-        scan.tally.counts[scan.usable].sum()
-    ):
+    if not known.any() or (typical := raw[known].mean()) < _least_memory(scan.n_values):
         return np.zeros(len(raw))
     # Empirical Bayes: shrink each estimate towards the mean by the share of their variance due to chance.
     chance = (1 - typical**2) / np.maximum(n_pairs, 1) + 1e-12

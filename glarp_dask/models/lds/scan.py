@@ -57,7 +57,21 @@ class Totals:
     @property
     def least_noise(self) -> Array:
         """(series): below this share of the variance, a residual is rounding error."""
-        return self.variance * (1e-4 if self.dtype is np.float32 else 1e-6)
+        return self.variance * self.rounding
+
+    @property
+    def n_values(self) -> int:
+        """How many observed values the usable series have."""
+        return int(self.tally.counts[self.usable].sum())
+
+    @property
+    def rounding(self) -> float:
+        """The share of a variance, or change of the objective for each value, that may be rounding."""
+        return 1e-4 if self.dtype is np.float32 else 1e-6
+
+    def starting_noise(self, noise: Array, n_states: int) -> Array:
+        """Nearly as many components as series leave no residual, and EM cannot move away from R = 0."""
+        return np.maximum(noise, 0.1 * self.variance) if 2 * n_states > self.usable.sum() else noise
 
     def status(self, outcome: str) -> Array:
         """(series): the fit's `outcome` for those that are usable, and for the others why they are not."""
@@ -145,6 +159,30 @@ def survey_in_place(
     return _surveyed(blocks, columns, [None] * len(blocks), runs, subjects, usable, dtype)
 
 
+def without_values(scans: Sequence[CentredScan], runs: list[slice]) -> CentredScan:
+    """One subject's scans end to end, which then lie at `runs`. The result serves the smoother alone."""
+    offsets = np.cumsum([0, *(scan.pattern.max() + 1 for scan in scans[:-1])])
+    return replace(
+        scans[0],
+        blocks=[],
+        runs=runs,
+        all_runs=runs,
+        subjects=np.zeros(len(runs), dtype=int),
+        tally=Tally(*map(sum, zip(*(scan.tally for scan in scans), strict=True))),
+        usable=np.any([scan.usable for scan in scans], axis=0),
+        baseline=np.concatenate([scan.baseline for scan in scans]),
+        seen=np.concatenate([scan.seen for scan in scans]),
+        pattern=np.concatenate([scan.pattern + offset for scan, offset in zip(scans, offsets, strict=True)]),
+    )
+
+
+def screened(tally: Tally, level: Array) -> tuple[Array, Array]:
+    """(series): which are usable, and which vary about a `level` of this size but have too few values."""
+    varies = np.sqrt(tally.squares / np.maximum(tally.counts, 1)) > 1e-12 * level
+    too_few = varies & (tally.counts < fewest_values(tally.counts.max()))
+    return varies & ~too_few, too_few
+
+
 def working_type(data: xr.DataArray) -> type:
     """Large data are multiplied in single precision."""
     return np.float64 if data.size <= _MOST_DOUBLE_CELLS else np.float32
@@ -227,10 +265,8 @@ def _tally(block: Centred, frames: Array | slice = slice(None)) -> Tally:
 def _survey(block: Centred, usable: Array | None) -> tuple[Array, ...]:
     (counts, squares), baseline = _tally(block), block.baseline
     if usable is None:
-        level = np.abs(np.nan_to_num(block.baseline)).max(axis=0)
-        usable = np.sqrt(squares / np.maximum(counts, 1)) > 1e-12 * level
-        too_few = usable & (counts < fewest_values(counts.max()))
-        usable, baseline = usable & ~too_few, np.where(too_few, np.nan, baseline)
+        usable, too_few = screened(Tally(counts, squares), np.abs(np.nan_to_num(baseline)).max(axis=0))
+        baseline = np.where(too_few, np.nan, baseline)
     if block.missing is None:
         seen, pattern = np.full(len(block.values), usable.any()), np.zeros(len(block.values), dtype=int)
     else:

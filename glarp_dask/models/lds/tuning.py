@@ -12,7 +12,7 @@ from glarp_dask.engine.rounds import iterate
 from glarp_dask.models.core.records import pack, unpack
 from glarp_dask.models.core.search import best_candidate
 from glarp_dask.models.lds.dynamics import StateProcess, by_subject, fit_process
-from glarp_dask.models.lds.em import LDSEstimate, Problem
+from glarp_dask.models.lds.em import LDSEstimate, Penalties, Problem
 from glarp_dask.models.lds.maps import Maps, constant_term
 from glarp_dask.models.lds.scan import CentredScan
 from glarp_dask.models.lds.spectrum import Spectrum
@@ -28,7 +28,7 @@ _GRIDS = {
     "sparsity": np.array([3, 3.5, 4]),
     "penalty": 4.5 / 1.5 ** np.arange(13),
 }
-PENALTIES = tuple(_GRIDS)
+PENALTIES = Penalties._fields
 
 
 class Tuned(NamedTuple):

@@ -67,6 +67,24 @@ def on_volume(array: xr.DataArray, attrs: Mapping[Any, Any]) -> xr.DataArray:
     return xr.DataArray(values, coords, (*array.dims[:-1], *"ijk"), array.name, about)
 
 
+def maps_at_series(path: Path, series: xr.DataArray, attrs: Mapping[Any, Any]) -> Array:
+    """(series, map): the maps of an image, averaged over each series' locations.
+
+    A single map of several whole numbers is an atlas, and gives a map of ones for each of its regions.
+    """
+    space, owner = image_layout(series, attrs)
+    maps = np.nan_to_num(space.read_maps(path, "the data")[0][:, owner >= 0], posinf=0, neginf=0)
+    if (
+        len(maps) == 1
+        and np.array_equal(maps, np.rint(maps))
+        and len(labels := np.unique(maps[maps > 0])) > 1
+    ):
+        maps = maps == labels[:, None]
+    owner = owner[owner >= 0]
+    totals = np.array([np.bincount(owner, values, series.size) for values in maps], np.float32)
+    return (totals / np.maximum(np.bincount(owner, minlength=series.size), 1)).T.astype(np.float32, order="C")
+
+
 def neighbour_pairs(series: xr.DataArray, attrs: Mapping[Any, Any]) -> Array:
     """(n_pairs, 2) positions along `series` of adjacent voxels, vertices or grid cells, each pair once."""
     if geometry_kind(attrs) == "volume":

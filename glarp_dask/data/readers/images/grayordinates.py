@@ -106,25 +106,28 @@ class Grayordinates(Space):
         groups = [surfaces.get(name, 1) if name in self.n_vertices else 0 for name, _ in self.stretches]
         return (self._spread(groups, np.int64) << 40) + self._indices()
 
-    def read_map(self, path: Path, ours: object) -> tuple[Array, dict[int, str]]:
+    def read_maps(self, path: Path, ours: object) -> tuple[Array, dict[int, str]]:
         """The map may cover other locations than the scan: atlases often leave out the voxels."""
         import nibabel
 
         image = load_image(path)
         with decoding(path):
             if isinstance(image, nibabel.GiftiImage):
-                values, names = _only_map(path, [array.data for array in image.darrays]), image.labeltable
+                values, names = (
+                    np.array([array.data.ravel() for array in image.darrays], np.float32, ndmin=2),
+                    image.labeltable,
+                )
                 side = side_of(path, image) or self._only_surface(path)
-                other = Grayordinates([(side, np.arange(len(values)))], {side: len(values)}, None)
+                other = Grayordinates([(side, np.arange(values.shape[1]))], {side: values.shape[1]}, None)
                 names = {label.key: getattr(label, "label", None) or "" for label in names.labels}
             elif isinstance(space := cifti_space(image), Grayordinates):
-                other, (values, names) = space, _cifti_map(path, image)
+                other, (values, names) = space, _cifti_maps(image)
             else:
                 raise InputError(f"{path} is no dense CIFTI or GIFTI map, as is needed for {ours}.")
         self._require_comparable(other, ours, path)
         keys, first = np.unique(other._keys(self), return_index=True)
         found = pd.Index(keys).get_indexer(self._keys(self))
-        return np.where(found >= 0, values[first][found], 0), names
+        return np.where(found >= 0, values[:, first[found]], 0), names
 
     def _only_surface(self, path: Path) -> str:
         if len(self.n_vertices) != 1:
@@ -196,7 +199,7 @@ class Parcels(Space):
                 f"{name_some(other.names, 3)}. They should have the same ones in the same order."
             )
 
-    def read_map(self, path: Path, ours: object) -> tuple[Array, dict[int, str]]:
+    def read_maps(self, path: Path, ours: object) -> tuple[Array, dict[int, str]]:
         image = load_image(path)
         with decoding(path):
             if not (isinstance(other := cifti_space(image), Parcels)):
@@ -204,7 +207,7 @@ class Parcels(Space):
                     f"{path} is no parcellated CIFTI map (.pscalar.nii), as is needed for {ours}."
                 )
             self.require_same(other, ours, path)
-            return _cifti_map(path, image)
+            return _cifti_maps(image)
 
     def write_maps(self, maps: Iterable[Array], names: Sequence[str], stem: Path) -> None:
         from nibabel.cifti2 import ParcelsAxis
@@ -249,14 +252,8 @@ def _voxel_numbers(element: Element, volume: Volume | None) -> Array:
     return np.asarray(np.ravel_multi_index(tuple(indices.T), volume.shape if volume else (1, 1, 1)))
 
 
-def _only_map(path: Path, maps: Any) -> Array:
-    if (count := np.shape(maps)[0]) != 1:
-        raise InputError(f"{path} holds {count:,} maps, but a mask or atlas is a single one.")
-    return np.asarray(maps, np.float32).ravel()
-
-
-def _cifti_map(path: Path, image: CiftiImage) -> tuple[Array, dict[int, str]]:
-    return _only_map(path, image.dataobj), image.label_names()
+def _cifti_maps(image: CiftiImage) -> tuple[Array, dict[int, str]]:
+    return np.asarray(image.dataobj, np.float32), image.label_names()
 
 
 def _write_cifti(maps: Iterable[Array], names: Sequence[str], axis: Any, path: str, intent: str) -> None:

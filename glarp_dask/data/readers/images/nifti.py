@@ -82,7 +82,7 @@ class Volume(Space):
         affine = np.array2string(self.affine + 0.0, precision=4, suppress_small=True)
         return f"{name} has the shape {self.shape} and the affine\n{affine}"
 
-    def read_map(self, path: Path, ours: object) -> tuple[Array, dict[int, str]]:
+    def read_maps(self, path: Path, ours: object) -> tuple[Array, dict[int, str]]:
         import nibabel
 
         image = load_image(path)
@@ -90,10 +90,10 @@ class Volume(Space):
             raise InputError(f"{path} is no NIfTI volume, as {ours} is. Give a mask or atlas on its grid.")
         self.require_same(Volume.of_image(image), ours, path)
         scan = NiftiScan(path, image)
-        if scan.n_frames > 1:
-            raise InputError(f"{path} holds {scan.n_frames:,} volumes, but a mask or atlas is a single one.")
-        ((_, _, values),) = scan.pieces(np.arange(self.size))
-        return values[0], {}
+        maps = np.empty((scan.n_frames, self.size), np.float32)
+        for frames, places, values in scan.pieces(np.arange(self.size)):
+            maps[frames, places] = values
+        return maps, {}
 
     def write_maps(self, maps: Iterable[Array], names: Sequence[str], stem: Path) -> None:
         import nibabel

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from glarp_dask._core.errors import InputError
 from glarp_dask._core.types import Array
 
 Piece = tuple[slice, slice, Array]
@@ -39,8 +40,15 @@ class Space(ABC):
         """Refuse a space of the same type with other locations. `ours` and `theirs` name the files."""
 
     @abstractmethod
+    def read_maps(self, path: Path, ours: object) -> tuple[Array, dict[int, str]]:
+        """The (map, size) values of a file, and the names that it gives to labels."""
+
     def read_map(self, path: Path, ours: object) -> tuple[Array, dict[int, str]]:
         """A mask or atlas as (size,) values, and the names that it gives to labels."""
+        maps, names = self.read_maps(path, ours)
+        if len(maps) != 1:
+            raise InputError(f"{path} holds {len(maps):,} maps, but a mask or atlas is a single one.")
+        return maps[0], names
 
     @abstractmethod
     def write_maps(self, maps: Iterable[Array], names: Sequence[str], stem: Path) -> None:

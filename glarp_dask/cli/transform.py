@@ -1,0 +1,33 @@
+"""`glarp transform MAPS INPUT... -o RESULT.zarr`."""
+
+from typing import Any
+
+import click
+
+from glarp_dask._core.files import names_store
+from glarp_dask.cli.fit_model import fit_and_save
+from glarp_dask.cli.flags import Command, flags
+from glarp_dask.cli.shared import fit_output, inputs_argument, placement_flags, reading_flags
+from glarp_dask.models.lds.fit import TransformOptions
+from glarp_dask.models.lds.model import LDS, load_lds
+
+
+@placement_flags
+@reading_flags
+@flags(TransformOptions, "options")
+@click.command("transform", cls=Command)
+@click.argument("maps")
+@inputs_argument
+@fit_output
+def command(
+    maps: str, inputs: tuple[str, ...], output: str, options: Any, reading: Any, placement: Any
+) -> None:
+    """Fit new runs on the maps of a stored LDS fit, or of a template image.
+
+    Each subject gets states, a graph and maps of their own. The runs are read as those of the fit were.
+    """
+    if not names_store(maps):
+        return fit_and_save(LDS(maps=maps, **options).fit, inputs, reading, placement, output)
+    fit = load_lds(maps)
+    reading = fit._reading_options(inputs[0]) | reading
+    return fit_and_save(lambda data: fit.transform(data, **options), inputs, reading, placement, output)
