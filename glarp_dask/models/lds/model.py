@@ -178,9 +178,7 @@ class LDS(SameStepModel[LDSFit]):
         result = free.run_em(first, steps, self.tol)
         maps = problem.finished(result.estimate, rotate=rotate, oblique=self.same_step)
 
-        held = HeldMaps(
-            maps, self.max_iter * (len(names) > 1), self.tol, self.noise_memory, ridge=sample.penalties.ridge
-        )
+        held = HeldMaps(maps, self.max_iter * (len(names) > 1), self.tol, self.noise_memory)
         dataset, objective, status = fit_on_held_maps(
             cohort, names, held, result.status, sample.penalties.ridge
         )

@@ -27,6 +27,7 @@ class Volume(Space):
     """A grid of voxels, numbered in C order."""
 
     noun = "voxels"
+    maps_noun = "volumes"
 
     def __init__(self, shape: Sequence[int], affine: Any, xform_code: int = _ALIGNED) -> None:
         self.shape = tuple(int(size) for size in shape)

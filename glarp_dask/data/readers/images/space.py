@@ -21,6 +21,7 @@ class Space(ABC):
     """Locations numbered from 0 to `size`: voxels, vertices, grayordinates or parcels."""
 
     noun: str
+    maps_noun = "maps"
     size: int
 
     @abstractmethod
@@ -47,7 +48,9 @@ class Space(ABC):
         """A mask or atlas as (size,) values, and the names that it gives to labels."""
         maps, names = self.read_maps(path, ours)
         if len(maps) != 1:
-            raise InputError(f"{path} holds {len(maps):,} maps, but a mask or atlas is a single one.")
+            raise InputError(
+                f"{path} holds {len(maps):,} {self.maps_noun}, but a mask or atlas is a single one."
+            )
         return maps[0], names
 
     @abstractmethod
