@@ -4,24 +4,44 @@ import hashlib
 import json
 import re
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from glarp_dask._core.errors import set_within
 from glarp_dask._core.types import Array
+from glarp_dask.engine.runs import runs_digest
 
 _CELLS_IN_CACHE = 2**15
-_STORED_NAME = re.compile(r"stored-([0-9a-f]{16})-[0-9a-f]+")
+_STORED_NAME = re.compile(r"(?:runs-)?stored-([0-9a-f]{16})-[0-9a-f]+")
+OF_FILES = "files-"
+_by_content: ContextVar[bool] = ContextVar("by_content", default=False)
+
+
+def by_content() -> AbstractContextManager[None]:
+    """Inside, cohorts are read and fingerprinted like all other data, to the last bit."""
+    return set_within(_by_content, True)
+
+
+def named_by_content() -> bool:
+    return _by_content.get()
 
 
 def fingerprint(data: xr.DataArray) -> str:
-    """A hash of the values, labels, times and segments. It notices accidents; it is no signature."""
+    """A hash of the values, labels, times and segments. It notices accidents; it is no signature.
+
+    A cohort's values are too many to read for this. Its files' sizes and times, and the options, stand in.
+    """
     data = data.transpose("time", "series")
     # Any slice of a Dask array, or change to it, has another name.
     stored = _STORED_NAME.fullmatch(data.data.name) if data.chunks else None
-    digest = hashlib.sha256((stored[1] if stored else sum_digests(data.data, block_digest)).encode())
+    of_files = None if stored or named_by_content() else runs_digest(data.data)
+    values = stored[1] if stored else of_files or sum_digests(data.data, block_digest)
+    digest = hashlib.sha256(values.encode())
     digest.update(json.dumps([data.shape, [str(label) for label in data.get_index("series")]]).encode())
     times = data.get_index("time")
     if isinstance(times, pd.DatetimeIndex):
@@ -31,7 +51,7 @@ def fingerprint(data: xr.DataArray) -> str:
     if "segment" in data.coords and data["segment"].ndim:
         segment = data["segment"].to_numpy()
         digest.update(np.flatnonzero(segment[1:] != segment[:-1]).tobytes())
-    return digest.hexdigest()[:32]
+    return OF_FILES * bool(of_files) + digest.hexdigest()[:32]
 
 
 def stored_name(digest: str, token: str) -> str:

@@ -1,9 +1,5 @@
 """Dask arrays whose parts are read by the task that uses them: regions of a file, or blocks of series."""
 
-import secrets
-import shutil
-import tempfile
-import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -14,11 +10,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from glarp_dask._core.errors import RunError
-from glarp_dask._core.limits import describe_bytes
 from glarp_dask._core.types import Array
-from glarp_dask.engine.blocks import series_slices
-
-_SHARED_FOLDER = "Set TMPDIR to a folder with room that every worker sees."
+from glarp_dask.engine.blocks import by_series, lazy_columns, series_slices
+from glarp_dask.engine.turning import SHARED_FOLDER, scratch_folder
 
 
 @dataclass(frozen=True)
@@ -52,12 +46,7 @@ def lazy_blocks(
     recipe: Callable[[slice], Callable[[], Array]], shape: tuple[int, int], dtype: DTypeLike
 ) -> Any:
     """A Dask array with a chunk for each of the engine's blocks. `recipe(columns)` gives a chunk's reader."""
-    import dask.array
-
-    name, slices = f"read-{secrets.token_hex(16)}", series_slices(shape)
-    graph = {(name, 0, number): (recipe(columns),) for number, columns in enumerate(slices)}
-    chunks = (shape[0],), tuple(columns.stop - columns.start for columns in slices)
-    return dask.array.Array(graph, name, chunks, meta=np.empty((0, 0), dtype))
+    return lazy_columns(recipe, series_slices(shape), shape[0], dtype)
 
 
 def change_blocks(values: Any, change: Callable[[Array], Array], dtype: DTypeLike) -> Any:
@@ -74,7 +63,9 @@ def whole_series(values: Any) -> Any:
     """A Dask array in which no chunk cuts a series."""
     if values.numblocks[0] == 1:
         return values
-    return values.rechunk((-1, tuple(part.stop - part.start for part in series_slices(values.shape))))
+    return by_series(values).rechunk(
+        (-1, tuple(part.stop - part.start for part in series_slices(values.shape)))
+    )
 
 
 class Scratch:
@@ -84,19 +75,8 @@ class Scratch:
     """
 
     def __init__(self, shape: tuple[int, int], dtype: DTypeLike) -> None:
-        import dask.config
-
         self.shape, self.dtype = shape, np.dtype(dtype)
-        parent = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
-        Path(parent).mkdir(parents=True, exist_ok=True)
-        size, free = shape[0] * shape[1] * self.dtype.itemsize, shutil.disk_usage(parent).free
-        if size > free:
-            raise RunError(
-                f"These data need {describe_bytes(size)} of scratch space, but {parent} has "
-                f"{describe_bytes(free)}. {_SHARED_FOLDER}"
-            )
-        self._folder = Path(tempfile.mkdtemp(prefix="glarp-", dir=parent)).absolute()
-        weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+        self._folder = scratch_folder(self, shape[0] * shape[1] * self.dtype.itemsize)
         for block in series_slices(shape):
             self._file(block).touch()
 
@@ -123,6 +103,6 @@ class Scratch:
             return np.fromfile(self._file(block), self.dtype).reshape(self.shape[0], block.stop - block.start)
         except (OSError, ValueError) as error:
             raise RunError(
-                f"Cannot read the scratch copy of the data in {self._folder}. {_SHARED_FOLDER} Or convert "
+                f"Cannot read the scratch copy of the data in {self._folder}. {SHARED_FOLDER} Or convert "
                 "the data once with `glarp ingest`."
             ) from error

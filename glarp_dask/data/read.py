@@ -8,13 +8,13 @@ from typing import Any
 
 import xarray as xr
 
-from glarp_dask._core.errors import InputError, collect_warnings, log, warn
+from glarp_dask._core.errors import InputError, collect_warnings, log, name_some, warn
 from glarp_dask._core.files import PathLike
 from glarp_dask.data.catalog.entries import with_catalog
 from glarp_dask.data.catalog.files import Found
 from glarp_dask.data.catalog.labels import with_file_labels
 from glarp_dask.data.json_attributes import plain
-from glarp_dask.data.readers.inputs import expand, format_of
+from glarp_dask.data.readers.inputs import SKIP_ADVICE, expand, format_of, names_image
 from glarp_dask.data.readers.options import Reading, ReadOptions
 from glarp_dask.data.readers.resampling import resample
 from glarp_dask.data.readers.selection import largest, masked, not_dropped, taking, with_coordinates
@@ -54,7 +54,9 @@ def read(paths: PathLike | Sequence[PathLike], **options: Any) -> xr.DataArray:
     if reading.options.every is not None:
         parse_every(reading.options.every)
     with collect_warnings(quiet=True) as notes:
-        files = expand(paths)
+        files = asked = expand(paths)
+        if given.unreadable == "skip":
+            files = _readable(files, reading)
         kind = _format(files, reading)
         data = _finish(_read_as(kind, files, reading), kind, reading)
     by_run = "files stacked as series" not in reading.remarks
@@ -64,7 +66,8 @@ def read(paths: PathLike | Sequence[PathLike], **options: Any) -> xr.DataArray:
     notes = _condensed(notes) if len(files) > 1 else notes
     for note in notes:
         warn(note)
-    source = {"paths": files, "options": _given(given if by_delays else reading.options)}
+    options = _given(given if by_delays or files != asked else reading.options)
+    source = {"paths": asked, "options": options}
     return data.assign_attrs(
         reading=line, notes=list(dict.fromkeys([*data.attrs.get("notes", []), *notes])), source=source
     )
@@ -74,8 +77,23 @@ def _load(name: str) -> Any:
     return resolve_name(f"glarp_dask.data.readers.{name}")
 
 
+def _readable(files: list[str], reading: Reading) -> list[str]:
+    if not all(map(names_image, files)):
+        raise InputError("'unreadable' is for NIfTI, CIFTI and GIFTI files. Leave it out.")
+    kept, reading.options = _load("images.unreadable:without_unreadable")(files, reading.options)
+    if len(kept) < len(files):
+        lost = (PurePath(file).name for file in files if file not in kept)
+        reading.remark(f"left out as unreadable: {name_some(lost, len(files))}")
+    return kept
+
+
 def _format(files: list[str], reading: Reading) -> str:
-    kinds = [format_of(file) for file in files]
+    try:
+        kinds = [format_of(file) for file in files]
+    except InputError as error:
+        if len(files) > 1 and all(map(names_image, files)):
+            raise InputError(f"{error} {SKIP_ADVICE}") from error
+        raise
     for file, kind in zip(files, kinds, strict=True):
         if _READERS[kind] != _READERS[kinds[0]]:
             raise InputError(

@@ -1,20 +1,27 @@
 """Cutting a (time, series) array into blocks of series that tasks load for themselves."""
 
+import secrets
+import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from glarp_dask._core.errors import set_within
+from glarp_dask._core.errors import set_within, warn
 from glarp_dask._core.types import Array
-from glarp_dask.engine.tasks import hold, share
+from glarp_dask.engine.tasks import hold, map_blocks, share, shared_folder
+from glarp_dask.engine.turning import SHARED_FOLDER, NoScratch, Turned
 
 _BLOCK_CELLS = 8_000_000
+_MOST_READS_OF_A_RUN = 2
+RUNS_PREFIX = "runs-"
+"""It begins the name of a Dask array whose chunks are whole runs, which cannot be read in part."""
+_turned: weakref.WeakValueDictionary[str, Turned] = weakref.WeakValueDictionary()
 
 Check = Callable[[Array], None]
 _check: ContextVar[Check | None] = ContextVar("check", default=None)
@@ -53,8 +60,56 @@ def series_blocks(values: Any, width: int | None = None, *, keep: bool = False) 
         return [share(SeriesBlock(columns, values[:, columns])) for columns in slices]
     import dask
 
+    values = by_series(values, slices)
     blocks = [SeriesBlock(columns, _Recipe(dask.optimize(values[:, columns])[0])) for columns in slices]
     return [hold(_loaded, block) for block in blocks] if keep else blocks
+
+
+def lazy_columns(
+    recipe: Callable[[slice], Callable[[], Array]], slices: list[slice], n_steps: int, dtype: DTypeLike
+) -> Any:
+    """A Dask array with a chunk for each slice of series. `recipe(columns)` gives a chunk's reader."""
+    import dask.array
+
+    name = f"read-{secrets.token_hex(16)}"
+    graph = {(name, 0, number): (recipe(columns),) for number, columns in enumerate(slices)}
+    chunks = (n_steps,), tuple(columns.stop - columns.start for columns in slices)
+    return dask.array.Array(graph, name, chunks, meta=np.empty((0, 0), dtype))
+
+
+def by_series(values: Any, slices: list[slice] | None = None) -> Any:
+    """The same Dask array, from a scratch copy if each block of series would read every run again.
+
+    The copy takes one pass, and lasts as long as `values` or the result.
+    """
+    slices = slices or series_slices(values.shape)
+    from_runs = any(str(name).startswith(RUNS_PREFIX) for name in values.dask.layers)
+    if not from_runs or len(slices) <= _MOST_READS_OF_A_RUN * values.numblocks[1]:
+        return values
+    if (turned := _turned.get(values.name)) is None:
+        try:
+            turned = _turned[values.name] = _turn(values)
+        except NoScratch as error:
+            warn(f"Each block of series has to read every run, which is slow. {error}")
+            return values
+    weakref.finalize(values, id, turned)
+    return lazy_columns(lambda columns: partial(turned.read, columns), slices, len(values), values.dtype)
+
+
+def _turn(values: Any) -> Turned:
+    import dask
+
+    turned = Turned(values.chunks[0], values.shape[1], values.dtype, shared_folder())
+    runs = [
+        (number, _Recipe(dask.optimize(values.blocks[number])[0])) for number in range(values.numblocks[0])
+    ]
+    if not all(map_blocks(_write_run, runs, turned, label="Copying by series")):
+        raise NoScratch(f"Not every worker can write in {turned.folder}. {SHARED_FOLDER}")
+    return turned
+
+
+def _write_run(run: "tuple[int, _Recipe]", turned: Turned) -> bool:
+    return turned.folder.is_dir() and turned.write(run[0], run[1].read(None, order="K"))
 
 
 def checking_lazy_blocks(check: Check) -> AbstractContextManager[None]:
@@ -85,13 +140,13 @@ class _Recipe:
     def __init__(self, array: Any) -> None:
         self._array, self._check = array, _check.get()
 
-    def read(self, dtype: DTypeLike | None) -> Array:
-        values = self._read(dtype)
+    def read(self, dtype: DTypeLike | None, order: Literal["C", "K"] = "C") -> Array:
+        values = self._read(dtype, order)
         if self._check is not None and values.dtype.kind == "f":
             self._check(values)
         return values
 
-    def _read(self, dtype: DTypeLike | None) -> Array:
+    def _read(self, dtype: DTypeLike | None, order: Literal["C", "K"]) -> Array:
         """Dask's `compute` would copy a lone chunk, and hold all of several beside their joined copy."""
         from dask.array.core import slices_from_chunks
         from dask.core import flatten
@@ -100,7 +155,7 @@ class _Recipe:
         array = self._array
         graph, keys = dict(array.__dask_graph__()), list(flatten(array.__dask_keys__()))
         if len(keys) == 1:
-            return np.asarray(get_sync(graph, keys[0]), dtype, order="C")
+            return np.asarray(get_sync(graph, keys[0]), dtype, order=order)
         values = np.empty(array.shape, array.dtype if dtype is None else dtype)
         fills = {
             ("fill", *key): (partial(values.__setitem__, region), key)

@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from glarp_dask._core.types import Array
-from glarp_dask.engine.blocks import Check, cut, lazy_check
+from glarp_dask.engine.blocks import RUNS_PREFIX, Check, cut, lazy_check
 
-_PREFIX = "runs-"
 _FEWEST_RUNS, _MANY_RUNS = 5, 200
 _FEWEST_FRAMES = 2000
 _FEWEST_CELLS = 2**24
@@ -34,19 +33,54 @@ def is_cohort(lengths: Sequence[int], n_series: int) -> bool:
     return len(lengths) >= _FEWEST_RUNS and n_frames > _FEWEST_FRAMES and large
 
 
-def lazy_runs(readers: Sequence[RunReader], lengths: Sequence[int], n_series: int, identity: str) -> Any:
-    """A float32 Dask array with a chunk for each run. `identity` differs whenever the values may."""
+def lazy_runs(
+    readers: Sequence[RunReader],
+    lengths: Sequence[int],
+    n_series: int,
+    identity: str,
+    dtype: DTypeLike = np.float32,
+) -> Any:
+    """A Dask array with a chunk for each run. `identity` differs whenever the values may."""
+    return named_runs(readers, lengths, n_series, hashlib.sha256(identity.encode()).hexdigest()[:32], dtype)
+
+
+def named_runs(
+    readers: Sequence[RunReader], lengths: Sequence[int], n_series: int, digest: str, dtype: DTypeLike
+) -> Any:
+    """`lazy_runs`, for a caller that knows what `runs_digest` should say."""
     import dask.array
 
-    name = f"{_PREFIX}{hashlib.sha256(identity.encode()).hexdigest()[:32]}"
+    name = RUNS_PREFIX + digest
     graph = {(name, number, 0): (reader,) for number, reader in enumerate(readers)}
-    return dask.array.Array(graph, name, (tuple(lengths), (n_series,)), meta=np.empty((0, 0), np.float32))
+    return dask.array.Array(graph, name, (tuple(lengths), (n_series,)), meta=np.empty((0, 0), dtype))
+
+
+def changed_runs(
+    values: Any, changes: Sequence[Callable[[Array], Array]], identity: str, n_series: int | None = None
+) -> Any:
+    """`values` from `lazy_runs`, with each run changed by the task that reads it, in place if it likes."""
+    readers = [partial(_changed, *pair) for pair in zip(run_readers(values) or (), changes, strict=True)]
+    return lazy_runs(
+        readers, values.chunks[0], n_series or values.shape[1], values.name + identity, values.dtype
+    )
+
+
+def _changed(read: RunReader, change: Callable[[Array], Array]) -> Array:
+    return change(read())
+
+
+def as_runs(values: Any, runs: Sequence[slice]) -> Any:
+    """A Dask array in the form of `lazy_runs`, if its chunks allow. Its name must stand for its content."""
+    if not reads_by_runs(values, runs):
+        return values
+    lengths = [run.stop - run.start for run in runs]
+    return lazy_runs(_from_graph(values, runs), lengths, values.shape[1], values.name, values.dtype)
 
 
 def runs_digest(values: Any) -> str | None:
     """What stands for the content of an array from `lazy_runs`; None for any other, or for a part of one."""
     name = getattr(values, "name", "")
-    return name.removeprefix(_PREFIX) if name.startswith(_PREFIX) else None
+    return name.removeprefix(RUNS_PREFIX) if name.startswith(RUNS_PREFIX) else None
 
 
 def run_readers(values: Any) -> list[RunReader] | None:

@@ -46,8 +46,9 @@ def _of_runs(
         found = [by_name.get(name.rpartition("/")[0]) for name in segments]
     elif len(segments) == len(files):
         return each
-    else:  # two hemispheres make one run, which is named after one of them
+    else:  # runs were left out, or two hemispheres make one run, which is named after one of them
         by_stem = {stem(file.path): own for file, own in zip(files, each, strict=True)}
+        by_stem |= zip(short_names([file.path for file in files]), each, strict=True)
         found = [by_stem.get(name) for name in segments]
     known = [labels for labels in found if labels is not None]
     return known if len(known) == len(segments) else None

@@ -14,7 +14,7 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.calendar import Calendar, RowPositions
 from glarp_dask.data.prepare.operations import Fill, Log, Operation, Seasonal, Trend, parse
 from glarp_dask.data.prepare.units import Change, restored
-from glarp_dask.engine.blocks import SeriesBlock, series_blocks, series_slices
+from glarp_dask.engine.blocks import SeriesBlock, by_series, series_blocks, series_slices
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.families.predictive import Predictive, Simulated
 
@@ -97,8 +97,9 @@ class Preparation:
             for columns in slices:
                 prepared[:, columns] = self.of_series(columns)._prepared(data.values[:, columns], rows, dtype)
             return data.copy(data=prepared)
+        values = by_series(data.data)
         parts = [
-            data.data[:, columns]
+            values[:, columns]
             .rechunk(-1)
             .map_blocks(self.of_series(columns)._prepared, rows, dtype, meta=np.empty((0, 0), dtype))
             for columns in slices

@@ -1,7 +1,7 @@
 """Reading options for brain images and for cleaning what was read."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -66,11 +66,14 @@ class ImageOptions(Options):
         description="BIDS tables of events, one for all runs or one for each. Each trial_type becomes a "
         "regressor, which the LDS takes as an input.",
     )
+    unreadable: Literal["stop", "skip"] = Field(
+        "stop",
+        description="What a damaged image does: stop the work, or have its run reported and left out.",
+    )
 
     def _wants_cleaning(self) -> bool:
-        return any(
-            getattr(self, name) for name in ImageOptions.model_fields if name not in ("mask", "events")
-        )
+        others = ("mask", "events", "unreadable")
+        return any(getattr(self, name) for name in ImageOptions.model_fields if name not in others)
 
 
 def file_list(files: Any) -> list[Path]:

@@ -41,6 +41,7 @@ _SIGNATURES = {
 }
 _ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")
 _NOT_DATA = ("readme", "license", "licence", "changes", "citation", "~$", "_")
+SKIP_ADVICE = "To go on without such runs, give unreadable='skip' (--unreadable skip)."
 COPY_AGAIN = "Copy or download it again."
 
 
@@ -123,6 +124,10 @@ def _in_folder(folder: Path) -> list[Path]:
     if others := [file.name for file in files if _split_name(file)[1] != ending]:
         warn(f"Only the {ending} files of {folder} were read, not {name_some(others)}.")
     return [file for file in files if _split_name(file)[1] == ending]
+
+
+def names_image(path: str) -> bool:
+    return _FORMATS.get(_split_name(path)[1]) == "image"
 
 
 def format_of(path: str) -> str:

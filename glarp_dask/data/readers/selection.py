@@ -1,6 +1,7 @@
 """Which series to keep (`drop`, `mask`, `top`), and where they lie (`coords`)."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.names import find, folded, suggest
 from glarp_dask.data.readers.options import Reading, listed
 from glarp_dask.data.readers.tables.frames import read_frame
+from glarp_dask.engine.runs import changed_runs, runs_digest
 
 _AXES = (
     {"lon": ("lon", "long", "longitude", "lng"), "lat": ("lat", "latitude")},
@@ -45,7 +47,13 @@ def largest(totals: Array, reading: Reading) -> Array:
 
 
 def taking(data: xr.DataArray, places: Array) -> xr.DataArray:
-    return data if len(places) == data.sizes["series"] else data.isel(series=places)
+    if len(places) == data.sizes["series"]:
+        return data
+    taken = data.isel(series=places)
+    if not runs_digest(data.data):
+        return taken
+    changes = [partial(np.take, indices=places, axis=1)] * data.data.numblocks[0]
+    return taken.copy(deep=False, data=changed_runs(data.data, changes, str(places.tolist()), len(places)))
 
 
 def _rows_for(frame: pd.DataFrame, labels: pd.Index, beside: list[Any], path: Path) -> tuple[Array, str]:

@@ -1,13 +1,16 @@
 """Checks of freshly read numbers: codes for missing, infinities and tables that may be transposed."""
 
 import re
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from glarp_dask._core.errors import name_some, warn
+from glarp_dask._core.types import Array
 from glarp_dask.data.readers.options import TableOptions, listed
 from glarp_dask.data.series import with_room_for_nan
+from glarp_dask.engine.runs import changed_runs, runs_digest
 
 _SENTINELS = [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32767, -32768]
 _SENTINELS += [999.9, 9999, 9999.9, 99999, 999999, 1e20, -1e20, 1e30, -1e30]
@@ -28,7 +31,16 @@ def without_codes(data: xr.DataArray, options: TableOptions) -> xr.DataArray:
     if not (codes := missing_codes(options)):
         return data
     data = with_room_for_nan(data)
+    if runs_digest(data.data):
+        changes = [partial(_blank, np.array(codes, data.dtype))] * data.data.numblocks[0]
+        return data.copy(deep=False, data=changed_runs(data.data, changes, f"missing {codes}"))
     return data.where(~data.isin(np.array(codes, data.dtype)))
+
+
+def _blank(codes: Array, values: Array) -> Array:
+    for code in codes:
+        values[values == code] = np.nan
+    return values
 
 
 def checked_values(data: xr.DataArray, options: TableOptions, name: str) -> xr.DataArray:

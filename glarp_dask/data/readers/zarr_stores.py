@@ -10,14 +10,18 @@ import zarr
 from glarp_dask._core.errors import InputError, warn
 from glarp_dask._core.opening import damage_named
 from glarp_dask._core.types import Array
+from glarp_dask.data.cohorts import cohort_lengths
+from glarp_dask.data.fingerprints import named_by_content
 from glarp_dask.data.lazy import lazy_array
 from glarp_dask.data.readers.arrays import Stored, choose_array, from_named_arrays
 from glarp_dask.data.readers.options import Reading, listed
 from glarp_dask.data.readers.stacking import stack_files
 from glarp_dask.data.run_labels import with_compact_labels
+from glarp_dask.data.series import segment_slices
 from glarp_dask.data.store.arrays import CHUNK_CELLS
 from glarp_dask.data.store.datasets import DATA, open_data, store_kind
 from glarp_dask.data.store.places import MANIFEST, place_of
+from glarp_dask.engine.runs import as_runs
 
 _WHAT = "a zarr store"
 
@@ -36,7 +40,11 @@ def holds_grid(path: str, reading: Reading) -> bool:
 
 
 def read_stores(paths: list[str], reading: Reading) -> xr.DataArray:
-    return stack_files([_read_store(path, reading) for path in paths], paths, reading)
+    data = stack_files([_read_store(path, reading) for path in paths], paths, reading)
+    # Only our own stores have names that change whenever their values do.
+    if len(paths) == 1 or named_by_content() or not cohort_lengths(data) or not all(map(store_kind, paths)):
+        return data
+    return data.copy(deep=False, data=as_runs(data.data, segment_slices(data)))
 
 
 def _read_store(path: str, reading: Reading) -> xr.DataArray:

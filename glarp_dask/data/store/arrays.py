@@ -2,8 +2,10 @@
 
 import functools
 import math
+import statistics
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from glarp_dask.data.fingerprints import block_digest, stored_name, sum_digests
 from glarp_dask.data.labelled import DIMS
 from glarp_dask.data.lazy import lazy_array
 from glarp_dask.data.store.places import MANIFEST, Place
+from glarp_dask.engine.runs import named_runs
 
 CHUNK_CELLS = 2**21
 LONGEST_CHUNK = 2**18
@@ -25,10 +28,13 @@ TURN_IN_MEMORY_BYTES = 2**27
 _EVERY_CHUNK: Any = {"write_empty_chunks": True}
 
 
-def chunk_shape(shape: tuple[int, ...], dims: tuple[str, ...]) -> tuple[int, ...]:
-    """All time × a block of series for data; for anything else, whole trailing axes."""
+def chunk_shape(
+    shape: tuple[int, ...], dims: tuple[str, ...], runs: list[int] | None = None
+) -> tuple[int, ...]:
+    """For data, a block of series over all time or one of a cohort's `runs`; else whole trailing axes."""
     if dims == DIMS:
         rows = math.ceil(max(shape[0], 1) / math.ceil(max(shape[0], 1) / LONGEST_CHUNK))
+        rows = min(rows, statistics.median_low(runs)) if runs else rows
         return rows, max(min(shape[1], CHUNK_CELLS // rows), 1)
     chunks: list[int] = []
     for size in reversed(shape):
@@ -37,21 +43,28 @@ def chunk_shape(shape: tuple[int, ...], dims: tuple[str, ...]) -> tuple[int, ...
 
 
 def write_array(
-    place: Place, key: str, values: Any, dims: tuple[str, ...], attrs: dict[str, Any]
+    place: Place,
+    key: str,
+    values: Any,
+    dims: tuple[str, ...],
+    attrs: dict[str, Any],
+    runs: list[int] | None = None,
 ) -> str | None:
     """Write every chunk of a NumPy or Dask array. Returns the digest of (time, series) numbers."""
     lazy = hasattr(values, "dask")
     if lazy and not values.size:
         values, lazy = np.empty(values.shape, values.dtype), False
     is_data = dims == DIMS and values.dtype.kind in "biuf"
-    chunks = values.chunksize if lazy and not is_data else chunk_shape(values.shape, dims)
+    chunks = values.chunksize if lazy and not is_data else chunk_shape(values.shape, dims, runs)
     array = _create(place, key, values, chunks, dimension_names=dims, attributes=attrs)
     scratch = place.sibling("turning")
     try:
         if lazy and is_data and values.nbytes > TURN_IN_MEMORY_BYTES and _needs_transposing(values, chunks):
             values = _rechunked_on_disk(values, chunks, scratch)
         if lazy:
-            digest = sum_digests(values.rechunk(chunks), functools.partial(_write_block, place, key, is_data))
+            # A run that is read whole is also written whole, by the same task.
+            parts = values.rechunk((chunks[0], -1) if runs and values.numblocks[1] == 1 else chunks)
+            digest = sum_digests(parts, functools.partial(_write_block, place, key, is_data))
         else:
             _write_in_slabs(array, values)
             digest = sum_digests(values, block_digest) if is_data else ""
@@ -135,13 +148,17 @@ def reading(place: Place, key: str) -> Iterator[None]:
         ) from error
 
 
-def open_lazily(place: Place, key: str, array: Any, version: str, digest: str | None) -> Any:
+def open_lazily(place: Place, key: str, array: Any, version: str, record: dict[str, Any]) -> Any:
     """An opened array as one that any process reads by its address. `version` names its writing."""
     from dask.base import tokenize
 
-    token = tokenize(place.address, key, version)
+    token, digest = tokenize(place.address, key, version), record.get("digest")
     name = stored_name(digest, token) if digest else f"stored-{token}"
     read = functools.partial(_read_region, place, key, version)
+    if lengths := record.get("runs"):
+        rows = (slice(*ends) for ends in pairwise(accumulate(lengths, initial=0)))
+        readers = [functools.partial(read, (run, slice(None))) for run in rows]
+        return named_runs(readers, lengths, array.shape[1], name, array.dtype)
     return lazy_array(read, array.shape, array.dtype, array.chunks, name=name)
 
 

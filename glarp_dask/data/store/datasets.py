@@ -15,6 +15,8 @@ import xarray as xr
 from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.files import PathLike, writing
 from glarp_dask._core.limits import require_memory
+from glarp_dask.data.cohorts import cohort_lengths
+from glarp_dask.data.labelled import DIMS
 from glarp_dask.data.series import as_series
 from glarp_dask.data.store.encoding import cf_attrs, decode, decode_attrs, encode, encode_attrs
 from glarp_dask.data.store.places import MANIFEST, Place, place_of
@@ -80,7 +82,9 @@ def _write_variables(dataset: xr.Dataset, place: Place, prefix: str) -> dict[str
     for name, variable in dataset.variables.items():
         values, record = encode(variable)
         attrs = encode_attrs(variable.attrs) | cf_attrs(record)
-        digest = write_array(place, f"{prefix}{name}", values, tuple(map(str, variable.dims)), attrs)
+        runs = cohort_lengths(dataset[name]) if name == DATA and variable.dims == DIMS else None
+        digest = write_array(place, f"{prefix}{name}", values, tuple(map(str, variable.dims)), attrs, runs)
+        record |= {"runs": runs} if runs else {}
         record |= {"shape": list(variable.shape), "is_coordinate": name in dataset.coords}
         records[str(name)] = record | ({"digest": digest} if digest else {})
     return records
@@ -161,7 +165,7 @@ def _open_variable(place: Place, key: str, record: dict[str, Any], lazy_version:
     if lazy_version and array.ndim and array.size and not (record["is_coordinate"] or "form" in record):
         if (absent := array.nchunks - array.nchunks_initialized) > 0:
             raise ValueError(f"{absent:,} of its {array.nchunks:,} chunks are missing")
-        values = open_lazily(place, key, array, lazy_version, record.get("digest"))
+        values = open_lazily(place, key, array, lazy_version, record)
     else:
         require_memory(array.size * array.dtype.itemsize, f"loading {key!r} of {place}", "Open it lazily.")
         values = decode(np.asarray(array[...]), record)
@@ -170,7 +174,7 @@ def _open_variable(place: Place, key: str, record: dict[str, Any], lazy_version:
 
 
 def write_data(data: Any, path: PathLike) -> None:
-    """Store a (time, series) array in chunks of all time × a block of series, with its fingerprint."""
+    """Store a (time, series) array with its fingerprint, in blocks of series over all time or a run."""
     write_store(as_series(data).to_dataset(name=DATA), path, kind=DATA)
 
 

@@ -15,6 +15,7 @@ import xarray as xr
 from glarp_dask._core.errors import InputError, collect_warnings, name_some, warn
 from glarp_dask._core.files import names_store
 from glarp_dask._version import __version__
+from glarp_dask.data.fingerprints import OF_FILES, by_content
 from glarp_dask.data.prepare.preparation import Preparation, known_horizon, takes_logarithms
 from glarp_dask.data.prepare.units import independent_paths
 from glarp_dask.data.series import as_series, fingerprint
@@ -243,18 +244,27 @@ class Fit(Generic[ModelType]):
             raise InputError(f"This needs the training data, which did not come from a file. {advice}")
         from glarp_dask.data.read import read
 
-        try:
-            found = read(source["paths"], **source["options"])
-        except InputError as error:
-            raise InputError(
-                f"This needs the training data, which cannot be read: {error} {advice}"
-            ) from error
-        if fingerprint(found) != self._dataset.attrs.get("fingerprint"):
-            raise InputError(
-                f"This needs the training data, but what is now in {name_some(source['paths'])} differs "
-                f"from what was fitted. {advice}"
-            )
-        return found
+        def read_source() -> xr.DataArray:
+            try:
+                return read(source["paths"], **source["options"])
+            except InputError as error:
+                raise InputError(
+                    f"This needs the training data, which cannot be read: {error} {advice}"
+                ) from error
+
+        found, fitted = read_source(), self._dataset.attrs.get("fingerprint", "")
+        if (known := fingerprint(found)) == fitted:
+            return found
+        if known.startswith(OF_FILES) and not fitted.startswith(OF_FILES):
+            # The cohort was in memory for this fit, or an earlier release read it, with other rounding.
+            with by_content():
+                if fingerprint(found) == fitted or fingerprint(found := read_source()) == fitted:
+                    return found
+        how = ", or the files have been written anew" * known.startswith(OF_FILES)
+        raise InputError(
+            f"This needs the training data, but what is now in {name_some(source['paths'])} differs "
+            f"from what was fitted{how}. {advice}"
+        )
 
 
 def text_variable(texts: Any) -> xr.Variable:

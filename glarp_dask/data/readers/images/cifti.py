@@ -9,7 +9,7 @@ import numpy as np
 from glarp_dask._core.errors import InputError
 from glarp_dask._core.types import Array
 from glarp_dask.data.readers.images.grayordinates import cifti_space
-from glarp_dask.data.readers.images.loading import decoding
+from glarp_dask.data.readers.images.loading import Version, decoding
 from glarp_dask.data.readers.images.space import ImageScan, Piece, as_float32
 from glarp_dask.engine.blocks import series_slices
 
@@ -31,6 +31,15 @@ class CiftiScan(ImageScan):
         for columns in series_slices((self.n_frames, len(where))):
             yield slice(0, self.n_frames), columns, read_runs([self.file], where[columns], [None])
 
+    def empty(self, n_locations: int) -> Array:
+        return np.empty((self.n_frames, n_locations), np.float32, order="F")
+
+    def read_into(self, out: Array, where: Array) -> None:
+        self.file.read_into(out, where)
+
+    def for_task(self) -> ImageScan:
+        return self._without_space()
+
 
 class CiftiFile:
     """All that a worker must know to read from a file, without parsing its header again."""
@@ -39,21 +48,11 @@ class CiftiFile:
         self.path = path.absolute()
         self.n_frames, self.dtype, self.offset = stored.shape[0], stored.dtype, stored.offset
         self.scaling = float(stored.slope), float(stored.inter)
-        self.version = self._version()
-
-    def _version(self) -> tuple[int, int]:
-        try:
-            found = self.path.stat()
-        except OSError as error:
-            raise InputError(
-                f"Cannot read {self.path}: {error.strerror}. It must stay where every worker sees it."
-            ) from error
-        return found.st_size, found.st_mtime_ns
+        self.version = Version.of(path)
 
     def read_into(self, out: Array, where: Array) -> None:
         """Fill (frame, location) `out` from the increasing locations `where`, in cache-sized windows."""
-        if self._version() != self.version:
-            raise InputError(f"{self.path} has changed since it was opened. Read it again.")
+        self.version.require_same()
         width = max(1, _WINDOW_CELLS // self.n_frames)
         buffer = np.empty((width, self.n_frames), self.dtype)
         with decoding(self.path), self.path.open("rb") as file:

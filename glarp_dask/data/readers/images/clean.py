@@ -1,5 +1,6 @@
 """Cleaning of scans and region tables: in space frame by frame, then in time run by run."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -7,18 +8,22 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from glarp_dask._core.errors import InputError, log, name_some, warn
+from glarp_dask._core.errors import InputError, collect_warnings, log, name_some, warn
 from glarp_dask._core.types import Array
 from glarp_dask.data.lazy import change_blocks
 from glarp_dask.data.readers.image_options import ImageOptions, file_list
 from glarp_dask.data.readers.images.confounds import read_censor, read_confounds
 from glarp_dask.data.readers.images.geometry import geometry_kind
+from glarp_dask.data.readers.images.loading import Version
 from glarp_dask.data.readers.images.mesh import with_mesh
+from glarp_dask.data.readers.images.run_smoothing import smooth_runs
 from glarp_dask.data.readers.images.smoothing import smooth
 from glarp_dask.data.series import segment_slices
 from glarp_dask.data.time.clock import step_seconds
 from glarp_dask.engine.blocks import cut
+from glarp_dask.engine.runs import changed_runs, runs_digest
 
+_IN_TIME = ("detrend", "high_pass", "standardize", "confound_columns", "max_displacement", "dummy_scans")
 _SPARE_FRAMES = 2
 _CELLS_IN_CACHE = 250_000
 
@@ -31,6 +36,43 @@ class Run:
     basis: Array | None
     """Orthonormal (frame, k) nuisance signals, zero at censored frames. None if nothing is regressed out."""
 
+    @property
+    def changes(self) -> bool:
+        return self.basis is not None or not self.kept.all()
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    """All that is needed to plan the cleaning of one run, on any worker."""
+
+    rows: slice
+    name: str
+    tr: float | None
+    confounds: Version | None
+    censor: Version | None
+    options: ImageOptions
+
+    def plan(self) -> tuple[Run, list[str]]:
+        """The plan, and the confounds that it uses."""
+        n_frames, options, used = self.rows.stop - self.rows.start, self.options, []
+        signals = _drifts(n_frames, self.tr, options)
+        censored = np.arange(n_frames) < options.dummy_scans
+        if self.confounds:
+            confounds, censored = read_confounds(Path(self.confounds.path), n_frames, options)
+            signals += list(confounds.to_numpy().T)
+            used = list(confounds)
+        if self.censor:
+            censored = censored | read_censor(Path(self.censor.path), n_frames, options.dummy_scans)
+        return _plan_run(self.rows, ~censored, signals, options.standardize, self.name), used
+
+    def clean_in_place(self, values: Array) -> Array:
+        for version in filter(None, (self.confounds, self.censor)):
+            version.require_same()
+        with collect_warnings(quiet=True):  # they were given when the cohort was opened
+            run = self.plan()[0]
+        _clean_run(values, values, run, self.options.standardize)
+        return values
+
 
 def clean(data: xr.DataArray, options: ImageOptions) -> xr.DataArray:
     """Apply the cleaning options. Lazy data stay lazy, and `data` is not changed."""
@@ -40,11 +82,20 @@ def clean(data: xr.DataArray, options: ImageOptions) -> xr.DataArray:
         data = _in_seconds(data, options.tr)
     if options.surface:
         data = with_mesh(data, file_list(options.surface))
+    lengths = tuple(rows.stop - rows.start for rows in segment_slices(data))
+    by_runs = data.dtype == np.float32 and bool(runs_digest(data.data)) and data.data.chunks[0] == lengths
     if options.smoothing_fwhm and data.attrs.get("smoothing_fwhm") != options.smoothing_fwhm:
-        data = data.copy(deep=False, data=smooth(data, options.smoothing_fwhm))
-        data = data.assign_attrs(smoothing_fwhm=options.smoothing_fwhm)
-    runs = _plan_runs(data, options)
-    if any(run.basis is not None or not run.kept.all() for run in runs):
+        smoothed = (smooth_runs if by_runs else smooth)(data, options.smoothing_fwhm)
+        data = data.copy(deep=False, data=smoothed).assign_attrs(smoothing_fwhm=options.smoothing_fwhm)
+    recipes = _recipes(data, options)
+    if by_runs:
+        # The plans are made here for their errors and warnings, but would be too large to keep and send.
+        if sum(run.changes for run in _planned(recipes)):
+            changes = [recipe.clean_in_place for recipe in recipes]
+            data = data.copy(deep=False, data=changed_runs(data.data, changes, repr(recipes)))
+        return data
+    runs = list(_planned(recipes))
+    if any(run.changes for run in runs):
         dtype = data.dtype if data.dtype == np.float32 else np.dtype(float)
         work = partial(_clean_block, runs=runs, standardize=options.standardize, dtype=dtype)
         data = data.copy(deep=False, data=change_blocks(data.data, work, dtype))
@@ -61,40 +112,42 @@ def _in_seconds(data: xr.DataArray, tr: float) -> xr.DataArray:
     return data.assign_coords(coords).assign_attrs(step=tr, time_unit="s")
 
 
-def _one_for_each(files: list[Path], n_runs: int, option: str) -> list[Path | None]:
+def _one_for_each(files: list[Path], n_runs: int, option: str) -> list[Version | None]:
     if files and len(files) != n_runs:
         raise InputError(
             f"{option!r} needs a file for each run, in the same order, but it has {len(files)} for {n_runs}."
         )
-    return [*files] or [None] * n_runs
+    return [*map(Version.of, files)] or [None] * n_runs
 
 
-def _plan_runs(data: xr.DataArray, options: ImageOptions) -> list[Run]:
+def _recipes(data: xr.DataArray, options: ImageOptions) -> list[_Recipe]:
     for option in ("confound_columns", "max_displacement"):
         if getattr(options, option) and not options.confounds:
             raise InputError(f"{option!r} needs the tables that it refers to. Give them as 'confounds'.")
     segments = segment_slices(data)
     tables = _one_for_each(file_list(options.confounds), len(segments), "confounds")
     censors = _one_for_each(file_list(options.censor), len(segments), "censor")
-    runs = []
+    in_time = ImageOptions(**{name: getattr(options, name) for name in _IN_TIME})
+    tr = step_seconds(data)
+    return [
+        _Recipe(rows, f"Run {number}" if len(segments) > 1 else "The run", tr, table, censor, in_time)
+        for number, (rows, table, censor) in enumerate(zip(segments, tables, censors, strict=True), 1)
+    ]
+
+
+def _planned(recipes: list[_Recipe]) -> Iterator[Run]:
+    """Each run's plan, and at the end a word on what they do."""
     used: dict[str, None] = {}
-    for number, (rows, table, censor) in enumerate(zip(segments, tables, censors, strict=True), 1):
-        n_frames = rows.stop - rows.start
-        signals = _drifts(n_frames, step_seconds(data), options)
-        censored = np.arange(n_frames) < options.dummy_scans
-        if table:
-            confounds, censored = read_confounds(table, n_frames, options)
-            signals += list(confounds.to_numpy().T)
-            used |= dict.fromkeys(confounds)
-        if censor:
-            censored = censored | read_censor(censor, n_frames, options.dummy_scans)
-        name = f"Run {number}" if len(segments) > 1 else "The run"
-        runs.append(_plan_run(rows, ~censored, signals, options.standardize, name))
+    n_censored = 0
+    for recipe in recipes:
+        run, confounds = recipe.plan()
+        used |= dict.fromkeys(confounds)
+        n_censored += np.count_nonzero(~run.kept)
+        yield run
     if used:
         log.info("Regressed out the mean and the confounds %s.", name_some(used, 8))
-    if n_censored := sum(np.count_nonzero(~run.kept) for run in runs):
-        log.info("Censored %s of %s frames, which count as missing.", n_censored, data.sizes["time"])
-    return runs
+    if n_censored:
+        log.info("Censored %s of %s frames, which count as missing.", n_censored, recipes[-1].rows.stop)
 
 
 def _drifts(n_frames: int, tr: float | None, options: ImageOptions) -> list[Array]:
@@ -146,13 +199,17 @@ def _orthonormal(signals: Array, kept: Array) -> Array:
 def _clean_block(values: Array, runs: list[Run], standardize: bool, dtype: np.dtype) -> Array:
     out = np.empty_like(values, dtype)
     for run in runs:
-        for columns in cut(values.shape[1], max(64, _CELLS_IN_CACHE // len(run.kept))):
-            part = values[run.rows, columns].astype(dtype)
-            if run.basis is not None:
-                _regress_out(part, run.basis, run.kept, standardize)
-            part[~run.kept] = np.nan
-            out[run.rows, columns] = part
+        _clean_run(values[run.rows], out[run.rows], run, standardize)
     return out
+
+
+def _clean_run(values: Array, out: Array, run: Run, standardize: bool) -> None:
+    for columns in cut(values.shape[1], max(64, _CELLS_IN_CACHE // len(run.kept))):
+        part = values[:, columns].astype(out.dtype)
+        if run.basis is not None:
+            _regress_out(part, run.basis, run.kept, standardize)
+        part[~run.kept] = np.nan
+        out[:, columns] = part
 
 
 def _regress_out(values: Array, basis: Array, kept: Array, standardize: bool) -> None:

@@ -1,6 +1,7 @@
 """GIFTI series: a file for each hemisphere, with an array for each frame."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -45,13 +46,13 @@ class Surface(Grayordinates):
 
 
 class Hemisphere:
-    """One file. Opening it decodes all its values, which are kept only if they are few."""
+    """One file. Opening it decodes all its values, which are kept only if they and the files are few."""
 
-    def __init__(self, path: Path, image: Any) -> None:
+    def __init__(self, path: Path, image: Any, keep: bool) -> None:
         frames = _frames(path, image)
         self.path, self.side = path, side_of(path, image)
         self.n_frames, self.n_vertices = len(frames), len(frames[0])
-        self._kept = frames if self.n_frames * self.n_vertices <= _SMALL_CELLS else None
+        self._kept = frames if keep and self.n_frames * self.n_vertices <= _SMALL_CELLS else None
         try:
             step = float(image.darrays[0].meta.get("TimeStep") or image.meta.get("TimeStep") or 0)
         except ValueError:
@@ -74,6 +75,12 @@ def _frames(path: Path, image: Any) -> list[Array]:
     return [array.ravel() for array in arrays]
 
 
+@lru_cache(1)
+def _surface(n_vertices: tuple[tuple[str, int], ...]) -> Surface:
+    """The runs of a cohort share one."""
+    return Surface([(side, np.arange(n)) for side, n in n_vertices], dict(n_vertices), None)
+
+
 class GiftiScan(ImageScan):
     def __init__(self, parts: dict[str, Hemisphere]) -> None:
         self._parts = list(parts.values())
@@ -82,8 +89,10 @@ class GiftiScan(ImageScan):
         if any(part.n_frames != self.n_frames for part in self._parts):
             counts = ", but ".join(f"{part.path} has {part.n_frames:,} frames" for part in self._parts)
             raise InputError(f"The hemispheres of a run should be equally long: {counts}.")
-        n_vertices = {side: part.n_vertices for side, part in parts.items()}
-        self.space = Surface([(side, np.arange(n)) for side, n in n_vertices.items()], n_vertices, None)
+        self.space = _surface(tuple((side, part.n_vertices) for side, part in parts.items()))
+
+    def for_task(self) -> ImageScan:
+        return self._without_space()
 
     def pieces(self, where: Array) -> Iterator[Piece]:
         first = 0

@@ -3,7 +3,7 @@
 import re
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from glarp_dask._core.errors import InputError
 from glarp_dask._core.limits import describe_bytes
@@ -16,6 +16,28 @@ UNKNOWN = "CORTEX"
 STRUCTURE_KEY = "AnatomicalStructurePrimary"
 GIFTI_NAMES = {LEFT: "CortexLeft", RIGHT: "CortexRight"}
 _IN_NAME = {LEFT: r"hemi-L|L|lh|[Ll]eft", RIGHT: r"hemi-R|R|rh|[Rr]ight"}
+
+
+class Version(NamedTuple):
+    """A file as it was when it was opened."""
+
+    path: str
+    size: int
+    modified: int
+
+    @classmethod
+    def of(cls, path: Path) -> "Version":
+        try:
+            found = path.stat()
+        except OSError as error:
+            raise InputError(
+                f"Cannot read {path}: {error.strerror}. It must stay where every worker sees it."
+            ) from error
+        return cls(str(path.absolute()), found.st_size, found.st_mtime_ns)
+
+    def require_same(self) -> None:
+        if Version.of(Path(self.path)) != self:
+            raise InputError(f"{self.path} has changed since it was opened. Read it again.")
 
 
 def decoding(path: object) -> AbstractContextManager[None]:

@@ -136,11 +136,11 @@ class NiftiScan(ImageScan):
             yield slice(start, start + len(raw)), slice(None), self._scaled(raw.take(on_disk, axis=1))
             start += len(raw)
 
-    def foreground(self) -> Array:
+    def foreground(self, briefly: bool = False) -> Array:
         """The voxels that vary within the first volumes, less the dim ones around a head."""
         low = high = np.full(self.space.size, np.nan, np.float32)
         seen = 0
-        with closing(self._batches()) as batches:
+        with closing(self._batches(_FRAMES_FOR_MASK if briefly else None)) as batches:
             for raw in batches:
                 values = self._scaled(raw)
                 low, high = np.fmin(low, np.fmin.reduce(values)), np.fmax(high, np.fmax.reduce(values))
@@ -155,14 +155,16 @@ class NiftiScan(ImageScan):
     def _scaled(self, raw: Array) -> Array:
         return as_float32(raw, self._stored.slope, self._stored.inter)
 
-    def _batches(self) -> Generator[Array, None, None]:
+    def _batches(self, most: int | None = None) -> Generator[Array, None, None]:
         """Stored (volume, voxel) values in one buffer, which each batch overwrites."""
         from isal import igzip
         from nibabel.openers import ImageOpener
 
         stored, size = self._stored, self.space.size
         require_memory(32 * size, f"a volume of {self.paths[0]}", "Crop or downsample the image.")
-        buffer = np.empty((min(max(1, _BATCH_CELLS // size), self.n_frames), size), stored.dtype)
+        buffer = np.empty(
+            (min(max(1, _BATCH_CELLS // size), most or self.n_frames, self.n_frames), size), stored.dtype
+        )
         opener: Any = igzip.open if str(stored.file_like).lower().endswith(".gz") else ImageOpener
         with decoding(self.paths[0]), opener(stored.file_like, "rb") as file:
             file.seek(stored.offset)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,25 +14,31 @@ import xarray as xr
 from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.limits import available_memory
 from glarp_dask._core.types import Array
+from glarp_dask.data.fingerprints import named_by_content
 from glarp_dask.data.lazy import Scratch, lazy_blocks
 from glarp_dask.data.readers.image_options import file_list
 from glarp_dask.data.readers.images.cifti import CiftiScan, read_runs
 from glarp_dask.data.readers.images.cifti_header import CiftiImage
+from glarp_dask.data.readers.images.cohort import Mask, lazy_cohort
 from glarp_dask.data.readers.images.gifti import Hemisphere, pair_hemispheres
 from glarp_dask.data.readers.images.loading import load_image
 from glarp_dask.data.readers.images.nifti import NiftiScan, Volume
 from glarp_dask.data.readers.images.regions import read_atlas, read_mask, region_means
+from glarp_dask.data.readers.images.run_smoothing import smooth_runs
 from glarp_dask.data.readers.images.smoothing import Smoother, VolumeSmoother
 from glarp_dask.data.readers.images.space import ImageScan, pack_integers
 from glarp_dask.data.readers.images.timing import repetition_time
+from glarp_dask.data.readers.images.unreadable import advising_to_skip, missing_if_damaged
 from glarp_dask.data.readers.inputs import run_labels
 from glarp_dask.data.readers.options import ReadOptions
 from glarp_dask.engine.blocks import series_slices
+from glarp_dask.engine.runs import is_cohort, runs_digest
 
 Result = TypeVar("Result")
 
 _LARGEST_IN_MEMORY = 500_000_000
 _MOST_THREADS = 4
+_MOST_FILES_KEPT = 8
 
 
 def read_images(paths: Sequence[Any], options: ReadOptions) -> xr.DataArray:
@@ -43,41 +50,57 @@ def read_images(paths: Sequence[Any], options: ReadOptions) -> xr.DataArray:
     masks = _given_masks(scans, files, file_list(options.mask))
     if options.invert_mask:
         raise InputError("'invert_mask' is for tables and grids. A mask image marks what to keep.")
+    lengths, skip = [scan.n_frames for scan in scans], options.unreadable == "skip"
     if options.atlas:
-        values, coords, geometry = _by_region(scans, masks, file_list(options.atlas))
+        values, coords, geometry = _by_region(scans, masks, file_list(options.atlas), skip)
         remark = "the means of the atlas's regions"
     else:
-        masks = masks or [_automatic_mask(scans)] * len(scans)
-        where = np.flatnonzero(np.logical_or.reduce(masks))
+        may_be_cohort = not named_by_content() and is_cohort(lengths, scans[0].space.size)
+        masks = masks or [Mask.of(_automatic_mask(scans, may_be_cohort))] * len(scans)
+        kept = _union(masks, scans[0].space.noun)
+        where = np.flatnonzero(kept)
         coords, geometry = scans[0].space.coords(where), scans[0].space.record()
         how = " kept by the mask" if options.mask else " have a signal (no mask was given)"
         size, noun = scans[0].space.size, scans[0].space.noun
         remark = f"all {noun}" if len(where) == size else f"{len(where):,} of {size:,} {noun}{how}"
-        smoother = None
-        if options.smoothing_fwhm and isinstance(scans[0], NiftiScan):
-            # Whole volumes pass by only now. Later, every block would have to read its neighbours too.
-            voxels = np.column_stack([coords[name] for name in "ijk"])
-            smoother = VolumeSmoother(voxels, geometry["affine"], options.smoothing_fwhm)
-            attrs["smoothing_fwhm"] = options.smoothing_fwhm
-        values = _values(scans, where, _absent(scans, masks, where), smoother)
+        if may_be_cohort and is_cohort(lengths, len(where)):
+            values = lazy_cohort(scans, masks, kept, skip)
+        else:
+            smoother = None
+            if options.smoothing_fwhm and isinstance(scans[0], NiftiScan):
+                # Whole volumes pass by only now. Later, every block would have to read its neighbours too.
+                voxels = np.column_stack([coords[name] for name in "ijk"])
+                smoother = VolumeSmoother(voxels, geometry["affine"], options.smoothing_fwhm)
+                attrs["smoothing_fwhm"] = options.smoothing_fwhm
+            values = _values(scans, where, [~mask.marks()[where] for mask in masks], smoother, skip)
     labels = {name: ("series", coord) for name, coord in coords.items()}
     attrs |= {"geometry": geometry, "reading": remark + "; no TR is stated, so time counts frames" * (not tr)}
-    return xr.DataArray(values, _clock(scans, tr or 1) | labels, ("time", "series"), attrs=attrs)
+    data = xr.DataArray(values, _clock(scans, tr or 1) | labels, ("time", "series"), attrs=attrs)
+    if options.smoothing_fwhm and isinstance(scans[0], NiftiScan) and runs_digest(values):
+        # Volumes are smoothed before any series is dropped, in a cohort as in a single scan.
+        data = data.copy(deep=False, data=smooth_runs(data, options.smoothing_fwhm))
+        data.attrs["smoothing_fwhm"] = options.smoothing_fwhm
+    return data
 
 
 def _open(paths: list[Path], side_by_side: bool) -> list[ImageScan]:
     import nibabel
 
     def opened(path: Path) -> Any:
-        image = load_image(path)
-        kinds: dict[type, Any] = {CiftiImage: CiftiScan, nibabel.GiftiImage: Hemisphere}
-        return kinds.get(type(image), NiftiScan)(path, image)
+        with advising_to_skip(len(paths) > 1):
+            image = load_image(path)
+        if isinstance(image, nibabel.GiftiImage):
+            return Hemisphere(path, image, keep=len(paths) <= _MOST_FILES_KEPT)
+        return (CiftiScan if isinstance(image, CiftiImage) else NiftiScan)(path, image)
 
-    files = [opened(path) for path in paths]
-    sorts = [type(getattr(file, "space", file)) for file in files]
-    for path, file, sort in zip(paths, files, sorts, strict=True):
-        if sort is not sorts[0]:
+    files: list[Any] = []
+    for path in paths:
+        files.append(file := opened(path))
+        if type(getattr(file, "space", file)) is not type(getattr(files[0], "space", files[0])):
             raise InputError(f"{paths[0]} and {path} are different kinds of image. Give runs of one kind.")
+        if isinstance(file, CiftiScan):  # a list of grayordinates for each run would add up
+            files[0].space.require_same(file.space, paths[0], path)
+            file.space = files[0].space
         if file.n_frames < 2:
             raise InputError(
                 f"{path} holds a single frame, which is too short for a time series. If it is a mask or an "
@@ -88,14 +111,20 @@ def _open(paths: list[Path], side_by_side: bool) -> list[ImageScan]:
     elif side_by_side and len(files) > 1:
         raise InputError("Among images, stack='series' is for GIFTI hemispheres. Leave it out to read runs.")
     for scan in files[1:]:
-        files[0].space.require_same(scan.space, files[0].paths[0], scan.paths[0])
+        if scan.space is not files[0].space:
+            files[0].space.require_same(scan.space, files[0].paths[0], scan.paths[0])
     return files
 
 
 def _each(work: Callable[..., Result], *arguments: Sequence[Any]) -> list[Result]:
     """Work on several runs at once: decompression and copying release the GIL."""
     with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-        return list(pool.map(work, *arguments))
+        # Each thread's warnings belong to the caller.
+        tasks = [pool.submit(copy_context().run, work, *each) for each in zip(*arguments, strict=True)]
+        try:
+            return [task.result() for task in tasks]
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def _clock(scans: list[ImageScan], step: float) -> dict[str, Any]:
@@ -107,7 +136,7 @@ def _clock(scans: list[ImageScan], step: float) -> dict[str, Any]:
     return coords
 
 
-def _given_masks(scans: list[ImageScan], files: list[Path], masks: list[Path]) -> list[Array]:
+def _given_masks(scans: list[ImageScan], files: list[Path], masks: list[Path]) -> list[Mask]:
     """A mask for each run, or none at all."""
     if not masks:
         return []
@@ -119,33 +148,43 @@ def _given_masks(scans: list[ImageScan], files: list[Path], masks: list[Path]) -
         by_run = [tuple(masks[files.index(path)] for path in scan.paths) for scan in scans]
     else:
         raise InputError(f"There are {len(masks)} masks for {len(files)} images. Give one, or one for each.")
-    read = cache(lambda paths: read_mask(scans[0].space, paths, scans[0].paths[0]))
+    read = cache(lambda paths: Mask.of(read_mask(scans[0].space, paths, scans[0].paths[0])))
     return [read(paths) for paths in by_run]
 
 
-def _automatic_mask(scans: list[ImageScan]) -> Array:
+def _foregrounds(scans: list[ImageScan], briefly: bool = False) -> list[Mask]:
+    with advising_to_skip(len(scans) > 1):
+        return _each(lambda scan: Mask.of(scan.foreground(briefly)), scans)
+
+
+def _automatic_mask(scans: list[ImageScan], briefly: bool) -> Array:
     """What has a signal in every run."""
     mask = np.ones(scans[0].space.size, bool)
-    for scan, own in zip(scans, _each(lambda scan: scan.foreground(), scans), strict=True):
-        mask &= own
+    for scan, own in zip(scans, _foregrounds(scans, briefly), strict=True):
+        mask &= own.marks()
         if not mask.any():
-            others = " that also does in the runs before it" * bool(own.any())
+            others = " that also does in the runs before it" * bool(own.marks().any())
             raise InputError(f"{scan.paths[0]} has no voxel that varies over time{others}. Check the image.")
     return mask
 
 
-def _absent(scans: list[ImageScan], masks: list[Array], where: Array) -> list[Array]:
-    """For each run, which of the locations its own mask leaves out."""
-    absent = [~mask[where] for mask in masks]
-    if lacking := np.logical_or.reduce(absent).sum():
+def _union(masks: list[Mask], noun: str) -> Array:
+    """The locations that any run has."""
+    some, every = masks[0].marks(), masks[0].marks()
+    for marks in map(Mask.marks, set(masks)):
+        some |= marks
+        every &= marks
+    if lacking := np.count_nonzero(some & ~every):
         warn(
-            f"The masks differ: {lacking:,} of {len(where):,} {scans[0].space.noun} count as missing in some "
-            "runs. One mask for all runs makes fits faster."
+            f"The masks differ: {lacking:,} of {some.sum():,} {noun} count as missing in some runs. One mask "
+            "for all runs makes fits faster."
         )
-    return absent
+    return some
 
 
-def _values(scans: list[ImageScan], where: Array, absent: list[Array], smoother: Smoother | None) -> Any:
+def _values(
+    scans: list[ImageScan], where: Array, absent: list[Array], smoother: Smoother | None, skip: bool
+) -> Any:
     shape = sum(scan.n_frames for scan in scans), len(where)
     if files := [scan.file for scan in scans if isinstance(scan, CiftiScan)]:
 
@@ -163,26 +202,37 @@ def _values(scans: list[ImageScan], where: Array, absent: list[Array], smoother:
     out = np.empty(shape, np.float32) if fits else Scratch(shape, np.float32)
 
     def copy(scan: ImageScan, first: int, lacking: Array) -> None:
-        for rows, columns, values in scan.pieces(where):
-            values[:, lacking[columns]] = np.nan
-            out[slice(first + rows.start, first + rows.stop), columns] = (
-                smoother(values) if smoother else values
-            )
+        def blank() -> None:
+            for row in range(first, first + scan.n_frames):
+                out[row : row + 1, :] = np.full((1, len(where)), np.nan, np.float32)
+
+        with missing_if_damaged(blank, skip, len(scans) > 1):
+            for rows, columns, values in scan.pieces(where):
+                values[:, lacking[columns]] = np.nan
+                out[slice(first + rows.start, first + rows.stop), columns] = (
+                    smoother(values) if smoother else values
+                )
 
     _each(copy, scans, np.cumsum([0, *(scan.n_frames for scan in scans[:-1])]).tolist(), absent)
     return out.lazy() if isinstance(out, Scratch) else out
 
 
 def _by_region(
-    scans: list[ImageScan], masks: list[Array], paths: list[Path]
+    scans: list[ImageScan], masks: list[Mask], paths: list[Path], skip: bool
 ) -> tuple[Array, dict[str, Any], Any]:
     """Every run has a column for every region of the atlas, so that regions line up whatever a run lacks."""
     space = scans[0].space
     atlas, names = read_atlas(space, paths, scans[0].paths[0])
     ids = np.unique(atlas[atlas > 0])
     region = np.where(atlas > 0, np.searchsorted(ids, atlas), -1)
-    masks = masks or _each(lambda scan: scan.foreground(), scans)
-    runs = _each(lambda scan, mask: region_means(scan, np.where(mask, region, -1), len(ids)), scans, masks)
+
+    def of_run(scan: ImageScan, mask: Mask) -> Array:
+        means = np.empty((scan.n_frames, len(ids)), np.float32)
+        with missing_if_damaged(lambda: means.fill(np.nan), skip, len(scans) > 1):
+            means[:] = region_means(scan, np.where(mask.marks(), region, -1), len(ids))
+        return means
+
+    runs = _each(of_run, scans, masks or _foregrounds(scans))
     for scan, means in zip(scans, runs, strict=True):
         if len(missing := ids[np.isnan(means).all(axis=0)]):
             warn(

@@ -36,8 +36,10 @@ class Smoother(ABC):
     @abstractmethod
     def _weighted_sums(self, values: Array) -> Array: ...
 
-    def __call__(self, values: Array) -> Array:
-        out = np.empty(values[:, self._own].shape, np.result_type(values.dtype, np.float32))
+    def __call__(self, values: Array, out: Array | None = None) -> Array:
+        """`out` may be `values` itself."""
+        if out is None:
+            out = np.empty(values[:, self._own].shape, np.result_type(values.dtype, np.float32))
         every_weight = self._weighted_sums(np.ones((1, values.shape[1]), out.dtype))
         for rows in cut(len(values), self._batch):
             frames = values[rows].astype(out.dtype, copy=False)
@@ -93,7 +95,7 @@ def _in_voxels(affine: Any, fwhm: float) -> tuple[Array, Array]:
 
 def smooth(data: xr.DataArray, fwhm: float) -> Any:
     """The smoothed values. A lazy block reads its own series and the rim of neighbours around them."""
-    plan = _planner(data, fwhm)
+    plan = planner(data, fwhm)
     if data.chunks is None:
         return plan(slice(0, data.sizes["series"]))[1](data.values)
     import dask.array
@@ -107,7 +109,7 @@ def smooth(data: xr.DataArray, fwhm: float) -> Any:
     return dask.array.concatenate(blocks, axis=1)
 
 
-def _planner(data: xr.DataArray, fwhm: float) -> Callable[[slice], tuple[Array, Smoother]]:
+def planner(data: xr.DataArray, fwhm: float) -> Callable[[slice], tuple[Array, Smoother]]:
     """What gives, for a block of series, the series that it needs and its smoother."""
     kind = geometry_kind(data.attrs)
     if kind == "volume":

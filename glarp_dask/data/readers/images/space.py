@@ -1,6 +1,7 @@
 """What the three image formats have in common: a space of locations, and a scan in it."""
 
 import base64
+import copy
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
@@ -71,9 +72,26 @@ class ImageScan(ABC):
     def pieces(self, where: Array) -> Iterator[Piece]:
         """The (frame, location) values at `where`, in whatever parts are cheapest to read."""
 
-    def foreground(self) -> Array:
-        """Booleans (size,): where to look if no mask is given."""
+    def empty(self, n_locations: int) -> Array:
+        """Room for (frame, location) values, in the order that is cheapest to fill."""
+        return np.empty((self.n_frames, n_locations), np.float32)
+
+    def read_into(self, out: Array, where: Array) -> None:
+        for rows, columns, values in self.pieces(where):
+            out[rows, columns] = values
+
+    def foreground(self, briefly: bool = False) -> Array:
+        """Booleans (size,): where to look if no mask is given. `briefly` reads the least that will do."""
         return np.ones(self.space.size, bool)
+
+    def for_task(self) -> "ImageScan":
+        """As little of the scan as can still read its values."""
+        return self
+
+    def _without_space(self) -> "ImageScan":
+        light = copy.copy(self)
+        del light.space
+        return light
 
 
 def as_float32(raw: Array, slope: float, offset: float) -> Array:
