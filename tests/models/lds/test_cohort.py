@@ -148,7 +148,7 @@ def test_runs_on_disk_are_read_six_times_at_most_and_the_limit_is_told():
     assert set(fit.status.values) == {"iteration cap"}
 
 
-@pytest.mark.parametrize("fail_at", [20, 41])
+@pytest.mark.parametrize("fail_at", [20, 35])
 def test_an_interrupted_fit_goes_on_where_it_was(tmp_path, monkeypatch, fail_at):
     monkeypatch.setattr("glarp_dask.models.core.model.fingerprint", lambda data: "same")
     options, reads = {"subjects": "segments", "tol": 0.0, "max_iter": 3}, []
@@ -157,7 +157,7 @@ def test_an_interrupted_fit_goes_on_where_it_was(tmp_path, monkeypatch, fail_at)
         with pytest.raises(KeyboardInterrupt):
             fit_by("runs", counted(cohort(), [], fail_at), **options)
         resumed = fit_by("runs", counted(cohort(), reads), **options)
-    assert len(reads) == {20: 24, 41: 2}[fail_at]
+    assert len(reads) == {20: 18, 35: 2}[fail_at]
     xr.testing.assert_equal(whole._dataset, resumed._dataset)
 
 
