@@ -16,6 +16,7 @@ NAMES = (
     "edge_tests",
     "events",
     "same_step",
+    "group_tests",
     "forecasts",
     "reading_tables",
     "reading_scans",

@@ -7,9 +7,11 @@ from glarp_dask._core.options import Options, purpose
 from glarp_dask.cli.flags import value_hint
 from glarp_dask.data.readers.options import ReadOptions
 from glarp_dask.engine.clusters.placement import Placement
+from glarp_dask.evaluate.group.options import GroupTestOptions
 from glarp_dask.models.core.forecasts import ForecastOptions
 from glarp_dask.models.core.model import Model, model_class
 from glarp_dask.models.core.registry import MODELS
+from glarp_dask.models.glarp.options import GLARPOptions
 
 INTRODUCTION = """# Reference
 
@@ -48,18 +50,20 @@ def reference() -> str:
             Placement,
         ),
         section("Forecasts", "Options of `forecast` and `glarp forecast`.", ForecastOptions),
+        section("Group tests", "Options of `gd.group_test` and `glarp group-test`.", GroupTestOptions),
         section("Every model", "All the models below have these.", Model),
     ]
     glarp = model_class("glarp")
+    family = set(GLARPOptions.model_fields)
     for name, entry in MODELS.items():
         model, about = model_class(name), purpose(model_class(name))
         shared = set(Model.model_fields)
-        if model is not glarp and set(glarp.model_fields) <= set(model.model_fields):
-            about += " It also has the options of `GLARP`."
+        if model is not glarp and family <= set(model.model_fields):
+            about += " It also has the options of `GLARP`, but for `subjects`."
             shared = {
                 option
                 for option, declared in glarp.model_fields.items()
-                if declared.description == model.model_fields[option].description
+                if option in family and declared.description == model.model_fields[option].description
             }
         parts.append(section(f"`{entry.class_name}`: `glarp fit {name}`", about, model, shared))
     return "\n".join(parts)

@@ -44,11 +44,13 @@ def command(
     if scores + influence + bool(tests) > 1:
         raise InputError("--fdr, --scores and --influence each give a table of their own. Choose one.")
     options, where, fit = EdgeOptions(**tests), Placement(**placement), load(result)
-    if isinstance(fit, Fit) and isinstance(fit, HasGraph) and (caution := direction_caution(fit._dataset)):
+    if not isinstance(fit, Fit):
+        raise InputError(f"{result} holds a {type(fit).__name__}, and no fit. See it with `glarp report`.")
+    if isinstance(fit, HasGraph) and (caution := direction_caution(fit._dataset)):
         log.info(caution)
     if influence and isinstance(fit, NetworkFit):
         return show_table(fit.influence().iloc[:top], output)
-    if influence or not (isinstance(fit, Fit) and isinstance(fit, HasGraph)):
+    if influence or not isinstance(fit, HasGraph):
         wanted = "influence" if influence else "scores" if scores else "edges"
         raise InputError(f"{result} holds a {type(fit.model).__name__} fit, which has no {wanted}.")
     training = read(data, **fit._reading_options(data)) if data and (scores or options.fdr) else None

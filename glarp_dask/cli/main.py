@@ -21,7 +21,7 @@ COMMANDS = {
     "edges": "List what drives what.",
     "forecast": "Say what comes next.",
     "backtest": "Score models on the same stretches of the future.",
-    "report": "Write a web page on a fit, backtest or comparison.",
+    "report": "Write a web page on a fit, backtest, comparison or group test.",
     "export": "Write a result as tables, brain maps or grids.",
     "compare": "Measure distances between fits, and match them.",
     "transform": "Fit new subjects on the maps of a fit or a template.",

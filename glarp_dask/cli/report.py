@@ -18,7 +18,7 @@ from glarp_dask.report.page import write_report
     "--refit-halves", is_flag=True, help="For an LDS: fit each half again, to see if the maps repeat."
 )
 def command(result: str, output: str, data: str | None, refit_halves: bool) -> None:
-    """Write one self-contained web page on a stored fit, backtest or comparison."""
+    """Write one self-contained web page on a stored fit, backtest, comparison or group test."""
     stored = load(result)
     if data and not isinstance(stored, Fit):
         raise InputError(f"--data is for fits, and {result} holds none. Leave it out.")

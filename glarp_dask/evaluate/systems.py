@@ -21,6 +21,7 @@ from glarp_dask.evaluate.distances import (
 )
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.network.fit import NetworkFit
+from glarp_dask.models.glarp.cohort.fit import GLARPCohortFit
 from glarp_dask.models.lds.fit import LDSFit
 
 _MOST_DENSE_SERIES = 2000
@@ -69,19 +70,26 @@ class StateSystems:
 
 
 class NetworkSystems:
-    """Network fits, by their sparse weights."""
+    """Network fits, by their sparse weights: one system for each subject."""
 
     def __init__(self, fits: Mapping[str, NetworkFit]) -> None:
-        self.names = self.sources = list(fits)
+        self.names: list[str] = []
+        self.sources: list[str] = []
         shared = _shared({name: (fit, slice(None)) for name, fit in fits.items()})
         self._size = len(shared[0])
         self._lags: list[list[Any]] = []
-        for fit, rows in zip(fits.values(), shared, strict=True):
+        for (name, fit), rows in zip(fits.items(), shared, strict=True):
             width, kernels = fit._dataset.sizes["series"], fit._dataset["kernel"].values
-            terms = [fit._weights[rows][:, term * width + rows] for term in range(len(kernels))]
-            self._lags.append(
-                [sum(share * term for share, term in zip(lag, terms, strict=True)) for lag in kernels.T]
-            )
+            graphs: Mapping[str, NetworkFit] = {name: fit}
+            if isinstance(fit, GLARPCohortFit):
+                graphs = {f"{name}: {subject}": graph for subject, graph in fit._graphs().items()}
+            for label, graph in graphs.items():
+                terms = [graph._weights[rows][:, term * width + rows] for term in range(len(kernels))]
+                self.names.append(label)
+                self.sources.append(name)
+                self._lags.append(
+                    [sum(share * term for share, term in zip(lag, terms, strict=True)) for lag in kernels.T]
+                )
 
     def operator_cosines(self) -> Array:
         rows = [sparse.coo_array(sparse.vstack(lags).reshape((1, -1))) for lags in self._lags]

@@ -23,6 +23,7 @@ from glarp_dask.data.readers.images.geometry import geometry_kind, image_layout,
 from glarp_dask.evaluate.auto.fit import AutoFit
 from glarp_dask.evaluate.auto.graph.fit import AutoGraphFit
 from glarp_dask.evaluate.backtest import TABLES, Backtest
+from glarp_dask.evaluate.group.result import GroupTest
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.network.direction import direction_caution
 from glarp_dask.models.core.network.fit import HasGraph, NetworkFit
@@ -45,11 +46,16 @@ class ExportOptions(Options):
     )
 
 
-def export(fit: Fit | Backtest, folder: PathLike, **options: Any) -> list[Path]:
+def export(fit: Fit | Backtest | GroupTest, folder: PathLike, **options: Any) -> list[Path]:
     """Write the folder whole or not at all, and list its files. Only an earlier export is replaced."""
     wanted = ExportOptions(**options)
+    if isinstance(fit, GroupTest):
+        tables = {"edges": fit.edges, "tests": fit.tests, "subjects": fit.subjects}
+        return _write_folder(folder, tables, fit._facts() | {"warnings": fit.warnings})
     if not isinstance(fit, Fit | Backtest):
-        raise InputError(f"Cannot export a {type(fit).__name__}. Give a fit or a backtest.")
+        raise InputError(
+            f"Cannot export a {type(fit).__name__}. Give a fit or a backtest, or a stored group test."
+        )
     if isinstance(fit, Backtest):
         tables = {name: table for name in TABLES if len(table := getattr(fit, name))}
         return _write_folder(folder, tables, {"warnings": fit.warnings})

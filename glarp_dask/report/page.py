@@ -25,7 +25,7 @@ _LONGEST_TEXT = 100
 def write_report(
     result: Any, path: str | PathLike[str], data: Any = None, *, refit_halves: bool = False
 ) -> None:
-    """Write a self-contained page on a fit, backtest or comparison, or on the store that holds one.
+    """Write a self-contained page on a fit, backtest, comparison or group test, or on its store.
 
     `data` are a fit's training data, if it cannot find them itself. With `refit_halves`, the page on an
     LDS also says how well its maps repeat, as `split_half` does with `maps`.

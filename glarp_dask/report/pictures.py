@@ -136,7 +136,11 @@ def _maps(fit: Fit) -> tuple[dict[str, xr.DataArray], str]:
 
 def _weights(fit: Fit) -> pd.DataFrame | None:
     if isinstance(fit, NetworkFit) and fit._dataset.sizes["series"] <= _LARGEST_MATRIX:
-        return pd.DataFrame(fit.coef.sum("lag").to_pandas())
+        return pd.DataFrame(_over_subjects(fit.coef.sum("lag")).to_pandas())
     if isinstance(fit, LDSFit):
-        return pd.DataFrame(fit._dataset["transition"].mean("subject").to_pandas())
+        return pd.DataFrame(_over_subjects(fit.transition).to_pandas())
     return None
+
+
+def _over_subjects(weights: xr.DataArray) -> xr.DataArray:
+    return weights.mean("subject") if "subject" in weights.dims else weights

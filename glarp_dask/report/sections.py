@@ -15,13 +15,14 @@ from glarp_dask.evaluate.auto.fit import AutoFit
 from glarp_dask.evaluate.auto.graph.fit import FDR, AutoGraphFit
 from glarp_dask.evaluate.backtest import Backtest
 from glarp_dask.evaluate.compare import Comparison
+from glarp_dask.evaluate.group.result import GroupTest
 from glarp_dask.evaluate.halves import MOST_REFITTED_SUBJECTS, split_half
 from glarp_dask.evaluate.stored import load
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.network.direction import direction_caution
 from glarp_dask.models.core.network.fit import HasGraph
 from glarp_dask.models.lds.fit import LDSFit
-from glarp_dask.report import charts
+from glarp_dask.report import charts, group_page
 from glarp_dask.report.backtest_pictures import held_out_pictures, series_pictures
 from glarp_dask.report.checks import check_pictures, forecast_pictures
 from glarp_dask.report.pictures import Picture, main_pictures, series_table
@@ -61,8 +62,11 @@ def contents(result: Any, data: Any = None, *, refit_halves: bool = False) -> Co
         return _of_backtest(result)
     if isinstance(result, Comparison):
         return _of_comparison(result)
+    if isinstance(result, GroupTest):
+        return _of_group_test(result)
     raise InputError(
-        f"Cannot report on a {type(result).__name__}. Give a fit, backtest or comparison, or its path."
+        f"Cannot report on a {type(result).__name__}. Give a fit, backtest, comparison or stored group test, "
+        "or its path."
     )
 
 
@@ -191,6 +195,20 @@ def _of_comparison(result: Comparison) -> Contents:
     facts = dict(line.split(maxsplit=1) for line in lines)
     return Contents(
         title, (), facts, sections, _comparison_methods(result.distance), {"distance": result.distance}
+    )
+
+
+def _of_group_test(result: GroupTest) -> Contents:
+    edges = result.edges
+    sections = [
+        PageSection("Edges", list(group_page.edge_pictures(result)), edges if len(edges) else None),
+        PageSection("Checks", list(group_page.check_pictures(result))),
+        PageSection("Tests", table=result.tests),
+        PageSection("Subjects", table=result.subjects),
+    ]
+    settings = {name: value for name, value in result.settings.items() if value != []}
+    return Contents(
+        "Group test", result.warnings, result._facts(), sections, group_page.methods(result), settings
     )
 
 

@@ -23,6 +23,8 @@ class GroupTest(StoredTables):
     """What the effect is, in words."""
     nodes: str
     """Whether the edges join "states" or "series"."""
+    caution: str
+    """What must be said of the edges' direction, if they come from scans."""
     settings: dict[str, Any]
     warnings: list[str]
 
@@ -33,7 +35,7 @@ class GroupTest(StoredTables):
         return passed.drop(columns=["error", "subjects"]).reset_index(drop=True)
 
     def __repr__(self) -> str:
-        return "\n".join(["Group test", *(f"  {name:<8}  {fact}" for name, fact in self._facts().items())])
+        return "\n".join(["Group test", *(f"  {name:<9}  {fact}" for name, fact in self._facts().items())])
 
     @property
     def _error_rate(self) -> str:
@@ -46,4 +48,4 @@ class GroupTest(StoredTables):
             "effect": self.effect + (f", adjusted for {covariates}" if covariates else ""),
             "subjects": f"{len(self.subjects):,}",
             "edges": f"{len(self.edges):,} of {len(self.tests):,} pass at {self._error_rate}",
-        }
+        } | ({"direction": self.caution} if self.caution else {})

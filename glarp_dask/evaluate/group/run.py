@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,15 @@ from glarp_dask.evaluate.group.result import GroupTest
 from glarp_dask.evaluate.group.weights import cohort_weights
 from glarp_dask.solvers.edges.p_values import q_values
 from glarp_dask.solvers.stats.permutation import Design, permutation_test, precisions
+
+
+class _Part(NamedTuple):
+    """Edges that have a weight in the same subjects, the `members`."""
+
+    edges: Array
+    members: Array
+    precision: Array
+    design: Design
 
 
 def group_test(
@@ -58,7 +67,15 @@ def examine_group(fit: Any, table: Any, options: GroupTestOptions) -> GroupTest:
     )
     if options.test is not None:
         subjects["tested"] = [str(cell) for cell in rows[options.test]]
-    return GroupTest(tests, subjects, effect, cohort.attrs["nodes"], options.model_dump(mode="json"), notes)
+    return GroupTest(
+        tests,
+        subjects,
+        effect,
+        cohort.attrs["nodes"],
+        cohort.attrs["caution"],
+        options.model_dump(mode="json"),
+        notes,
+    )
 
 
 def _with_weights(cohort: xr.Dataset) -> xr.Dataset:
@@ -84,6 +101,11 @@ def _tests(cohort: xr.Dataset, design: Design, options: GroupTestOptions) -> tup
     weights, variances = (
         cohort[name].values.reshape(len(design.tested), -1) for name in ("weight", "variance")
     )
+    labels = cohort["weight"].isel(subject=0, drop=True).coords.to_index(["lag", "target", "source"])
+    labels = labels.to_frame(index=False)[["source", "target", *["lag"] * (cohort.sizes["lag"] > 1)]]
+    # Nearly every node's mean weight on itself is real, and would lower the bar for the other edges.
+    apart = (labels["source"] == labels["target"]).to_numpy()
+    apart = apart & (options.test is None and options.correction == "fdr")
     known = np.isfinite(weights) & (variances > 0)
     alike: dict[bytes, list[int]] = {}
     for edge in np.flatnonzero(known.any(axis=0)):
@@ -97,22 +119,32 @@ def _tests(cohort: xr.Dataset, design: Design, options: GroupTestOptions) -> tup
             continue
         trust = precisions(weights[cells], variances[cells], own)
         precision[members] += trust / trust.sum() * len(edges)
-        parts.append((edges, weights[cells], trust, own))
+        parts.append(_Part(np.array(edges), members, trust, own))
     if not parts:
         raise InputError("No edge has a weight in enough subjects. Leave out the series that many lack.")
     if skipped:
         warn(f"{skipped:,} edges have a weight in too few subjects, and are not tested.")
-    found = permutation_test([part[1:] for part in parts], options.permutations, options.seed)
-    labels = cohort["weight"].isel(subject=0, drop=True).coords.to_index(["lag", "target", "source"])
-    table = labels[np.concatenate([part[0] for part in parts])].to_frame(index=False)
-    adjusted = q_values(found.p_value, len(table)) if options.correction == "fdr" else found.family_wise
-    table = table[["source", "target", *["lag"] * (cohort.sizes["lag"] > 1)]].assign(
+    tables = []
+    for family in (~apart, apart):
+        within = [part._replace(edges=part.edges[family[part.edges]]) for part in parts]
+        if within := [part for part in within if len(part.edges)]:
+            tables.append(_tests_of_family(within, weights, labels, options))
+    return pd.concat(tables).sort_values("p_value", kind="stable", ignore_index=True), precision
+
+
+def _tests_of_family(
+    parts: list[_Part], weights: Array, labels: pd.DataFrame, options: GroupTestOptions
+) -> pd.DataFrame:
+    """The tests of edges whose error rate is controlled together."""
+    regressions = [(weights[np.ix_(part.members, part.edges)], part.precision, part.design) for part in parts]
+    found = permutation_test(regressions, options.permutations, options.seed)
+    table = labels.iloc[np.concatenate([part.edges for part in parts])]
+    return table.assign(
         effect=found.effect,
         lower=found.effect - found.margin,
         upper=found.effect + found.margin,
         p_value=found.p_value,
-        q_value=adjusted,
+        q_value=q_values(found.p_value, len(table)) if options.correction == "fdr" else found.family_wise,
         error=found.error,
-        subjects=np.concatenate([np.full(len(edges), len(trust)) for edges, _, trust, _ in parts]),
+        subjects=np.concatenate([np.full(len(part.edges), len(part.members)) for part in parts]),
     )
-    return table.sort_values("p_value", kind="stable", ignore_index=True), precision

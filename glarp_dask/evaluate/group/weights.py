@@ -7,8 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.errors import InputError, collect_warnings, name_some
 from glarp_dask.evaluate.stored import load
+from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.network.direction import direction_caution
+from glarp_dask.models.core.subject_weights import weights_dataset
+from glarp_dask.models.glarp.cohort.fit import GLARPCohortFit
+from glarp_dask.models.glarp.cohort.unshrunken import has_unshrunken_weights, unshrunken_weights
+from glarp_dask.models.glarp.plain.model import GLARP
 from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.models.lds.subject_weights import state_weights
 
@@ -16,10 +22,11 @@ from glarp_dask.models.lds.subject_weights import state_weights
 def cohort_weights(fits: Any) -> xr.Dataset:
     """`weight` and `variance` (subject, lag, target, source), and `steps` (subject), the rows behind them.
 
-    Stored fits are opened one at a time. The attribute `nodes` is "states" or "series".
+    Stored fits are opened one at a time. The attribute `nodes` is "states" or "series", and `caution`
+    is what must be said of the edges' direction.
     """
     parts: list[xr.Dataset] = []
-    first_name, first_maps = "", None
+    first_name, first_maps, caution = "", None, ""
     for name, fit, names_subject in _each(fits):
         part = _weights_of(fit, name)
         if fit.model.subjects is None and not (names_subject or part["subject"].item()):
@@ -46,6 +53,7 @@ def cohort_weights(fits: Any) -> xr.Dataset:
                 "with the option `subjects`."
             )
         parts.append(part)
+        caution = caution or direction_caution(fit._dataset)
     if not parts:
         raise InputError("There are no fits to test.")
     cohort = xr.concat(parts, "subject") if len(parts) > 1 else parts[0]
@@ -54,7 +62,7 @@ def cohort_weights(fits: Any) -> xr.Dataset:
             f"The subjects {name_some(subjects[subjects.duplicated()].unique())} are in several fits. Give "
             "each subject once, with all of that subject's runs in one fit."
         )
-    return cohort.assign_attrs(nodes="states" if isinstance(fit, LDSFit) else "series")
+    return cohort.assign_attrs(nodes="states" if isinstance(fit, LDSFit) else "series", caution=caution)
 
 
 def _each(fits: Any) -> Iterator[tuple[str, Any, bool]]:
@@ -74,4 +82,25 @@ def _each(fits: Any) -> Iterator[tuple[str, Any, bool]]:
 def _weights_of(fit: Any, name: str) -> xr.Dataset:
     if isinstance(fit, LDSFit):
         return state_weights(fit._dataset)
-    raise InputError(f"A group test needs fits of the LDS or of GLARP, but {name} is a {type(fit).__name__}.")
+    model = fit.model if isinstance(fit, Fit) else fit
+    if not isinstance(fit, Fit) or not isinstance(model, GLARP):
+        kind = type(model).__name__ + " fit" * isinstance(fit, Fit)
+        raise InputError(f"A group test needs fits of the LDS or of GLARP, but {name} is a {kind}.")
+    if not has_unshrunken_weights(model):
+        raise InputError(
+            f"A group test takes least squares weights, which {name} lacks. Fit with family='gaussian', and "
+            "without `kernels` or `nonlinear`."
+        )
+    stored = fit._dataset
+    labels = stored["series"].values
+    if not isinstance(fit, GLARPCohortFit):
+        with collect_warnings(quiet=True):  # the fit has warned already
+            return weights_dataset([unshrunken_weights(model, fit._training_data())], [""], labels)
+    if "unshrunken_weight" not in stored:
+        raise InputError(
+            f"No subject of {name} has enough steps for weights without a penalty: they need more than twice "
+            f"the {len(labels) * model._lags:,} lagged series. Fit fewer series or lags, give "
+            "`allowed_edges`, or test the states of an LDS."
+        )
+    parts = (stored[part].values for part in ("unshrunken_weight", "unshrunken_variance", "subject_steps"))
+    return weights_dataset(list(zip(*parts, strict=True)), stored["subject"].values, labels)

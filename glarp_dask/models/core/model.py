@@ -60,7 +60,7 @@ class Model(Options, Generic[Result]):
             model, dataset = on_values_in_range(
                 lambda usable: self._fitted(usable, start), series, any_size=takes_logarithms(self.prepare)
             )
-        return self._result._of(model, dataset, series, notes)
+        return self._fit_class._of(model, dataset, series, notes)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Every option by name, as in scikit-learn. Models hold no other models, so `deep` has no effect."""
@@ -72,6 +72,11 @@ class Model(Options, Generic[Result]):
 
     def __sklearn_clone__(self) -> Self:
         return self.model_copy()
+
+    @property
+    def _fit_class(self) -> type[Any]:
+        """`_result`, or the subclass of it that the options call for."""
+        return self._result
 
     def _fitted(self, series: xr.DataArray, start: Result | None) -> tuple[Self, xr.Dataset]:
         """The model with its defaults settled, and what its fit stores."""
@@ -150,4 +155,4 @@ def load(path: str | PathLike[str]) -> Any:
     }
     kind = model_class(dataset.attrs["model"])
     model = kind(**{**kind._before_they_existed, **json.loads(dataset.attrs["options"]), **tables})
-    return model._result(model, dataset)
+    return model._fit_class(model, dataset)

@@ -1,15 +1,19 @@
 """`GLARP`."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
+from pydantic import Field, model_validator
 from scipy import sparse
 
 from glarp_dask._core.errors import InputError, warn
 from glarp_dask.data.series import as_series
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.models.core.network.fit import network_dataset
+from glarp_dask.models.core.subjects import SUBJECTS_HELP, Subjects
+from glarp_dask.models.glarp.cohort.estimate import estimate_cohort
+from glarp_dask.models.glarp.cohort.fit import GLARPCohortFit
 from glarp_dask.models.glarp.estimation.assemble import assemble
 from glarp_dask.models.glarp.estimation.estimate import EarlierFit, fit_block
 from glarp_dask.models.glarp.estimation.model import GLARPModel
@@ -26,7 +30,22 @@ class GLARP(GLARPModel[GLARPFit]):
     (1/n) Σ_t ℓ(x_ti, η_ti) + λ ‖a_i‖₁ over its n usable rows.
     """
 
+    subjects: Subjects = Field(default=None, description=f"Give each subject a network: {SUBJECTS_HELP}")
+
     _result = GLARPFit
+
+    @model_validator(mode="after")
+    def _subjects_share_their_terms(self) -> Self:
+        if self.subjects is not None and self.nonlinear:
+            raise ValueError(
+                "With `nonlinear`, each subject would have other curves and products, so it cannot go with "
+                "`subjects`. Leave one out."
+            )
+        return self
+
+    @property
+    def _fit_class(self) -> type[Any]:
+        return GLARPFit if self.subjects is None else GLARPCohortFit
 
     @classmethod
     def from_coefficients(
@@ -69,6 +88,8 @@ class GLARP(GLARPModel[GLARPFit]):
             raise InputError(
                 "A fit from coefficients cannot have inputs, seasons, activity, kernels, curves or pooling."
             )
+        if model.subjects is not None:
+            raise InputError("A fit from coefficients is one network. Leave out `subjects`.")
         if model.same_step:
             raise InputError(
                 "A fit from coefficients has no residuals to find links in. Leave out `same_step`."
@@ -89,6 +110,9 @@ class GLARP(GLARPModel[GLARPFit]):
         return GLARPFit(model, GLARPFit._of(model, dataset.assign_attrs(n_steps=0), blank)._dataset)
 
     def _estimate_from(self, data: xr.DataArray, start: GLARPFit) -> xr.Dataset:
+        if self.subjects is not None:
+            warn("With `subjects`, GLARP cannot go on from an earlier fit, so it starts afresh.")
+            return self._estimate(data)
         same = all(
             getattr(self, name) == getattr(start.model, name) for name in ("family", "transform", "link")
         )
@@ -104,6 +128,8 @@ class GLARP(GLARPModel[GLARPFit]):
         )
 
     def _estimate(self, data: xr.DataArray, earlier: Any = None) -> xr.Dataset:
+        if self.subjects is not None:
+            return estimate_cohort(self._replace(subjects=None), self.subjects, data)
         if (counts := counts_for_event_path(self, data)) is not None:
             return estimate_from_events(self, data, counts)
         work = with_background(self._checked_work(data), data, self)

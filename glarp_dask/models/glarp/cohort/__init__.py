@@ -1,0 +1,1 @@
+"""A GLARP with `subjects`: a network for each."""
