@@ -2,7 +2,6 @@
 
 from urllib.parse import quote, unquote
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -27,7 +26,7 @@ def regressors_of(data: xr.DataArray) -> pd.DataFrame:
 def with_regressors(data: xr.DataArray, table: pd.DataFrame) -> xr.DataArray:
     """`data` with these regressors in place of any others. A store makes folders of names, hence `quote`."""
     coords = {
-        _PREFIX + quote(str(name), safe=""): ("time", column.to_numpy(np.float32))
+        _PREFIX + quote(str(name), safe=""): ("time", column.to_numpy(float))
         for name, column in table.items()
     }
     return data.drop_vars(regressor_coords(data)).assign_coords(coords)

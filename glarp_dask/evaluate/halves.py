@@ -8,6 +8,7 @@ import xarray as xr
 
 from glarp_dask._core.errors import InputError, collect_warnings, warn
 from glarp_dask._core.types import Array
+from glarp_dask.data.regressors import with_regressors
 from glarp_dask.evaluate.distances import match_columns
 from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.models.lds.state_regression import runs_by_subject, state_pairs
@@ -92,6 +93,8 @@ def _maps(fit: LDSFit, halves: list[Half], given: Any) -> Array:
             f"The fit has {stored.sizes['time']:,} frames, but the data have {data.sizes['time']:,}. Give "
             "just the runs that were fitted as `data` (--data)."
         )
+    if "input_values" in stored:  # as regressors, the inputs are cut along with the frames
+        data = with_regressors(data, pd.DataFrame(stored["input_values"].to_pandas()))
     refits = [_refit(fit, data, half) for half in halves]
     usable = np.all([each.noise_variance.values > 0 for each in (fit, *refits)], axis=0)
     spread = np.sqrt(stored["series_variance"].values[usable, None])
@@ -109,6 +112,8 @@ def _refit(fit: LDSFit, data: xr.DataArray, half: Half) -> LDSFit:
         n_states=stored.sizes["state"],
         subjects=[subject for *_, subject in runs] if len(chosen) > 1 else None,
         noise_memory=False,
+        inputs=None,
+        maps=None,
         **{name: float(stored[name]) for name in PENALTIES if name in stored},
     )
     frames = np.concatenate([np.arange(start, stop) for start, stop, _ in runs])

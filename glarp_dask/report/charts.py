@@ -158,11 +158,13 @@ def bars_figure(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def matrix_figure(matrix: pd.DataFrame, label: str) -> Figure:
-    """A labelled matrix, with a colour scale centred on zero if it has both signs."""
+def matrix_figure(matrix: pd.DataFrame, label: str, *, signed: bool = False) -> Figure:
+    """A labelled matrix, with a colour scale centred on zero if it is `signed` or has negative cells."""
     figure = Figure(figsize=(7.5, 6.3), layout="constrained")
     axes, reach = figure.subplots(), np.nanmax(np.abs(matrix.to_numpy()))
-    colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if (matrix < 0).any(axis=None) else {}
+    colours = (
+        {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed or (matrix < 0).any(axis=None) else {}
+    )
     figure.colorbar(axes.imshow(matrix, interpolation="nearest", **colours), label=label, shrink=0.8)
     for axis, names, turn in ((axes.xaxis, matrix.columns, 90), (axes.yaxis, matrix.index, 0)):
         _name_ticks(axis, names, turn)

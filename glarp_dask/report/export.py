@@ -27,6 +27,7 @@ from glarp_dask.evaluate.group.result import GroupTest
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.network.direction import direction_caution
 from glarp_dask.models.core.network.fit import HasGraph, NetworkFit
+from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.report.graph_files import has_places, write_geojson
 from glarp_dask.report.tables import results_by_series, write_table
 
@@ -167,6 +168,8 @@ def _tables(fit: Fit, variables: xr.Dataset) -> dict[str, pd.DataFrame]:
         tables["candidates"] = fit.candidates
     if isinstance(fit, HasGraph):
         tables["edges"] = fit.edges()
+    if isinstance(fit, LDSFit) and "input_coef" in fit._dataset:
+        tables["input_effects"] = fit.input_effects()
     for name in ("states", "transition"):
         if isinstance(found := getattr(fit, name, None), xr.DataArray) and found.size:
             tables[name] = _wide(found)

@@ -90,6 +90,7 @@ def _of_fit(fit: Fit, given: Any, refit_halves: bool) -> Contents:
                 table=_between_first(fit.edges()) if isinstance(fit, HasGraph) else None,
                 note=direction_caution(fit._dataset),
             ),
+            *([_inputs(fit)] if isinstance(fit, LDSFit) and "input_coef" in fit._dataset else []),
             *([_halves(fit, data, refit_halves)] if isinstance(fit, LDSFit) else []),
             PageSection("Forecasts", list(forecast_pictures(fit, data))),
             PageSection("Checks", list(check_pictures(fit, data))),
@@ -117,6 +118,20 @@ def _candidates(fit: AutoFit | AutoGraphFit) -> PageSection:
         "average was weighted and calibrated on those same steps, so its score is a little optimistic."
     )
     return PageSection("Candidates", [Picture("candidates", figure, caption)], table)
+
+
+def _inputs(fit: LDSFit) -> PageSection:
+    table = fit.input_effects()
+    passed = table.assign(effect=table["effect"].where(table["q_value"] <= 0.05, 0))
+    matrix = passed.pivot_table("effect", "state", "input")
+    caption = "The effects that pass at a false discovery rate of 0.05. The others are drawn as zero."
+    figure = charts.matrix_figure(matrix, "effect", signed=True) if matrix.any(axis=None) else None
+    note = "What one unit of each input adds to each state at once, with a 95% interval. " + (
+        "Each effect is the subjects' mean, tested across them."
+        if fit._dataset.sizes["subject"] > 1
+        else "The tests speak of these runs, not of a population."
+    )
+    return PageSection("Inputs", [Picture("input effects", figure, caption)] if figure else [], table, note)
 
 
 def _halves(fit: LDSFit, data: Any, refit: bool) -> PageSection:

@@ -13,7 +13,7 @@ from glarp_dask._core.types import Array
 from glarp_dask.families import FAMILIES
 from glarp_dask.families.additive import Additive
 from glarp_dask.families.base import Family
-from glarp_dask.models.core.inputs.tables import Exposure, Inputs
+from glarp_dask.models.core.inputs.tables import INPUTS_HELP, Exposure, Inputs
 from glarp_dask.models.core.model import Positive, Result, Strength
 from glarp_dask.models.core.network.neighbours import MaxDistance, Neighbours
 from glarp_dask.models.core.network.pairs import AllowedEdges, PairTable, Targets, warn_of_doubtful_matrix
@@ -104,11 +104,7 @@ class GLARPOptions(SameStepModel[Result]):
     exposure: Exposure = Field(
         default=None, description="What rates are proportional to: a value for each series, step or cell."
     )
-    inputs: Inputs = Field(
-        default=None,
-        description="Outside inputs: a table with a row for each step, or with times of its own. Rows "
-        "labelled by segment_time repeat in each trial.",
-    )
+    inputs: Inputs = Field(default=None, description=INPUTS_HELP)
     splines: Splines = Field(
         default=None,
         description="Smooth effects: the knots, or their number, for columns of the inputs or for "

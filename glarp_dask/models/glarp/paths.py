@@ -1,17 +1,13 @@
 """Simulating the paths that follow the last values, with the checks and warnings that this needs."""
 
-from typing import Any
-
 import numpy as np
-import xarray as xr
 
-from glarp_dask._core.errors import InputError, warn
+from glarp_dask._core.errors import warn
 from glarp_dask._core.types import Array
-from glarp_dask.data.series import own_clock
-from glarp_dask.data.time.clock import decode_time, describe_time, future_times
 from glarp_dask.families.predictive import Simulated
 from glarp_dask.models.core.forecasts import Future
 from glarp_dask.models.core.gaps import draw_last_values, stored_gap_model
+from glarp_dask.models.core.inputs.values import future_clock, require_known
 from glarp_dask.models.core.lags import fill_last_values
 from glarp_dask.models.core.network.stability import spectral_radius, warn_if_unstable
 from glarp_dask.models.glarp.covariates import Covariates
@@ -51,22 +47,8 @@ def run_forward(fit: GLARPParameters, future: Future, recent: Array) -> Simulate
     return run
 
 
-def _last_segment_time(stored: xr.Dataset, history: xr.DataArray | None) -> Any:
-    if "last_segment_time" not in stored.attrs:
-        return None
-    return decode_time(stored.attrs["last_segment_time"]) if history is None else own_clock(history)[-1]
-
-
 def _covariates(fit: GLARPParameters, future: Future) -> Covariates:
     stored = fit._dataset
-    clock = xr.DataArray(attrs=stored.attrs["data"])
-    if (last := _last_segment_time(stored, future.history)) is not None:  # the last trial goes on
-        own = future_times(last, clock.attrs["step"], len(future.times))
-        clock = xr.DataArray(np.zeros(len(own)), {"segment_time": ("time", own)}, "time", attrs=clock.attrs)
-    covariates = fit.model._covariates(future.times, stored.indexes["series"], clock)
-    if (unknown := np.isnan(covariates.columns).any(axis=0)).any():
-        raise InputError(
-            f"`inputs` has no value for {describe_time(future.times[unknown][0])}. Give them for the "
-            "whole horizon."
-        )
+    covariates = fit.model._covariates(future.times, stored.indexes["series"], future_clock(stored, future))
+    require_known(covariates.columns, future.times)
     return covariates

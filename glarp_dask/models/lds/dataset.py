@@ -8,6 +8,7 @@ import xarray as xr
 from glarp_dask._core.types import Array
 from glarp_dask.models.core.subjects import run_names
 from glarp_dask.models.lds.dynamics import StateMoments, StateProcess, infer
+from glarp_dask.models.lds.inputs import stored_inputs
 from glarp_dask.models.lds.maps import Maps, constant_term
 from glarp_dask.models.lds.noise_memory import Residuals, noise_memory, residual_sums
 from glarp_dask.models.lds.scan import CentredScan, Totals
@@ -31,9 +32,12 @@ def smoothing_of(scan: CentredScan, maps: Maps, process: StateProcess, *, memory
     """Smooth the states. With `memory`, sum the residuals too, which may take a pass."""
     moments, evidence = infer(scan, process, maps.information, maps.projected)
     last, none = scan.runs[-1], np.zeros(len(maps.noise))
-    spread = moments.before / np.maximum(_pairs_of_frames(scan), 1)[:, None, None]
-    dynamics = for_new_data(process.transitions[scan.subjects[-1]], process.noise, spread)
-    filtered = kalman_filter(dynamics, Matrices(maps.information, scan.pattern[last]), maps.projected[last])
+    spread = moments.past / np.maximum(_pairs_of_frames(scan), 1)[:, None, None]
+    dynamics = for_new_data(process.weights[scan.subjects[-1]], process.noise, spread)
+    drift = process.drift(scan.subjects[-1], scan.inputs[last])
+    filtered = kalman_filter(
+        dynamics, Matrices(maps.information, scan.pattern[last]), maps.projected[last], drift=drift
+    )
     return Smoothing(
         moments,
         evidence - constant_term(scan, maps.noise),
@@ -60,7 +64,7 @@ def lds_dataset(
     """
     moments, size, used = smoothing.moments, len(maps.strength), smoothing.observed
     pairs = _pairs_of_frames(scan)
-    spread = moments.before / np.maximum(pairs, 1)[:, None, None]
+    spread = moments.past / np.maximum(pairs, 1)[:, None, None]
     innovation, widening = process.noise, np.ones(len(maps.noise))
     if estimated:
         innovation = moments.innovations(process.transitions) / max(pairs.sum(), 1)
@@ -68,12 +72,9 @@ def lds_dataset(
         widening = _widening(scan.tally.counts, size + len(scan.runs))
 
     # The z statistic of each weight in a regression on all states, under a unit normal prior.
-    inverse = np.linalg.inv(moments.before + np.eye(size))
-    z = (
-        moments.across
-        @ inverse
-        / np.sqrt(np.einsum("sjj->sj", inverse)[:, None] * innovation.diagonal()[:, None])
-    )
+    before, across = moments.net_of_inputs()
+    inverse = np.linalg.inv(before + np.eye(size))
+    z = across @ inverse / np.sqrt(np.einsum("sjj->sj", inverse)[:, None] * innovation.diagonal()[:, None])
 
     autocorrelation = noise_memory(scan, smoothing.residuals)
     observed = scan.tally.counts > 0
@@ -81,7 +82,7 @@ def lds_dataset(
     pair = ("target", "source")
     return xr.Dataset(
         {
-            "transition": (("subject", *pair), process.transitions),
+            "transition": (("subject", *pair), process.weights),
             "loadings": (("series", "state"), maps.loadings),
             "noise_variance": ("series", noise),
             "states": (("time", "state"), moments.means),
@@ -105,7 +106,8 @@ def lds_dataset(
             "last_state": ("state", smoothing.last_state),
             "last_covariance": (pair, smoothing.last_covariance),
             "status": ("series", scan.status(status)),
-        },
+        }
+        | ({"input_coef": (("subject", "state", "input"), process.effects)} if process.effects.size else {}),
         coords={name: np.arange(size) for name in ("state", *pair)},
     )
 
@@ -131,15 +133,16 @@ def for_new_data(transition: Array, noise: Array, state_covariances: Array) -> D
 
 
 def labelled(dataset: xr.Dataset, data: xr.DataArray, runs: list[slice], subjects: list[str]) -> xr.Dataset:
-    """Add the data's clock, and the names of its runs and subjects."""
+    """Add the data's clock and inputs, and the names of its runs and subjects."""
     clock = {name: coord.variable for name, coord in data.coords.items() if coord.dims == ("time",)}
     names = {
         "run": np.array(run_names(data, runs), dtype=object),
         "subject": np.array(subjects, dtype=object),
     }
-    return dataset.assign_coords(
+    dataset = dataset.assign_coords(
         {name: value for name, value in clock.items() if name not in dataset.dims or name == "time"} | names
     )
+    return stored_inputs(dataset, data, runs)
 
 
 def in_standard_order(maps: Maps, process: StateProcess) -> tuple[Maps, StateProcess]:

@@ -14,32 +14,51 @@ _SWEEPS = 3  # each lowers the objective, and the next EM step goes on from ther
 
 
 class StateProcess(NamedTuple):
-    """x_{t+1} = A x_t + N(0, Q), with A (subject, d, d). Each run starts from N(m, κ Q), κ ≥ 1."""
+    """x_t = A x_{t−1} + B u_t + N(0, Q). Each run starts from N(m, κ Q), κ ≥ 1."""
 
     transitions: Array
+    """(subject, d, d + inputs): A and B side by side."""
     initial_mean: Array
     initial_spread: float
     noise: Array
     """Q: the identity, or after an oblique rotation a matrix of correlations."""
 
+    @property
+    def weights(self) -> Array:
+        """A (subject, d, d)."""
+        return self.transitions[..., : len(self.noise)]
+
+    @property
+    def effects(self) -> Array:
+        """B (subject, d, inputs)."""
+        return self.transitions[..., len(self.noise) :]
+
     def of(self, subject: int) -> Dynamics:
         return Dynamics(
-            self.transitions[subject], self.noise, self.initial_mean, self.initial_spread * self.noise
+            self.weights[subject], self.noise, self.initial_mean, self.initial_spread * self.noise
         )
 
     def of_subjects(self, subjects: Array) -> Self:
         return self._replace(transitions=self.transitions[subjects])
 
+    def with_inputs(self, count: int) -> Self:
+        """The same A, beside so many inputs that have no effect yet."""
+        return self._replace(transitions=np.pad(self.weights, ((0, 0), (0, 0), (0, count))))
+
+    def drift(self, subject: int, inputs: Array) -> Array:
+        """B u_t (time, d)."""
+        return inputs @ self.effects[subject].T
+
     def rotated(self, rotation: Array) -> Self:
         """The same process for the states `rotation`′ x."""
-        rotated = rotation.T @ self.transitions @ rotation
+        rotated = rotation.T @ self.transitions @ _widened(rotation, self.transitions)
         noise = self.noise if _is_white(self.noise) else rotation.T @ self.noise @ rotation
         return self._replace(transitions=rotated, initial_mean=self.initial_mean @ rotation, noise=noise)
 
     def mapped(self, matrix: Array) -> Self:
         """The same process for the states `matrix` x, where the matrix need not be orthogonal."""
         return self._replace(
-            transitions=matrix @ self.transitions @ np.linalg.inv(matrix),
+            transitions=matrix @ self.transitions @ _widened(np.linalg.inv(matrix), self.transitions),
             initial_mean=matrix @ self.initial_mean,
             noise=matrix @ self.noise @ matrix.T,
         )
@@ -53,7 +72,7 @@ class StateMoments(NamedTuple):
     uncertainty: Array
     """(pattern, d, d): Σ Cov(x_t) over the frames of each pattern that are used."""
     before: Array
-    """(subject, d, d): Σ E[x_t x_t′] over pairs of frames; then E[x_{t+1} x_t′] and E[x_{t+1} x_{t+1}′]."""
+    """By subject, Σ E[z z′] over pairs of frames, for z = (x_{t−1}, u_t); then E[x_t z′] and E[x_t x_t′]."""
     across: Array
     after: Array
     first_mean: Array
@@ -62,15 +81,59 @@ class StateMoments(NamedTuple):
 
     def mapped(self, matrix: Array) -> "StateMoments":
         """The moments of `matrix` x."""
-        return StateMoments._make(
-            part @ matrix.T if name in ("means", "first_mean") else matrix @ part @ matrix.T
-            for name, part in self._asdict().items()
+        wide = _widened(matrix, self.before)
+        return self._replace(
+            means=self.means @ matrix.T,
+            uncertainty=matrix @ self.uncertainty @ matrix.T,
+            before=wide @ self.before @ wide.T,
+            across=matrix @ self.across @ wide.T,
+            after=matrix @ self.after @ matrix.T,
+            first_mean=self.first_mean @ matrix.T,
+            first_scatter=matrix @ self.first_scatter @ matrix.T,
         )
 
+    @property
+    def past(self) -> Array:
+        """(subject, d, d): the states' part of `before`."""
+        size = len(self.first_mean)
+        return self.before[:, :size, :size]
+
+    def net_of_inputs(self) -> tuple[Array, Array]:
+        """(subject, d, d): `before` and `across` of what a regression on the inputs leaves of the states."""
+        size = len(self.first_mean)
+        explained = self._input_precision() @ self.before[:, size:, :size]
+        return (
+            self.past - self.before[:, :size, size:] @ explained,
+            self.across[..., :size] - self.across[..., size:] @ explained,
+        )
+
+    def with_effects(self, weights: Array) -> Array:
+        """A beside the B that is best for it: (Σ x_t u_t′ − A Σ x_{t−1} u_t′)(Σ u_t u_t′)⁺."""
+        size = len(self.first_mean)
+        left = self.across[..., size:] - weights @ self.before[:, :size, size:]
+        return np.concatenate([weights, left @ self._input_precision()], axis=-1)
+
+    def _input_precision(self) -> Array:
+        """(Σ u u′)⁺, in units of the inputs' own, or the pseudo-inverse would drop the small ones."""
+        size = len(self.first_mean)
+        gram = self.before[:, size:, size:]
+        spread = np.sqrt(np.einsum("skk->sk", gram))
+        scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
+        scales = scale[:, None] * scale[..., None]
+        return np.linalg.pinv(gram * scales, 1e-12, hermitian=True) * scales
+
     def innovations(self, transitions: Array) -> Array:
-        """Σ E[e e′] for e = x_{t+1} − A x_t, over all subjects."""
+        """Σ E[e e′] for e = x_t − A x_{t−1} − B u_t, over all subjects."""
         explained = transitions @ (self.across.mT - 0.5 * self.before @ transitions.mT)
         return (self.after - explained - explained.mT).sum(axis=0)
+
+
+def _widened(matrix: Array, like: Array) -> Array:
+    """A map of the states as a map of states and inputs, as many as `like` has columns."""
+    (rows, columns), n_inputs = matrix.shape, like.shape[-1] - matrix.shape[1]
+    if not n_inputs:
+        return matrix
+    return np.block([[matrix, np.zeros((rows, n_inputs))], [np.zeros((n_inputs, columns)), np.eye(n_inputs)]])
 
 
 def by_subject(scan: CentredScan) -> Iterator[tuple[int, Array, Array]]:
@@ -87,7 +150,11 @@ def infer(
     """The E-step, given J (pattern, d, d) and H (time, d): the moments and the summed log-evidence."""
     parts = [
         kalman_smoother(
-            process.of(subject), Matrices(information, scan.pattern[frames]), projected[frames], starts
+            process.of(subject),
+            Matrices(information, scan.pattern[frames]),
+            projected[frames],
+            starts,
+            process.drift(subject, scan.inputs[frames]),
         )
         for subject, frames, starts in by_subject(scan)
     ]
@@ -118,7 +185,11 @@ def _add_up(scan: CentredScan, parts: list[Smoothed]) -> StateMoments:
         whole, first = x.T @ x + covariances.total(), covariances.total(starts)
         before = whole - x[ends].T @ x[ends] - covariances.total(ends)
         across = x[1:].T @ x[:-1] - x[starts[1:]].T @ x[ends[:-1]] + lagged.total()
-        sums.append((before, across, whole - x[starts].T @ x[starts] - first))
+        inputs = scan.inputs[frames]
+        inputs[starts] = 0  # a run's first state has no step that leads to it
+        mixed = x[:-1].T @ inputs[1:]
+        before = np.block([[before, mixed], [mixed.T, inputs.T @ inputs]])
+        sums.append((before, np.hstack([across, x.T @ inputs]), whole - x[starts].T @ x[starts] - first))
         first_uncertainty += first
     firsts = means[[run.start for run in scan.runs]]
     apart = firsts - firsts.mean(axis=0)
@@ -131,28 +202,29 @@ def _add_up(scan: CentredScan, parts: list[Smoothed]) -> StateMoments:
 def fit_process(
     scan: Totals, moments: StateMoments, penalty: float, start: Array, noise: Array | None = None
 ) -> StateProcess:
-    """Minimise ½ Σ E[e′Q⁻¹e] + penalty ‖A‖₁ for e = x_{t+1} − A x_t from `start`, and fit the first states.
+    """Minimise ½ Σ E[e′Q⁻¹e] + penalty ‖A‖₁ over A and B from `start`, and fit the first states.
 
-    Q is `noise`, or the identity.
+    Q is `noise`, or the identity. B has no penalty, so it is solved for and drops out of the lasso.
     """
     size = len(moments.first_mean)
     noise = np.eye(size) if noise is None else noise
     precision = np.linalg.inv(noise)
+    (before, across), start = moments.net_of_inputs(), start[..., :size]
     if penalty and not _is_white(noise):
-        problems = zip(moments.before, moments.across, start, strict=True)
+        problems = zip(before, across, start, strict=True)
         transitions = np.array([_coupled_lasso(*problem, precision, penalty) for problem in problems])
     elif penalty:
-        problems = zip(moments.before, moments.across, start, strict=True)
+        problems = zip(before, across, start, strict=True)
         transitions = np.array(
             [gram_lasso(gram, cross, penalty, start=own).coef for gram, cross, own in problems]
         )
     else:
         # A damped step from `start` descends even when a short run leaves the moments singular.
-        damping = 1e-12 * (1 + np.trace(moments.before.sum(axis=0))) * np.eye(size)
-        slope = moments.across - start @ moments.before
-        transitions = start + np.linalg.solve(moments.before + damping, slope.mT).mT
+        damping = 1e-12 * (1 + np.trace(moments.past.sum(axis=0))) * np.eye(size)
+        slope = across - start @ before
+        transitions = start + np.linalg.solve(before + damping, slope.mT).mT
     spread = max(1.0, float(np.trace(precision @ moments.first_scatter)) / (size * len(scan.runs)))
-    return StateProcess(transitions, moments.first_mean, spread, noise)
+    return StateProcess(moments.with_effects(transitions), moments.first_mean, spread, noise)
 
 
 def _coupled_lasso(gram: Array, cross: Array, start: Array, precision: Array, penalty: float) -> Array:
@@ -175,7 +247,7 @@ def process_bound(scan: Totals, process: StateProcess, moments: StateMoments, pe
     first = np.trace(moments.first_scatter) / process.initial_spread
     first += len(moments.first_mean) * len(scan.runs) * np.log(process.initial_spread)
     misfit = np.trace(moments.innovations(process.transitions)) + first
-    return float(0.5 * misfit + penalty * np.abs(process.transitions).sum())
+    return float(0.5 * misfit + penalty * np.abs(process.weights).sum())
 
 
 def update_process(
@@ -205,7 +277,7 @@ def first_process(
     scan: Totals, moments: StateMoments, penalty: float
 ) -> tuple[StateProcess, StateMoments, Array]:
     """`update_process` from the autoregression of states that are taken as known."""
-    process = fit_process(scan, moments, 0.0, np.zeros_like(moments.before))
+    process = fit_process(scan, moments, 0.0, np.zeros_like(moments.across))
     return update_process(scan, process, moments, penalty, np.zeros_like(process.noise))
 
 

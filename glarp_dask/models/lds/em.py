@@ -63,7 +63,7 @@ class Penalties(NamedTuple):
 
     def on_weights(self, maps: Maps, process: StateProcess) -> float:
         """penalty ‖A‖₁ + ridge ‖R^-½ C‖²."""
-        return float(self.penalty * np.abs(process.transitions).sum() + self.ridge * np.trace(maps.strength))
+        return float(self.penalty * np.abs(process.weights).sum() + self.ridge * np.trace(maps.strength))
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,8 @@ class Problem:
         if self.smoothness and self.neighbours:
             maps = maps._replace(roughness=self.neighbours.roughness(maps.loadings))
         transitions = np.tile(transition, (scan.subjects.max() + 1, 1, 1))
-        return self.assess(maps, StateProcess(transitions, np.zeros(size), 1.0, np.eye(size)))
+        process = StateProcess(transitions, np.zeros(size), 1.0, np.eye(size))
+        return self.assess(maps, process.with_inputs(scan.inputs.shape[1]))
 
     def rotated(self, estimate: LDSEstimate) -> LDSEstimate:
         """The same estimate with localised maps."""

@@ -1,21 +1,22 @@
 """A fitted linear dynamical system."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from pydantic import Field
 
-from glarp_dask._core.errors import InputError
+from glarp_dask._core.errors import InputError, name_some
 from glarp_dask._core.options import Options
 from glarp_dask.data.series import as_series
 from glarp_dask.families.predictive import Predictive, Simulated
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.forecasts import ForecastOptions, Future, label_forecast
+from glarp_dask.models.core.inputs.tables import Inputs, matching_inputs, with_alignment
 from glarp_dask.models.core.network.direction import direction_facts
 from glarp_dask.models.core.network.discovery import edge_options
 from glarp_dask.models.core.network.stability import Stability, linear_stability
@@ -23,6 +24,8 @@ from glarp_dask.models.core.same_step.links import link_facts
 from glarp_dask.models.core.subjects import SUBJECTS_HELP, Subjects
 from glarp_dask.models.lds.forecasts import LDSForecaster
 from glarp_dask.models.lds.graph import examine_states, fitted_edges, state_link_variables
+from glarp_dask.models.lds.input_effects import input_effects
+from glarp_dask.models.lds.inputs import LaterInputs
 
 
 class TransformOptions(Options):
@@ -31,10 +34,16 @@ class TransformOptions(Options):
     subjects: Subjects = Field(
         default=None, description=f"Whose each run is, if not as in the fit: {SUBJECTS_HELP}"
     )
+    inputs: Inputs = Field(
+        default=None, description="The outside inputs of the new runs, if the fit has any."
+    )
 
 
+@dataclass(frozen=True, repr=False, eq=False)
 class LDSFit(Fit):
-    """y_t = mean + C x_t + N(0, R) and x_{t+1} = A x_t + N(0, I)."""
+    """y_t = mean + C x_t + N(0, R) and x_t = A x_{t−1} + B u_t + N(0, I)."""
+
+    _given_inputs: xr.DataArray | None = None
 
     @property
     def transition(self) -> xr.DataArray:
@@ -78,13 +87,14 @@ class LDSFit(Fit):
             )
         return self._for_each_subject("subject_maps")
 
-    def transform(self, data: Any, subjects: Subjects = None) -> "LDSFit":
+    def transform(self, data: Any, subjects: Subjects = None, inputs: Any = None) -> "LDSFit":
         """A fit of new runs on the same maps, with each subject's states, graph and `subject_maps`.
 
         No subject's result depends on another's. If this fit has subjects, so has the new one: by the same
-        label, or else one for each run.
+        label, or else one for each run. A fit with `inputs` needs those of the new runs, unless they repeat
+        in each.
         """
-        return self.model._transformed(self, as_series(data), subjects)
+        return self.model._transformed(self, as_series(data), subjects, inputs)
 
     def edges(self, fdr: float | None = None, data: Any = None, *, method: str = "auto") -> pd.DataFrame:
         """The non-zero weights between states as `source, target, lag, weight`, strongest first.
@@ -98,6 +108,17 @@ class LDSFit(Fit):
         table = fitted_edges(stored) if options.fdr is None else examine_states(stored, options)
         return table if self._is_group else table.drop(columns="subject")
 
+    def input_effects(self) -> pd.DataFrame:
+        """B as `input, state, effect, lower, upper, p_value, q_value`, clearest first, with 95% intervals.
+
+        An effect is what one unit of the input adds to the state at once, beside what the other inputs and
+        the states of the frame before add. With several subjects it is their mean, tested across them. It
+        is NaN where the input is constant or repeats others.
+        """
+        if "input_coef" not in self._dataset:
+            raise InputError("This fit has no inputs. Fit with `inputs`, or read the data with 'events'.")
+        return input_effects(self._dataset)
+
     def stability(self) -> Stability:
         """Whether a disturbance of the states dies away, in every subject."""
         return linear_stability(float(np.abs(np.linalg.eigvals(self._dataset["transition"].values)).max()))
@@ -109,6 +130,12 @@ class LDSFit(Fit):
         """
         return self._dataset["score"]
 
+    def predict(
+        self, data: Any, quantiles: Sequence[float] = (), *, inputs: Any = None, **options: Any
+    ) -> xr.Dataset:
+        """As for every fit. `inputs` replace the model's."""
+        return Fit.predict(self._given(inputs), data, quantiles, **options)
+
     def forecast(
         self,
         horizon: int,
@@ -116,14 +143,17 @@ class LDSFit(Fit):
         history: Any = None,
         *,
         regions: Mapping[Any, Sequence[Any]] | str | PathLike[str] | None = None,
+        inputs: Any = None,
         **options: Any,
     ) -> xr.Dataset:
         """Forecast `horizon` steps past the training data, or past `history`, in the form of `predict`.
 
         With `regions`, an atlas file or a mapping of names to series, forecast each region's average.
+        `inputs` are those of the horizon, if the model's do not cover it.
         """
+        fit = self._given(inputs)
         if regions is None:
-            return super().forecast(horizon, quantiles, history, **options)
+            return Fit.forecast(fit, horizon, quantiles, history, **options)
         from glarp_dask.data.readers.images.geometry import region_weights
 
         if self.model.prepare:
@@ -134,18 +164,37 @@ class LDSFit(Fit):
         wanted = ForecastOptions(horizon=horizon, quantiles=quantiles, **options)
         series = self._dataset["series"]
         names, weights = region_weights(series, self._dataset.attrs["data"], regions)
-        averaged = _RegionFit(self.model, self._dataset, weights=weights)
+        averaged = _RegionFit(self.model, self._dataset, _given_inputs=fit._given_inputs, weights=weights)
         predictive, times = averaged._predictive_ahead(wanted, history)
         return label_forecast(predictive, {"time": times}, {"series": list(names)}, wanted)
 
+    def _given(self, inputs: Any) -> Self:
+        if inputs is None:
+            return self
+        if "input_coef" not in self._dataset:
+            raise InputError("This model was fitted without `inputs`. Leave it out.")
+        fitted = self.model.inputs
+        if fitted is None:  # the regressors of events
+            names = self._dataset["input"].values
+            fitted = xr.DataArray(np.empty((0, len(names))), {"column": names}, ("row", "column"))
+        return replace(self, _given_inputs=matching_inputs(inputs, with_alignment(fitted, None)))
+
+    @property
+    def _later_inputs(self) -> LaterInputs:
+        return LaterInputs(self._dataset, self.model.inputs, self._given_inputs)
+
+    @property
+    def _forecaster(self) -> LDSForecaster:
+        return LDSForecaster(self._dataset, self._later_inputs)
+
     def _one_step(self, data: xr.DataArray) -> Predictive:
-        return LDSForecaster(self._dataset).one_step(data)
+        return self._forecaster.one_step(data)
 
     def _ahead(self, future: Future) -> Predictive:
-        return LDSForecaster(self._dataset).ahead(future)
+        return self._forecaster.ahead(future)
 
     def _paths_ahead(self, future: Future) -> Simulated:
-        return LDSForecaster(self._dataset).paths(future)
+        return self._forecaster.paths(future)
 
     def _same_step_variables(self, data: xr.DataArray) -> dict[str, xr.Variable]:
         return state_link_variables(self._dataset)
@@ -167,6 +216,8 @@ class LDSFit(Fit):
             "edges": f"{between:,} between states"
             + (f" in {len(weights):,} subjects" if self._is_group else ""),
         }
+        if "input_coef" in stored:
+            facts["inputs"] = name_some(stored.indexes["input"], 8)
         if "objective_trace" in stored:
             names = [name for name in ("penalty", "ridge", "smoothness", "sparsity") if name in stored]
             facts["penalties"] = ", ".join(f"{name} {float(stored[name]):.3g}" for name in names)
@@ -186,4 +237,4 @@ class _RegionFit(LDSFit):
     weights: Any = None
 
     def _ahead(self, future: Future) -> Predictive:
-        return LDSForecaster(self._dataset).ahead(future, self.weights)
+        return self._forecaster.ahead(future, self.weights)

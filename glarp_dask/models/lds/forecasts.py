@@ -15,15 +15,28 @@ from glarp_dask.models.core.forecasts import Future, normal
 from glarp_dask.models.core.subjects import run_names
 from glarp_dask.models.lds.baselines import Level, across_runs, follow_level
 from glarp_dask.models.lds.dataset import for_new_data
+from glarp_dask.models.lds.inputs import LaterInputs
 from glarp_dask.models.lds.maps import project
 from glarp_dask.models.lds.scan import survey
 from glarp_dask.solvers.statespace.kalman import Filtered, Matrices, kalman_filter
 
 
+class _Motion(NamedTuple):
+    """A run's A and B, and the level (input) from which its inputs count."""
+
+    transition: Array
+    effects: Array
+    input_level: Array
+
+    def drift(self, inputs: Array) -> Array:
+        """B u_t (time, state). An unknown input stands at its level."""
+        return np.nan_to_num(inputs - self.input_level) @ self.effects.T
+
+
 class _Run(NamedTuple):
     frames: slice
     level: Level
-    transition: Array
+    motion: _Motion
     filtered: Filtered
 
 
@@ -32,7 +45,7 @@ class _Origin(NamedTuple):
 
     level: Array
     level_variance: Array
-    transition: Array
+    motion: _Motion
     state: Array
     covariance: Array
     residual: Array
@@ -41,6 +54,7 @@ class _Origin(NamedTuple):
 @dataclass(frozen=True)
 class LDSForecaster:
     stored: xr.Dataset
+    inputs: LaterInputs
 
     def __getitem__(self, name: str) -> Array:
         return self.stored[name].values
@@ -55,7 +69,8 @@ class LDSForecaster:
         loadings, memory = self["loadings"], self["noise_memory"]
         data = data.compute() if memory.any() else data
         mean, variance = np.empty(data.shape), np.empty(data.shape)
-        for frames, level, _, filtered in self._filter(data):
+        inputs = self.inputs.of(data)
+        for frames, level, _, filtered in self._filter(data, inputs):
             table, row = filtered.predicted_covariances
             table = table + self["forecast_innovation"] - self._state_noise
             mean[frames] = level.mean[:-1] + filtered.predicted_means @ loadings.T
@@ -66,11 +81,13 @@ class LDSForecaster:
                 known = np.isfinite(residuals)
                 mean[frames][1:] += memory * np.where(known, residuals, 0)
                 variance[frames][1:] -= known * memory**2 * self["forecast_noise"]
+        mean[np.isnan(inputs).any(axis=1)] = np.nan
         return normal(mean, variance)
 
     def ahead(self, future: Future, regions: Any = None) -> Predictive:
         """For each series, or for the averages that the sparse matrix `regions` (region, series) makes."""
-        level, level_variance, transition, state, covariance, residual = self._origin(future.history)
+        level, level_variance, motion, state, covariance, residual = self._origin(future.history)
+        transition, drift = motion.transition, motion.drift(self.inputs.ahead(future))
         loadings, noise, memory = self["loadings"], self["forecast_noise"], self["noise_memory"]
         unknown = ~np.isfinite(residual)
         residual, spread = np.where(unknown, 0, residual), unknown * noise
@@ -83,7 +100,7 @@ class LDSForecaster:
         _require_room(len(future.times), len(loadings))
         mean, variance = np.empty((2, len(future.times), len(loadings)))
         for step in range(len(mean)):
-            state = transition @ state
+            state = transition @ state + drift[step]
             covariance = transition @ covariance @ transition.T + self["forecast_innovation"]
             if not np.trace(covariance) < 1e150:
                 raise InputError(
@@ -98,7 +115,8 @@ class LDSForecaster:
         return normal(mean if regions is None else np.where(shares > 0, mean, np.nan), variance)
 
     def paths(self, future: Future) -> Simulated:
-        level, _, transition, state, covariance, residual = self._origin(future.history)
+        level, _, motion, state, covariance, residual = self._origin(future.history)
+        transition, drift = motion.transition, motion.drift(self.inputs.ahead(future))
         loadings, memory = self["loadings"], self["noise_memory"]
         _require_room(future.paths * len(future.times), len(level))
         rng, innovation_variance = (
@@ -108,8 +126,10 @@ class LDSForecaster:
         state, residual = rng.multivariate_normal(state, covariance, future.paths), np.nan_to_num(residual)
         mean, drawn = np.empty((2, future.paths, len(future.times), len(level)))
         for step in range(len(future.times)):
-            state = state @ transition.T + rng.multivariate_normal(
-                0 * state[0], self["forecast_innovation"], len(state)
+            state = (
+                state @ transition.T
+                + drift[step]
+                + rng.multivariate_normal(0 * state[0], self["forecast_innovation"], len(state))
             )
             mean[:, step] = level + state @ loadings.T + memory * residual
             innovation = np.sqrt(innovation_variance) * rng.standard_normal((len(state), len(level)))
@@ -118,21 +138,22 @@ class LDSForecaster:
 
     def _origin(self, history: xr.DataArray | None) -> _Origin:
         if history is None:
-            level, transition = self._for_run(str(self["run"][-1]))
+            level, motion = self._for_run(str(self["run"][-1]))
             last = (self[f"last_{name}"] for name in ("state", "covariance", "residual"))
-            return _Origin(level, np.zeros(1), transition, *last)
-        (run,) = self._filter(history.isel(time=segment_slices(history)[-1]))
+            return _Origin(level, np.zeros(1), motion, *last)
+        frames = segment_slices(history)[-1]
+        (run,) = self._filter(history.isel(time=frames), self.inputs.of_history(history)[frames])
         level, state = run.level.mean[-1], run.filtered.means[-1]
         residual = (
             history[-1].values - level - self["loadings"] @ state if self["noise_memory"].any() else 0 * level
         )
         return _Origin(
-            level, run.level.variance[-1], run.transition, state, run.filtered.covariances.at(-1), residual
+            level, run.level.variance[-1], run.motion, state, run.filtered.covariances.at(-1), residual
         )
 
-    def _filter(self, data: xr.DataArray) -> list[_Run]:
+    def _filter(self, data: xr.DataArray, inputs: Array) -> list[_Run]:
         runs = segment_slices(data)
-        priors, transitions = zip(*map(self._for_run, run_names(data, runs)), strict=True)
+        priors, motions = zip(*map(self._for_run, run_names(data, runs)), strict=True)
         between, within = across_runs(self["baseline"])[1], self["series_variance"]
         if between.sum() > 1e-8 * within.sum():
             _require_room(*data.shape)
@@ -149,21 +170,28 @@ class LDSForecaster:
         scan = survey(data, np.zeros(len(runs), dtype=int), baselines, self["noise_variance"] > 0)
         maps = project(scan, self["loadings"], np.where(scan.usable, self["noise_variance"], 1.0))
         results = []
-        for run, level, transition in zip(runs, levels, transitions, strict=True):
-            dynamics = for_new_data(transition, self._state_noise, self["state_covariance"])
+        for run, level, motion in zip(runs, levels, motions, strict=True):
+            dynamics = for_new_data(motion.transition, self._state_noise, self["state_covariance"])
             filtered = kalman_filter(
-                dynamics, Matrices(maps.information, scan.pattern[run]), maps.projected[run]
+                dynamics,
+                Matrices(maps.information, scan.pattern[run]),
+                maps.projected[run],
+                drift=motion.drift(inputs[run]),
             )
-            results.append(_Run(run, level, transition, filtered))
+            results.append(_Run(run, level, motion, filtered))
         return results
 
-    def _for_run(self, name: str) -> tuple[Array, Array]:
-        """The level and transition matrix of the training run of that name; for any other, the average."""
-        average = across_runs(self["baseline"])[0]
+    def _for_run(self, name: str) -> tuple[Array, _Motion]:
+        """The level and motion of the training run of that name; for any other, the average."""
+        average, transitions = across_runs(self["baseline"])[0], self["transition"]
+        effects, levels = transitions[..., :0], self["baseline"][:, :0]
+        if "input_coef" in self.stored:
+            effects, levels = self["input_coef"], self["input_level"]
         if not (found := np.flatnonzero(self["run"] == name)).size:
-            return average, self["transition"].mean(axis=0)
-        own = self["baseline"][found[-1]]
-        return np.where(np.isnan(own), average, own), self["transition"][self["run_subject"][found[-1]]]
+            return average, _Motion(transitions.mean(axis=0), effects.mean(axis=0), levels.mean(axis=0))
+        own, subject = self["baseline"][found[-1]], self["run_subject"][found[-1]]
+        motion = _Motion(transitions[subject], effects[subject], levels[found[-1]])
+        return np.where(np.isnan(own), average, own), motion
 
 
 def _require_room(n_steps: int, n_series: int) -> None:

@@ -19,6 +19,7 @@ from glarp_dask.models.core.same_step.links import (
 )
 from glarp_dask.models.core.same_step.residuals import Residuals, standardised
 from glarp_dask.models.core.same_step.search import find_links, link_evidence
+from glarp_dask.models.lds.inputs import fitted_inputs
 
 
 def fitted_edges(stored: xr.Dataset) -> pd.DataFrame:
@@ -41,17 +42,18 @@ def fitted_edges(stored: xr.Dataset) -> pd.DataFrame:
 def examine_states(stored: xr.Dataset, options: EdgeOptions) -> pd.DataFrame:
     """The edges that pass, clearest first."""
     assert options.fdr is not None
-    tables = []
+    tables, every_input = [], fitted_inputs(stored)
     for number, name in enumerate(stored["subject"].values):
-        states = _states_of(stored, number)
+        frames = _frames_of(stored, number)
+        states, inputs = _states(stored, frames), every_input[frames]
         if "link_subject" in stored:
-            residuals = _innovations(stored, number)
+            residuals = _innovations(stored, number, every_input)
             links = find_links(residuals, options.fdr)
             held = HeldLinks(possible_causes(links, states.shape[1]), residuals.values)
-            lagged = examine_series(states, 1, options, ranks=False, links=held)
+            lagged = examine_series(states, 1, options, ranks=False, links=held, inputs=inputs)
             table = with_links(lagged, links, stored["state"].values)
         else:
-            table = examine_series(states, 1, options, ranks=False)
+            table = examine_series(states, 1, options, ranks=False, inputs=inputs)
         tables.append(table.assign(subject=name))
     return pd.concat(tables).sort_values("p_value", kind="stable", ignore_index=True)
 
@@ -59,9 +61,9 @@ def examine_states(stored: xr.Dataset, options: EdgeOptions) -> pd.DataFrame:
 def state_link_variables(stored: xr.Dataset) -> dict[str, xr.Variable]:
     """Each subject's links, and the scores with their evidence added."""
     links: list[Array] = []
-    evidence = np.zeros(stored["score"].shape)
+    evidence, every_input = np.zeros(stored["score"].shape), fitted_inputs(stored)
     for number in range(stored.sizes["subject"]):
-        residuals = _innovations(stored, number)
+        residuals = _innovations(stored, number, every_input)
         links.append(find_links(residuals, STORED_FDR))
         evidence += link_evidence(residuals, links[-1]) / stored.sizes["subject"]
     return link_variables(np.concatenate(links)) | {
@@ -70,16 +72,22 @@ def state_link_variables(stored: xr.Dataset) -> dict[str, xr.Variable]:
     }
 
 
-def _states_of(stored: xr.Dataset, subject: int) -> xr.DataArray:
-    states = stored["states"].rename(state="series")
-    return states[stored["run_subject"].values[segment_starts(states).cumsum() - 1] == subject]
+def _frames_of(stored: xr.Dataset, subject: int) -> Array:
+    return stored["run_subject"].values[segment_starts(stored["states"]).cumsum() - 1] == subject
 
 
-def _innovations(stored: xr.Dataset, subject: int) -> Residuals:
-    """x_t − A x_{t−1}, within each run."""
-    states, transition = _states_of(stored, subject), stored["transition"].values[subject]
+def _states(stored: xr.Dataset, frames: Array) -> xr.DataArray:
+    return stored["states"].rename(state="series")[frames]
+
+
+def _innovations(stored: xr.Dataset, subject: int, every_input: Array) -> Residuals:
+    """x_t − A x_{t−1} − B u_t, within each run."""
+    frames = _frames_of(stored, subject)
+    states, transition = _states(stored, frames), stored["transition"].values[subject]
     values = states.values.T
     errors = np.where(segment_starts(states), np.nan, values - transition @ np.roll(values, 1, axis=1))
+    if "input_coef" in stored:
+        errors -= stored["input_coef"].values[subject] @ every_input[frames].T
     return Residuals(
         standardised(errors), values, sparse.csr_array(transition), np.ones(1, int), additive_noise=True
     )

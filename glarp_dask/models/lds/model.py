@@ -19,6 +19,7 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.run_labels import label_names
 from glarp_dask.data.series import as_series, segment_slices
 from glarp_dask.engine.checkpoints import checkpoints_for
+from glarp_dask.models.core.inputs.tables import INPUTS_HELP, Inputs
 from glarp_dask.models.core.model import Strength, load
 from glarp_dask.models.core.same_step.option import SameStepModel
 from glarp_dask.models.core.screening import warn_of_unfitted
@@ -40,6 +41,7 @@ from glarp_dask.models.lds.dataset import (
 )
 from glarp_dask.models.lds.em import EMResult, Problem
 from glarp_dask.models.lds.fit import LDSFit
+from glarp_dask.models.lds.inputs import settled_table, with_table
 from glarp_dask.models.lds.scan import CentredScan, survey
 from glarp_dask.models.lds.smoothness import Neighbours
 from glarp_dask.models.lds.spectrum import Spectrum, find_spectrum
@@ -57,8 +59,9 @@ def _as_text(path: object) -> object:
 class LDS(SameStepModel[LDSFit]):
     """Spatial maps, and the sparse directed graph between them.
 
-    Each series is its mean in the run plus C x_t + N(0, R), with R diagonal, and x_{t+1} = A x_t + N(0, I).
-    The fit minimises −log p(Y) + penalty ‖A‖₁ + ridge ‖R^-½ C‖², and can keep C x_t smooth in space.
+    Each series is its mean in the run plus C x_t + N(0, R), with R diagonal. For any inputs u,
+    x_t = A x_{t−1} + B u_t + N(0, I). The fit minimises −log p(Y) + penalty ‖A‖₁ + ridge ‖R^-½ C‖², and can
+    keep C x_t smooth in space.
     """
 
     n_states: Literal["auto", "profile"] | Annotated[int, Field(ge=1)] = Field(
@@ -98,7 +101,9 @@ class LDS(SameStepModel[LDSFit]):
     tol: float = Field(
         default=1e-5, ge=0, description="Stop when a step gains less than this for each observed value."
     )
-
+    inputs: Inputs = Field(
+        default=None, description=f"{INPUTS_HELP} Any 'events' of the data are inputs too."
+    )
     max_passes: int | None = Field(
         default=None,
         ge=_OTHER_PASSES + 1,
@@ -124,18 +129,30 @@ class LDS(SameStepModel[LDSFit]):
             )
         return self
 
+    def _settled(self, data: xr.DataArray) -> Self:
+        if self.inputs is None:
+            return self
+        return self.model_copy(update={"inputs": settled_table(self.inputs, data)})
+
     def _estimate_from(self, data: xr.DataArray, start: LDSFit) -> xr.Dataset:
         return self._estimate(data, start._dataset)
 
-    def _transformed(self, fit: LDSFit, data: xr.DataArray, subjects: Subjects) -> LDSFit:
+    def _transformed(self, fit: LDSFit, data: xr.DataArray, subjects: Subjects, inputs: Any) -> LDSFit:
+        if inputs is None and self.inputs is not None and "clock" not in self.inputs.attrs:
+            raise InputError("The fit's `inputs` are those of its own runs. Give `inputs` for the new ones.")
         if subjects is None and self.subjects is not None:
             label = self.subjects if isinstance(self.subjects, str) else "subject"
             subjects = label if label in label_names(data) else "segments"
-        model = self._replace(subjects=subjects, n_states=fit.loadings.sizes["state"])
+        model = self._replace(
+            subjects=subjects,
+            inputs=self.inputs if inputs is None else inputs,
+            n_states=fit.loadings.sizes["state"],
+        )
         from_template = self.maps and not names_store(self.maps)
         return model.fit(data) if from_template else model._on_maps_of(fit, data)
 
     def _estimate(self, data: xr.DataArray, start: xr.Dataset | None = None) -> xr.Dataset:
+        data = with_table(data, self.inputs)
         subjects, names = subjects_of(data, self.subjects)
         if self.maps or self._maps_of is not None:
             dataset = self._on_given_maps(data, Runs.of(data, subjects), names)
@@ -200,7 +217,9 @@ class LDS(SameStepModel[LDSFit]):
     def _on_maps_of(self, fit: LDSFit, data: Any) -> LDSFit:
         holding = self.model_copy()
         holding._maps_of = fit._dataset
-        return replace(holding.fit(fit._matched(as_series(data))), model=self)
+        result = holding.fit(fit._matched(as_series(data)))
+        result.model._maps_of = None
+        return result
 
     def _on_given_maps(self, data: xr.DataArray, cohort: Runs, names: list[str]) -> xr.Dataset:
         stored = self._maps_of
@@ -211,7 +230,8 @@ class LDS(SameStepModel[LDSFit]):
             )
         if self.penalty != "auto":
             given = given._replace(penalty=self.penalty, per_frames=None)
-        given = given._replace(process=given.process.of_subjects(np.zeros(len(names), dtype=int)))
+        process = given.process.with_inputs(cohort.inputs[0].shape[1])
+        given = given._replace(process=process.of_subjects(np.zeros(len(names), dtype=int)))
         held = HeldMaps(given, self.max_iter, self.tol, self.noise_memory, own_maps=True)
         with checkpoints_for(lambda: hashlib.sha256(given.loadings.tobytes()).hexdigest()):
             dataset, objective, status = fit_on_held_maps(cohort, names, held)
@@ -290,10 +310,12 @@ class LDS(SameStepModel[LDSFit]):
             raise InputError(
                 f"There are {least:,} states but only {n_alive:,} series that vary. Lower `n_states`."
             )
-        if n_frames < (needed := max(_FEWEST_FRAMES, 2 * least, least + 2 * len(scan.runs) + 2)):
+        n_inputs = scan.inputs.shape[1]
+        if n_frames < (needed := max(_FEWEST_FRAMES, 2 * least, least + n_inputs + 2 * len(scan.runs) + 2)):
             raise InputError(
                 f"The data are too short: {n_frames:,} observed steps, where {least:,} "
-                f"{'states need' if least > 1 else 'state needs'} at least {needed:,}. "
+                f"{'states need' if least > 1 else 'state needs'} at least {needed:,}"
+                f"{f' with {n_inputs:,} inputs' if n_inputs else ''}. "
                 f"Give {'fewer states or ' if least > 1 else ''}longer runs."
             )
 

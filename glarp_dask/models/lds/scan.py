@@ -9,12 +9,14 @@ import numpy as np
 import xarray as xr
 
 from glarp_dask._core.types import Array
+from glarp_dask.data.regressors import regressors_of
 from glarp_dask.data.series import segment_slices
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks, series_slices
 from glarp_dask.engine.tasks import hold, map_blocks, stream_blocks
 from glarp_dask.models.core.folds import first_part_of_each
 from glarp_dask.models.core.records import join_blocks
 from glarp_dask.models.core.screening import fewest_values, final_status, unfitted_status
+from glarp_dask.models.lds.inputs import centred_inputs, input_levels
 
 _MOST_DOUBLE_CELLS = 2**24
 _MOST_KEPT_BYTES = 2**29
@@ -96,6 +98,8 @@ class CentredScan(Totals):
     """(series): true for those that are missing from some frame that is seen."""
     seen: Array
     pattern: Array
+    inputs: Array
+    """(time, input): u_t, centred in each run as the series are."""
 
     @property
     def used(self) -> Array:
@@ -127,6 +131,11 @@ class CentredScan(Totals):
         ]
         return items, partial(_on_block, function, self.all_runs, self.dtype)
 
+    def driven_by(self, inputs: Array) -> Self:
+        """The same data with these inputs (time, input), which are not centred yet."""
+        levels = input_levels(inputs, self.all_runs, self.seen)
+        return replace(self, inputs=centred_inputs(inputs, self.all_runs, levels))
+
     def head(self, share: float) -> Self:
         """The same data, of which only the first `share` of each run may be used."""
         head = replace(self, runs=first_part_of_each(self.runs, share))
@@ -145,7 +154,8 @@ def survey(
     blocks = series_blocks(data.data)
     if data.size * np.dtype(dtype).itemsize <= _MOST_KEPT_BYTES:
         blocks = [hold(_centre, block, own, runs, dtype) for block, own in zip(blocks, given, strict=True)]
-    return _surveyed(blocks, columns, given, runs, subjects, usable, dtype)
+    scan = _surveyed(blocks, columns, given, runs, subjects, usable, dtype)
+    return scan.driven_by(regressors_of(data).to_numpy())
 
 
 def survey_in_place(
@@ -172,6 +182,7 @@ def without_values(scans: Sequence[CentredScan], runs: list[slice]) -> CentredSc
         usable=np.any([scan.usable for scan in scans], axis=0),
         baseline=np.concatenate([scan.baseline for scan in scans]),
         seen=np.concatenate([scan.seen for scan in scans]),
+        inputs=np.concatenate([scan.inputs for scan in scans]),
         pattern=np.concatenate([scan.pattern + offset for scan, offset in zip(scans, offsets, strict=True)]),
     )
 
@@ -218,6 +229,7 @@ def _surveyed(
         usable=usable,
         incomplete=usable & (tally.counts < seen.sum()),
         seen=seen,
+        inputs=np.zeros((len(seen), 0)),
         pattern=_number_rows(np.column_stack(pattern_in)),
     )
 

@@ -93,7 +93,7 @@ def tune(problem: Problem, spectrum: Spectrum, wanted: list[str], *, rotate: boo
     def path(current: LDSEstimate) -> State:
         # The noise in Σ x_t e_t is √(Σ x_t²), and the best penalty grows with it.
         penalties = _GRIDS["penalty"] * np.sqrt(
-            np.einsum("sjj->sj", current.moments.before).mean() / kept_share
+            np.einsum("sjj->sj", current.moments.past).mean() / kept_share
         )
         transitions, losses = np.zeros_like(current.process.transitions), []
         for penalty in penalties * np.sqrt(kept_share):
@@ -125,6 +125,7 @@ def _evidence(scan: CentredScan, maps: Maps, process: StateProcess) -> Array:
     evidence = np.zeros(len(scan.seen))
     for subject, frames, starts in by_subject(scan):
         information = Matrices(maps.information, scan.pattern[frames])
-        filtered = kalman_filter(process.of(subject), information, maps.projected[frames], starts)
+        drift = process.drift(subject, scan.inputs[frames])
+        filtered = kalman_filter(process.of(subject), information, maps.projected[frames], starts, drift)
         evidence[frames] = filtered.log_evidence
     return evidence

@@ -14,6 +14,10 @@ from glarp_dask._core.options import FILE
 from glarp_dask.data.names import folded
 
 TRIAL_CLOCK = "segment_time"
+INPUTS_HELP = (
+    "Outside inputs: a table with a row for each step, or with times of its own. Rows labelled by "
+    "segment_time repeat in each trial."
+)
 _DIMS = ("row", "column")
 _NO_CATEGORY = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL")  # "none" can be a category
 _FEW_CATEGORIES = 12

@@ -7,7 +7,8 @@ import xarray as xr
 from glarp_dask._core.errors import InputError, log
 from glarp_dask._core.types import Array
 from glarp_dask.data.series import own_clock, segment_starts
-from glarp_dask.data.time.clock import describe_time
+from glarp_dask.data.time.clock import decode_time, describe_time, future_times
+from glarp_dask.models.core.forecasts import Future
 from glarp_dask.models.core.inputs.alignment import aligned, alignment
 from glarp_dask.models.core.inputs.tables import TRIAL_CLOCK, with_alignment
 
@@ -66,3 +67,22 @@ def at_times(table: xr.DataArray, times: pd.Index, option: str) -> Array:
             f"Give `{option}` one row for each of the {len(times):,} steps from {describe_time(times[0])}."
         )
     return np.where(found >= 0, table.values[found].T, np.nan)
+
+
+def future_clock(stored: xr.Dataset, future: Future) -> xr.DataArray:
+    """The `clock` of the steps that a fit forecasts. The last trial goes on."""
+    attrs = stored.attrs["data"]
+    if "last_segment_time" not in stored.attrs:
+        return xr.DataArray(attrs=attrs)
+    history = future.history
+    last = decode_time(stored.attrs["last_segment_time"]) if history is None else own_clock(history)[-1]
+    own = future_times(last, attrs["step"], len(future.times))
+    return xr.DataArray(np.zeros(len(own)), {TRIAL_CLOCK: ("time", own)}, "time", attrs=attrs)
+
+
+def require_known(columns: Array, times: pd.Index) -> None:
+    """Refuse inputs (column, time) with gaps in the horizon of a forecast."""
+    if (unknown := np.isnan(columns).any(axis=0)).any():
+        raise InputError(
+            f"`inputs` has no value for {describe_time(times[unknown][0])}. Give them for the whole horizon."
+        )

@@ -35,12 +35,14 @@ def examine_series(
     allowed: Any = None,
     noise_share: Array | None = None,
     links: HeldLinks | None = None,
+    inputs: Array | None = None,
 ) -> pd.DataFrame:
     """The edges between the series of `data` that pass. `allowed` is a sparse (series, series) table or None.
 
     With `ranks` the series become normal scores, and a source may also act through its distance from the
     middle, which finds U-shaped effects. With `noise_share` (series), that much of each one's variance is
     noise around a hidden value, and the edges are between those. A source's gaps are filled from the past.
+    Any `inputs` (time, input) are held fixed.
     """
     assert options.fdr is not None
     values = normal_scores(load_values(data)) if ranks else load_values(data)
@@ -64,19 +66,23 @@ def examine_series(
         lead_column=True,
     )
     blocks = [(targets, responses[targets]) for targets in cut(n_series, _TARGETS_PER_BLOCK)]
-    shared = share((design, filled_share, allowed, usable, questions, links))
+    held = None if inputs is None or not inputs.size else np.ascontiguousarray(inputs[lags:].T)
+    shared = share((design, filled_share, allowed, usable, questions, links, held))
     findings = map_blocks(_examine, blocks, shared, label="Testing")
     kernels = np.repeat(np.eye(lags), len(shapes), axis=0)
     return passing_edges(findings, data["series"].values, kernels, options.fdr)
 
 
 def _examine(
-    block: tuple[slice, Array], shared: tuple[Design, Design | None, Any, Array, Questions, HeldLinks | None]
+    block: tuple[slice, Array],
+    shared: tuple[Design, Design | None, Any, Array, Questions, HeldLinks | None, Array | None],
 ) -> Findings:
-    (targets, responses), (design, filled_share, allowed, usable, questions, links) = block, shared
+    (targets, responses), (design, filled_share, allowed, usable, questions, links, inputs) = block, shared
     columns = allowed_columns(allowed, targets, usable, design.n_columns // len(usable))
     weights = np.where(columns, 1.0, np.inf)
-    problem = RowProblem(design, FAMILIES["gaussian"], responses, np.ones(len(responses)), weights=weights)
+    problem = RowProblem(
+        design, FAMILIES["gaussian"], responses, np.ones(len(responses)), weights=weights, inputs=inputs
+    )
     positions = np.arange(len(usable))[targets]
     return examine_beside_links(problem, positions, questions, filled_share, None, links)
 

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from glarp_dask._core.types import Array
+from glarp_dask.data.regressors import regressors_of
 from glarp_dask.data.series import segment_slices
 from glarp_dask.engine.runs import RunBlock, is_cohort, reads_by_runs, run_blocks
 from glarp_dask.models.lds.scan import CentredScan, survey_in_place, working_type
@@ -31,6 +32,8 @@ class Runs:
     """Some or all of a cohort's runs, not yet read. The arrays have an entry for each."""
 
     blocks: list[RunBlock]
+    inputs: list[Array]
+    """Each (time, input)."""
     numbers: Array
     """Positions among all runs of the cohort."""
     lengths: Array
@@ -43,7 +46,10 @@ class Runs:
         slices = segment_slices(data)
         lengths = np.array([run.stop - run.start for run in slices])
         blocks = run_blocks(data.data, slices)
-        return cls(blocks, np.arange(len(slices)), lengths, subjects, data.shape[1], working_type(data))
+        inputs = np.split(regressors_of(data).to_numpy(), np.cumsum(lengths[:-1]))
+        return cls(
+            blocks, inputs, np.arange(len(slices)), lengths, subjects, data.shape[1], working_type(data)
+        )
 
     def __len__(self) -> int:
         return len(self.blocks)
@@ -52,6 +58,7 @@ class Runs:
         return replace(
             self,
             blocks=[self.blocks[position] for position in chosen],
+            inputs=[self.inputs[position] for position in chosen],
             numbers=self.numbers[chosen],
             lengths=self.lengths[chosen],
             subjects=self.subjects[chosen],
@@ -96,7 +103,8 @@ class Runs:
             del run  # before the next is loaded
         assert values is not None
         subjects = np.unique(self.subjects, return_inverse=True)[1]
-        return survey_in_place(values, self.slices, subjects, usable, self.dtype)
+        inputs = np.concatenate([own[:length] for own, length in zip(self.inputs, self.lengths, strict=True)])
+        return survey_in_place(values, self.slices, subjects, usable, self.dtype).driven_by(inputs)
 
 
 def batched(parts: Iterable[Runs]) -> list[list[Runs]]:

@@ -156,7 +156,7 @@ def _own_noise(scan: CentredScan, loadings: Array) -> Array:
 def _own_units(scan: CentredScan, rough: Array) -> tuple[Array, StateProcess]:
     """A template's scale is arbitrary. In these units each state's noise has variance 1."""
     moments, size = moments_of(scan, rough), rough.shape[1]
-    transitions = fit_process(scan, moments, 0.0, np.zeros_like(moments.before)).transitions
+    transitions = fit_process(scan, moments, 0.0, np.zeros_like(moments.across)).transitions
     # As if `size` more steps had had the states' own variances, which keeps Q regular in a short run.
     variances = np.mean(rough[scan.seen] ** 2, axis=0) if rough.any() else np.ones(size)
     variances = np.maximum(variances, 1e-12 * variances.max())

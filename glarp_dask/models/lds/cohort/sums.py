@@ -15,8 +15,10 @@ class MomentSums(NamedTuple):
     """The states' moments without their frames, in a form that adds up over runs."""
 
     subjects: Array
-    pairs: Array
-    """(subject, 3, d, d): `before`, `across` and `after` of `StateMoments`."""
+    before: Array
+    """By subject, as in `StateMoments`; and so are the next two."""
+    across: Array
+    after: Array
     n_runs: int
     first_sum: Array
     """Σ E[x] over the runs' first states; then Σ E[x x′]."""
@@ -26,17 +28,22 @@ class MomentSums(NamedTuple):
     def of(cls, moments: StateMoments, subjects: Array) -> "MomentSums":
         """`subjects` (run) are the numbers that these runs' subjects have in the cohort."""
         count, mean = len(subjects), moments.first_mean
-        pairs = np.stack([moments.before, moments.across, moments.after], axis=1)
+        pairs = moments.before, moments.across, moments.after
         second = moments.first_scatter + count * np.outer(mean, mean)
-        return cls(np.unique(subjects), pairs, count, count * mean, second)
+        return cls(np.unique(subjects), *pairs, count, count * mean, second)
 
     def moments(self) -> StateMoments:
         """Of the whole cohort, with no frames and no patterns."""
         size, mean = len(self.first_sum), self.first_sum / self.n_runs
         scatter = self.first_second - self.n_runs * np.outer(mean, mean)
-        before, across, after = self.pairs.swapaxes(0, 1)
         return StateMoments(
-            np.empty((0, size)), np.empty((0, size, size)), before, across, after, mean, scatter
+            np.empty((0, size)),
+            np.empty((0, size, size)),
+            self.before,
+            self.across,
+            self.after,
+            mean,
+            scatter,
         )
 
 
@@ -47,11 +54,12 @@ def added(parts: Sequence[Sums]) -> Sums:
 
 def _added(parts: Sequence[Any]) -> Any:
     if isinstance(parts[0], MomentSums):
-        subjects, pairs, *others = zip(*parts, strict=True)
+        subjects, *pairs, n_runs, first_sum, first_second = zip(*parts, strict=True)
         distinct, positions = np.unique(np.concatenate(subjects), return_inverse=True)
-        totals = np.zeros((len(distinct), *pairs[0].shape[1:]))
-        np.add.at(totals, positions, np.concatenate(pairs))
-        return MomentSums(distinct, totals, *map(_added, others))
+        before, across, after = (np.zeros((len(distinct), *each[0].shape[1:])) for each in pairs)
+        for total, each in zip((before, across, after), pairs, strict=True):
+            np.add.at(total, positions, np.concatenate(each))
+        return MomentSums(distinct, before, across, after, *map(_added, (n_runs, first_sum, first_second)))
     if isinstance(parts[0], tuple):
         return type(parts[0])(*map(_added, zip(*parts, strict=True)))
     return sum(parts[1:], parts[0])
