@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_starts
 
 # Data and forecasts give these names a meaning of their own.
@@ -16,13 +17,18 @@ _TAKEN = frozenset(
 _LONGEST_COMPACT = 16
 
 
+def on_time(labels: Array) -> xr.Variable:
+    """Rows keep sharing their string objects, where xarray's usual way would make one for each."""
+    return xr.Variable("time", labels, fastpath=True)
+
+
 def with_labels(data: xr.DataArray, runs: Sequence[Mapping[str, object]]) -> xr.DataArray:
     """Add the labels of each segment, or one set for all. A coordinate that the data have already stays.
 
-    A run that lacks a label gets empty text. Labels are arrays of fixed width, as xarray would make a
-    string object for each row, and one with a single value takes no memory at all.
+    A run that lacks a label gets empty text. A row takes at most 8 bytes for each label, and none for
+    one with a single value.
     """
-    coords = {}
+    coords: dict[str, object] = {}
     for name in dict.fromkeys(name for labels in runs for name in labels):
         if name in data.coords or name in _TAKEN:
             continue
@@ -30,7 +36,8 @@ def with_labels(data: xr.DataArray, runs: Sequence[Mapping[str, object]]) -> xr.
         if (values == values[0]).all():
             coords[name] = "time", np.broadcast_to(values[:1], data.sizes["time"])
         else:
-            coords[name] = "time", values[np.cumsum(segment_starts(data)) - 1]
+            values = values.astype(object) if values.itemsize > 8 else values
+            coords[name] = on_time(values[np.cumsum(segment_starts(data)) - 1])
     return data.assign_coords(coords)
 
 

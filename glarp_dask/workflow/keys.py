@@ -80,7 +80,7 @@ def key_parts(job: Job, inputs: dict[str, str], checksums: Checksums) -> dict[st
     }
     return {
         "code": code_version(),
-        "options": digest([job.kind, job.model, options, models]),
+        "options": digest([job.kind, job.model, options, models, *job.labels.values()]),
         "files": digest(files),
         "inputs": digest([inputs, job.pairs] if job.kind == "compare" else list(inputs.values())),
     }

@@ -133,7 +133,13 @@ class _StepReader:
 
     def step(self) -> Step:
         with self.section.at(self.kind):
-            make = {"read": self._reads, "compare": self._comparisons}.get(self.kind, self._mapped)
+            make = {
+                "read": self._reads,
+                "fit": self._gathered if {"gather", "first"} & set(self.section) else self._mapped,
+                "transform": self._transforms,
+                "compare": self._comparisons,
+                "group_test": self._group_tests,
+            }.get(self.kind, self._mapped)
             tasks = list(make())
         if all(task.error for task in tasks):
             raise LocatedError(tasks[0].error)
@@ -222,7 +228,10 @@ class _StepReader:
         options = self._filled(declared, given, labels)
         files = _find_files(declared, given, options)
         seeds = self._check(declared, given, options)
-        task = Task(self.name, labels, Job(self.kind, options, model, files=files), needs, seeds)
+        stored = {"": labels} if labels and self.kind in ("simulate", "prepare") else {}
+        task = Task(
+            self.name, labels, Job(self.kind, options, model, files=files, labels=stored), needs, seeds
+        )
         return self._with_models(task) if self.kind == "backtest" else task
 
     def _with_models(self, task: Task) -> Task:
@@ -238,11 +247,67 @@ class _StepReader:
             own_files = _find_files(declared, given, options)
             files |= {f"{name}.{option}": paths for option, paths in own_files.items()}
             models[name], seeds = (model, options), seeds + self._check(declared, given, options)
-        if graph := self.section.get("graph"):
-            with self.section.at("graph"):
-                files["graph"] = [anchored(str(filled(graph, task.labels)), self.section.folder)]
-                matching(files["graph"][0], self.section.folder)
+        files |= self._file("graph", task.labels)
         return replace(task, job=replace(task.job, models=models, files=files), seeds=seeds)
+
+    def _file(self, key: str, labels: Labels) -> dict[str, list[str]]:
+        """The file that a key of the step names, if it is given."""
+        if not (given := self.section.get(key)):
+            return {}
+        with self.section.at(key):
+            path = anchored(str(filled(given, labels)), self.section.folder)
+            matching(path, self.section.folder)
+        return {key: [path]}
+
+    def _gathered(self) -> Iterator[Task]:
+        """One fit for all the inputs that differ only in the labels of `gather`."""
+        inputs, gather = self._inputs(), list(map(str, listed(self.section.get("gather"))))
+        known, first = {name for task in inputs for name in task.labels}, self.section.get("first")
+        if not gather:
+            raise self.section.error("gather", "Name the label to gather, such as 'gather: subject'.")
+        if unknown := [name for name in gather if name not in known]:
+            hint = choices(unknown[0], known)
+            raise self.section.error("gather", f"The input has no label {unknown[0]!r}. {hint}")
+        if first is not None and (type(first) is not int or first < 1):
+            raise self.section.error("first", "'first' should be the number of inputs to fit, such as 20.")
+        groups: dict[str, tuple[Labels, list[str]]] = {}
+        for index, labels in self._combinations([task.labels for task in inputs]):
+            kept = {name: value for name, value in labels.items() if name not in gather}
+            groups.setdefault(_label_text(kept), (kept, []))[1].append(inputs[index].name)
+        for labels, names in groups.values():
+            yield self._task(labels, tuple(names[:first]))
+
+    def _transforms(self) -> Iterator[Task]:
+        """Each input on the maps of a file, or of each fit that agrees with it in the labels they share."""
+        inputs, maps = self._inputs(), self.section.get("maps")
+        if not maps or not isinstance(maps, str):
+            raise self.section.error("maps", "Give 'maps': an earlier fit step, a stored fit or an image.")
+        if maps not in self.earlier:
+            for task in self._mapped():
+                yield replace(task, job=replace(task.job, files=self._file("maps", task.labels)))
+            return
+        if self.earlier[maps].kind != "fit":
+            raise self.section.error("maps", f"'maps' should name a fit step, but {maps!r} is none.")
+        pairs = [
+            (data, fit)
+            for data, fit in itertools.product(inputs, self.earlier[maps].tasks)
+            if all(str(data.labels.get(name, value)) == str(value) for name, value in fit.labels.items())
+        ]
+        if not pairs:
+            raise self.section.error("maps", f"No fit of {maps!r} has the labels of any input.")
+        for index, labels in self._combinations([data.labels | fit.labels for data, fit in pairs]):
+            yield self._task(labels, tuple(task.name for task in pairs[index]))
+
+    def _group_tests(self) -> Iterator[Task]:
+        for task, fits in self._gathering_fits():
+            named = {fit.name: {"subject": fit.labels["subject"]} for fit in fits if "subject" in fit.labels}
+            if len({str(labels) for labels in named.values()}) < len(named):
+                others = [name for name in fits[0].labels if name != "subject" and name not in self.each]
+                raise InputError(
+                    f"A subject has several fits, which differ in {name_some(others)}. Test them apart with "
+                    "'for_each', or read each subject's runs together."
+                )
+            yield replace(task, job=replace(task.job, files=self._file("table", task.labels), labels=named))
 
     def _mapped(self) -> Iterator[Task]:
         inputs = self._inputs() if KINDS[self.kind].takes else []
@@ -279,18 +344,22 @@ class _StepReader:
                 paths |= _find_files(ReadOptions, given, options)
             except InputError as absent:  # one subject's missing confounds must not stop the others
                 error = str(absent)
-            yield Task(self.name, labels, Job("read", options, files=paths), error=error)
+            stored = {name: own for name, own in (*members[index], ("", labels)) if own}
+            yield Task(self.name, labels, Job("read", options, files=paths, labels=stored), error=error)
 
     def _comparisons(self) -> Iterator[Task]:
-        """A comparison gathers all the fits of its input, but keeps apart the labels of `for_each`."""
+        for task, fits in self._gathering_fits():
+            with self.section.at("retest"):
+                yield replace(task, job=replace(task.job, pairs=self._pairs(fits)))
+
+    def _gathering_fits(self) -> Iterator[tuple[Task, list[Task]]]:
+        """A task gathers all the fits of its input, but keeps apart the labels of `for_each`."""
         groups: dict[str, list[Task]] = {}
         for fit in self._inputs():
             groups.setdefault(_label_text(self._kept(fit)), []).append(fit)
         members = list(groups.values())
         for index, labels in self._combinations([self._kept(fits[0]) for fits in members]):
-            task = self._task(labels, tuple(fit.name for fit in members[index]))
-            with self.section.at("retest"):
-                yield replace(task, job=replace(task.job, pairs=self._pairs(members[index])))
+            yield self._task(labels, tuple(fit.name for fit in members[index])), members[index]
 
     def _kept(self, fit: Task) -> Labels:
         return {name: value for name, value in fit.labels.items() if name in self.each}

@@ -94,7 +94,7 @@ class _Progress:
                 continue
             inputs = {name: self.records[name] for name in task.needs if "id" in self.records[name]}
             lacking = [name for name in task.needs if name not in inputs]
-            if lacking and not inputs:
+            if lacking and (not inputs or step.kind == "transform"):
                 self.note(task, {"status": "skipped", "error": f"It needs {name_some(lacking)}."})
                 continue
             try:

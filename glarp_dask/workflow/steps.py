@@ -10,13 +10,17 @@ from pydantic import Field, model_validator
 
 from glarp_dask._core.errors import InputError, warn
 from glarp_dask._core.options import Options
+from glarp_dask.data.catalog.files import Found
+from glarp_dask.data.catalog.labels import with_file_labels
 from glarp_dask.data.prepare.preparation import Preparation, Steps
 from glarp_dask.data.read import read
+from glarp_dask.data.run_labels import with_labels
 from glarp_dask.data.store.datasets import open_data, write_data
 from glarp_dask.evaluate.stored import load
 from glarp_dask.models.core.model import model_class
 from glarp_dask.models.core.network.fit import HasGraph, NetworkFit
 from glarp_dask.models.core.simulation import simulator_class
+from glarp_dask.models.core.subjects import SUBJECTS_HELP, Subjects
 
 _EDGES_SHOWN = 10
 
@@ -36,6 +40,10 @@ class DrawOptions(Options):
     most: int = Field(60, ge=1, description="How many of the strongest edges to draw.")
 
 
+class TransformOptions(Options):
+    subjects: Subjects = Field(None, description=f"By default the label subject. Else {SUBJECTS_HELP}")
+
+
 @dataclass(frozen=True)
 class Job:
     """All that one piece of work needs. It is plain, so that it can travel to a worker."""
@@ -45,12 +53,14 @@ class Job:
     model: str | None = None
     models: dict[str, tuple[str, dict[str, Any]]] = field(default_factory=dict)
     files: dict[str, list[str]] = field(default_factory=dict)
-    """By role: the `data` that are read, a true `graph`, and the files that options name."""
+    """By role: the `data` that are read, a true `graph`, `maps`, a `table`, and those of options."""
     inputs: dict[str, str] = field(default_factory=dict)
     """The addresses of earlier results, by the names of their tasks."""
     pairs: dict[str, tuple[str, str]] = field(default_factory=dict)
     """The tasks of each subject's test and retest."""
     start: str | None = None
+    labels: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """Those that reach the result, by file or input. The task's own have the empty name."""
 
     @property
     def input(self) -> str:
@@ -59,12 +69,13 @@ class Job:
 
 def _read(job: Job, target: str) -> str:
     data = read(job.files["data"], **job.options)
-    write_data(data, target)
+    files = [Found(path, job.labels.get(path, {})) for path in job.files["data"]]
+    _save_data(with_file_labels(data, files, by_run=job.options.get("stack") != "series"), job, target)
     return str(data.attrs["reading"])
 
 
 def _simulate(job: Job, target: str) -> str:
-    return _save_data(simulator_class(str(job.model))(**job.options)._draw().data, target)
+    return _save_data(simulator_class(str(job.model))(**job.options)._draw().data, job, target)
 
 
 def _prepare(job: Job, target: str) -> str:
@@ -72,17 +83,25 @@ def _prepare(job: Job, target: str) -> str:
     data = data[slice(*(round(share * len(data)) for share in options.part))]
     if len(data) < 2:
         raise InputError(f"'part' {list(options.part)} leaves fewer than two steps. Widen it.")
-    return _save_data(Preparation.learn(options.steps, data).apply(data) if options.steps else data, target)
+    return _save_data(
+        Preparation.learn(options.steps, data).apply(data) if options.steps else data, job, target
+    )
 
 
-def _save_data(data: xr.DataArray, target: str) -> str:
-    write_data(data, target)
+def _save_data(data: xr.DataArray, job: Job, target: str) -> str:
+    write_data(with_labels(data, [job.labels.get("", {})]), target)
     return f"{data.sizes['series']:,} series × {data.sizes['time']:,} steps"
 
 
+def _stored_data(paths: list[str]) -> xr.DataArray:
+    # The files may have grown by the time someone tests a fit's edges; the stored data never change.
+    if len(paths) > 1:
+        return read(paths, stack="segments")
+    return open_data(paths[0]).assign_attrs(source={"paths": paths, "options": {}})
+
+
 def _fit(job: Job, target: str) -> str:
-    # The files may have grown by the time someone tests this fit's edges; the stored data never change.
-    data = open_data(job.input).assign_attrs(source={"paths": [job.input], "options": {}})
+    data = _stored_data(list(job.inputs.values()))
     model = model_class(str(job.model))(**job.options)
     fit = model.fit(data, start=load(job.start) if job.start else None)
     fit.save(target)
@@ -92,6 +111,34 @@ def _fit(job: Job, target: str) -> str:
     strongest = edges[edges["source"] != edges["target"]].head(_EDGES_SHOWN)
     table = strongest.to_string(index=False, float_format="{:.4g}".format)
     return f"{fit}\n\nThe strongest edges between series\n{table}" if len(strongest) else repr(fit)
+
+
+def _transform(job: Job, target: str) -> str:
+    from glarp_dask.models.lds.fit import LDSFit
+
+    data = _stored_data([job.input])
+    subjects = TransformOptions(**job.options).subjects or ("subject" if "subject" in data.coords else None)
+    if files := job.files.get("maps"):
+        fit = model_class("lds")(maps=files[0], subjects=subjects).fit(data)
+    elif isinstance(shared := load(list(job.inputs.values())[1]), LDSFit):
+        fit = shared.transform(data, subjects=subjects)
+    else:
+        raise InputError(f"A {type(shared.model).__name__} fit has no maps. Give 'maps' a fit of the LDS.")
+    fit.save(target)
+    return repr(fit)
+
+
+def _group_test(job: Job, target: str) -> str:
+    from glarp_dask.evaluate.group.options import GroupTestOptions
+    from glarp_dask.evaluate.group.run import examine_group
+
+    fits: Any = list(job.inputs.values()) if len(job.inputs) > 1 else job.input
+    if job.labels:
+        fits = {str(job.labels[name]["subject"]): path for name, path in job.inputs.items()}
+    result = examine_group(fits, job.files.get("table", [None])[0], GroupTestOptions(**job.options))
+    result.save(target)
+    table = result.edges.head(_EDGES_SHOWN).to_string(index=False, float_format="{:.4g}".format)
+    return f"{result}\n\n{table}" if len(result.edges) else repr(result)
 
 
 def _backtest(job: Job, target: str) -> str:
@@ -164,16 +211,19 @@ class Kind(NamedTuple):
 
 
 STORE = ".zarr"
+_FITS = ("fit", "transform")
 _DATA = ("read", "simulate", "prepare")
 KINDS = {
     "read": Kind(_read, (), STORE, "data.readers.options:ReadOptions"),
     "simulate": Kind(_simulate, (), STORE, None),
     "prepare": Kind(_prepare, _DATA, STORE, "workflow.steps:PrepareOptions"),
-    "fit": Kind(_fit, _DATA, STORE, None, ("model", "warm_start")),
+    "fit": Kind(_fit, _DATA, STORE, None, ("model", "warm_start", "gather", "first")),
+    "transform": Kind(_transform, _DATA, STORE, "workflow.steps:TransformOptions", ("maps",)),
+    "group_test": Kind(_group_test, _FITS, STORE, "evaluate.group.options:GroupTestOptions", ("table",)),
     "backtest": Kind(_backtest, _DATA, STORE, "evaluate.folds:BacktestOptions", ("models", "graph")),
-    "compare": Kind(_compare, ("fit",), STORE, "evaluate.compare:CompareOptions", ("retest",)),
-    "forecast": Kind(_forecast, ("fit",), ".csv", "models.core.forecasts:ForecastOptions"),
-    "export": Kind(_export, ("fit",), "", "report.export:ExportOptions"),
-    "draw": Kind(_draw, ("fit",), ".png", "workflow.steps:DrawOptions"),
-    "report": Kind(_report, ("fit", "backtest", "compare"), ".html", "_core.options:Options"),
+    "compare": Kind(_compare, _FITS, STORE, "evaluate.compare:CompareOptions", ("retest",)),
+    "forecast": Kind(_forecast, _FITS, ".csv", "models.core.forecasts:ForecastOptions"),
+    "export": Kind(_export, _FITS, "", "report.export:ExportOptions"),
+    "draw": Kind(_draw, _FITS, ".png", "workflow.steps:DrawOptions"),
+    "report": Kind(_report, (*_FITS, "backtest", "compare", "group_test"), ".html", "_core.options:Options"),
 }

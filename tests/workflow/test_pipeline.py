@@ -41,7 +41,12 @@ def names(step):
         ("0.02}", "0.02}\n    for_each: {lags: [1, 0]}", 11, "'lags' is 0"),
         ("0.02}", "0.02}\n    for_each: {lag: [1, 2]}", 11, "no option of this step"),
         ("0.02}", "0.02}\n    for_each: {lags: [1, 1]}", 11, "are the same"),
-        ("0.02}", "0.02}\n  page: {report: counts}", 11, "earlier fit or backtest or compare step"),
+        (
+            "0.02}",
+            "0.02}\n  page: {report: counts}",
+            11,
+            "earlier fit or transform or backtest or compare or group_test step",
+        ),
         ("0.02}", "0.02}\n  alike: {compare: network, retest: subject}", 11, "two values"),
         ("0.02}", "0.02}\n  b:\n    backtest: counts\n    models:\n      gev: {x: 1}", 14, "no option 'x'"),
     ],
@@ -119,6 +124,7 @@ SMALLER = {
         "n_series: 1000, n_steps: 400": "n_series: 343, n_steps: 160",
         "n_states: 4": "n_states: 2",
     },
+    "fmri_groups": {"n_states: 4": "n_states: 2", "first: 20": "first: 6"},
     "station_extremes": {"n_series: 9, n_steps: 500": "n_series: 4, n_steps: 150", "lags: 2": "lags: 1"},
     "sst": {
         "n_series: 200, n_steps: 400": "n_series: 30, n_steps: 100",
@@ -129,7 +135,12 @@ SMALLER = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("file", sorted(ROOT.glob("pipelines/*.yaml")), ids=lambda file: file.stem)
-def test_the_shipped_pipelines_run(study, file):
+def test_the_shipped_pipelines_run(study, file, monkeypatch):
+    if file.stem == "fmri_groups":
+        study.glarp(
+            "simulate", "cohort", "-o", "tree", "--n-subjects", 12, "--n-series", 216, "--n-states", 2
+        )
+        monkeypatch.setenv("FMRIPREP_ROOT", str(Path("tree").absolute()))
     shutil.copy(ROOT / "data_catalog.yaml", ".")
     shutil.copy(file, study.file)
     for old, new in SMALLER[file.stem].items():
@@ -138,6 +149,9 @@ def test_the_shipped_pipelines_run(study, file):
     assert Path("out/latest/page.html").read_text().lower().startswith("<!doctype html>")
     if file.stem == "fmri_retest":
         assert "assigned one to one for 4" in study.out
+    elif file.stem == "fmri_groups":
+        assert "1 of 4 pass" in study.out
+        assert Path("out/latest/maps/loadings.nii.gz").is_file()
     else:
         assert "last value" in study.out
     if file.stem == "quickstart":

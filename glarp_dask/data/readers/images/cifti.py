@@ -1,8 +1,10 @@
 """CIFTI series. Each location's series is contiguous on disk, so workers read blocks from the file."""
 
+import hashlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import tostring
 
 import numpy as np
 
@@ -16,10 +18,23 @@ from glarp_dask.engine.blocks import series_slices
 _WINDOW_CELLS = 250_000
 
 
+_last_space: dict[tuple[bytes, tuple[int, ...]], Any] = {}
+
+
+def _space_of(image: Any) -> Any:
+    """The runs of a cohort repeat one list of grayordinates, which takes long to decode."""
+    key = hashlib.sha256(tostring(image.axes[1])).digest(), image.shape[1:]
+    if (space := _last_space.get(key)) is None:
+        space = cifti_space(image)
+        _last_space.clear()
+        _last_space[key] = space
+    return space
+
+
 class CiftiScan(ImageScan):
     def __init__(self, path: Path, image: Any) -> None:
         with decoding(path):
-            if (space := cifti_space(image)) is None or image.kind(0) != "SERIES":
+            if (space := _space_of(image)) is None or image.kind(0) != "SERIES":
                 raise InputError(
                     f"{path} is a CIFTI file, but no time series. Give a .dtseries.nii or .ptseries.nii file."
                 )

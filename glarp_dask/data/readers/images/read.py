@@ -31,6 +31,7 @@ from glarp_dask.data.readers.images.timing import repetition_time
 from glarp_dask.data.readers.images.unreadable import advising_to_skip, missing_if_damaged
 from glarp_dask.data.readers.inputs import run_labels
 from glarp_dask.data.readers.options import ReadOptions
+from glarp_dask.data.run_labels import on_time
 from glarp_dask.engine.blocks import series_slices
 from glarp_dask.engine.runs import is_cohort, runs_digest
 
@@ -98,7 +99,8 @@ def _open(paths: list[Path], side_by_side: bool) -> list[ImageScan]:
         files.append(file := opened(path))
         if type(getattr(file, "space", file)) is not type(getattr(files[0], "space", files[0])):
             raise InputError(f"{paths[0]} and {path} are different kinds of image. Give runs of one kind.")
-        if isinstance(file, CiftiScan):  # a list of grayordinates for each run would add up
+        if isinstance(file, CiftiScan) and file.space is not files[0].space:
+            # A list of grayordinates for each run would add up.
             files[0].space.require_same(file.space, paths[0], path)
             file.space = files[0].space
         if file.n_frames < 2:
@@ -131,7 +133,7 @@ def _clock(scans: list[ImageScan], step: float) -> dict[str, Any]:
     lengths = [scan.n_frames for scan in scans]
     coords: dict[str, Any] = {"time": np.arange(sum(lengths)) * step}
     if len(scans) > 1:
-        coords["segment"] = "time", run_labels([str(scan.paths[0]) for scan in scans], lengths)
+        coords["segment"] = on_time(run_labels([str(scan.paths[0]) for scan in scans], lengths))
         coords["segment_time"] = "time", np.concatenate([np.arange(length) * step for length in lengths])
     return coords
 
