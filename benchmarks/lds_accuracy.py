@@ -1,6 +1,7 @@
 """How well the LDS recovers, forecasts and identifies: `python -m benchmarks.lds_accuracy [PART...]`."""
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -54,11 +55,15 @@ def real_scans() -> dict[str, tuple[xr.DataArray, xr.DataArray]]:
     return {"haxby2001": (haxby[: 9 * 121], haxby[9 * 121 :]), "surface": (surface[:520], surface[520:])}
 
 
+def kirby_paths(visit: int) -> list[Path]:
+    return sorted(data_folder().glob(f"kirby21_roi/visit_{visit}/*/tc.txt"))
+
+
 def kirby_visits(**options: Any) -> list[list[Any]]:
     return [
         [
             gd.LDS(**options).fit(gd.read(path, transpose=True, detrend=True, standardize=True))
-            for path in sorted(data_folder().glob(f"kirby21_roi/visit_{visit}/*/tc.txt"))
+            for path in kirby_paths(visit)
         ]
         for visit in (1, 2)
     ]
@@ -100,22 +105,33 @@ def forecasts() -> None:
             )
 
 
+def transform() -> None:
+    """Shared maps from the first visits; the second visits are fitted on those."""
+    first, second = (
+        gd.read(paths, transpose=True, detrend=True, standardize=True) for paths in map(kirby_paths, (1, 2))
+    )
+    for size in (11, 20, 30):
+        fit = gd.LDS(n_states=size, subjects="segments").fit(first)
+        print(
+            f"kirby21, {size} shared maps: {matched(fit, fit.transform(second), 'fingerprint')}", flush=True
+        )
+
+
+def matched(first: Any, second: Any, distance: str) -> str:
+    matching = compare(first, retest=second, distance=distance).matching
+    nearest, assigned = ((matching[key] == matching["retest"]).sum() for key in ("nearest", "assigned"))
+    return f"nearest {nearest}, one to one {assigned} of 20"
+
+
 def retest() -> None:
     for size in (11, "auto"):
         first, second = kirby_visits(n_states=size)
         for distance in ("fingerprint", "operator", "maps", "correlation", "signed_correlation"):
-            matching = compare(first, retest=second, distance=distance).matching
-            nearest, assigned = (
-                (matching[key] == matching["retest"]).sum() for key in ("nearest", "assigned")
-            )
-            print(
-                f"kirby21, {size} states, {distance}: nearest {nearest}, one to one {assigned} of 20",
-                flush=True,
-            )
+            print(f"kirby21, {size} states, {distance}: {matched(first, second, distance)}", flush=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gd.DataWarning)
-    parts = {part.__name__: part for part in (simulated, forecasts, retest)}
+    parts = {part.__name__: part for part in (simulated, forecasts, retest, transform)}
     for wanted in chosen(parts, "part"):
         parts[wanted]()

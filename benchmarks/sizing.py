@@ -4,25 +4,20 @@ Memory is a worker's peak resident size, traffic is what its TCP sockets carried
 """
 
 import math
-import socket
-import struct
 import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 
 import dask.array as da
 import numpy as np
-import psutil
 import xarray as xr
 from distributed import Client
 from scipy.signal import lfilter
 
 import glarp_dask as gd
 from benchmarks.arguments import chosen
-from benchmarks.workers import peak_megabytes
+from benchmarks.workers import MB, Use, measured
 from glarp_dask.data.store.datasets import write_data
 from glarp_dask.engine.clusters.connect import connect
 from glarp_dask.engine.tasks import map_blocks
@@ -30,7 +25,6 @@ from glarp_dask.models.lds.dynamics import moments_of
 from glarp_dask.models.lds.maps import fit_maps
 from glarp_dask.models.lds.scan import survey
 
-MB = 1e6
 WORKERS = 2
 BLOCK_CELLS = 8e6
 N_TARGETS = 300
@@ -54,34 +48,6 @@ def design_bytes(n_series: int, n_steps: int, fill: float) -> float:
 
 def glarp_memory(design: float) -> float:
     return 450 * MB + 3 * design
-
-
-@dataclass
-class Use:
-    """The largest peak and the mean traffic of the workers, and the CPU seconds of all processes."""
-
-    memory: float = 0
-    traffic: float = 0
-    seconds: float = 0
-
-
-def counters() -> tuple[float, float, float]:
-    """This process's peak memory, bytes sent and received on its open connections, and CPU seconds."""
-    traffic = 0
-    for connection in psutil.Process().net_connections("tcp"):
-        with socket.fromfd(connection.fd, connection.family, connection.type) as channel:
-            info = channel.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 136)
-        traffic += sum(struct.unpack_from("QQ", info, 120))
-    return peak_megabytes() * MB, traffic, time.process_time()
-
-
-@contextmanager
-def measured(client: Client) -> Iterator[Use]:
-    use, before, began = Use(), np.array(list(client.run(counters).values())), time.process_time()
-    yield use
-    after = np.array(list(client.run(counters).values()))
-    use.memory, use.traffic = after[:, 0].max(), (after - before)[:, 1].mean()
-    use.seconds = (after - before)[:, 2].sum() + time.process_time() - began
 
 
 @contextmanager

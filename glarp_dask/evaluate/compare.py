@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.options import Options
 from glarp_dask._core.types import Array
 from glarp_dask.evaluate.distances import about_the_mean, cosines
@@ -133,6 +133,9 @@ def _matching(square: Array, names: Array, n_first: int) -> pd.DataFrame:
     if has_retest:
         rows, columns = linear_sum_assignment(gaps)
         table["assigned"] = pd.Series(others[columns], index=rows)
+        if gaps.size > 1 and np.ptp(gaps) < 1e-12:  # the assignment would merely repeat the order given
+            warn("All pairs are equally far apart, so none is assigned. Choose another `distance`.")
+            table["assigned"] = None
         if len(others) == n_first:
             table["retest"] = others
     return table

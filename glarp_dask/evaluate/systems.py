@@ -28,7 +28,10 @@ _MOST_DENSE_SERIES = 2000
 
 
 class StateSystems:
-    """LDS fits, one system for each subject. Every series is in units of its own spread."""
+    """LDS fits, one system for each subject. Every series is in units of its own spread.
+
+    Where any fit holds its subjects' own maps, those stand in for the shared ones throughout.
+    """
 
     def __init__(self, fits: Mapping[str, LDSFit]) -> None:
         self.names: list[str] = []
@@ -37,13 +40,18 @@ class StateSystems:
         self._transitions: list[Array] = []
         self._covariances: list[Array] = []
         shared = _shared({name: (fit, fit.noise_variance.values > 0) for name, fit in fits.items()})
+        own = any("subject_maps" in fit._dataset for fit in fits.values())
         for (name, fit), rows in zip(fits.items(), shared, strict=True):
             stored = fit._dataset
-            maps = fit.loadings.values[rows] / np.sqrt(stored["series_variance"].values[rows, None])
+            spread, shape = np.sqrt(stored["series_variance"].values[rows, None]), fit.loadings.shape
+            each = (
+                fit.subject_maps if (own and fit._is_group) or "subject_maps" in stored else fit.loadings
+            ).values
+            maps = [part[rows] / spread for part in each.reshape(-1, *shape)]
             for number, subject in enumerate(stored["subject"].values):
                 self.names.append(f"{name}: {subject}" if fit._is_group else name)
                 self.sources.append(name)
-                self._maps.append(maps)
+                self._maps.append(maps[number % len(maps)])
                 self._transitions.append(stored["transition"].values[number])
                 self._covariances.append(stored["state_covariance"].values[number])
 

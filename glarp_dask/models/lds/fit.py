@@ -79,12 +79,11 @@ class LDSFit(Fit):
     def subject_maps(self) -> xr.DataArray:
         """(subject, series, state): each subject's own version of the maps, as dual regression gives it.
 
-        Only a fit on given maps has them. Without `subjects`, they are (series, state).
+        A fit on given maps stores them. Any other reads its training data again, as `transform` does.
+        Without `subjects`, they are (series, state).
         """
         if "subject_maps" not in self._dataset:
-            raise InputError(
-                "This fit has only the shared maps. Its `transform` of the data has each subject's own."
-            )
+            return self.transform(self._original_data(), self.model.subjects).subject_maps
         return self._for_each_subject("subject_maps")
 
     def transform(self, data: Any, subjects: Subjects = None, inputs: Any = None) -> "LDSFit":

@@ -203,8 +203,15 @@ def test_own_maps_are_those_of_dual_regression(group):
     courses = np.linalg.lstsq(group.loadings.values / spread[:, None], (values / spread).T)[0]
     expected = np.linalg.lstsq(courses.T, values)[0].T
     np.testing.assert_allclose(group.transform(data).subject_maps[0], expected, atol=1e-8)
-    with pytest.raises(gd.InputError, match="`transform` of the data"):
-        _ = group.subject_maps
+    xr.testing.assert_equal(group.subject_maps, group.transform(cohort()).subject_maps)
+
+
+def test_subjects_are_recognised_by_their_own_maps():
+    own = MAPS * (1 + 0.2 * np.random.default_rng(0).standard_normal((6, *MAPS.shape)))
+    first, second = ([draw_run(5 * (6 * visit + k), maps=own[k]) for k in range(6)] for visit in (0, 1))
+    fit = gd.LDS(subjects="segments", **FIXED).fit(first)
+    matching = gd.compare(fit, retest=fit.transform(second)).matching
+    assert list(matching["nearest"]) == list(matching["retest"])
 
 
 def write_image(path, maps):
