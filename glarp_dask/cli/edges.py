@@ -14,6 +14,7 @@ from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.network.direction import direction_caution
 from glarp_dask.models.core.network.discovery import EdgeOptions
 from glarp_dask.models.core.network.fit import HasGraph, NetworkFit
+from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.report.graph_files import is_graph_file, write_graph
 
 
@@ -28,6 +29,7 @@ from glarp_dask.report.graph_files import is_graph_file, write_graph
 @click.option("--self/--no-self", "own", default=True, help="Whether to list a series' effect on itself.")
 @click.option("--scores", is_flag=True, help="Give the evidence for every pair instead, zero weights too.")
 @click.option("--influence", is_flag=True, help="Rank the series by their influence instead.")
+@click.option("--effects", is_flag=True, help="For an LDS: test each input's effect on each state instead.")
 @click.option("--data", metavar="INPUT", help="The training data, if they have moved.")
 def command(
     result: str,
@@ -36,14 +38,21 @@ def command(
     own: bool,
     scores: bool,
     influence: bool,
+    effects: bool,
     data: str | None,
     tests: dict[str, Any],
     placement: dict[str, Any],
 ) -> None:
     """List what drives what in a stored fit, strongest first."""
-    if scores + influence + bool(tests) > 1:
-        raise InputError("--fdr, --scores and --influence each give a table of their own. Choose one.")
+    if scores + influence + effects + bool(tests) > 1:
+        raise InputError(
+            "--fdr, --scores, --influence and --effects each give a table of their own. Choose one."
+        )
     options, where, fit = EdgeOptions(**tests), Placement(**placement), load(result)
+    if effects:
+        if not isinstance(fit, LDSFit):
+            raise InputError(f"--effects is for the inputs of an LDS, and {result} holds none. Leave it out.")
+        return show_table(fit.input_effects().iloc[:top], output)
     if not isinstance(fit, Fit):
         raise InputError(f"{result} holds a {type(fit).__name__}, and no fit. See it with `glarp report`.")
     if isinstance(fit, HasGraph) and (caution := direction_caution(fit._dataset)):

@@ -16,12 +16,12 @@ from glarp_dask.models.core.model import load
 @click.command("halves", cls=Command)
 @click.argument("result")
 @table_output
-@click.option("--maps", is_flag=True, help="Fit each half again, and compare the maps too.")
+@click.option("--maps", is_flag=True, help="For an LDS: fit each half again, and compare the maps too.")
 @click.option("--data", metavar="INPUT", help="The training data, if they have moved.")
 def command(result: str, output: str | None, maps: bool, data: str | None, placement: dict[str, Any]) -> None:
-    """Measure how well the edges and maps of a stored LDS repeat between halves of its data."""
+    """Measure how well the edges and maps of a stored fit repeat between halves of its data."""
     fit = load(result)
-    training = read(data, **fit._reading_options(data)) if data and maps else None
+    training = read(data, **fit._reading_options(data)) if data else None
     with placed(Placement(**placement)):
         table = split_half(fit, maps=maps, data=training)
     show_table(table, output)

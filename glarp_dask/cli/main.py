@@ -26,7 +26,7 @@ COMMANDS = {
     "compare": "Measure distances between fits, and match them.",
     "transform": "Fit new subjects on the maps of a fit or a template.",
     "group-test": "Test edges across subjects: a mean, a contrast or a slope.",
-    "halves": "Measure how well an LDS repeats between halves of its data.",
+    "halves": "Measure how well edges and maps repeat between halves of the data.",
     "features": "Measure how the features of a graph's nodes act on one another.",
     "plan": "Find how long to record, and whether a network is stable.",
     "simulate": "Make up data with a known truth.",

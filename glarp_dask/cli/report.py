@@ -14,9 +14,7 @@ from glarp_dask.report.page import write_report
 @click.argument("result")
 @click.option("-o", "--output", required=True, metavar="PAGE.html", help="Where to write the page.")
 @click.option("--data", metavar="INPUT", help="A fit's training data, if they have moved.")
-@click.option(
-    "--refit-halves", is_flag=True, help="For an LDS: fit each half again, to see if the maps repeat."
-)
+@click.option("--refit-halves", is_flag=True, help="Fit each half of the data again, to see what repeats.")
 def command(result: str, output: str, data: str | None, refit_halves: bool) -> None:
     """Write one self-contained web page on a stored fit, backtest, comparison or group test."""
     stored = load(result)

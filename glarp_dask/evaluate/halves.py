@@ -1,4 +1,4 @@
-"""How well the edges and maps of an LDS repeat between two halves of its data."""
+"""How well the edges and maps of a fit repeat between two halves of its data."""
 
 from typing import Any
 
@@ -7,9 +7,14 @@ import pandas as pd
 import xarray as xr
 
 from glarp_dask._core.errors import InputError, collect_warnings, warn
+from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.data.regressors import with_regressors
+from glarp_dask.data.series import segment_starts
 from glarp_dask.evaluate.distances import match_columns
+from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.network.fit import NetworkFit
+from glarp_dask.models.core.subjects import subjects_of
 from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.models.lds.state_regression import runs_by_subject, state_pairs
 from glarp_dask.models.lds.tuning import PENALTIES
@@ -21,8 +26,8 @@ Half = list[list[slice]]
 """The frames of each subject in a half."""
 
 
-def split_half(fit: LDSFit, *, maps: bool = False, data: Any = None) -> pd.DataFrame:
-    """The `correlation` of each `part` of an LDS fit between two `halves` of its data.
+def split_half(fit: Fit, *, maps: bool = False, data: Any = None) -> pd.DataFrame:
+    """The `correlation` of each `part` of an LDS or network fit between two `halves` of its data.
 
     The halves are alternate subjects, or for one subject alternate runs, or else the first and last frames.
     The parts `edges` (the weights between states), `directions` (each weight less its reverse) and, for a fit
@@ -30,20 +35,46 @@ def split_half(fit: LDSFit, *, maps: bool = False, data: Any = None) -> pd.DataF
     states without a penalty, and are NaN where there are too few states or frames. With `maps`, up to 20
     subjects of each half are fitted again, and each map gets a row. That needs the training data, or takes
     them as `data`.
+
+    A network is fitted again to each half, for the parts `edges` and `directions` summed over lags.
     """
-    if not isinstance(fit, LDSFit):
+    if isinstance(fit, LDSFit):
+        kind, rows = _of_lds(fit, maps, data)
+    elif not isinstance(fit, NetworkFit):
         raise InputError(
-            "Only an LDS fit can be split in halves. For other fits, compare two with `compare`."
+            "Only an LDS fit or a single network can be split in halves. Compare other fits with `compare`."
         )
+    elif maps:
+        raise InputError("A network has no maps. Leave out `maps` (--maps).")
+    else:
+        kind, rows = _of_network(fit, fit._original_data(data))
+    return pd.DataFrame({"part": list(rows), "correlation": list(rows.values()), "halves": kind})
+
+
+def _of_network(fit: NetworkFit, data: xr.DataArray) -> tuple[str, dict[str, float]]:
+    """The other half is made missing and not cut out, so that inputs and exposures keep their rows."""
+    require_memory(64 * data.shape[1] ** 2, "Comparing all weights of the halves", "Use fewer series.")
+    run = segment_starts(data).cumsum() - 1
+    subject = subjects_of(data, getattr(fit.model, "subjects", None))[0][run]
+    kind, in_first = "frames", 2 * np.arange(len(run)) < len(run)
+    if run[-1]:
+        kind, in_first = ("subjects", subject % 2 == 0) if subject.any() else ("runs", run % 2 == 0)
+    parts = []
+    for half in (in_first, ~in_first):
+        weights = _fit_half(fit.model, data.where(xr.DataArray(half, dims="time"))).coef.sum("lag")
+        parts.append(_between(weights.reindex(target=weights["source"].values).values))
+    return kind, _correlations(*parts)
+
+
+def _of_lds(fit: LDSFit, maps: bool, data: Any) -> tuple[str, dict[str, float]]:
     kind, halves = _halves(fit._dataset)
-    first, second = (_graph(fit._dataset, half) for half in halves)
-    rows = {name: _correlation(first[name], second[name]) for name in first}
+    rows = _correlations(*(_graph(fit._dataset, half) for half in halves))
     if not fit.model.same_step:
         # The errors are then uncorrelated over the whole, so one half's links would mirror the other's.
         del rows["same-step links"]
     if maps:
         rows |= {f"map {state}": value for state, value in enumerate(_maps(fit, halves, data))}
-    return pd.DataFrame({"part": list(rows), "correlation": list(rows.values()), "halves": kind})
+    return kind, rows
 
 
 def _halves(stored: xr.Dataset) -> tuple[str, list[Half]]:
@@ -72,15 +103,21 @@ def _graph(stored: xr.Dataset, half: Half) -> dict[str, Array]:
         sums += weights[:size].T, -precision / scale / scale[:, None]
         count += 1
     transition, links = sums / (count or np.nan)
-    between = ~np.eye(size, dtype=bool)
-    return {
-        "edges": transition[between],
-        "directions": (transition - transition.T)[between],
-        "same-step links": links[np.triu_indices(size, 1)],
-    }
+    return _between(transition) | {"same-step links": links[np.triu_indices(size, 1)]}
+
+
+def _between(weights: Array) -> dict[str, Array]:
+    between = ~np.eye(len(weights), dtype=bool)
+    return {"edges": weights[between], "directions": (weights - weights.T)[between]}
+
+
+def _correlations(first: dict[str, Array], second: dict[str, Array]) -> dict[str, float]:
+    return {name: _correlation(first[name], second[name]) for name in first}
 
 
 def _correlation(first: Array, second: Array) -> float:
+    known = np.isfinite(first + second)
+    first, second = first[known], second[known]
     usable = len(first) > 2 and all(np.ptp(values) > 0 for values in (first, second))
     return float(np.corrcoef(first, second)[0, 1]) if usable else np.nan
 
@@ -117,13 +154,17 @@ def _refit(fit: LDSFit, data: xr.DataArray, half: Half) -> LDSFit:
         **{name: float(stored[name]) for name in PENALTIES if name in stored},
     )
     frames = np.concatenate([np.arange(start, stop) for start, stop, _ in runs])
+    return _fit_half(model, data.isel(time=frames))
+
+
+def _fit_half(model: Any, data: xr.DataArray) -> Any:
     try:
         with collect_warnings(quiet=True):
-            refit = model.fit(data.isel(time=frames))
+            refit = model.fit(data)
     except InputError as error:
         raise InputError(
-            f"Half of the data cannot be fitted, so its maps cannot be compared. {error}"
+            f"Half of the data cannot be fitted, so there is nothing to compare. {error}"
         ) from None
     if (refit.status == "iteration cap").any():
-        warn("EM had not converged on a half of the data, so its maps may repeat better than is shown.")
+        warn("The fit to a half of the data had not converged, so results may repeat better than is shown.")
     return refit

@@ -27,8 +27,8 @@ def write_report(
 ) -> None:
     """Write a self-contained page on a fit, backtest, comparison or group test, or on its store.
 
-    `data` are a fit's training data, if it cannot find them itself. With `refit_halves`, the page on an
-    LDS also says how well its maps repeat, as `split_half` does with `maps`.
+    `data` are a fit's training data, if it cannot find them itself. With `refit_halves`, the page also
+    says how well a network's edges or an LDS's maps repeat, as `split_half` does.
     """
     if not fspath(path).lower().endswith((".html", ".htm")):
         raise InputError(f"A report is a web page, so {fspath(path)} should end in .html.")

@@ -20,7 +20,7 @@ from glarp_dask.evaluate.halves import MOST_REFITTED_SUBJECTS, split_half
 from glarp_dask.evaluate.stored import load
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.network.direction import direction_caution
-from glarp_dask.models.core.network.fit import HasGraph
+from glarp_dask.models.core.network.fit import HasGraph, NetworkFit
 from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.report import charts, group_page
 from glarp_dask.report.backtest_pictures import held_out_pictures, series_pictures
@@ -54,8 +54,8 @@ def figures(result: Any, data: Any = None) -> dict[str, Figure]:
 
 def contents(result: Any, data: Any = None, *, refit_halves: bool = False) -> Contents:
     result = load(result) if isinstance(result, str | PathLike) else result
-    if refit_halves and not isinstance(result, LDSFit):
-        raise InputError("`refit_halves` (--refit-halves) is for LDS fits. Leave it out.")
+    if refit_halves and not isinstance(result, LDSFit | NetworkFit):
+        raise InputError("`refit_halves` (--refit-halves) is for an LDS or a single network. Leave it out.")
     if isinstance(result, Fit):
         return _of_fit(result, data, refit_halves)
     if isinstance(result, Backtest):
@@ -91,7 +91,7 @@ def _of_fit(fit: Fit, given: Any, refit_halves: bool) -> Contents:
                 note=direction_caution(fit._dataset),
             ),
             *([_inputs(fit)] if isinstance(fit, LDSFit) and "input_coef" in fit._dataset else []),
-            *([_halves(fit, data, refit_halves)] if isinstance(fit, LDSFit) else []),
+            *([_halves(fit, data, refit_halves)] if isinstance(fit, LDSFit) or refit_halves else []),
             PageSection("Forecasts", list(forecast_pictures(fit, data))),
             PageSection("Checks", list(check_pictures(fit, data))),
             PageSection("Series", table=series),
@@ -134,11 +134,14 @@ def _inputs(fit: LDSFit) -> PageSection:
     return PageSection("Inputs", [Picture("input effects", figure, caption)] if figure else [], table, note)
 
 
-def _halves(fit: LDSFit, data: Any, refit: bool) -> PageSection:
+def _halves(fit: Fit, data: Any, refit: bool) -> PageSection:
     note = (
         "How well the results repeat between two halves of the data: 1 is fully, and 0 not at all. "
         "Directions are each weight less its reverse. What repeats can still be an artefact. "
-    ) + (
+    )
+    if not isinstance(fit, LDSFit):
+        return PageSection("Halves", table=split_half(fit, data=data), note=note)
+    note += (
         f"For the maps, each half was fitted again, with at most {MOST_REFITTED_SUBJECTS} subjects."
         if refit
         else "To check the maps too, give refit_halves (--refit-halves)."

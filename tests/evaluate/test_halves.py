@@ -71,7 +71,7 @@ def test_only_scans_are_cautioned(fit, scan, tmp_path, glarp):
     for data in (gd.read(table, tr=2), gd.read(tmp_path / "regions.zarr")):
         assert CAUTION in repr(model.fit(data))
     with pytest.raises(gd.InputError, match="Only an LDS"):
-        gd.split_half(model.fit(data))
+        gd.split_half(gd.simulate("lds", n_series=512, n_steps=20, n_states=2).data)
 
 
 @pytest.mark.slow
@@ -86,3 +86,17 @@ def test_the_report(fit, tmp_path):
 def test_a_slower_source_reverses_its_edge_but_not_the_link():
     found = slower_source(delay=1.0, draws=5)
     assert found["reversed edge"] >= 4 and found["same-step link"] == 5
+
+
+@pytest.mark.slow
+def test_a_network_is_fitted_to_each_half(fit, tmp_path):
+    runs, model = np.split(fit.states.values, 2), gd.GLARP(family="gaussian", penalty=0.0)
+    between = ~np.eye(4, dtype=bool)
+    expected = np.corrcoef([VAR(run).fit(1).coefs[0][between] for run in runs])[0, 1]
+    for data, kind in ((runs, "runs"), (np.vstack(runs), "frames")):
+        edges = gd.split_half(network := model.fit(data)).iloc[0]
+        assert (edges["correlation"], edges["halves"]) == (pytest.approx(expected, abs=1e-3), kind)
+    edges = gd.split_half(model.set_params(subjects=[*"aabb"]).fit(np.split(fit.states.values, 4))).iloc[0]
+    assert (edges["correlation"], edges["halves"]) == (pytest.approx(expected, abs=0.02), "subjects")
+    gd.write_report(network, tmp_path / "fit.html", refit_halves=True)
+    assert "<td>directions</td>" in (tmp_path / "fit.html").read_text()

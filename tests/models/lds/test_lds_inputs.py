@@ -190,6 +190,9 @@ def test_events_from_the_command_line(tmp_path, glarp):
     assert best["input"] == "a" and best["q_value"] < 1e-6
     assert glarp("report", result, "-o", tmp_path / "fit.html", "--refit-halves")[0] == 0
     assert 'alt="input effects"' in (tmp_path / "fit.html").read_text()
+    assert "Give those of the new runs" in glarp("transform", result, scan, "-o", tmp_path / "new.zarr")[2]
+    assert glarp("transform", result, scan, "--events", events, "-o", tmp_path / "new.zarr")[0] == 0
+    assert glarp("edges", tmp_path / "new.zarr", "--effects")[1].splitlines()[1].startswith("a,")
     fit = gd.load(result)
     with pytest.warns(gd.DataWarning, match="coming events"):
         resting = fit.forecast(1)["predicted_mean"]
@@ -201,3 +204,10 @@ def test_events_from_the_command_line(tmp_path, glarp):
 @pytest.mark.slow
 def test_inputs_without_an_effect_rarely_pass():
     assert 0.01 < false_effects(n_series=4, draws=50) < 0.09
+
+
+@pytest.mark.slow
+def test_a_backtest_gains_from_inputs(task):
+    models = {"driven": MODEL.set_params(inputs=task[1]), "plain": MODEL}
+    scores = gd.backtest(task[0], models, horizon=2).scores.query("horizon == 2").set_index("model")
+    assert scores.loc["driven", "rmse"] < 0.9 * scores.loc["plain", "rmse"]
