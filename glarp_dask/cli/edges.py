@@ -55,7 +55,8 @@ def command(
         return show_table(fit.input_effects().iloc[:top], output)
     if not isinstance(fit, Fit):
         raise InputError(f"{result} holds a {type(fit).__name__}, and no fit. See it with `glarp report`.")
-    if isinstance(fit, HasGraph) and (caution := direction_caution(fit._dataset)):
+    caution = direction_caution(fit._dataset)
+    if caution and hasattr(fit, "edges"):
         log.info(caution)
     if influence and isinstance(fit, NetworkFit):
         return show_table(fit.influence().iloc[:top], output)

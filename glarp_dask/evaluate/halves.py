@@ -62,6 +62,7 @@ def _of_network(fit: NetworkFit, data: xr.DataArray) -> tuple[str, dict[str, flo
     parts = []
     for half in (in_first, ~in_first):
         weights = _fit_half(fit.model, data.where(xr.DataArray(half, dims="time"))).coef.sum("lag")
+        weights = weights.mean("subject") if "subject" in weights.dims else weights
         parts.append(_between(weights.reindex(target=weights["source"].values).values))
     return kind, _correlations(*parts)
 

@@ -17,6 +17,7 @@ from glarp_dask.data.read import read
 from glarp_dask.data.run_labels import with_labels
 from glarp_dask.data.store.datasets import open_data, write_data
 from glarp_dask.evaluate.stored import load
+from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.model import model_class
 from glarp_dask.models.core.network.fit import HasGraph, NetworkFit
 from glarp_dask.models.core.simulation import simulator_class
@@ -184,7 +185,7 @@ def _draw(job: Job, target: str) -> str:
     from glarp_dask.report.pictures import add_caution
 
     fit = load(job.input)
-    if not isinstance(fit, HasGraph):
+    if not (isinstance(fit, Fit) and isinstance(fit, HasGraph)):
         raise InputError(f"A {type(fit.model).__name__} fit has no network to draw. Use 'report'.")
     add_caution(network_figure(fit.edges(), DrawOptions(**job.options).most), fit).savefig(target, dpi=150)
     return ""
