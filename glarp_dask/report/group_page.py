@@ -22,9 +22,12 @@ def edge_pictures(result: GroupTest) -> Iterator[Picture]:
             for text in legend.get_texts():
                 text.set_text("positive effect" if text.get_text() == "raises" else "negative effect")
         yield Picture("network", figure, f"The edges that pass. The effect is {result.effect}.")
+    tests = result.tests
+    if result.settings["test"] is None:  # mean weights of nodes on themselves would fill the picture
+        tests = tests.iloc[np.argsort(tests["source"] == tests["target"], kind="stable")]
     yield Picture(
         "effects",
-        _intervals_figure(result.tests.head(_MOST_INTERVALS), result.settings["fdr"], result.effect),
+        _intervals_figure(tests.head(_MOST_INTERVALS), result.settings["fdr"], result.effect),
         "The clearest edges, with 95% intervals that do not allow for that choice. Those that pass are red.",
     )
 

@@ -217,7 +217,7 @@ def _of_comparison(result: Comparison) -> Contents:
 
 
 def _of_group_test(result: GroupTest) -> Contents:
-    edges = result.edges
+    edges = _between_first(result.edges)
     sections = [
         PageSection("Edges", list(group_page.edge_pictures(result)), edges if len(edges) else None),
         PageSection("Checks", list(group_page.check_pictures(result))),

@@ -149,6 +149,19 @@ def test_from_a_stored_scan_to_a_page(glarp, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+def test_fits_must_be_on_the_same_maps():
+    data, table = cohort({"a": Group(150, size=5), "b": Group(150, weight=0.5, size=5)}, 0, voxels=True)
+    runs = dict(list(data.groupby("segment")))
+    first, second = (gd.LDS(n_states=5).fit(runs[name]) for name in ("sub-00", "sub-01"))
+    with pytest.raises(InputError, match="maps of two are not those of one"):
+        gd.group_test({"one": first, "two": second})
+    together = quick(first.transform(data, subjects="segments"), table, "group", fdr=1)
+    apart = quick({name: first.transform(run) for name, run in runs.items()}, table, "group", fdr=1)
+    pd.testing.assert_frame_equal(apart, together, atol=1e-4)
+    assert together["effect"].abs().max() > 0.25
+
+
+@pytest.mark.slow
 def test_short_censored_runs_make_no_difference_in_own_weights():
     """Plain least squares would put the short runs' own weights 0.04 lower."""
     groups = {"control": NULL["control"]._replace(size=60), "patient": Group(70, 0.1, size=60)}

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from glarp_dask._core.errors import InputError, collect_warnings, name_some
+from glarp_dask._core.types import Array
 from glarp_dask.evaluate.stored import load
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.network.direction import direction_caution
@@ -37,10 +38,10 @@ def cohort_weights(fits: Any) -> xr.Dataset:
         alone = part.sizes["subject"] == 1 and names_subject
         if alone and (isinstance(fits, Mapping) or not part["subject"].item()):
             part = part.assign_coords(subject=np.array([name], object))
-        maps = fit.loadings.values if isinstance(fit, LDSFit) else np.empty(0)
+        maps = fit.loadings.values if isinstance(fit, LDSFit) else np.empty((0, 0))
         if first_maps is None:
             first_name, first_maps = name, maps
-        elif maps.shape != first_maps.shape or not np.allclose(maps, first_maps, 1e-4, 0):
+        elif not _same_maps(maps, first_maps):
             raise InputError(
                 f"The maps of {name} are not those of {first_name}, so their edges do not correspond. Fit "
                 "the subjects together, or put them on one fit's maps with `transform`."
@@ -63,6 +64,14 @@ def cohort_weights(fits: Any) -> xr.Dataset:
             "each subject once, with all of that subject's runs in one fit."
         )
     return cohort.assign_attrs(nodes="states" if isinstance(fit, LDSFit) else "series", caution=caution)
+
+
+def _same_maps(one: Array, other: Array) -> bool:
+    """A fit's maps are zero at the series that its subjects lack."""
+    if one.shape != other.shape:
+        return False
+    both = one.any(axis=1) & other.any(axis=1)
+    return not one.size or bool(both.any() and np.allclose(one[both], other[both], 1e-4, 0))
 
 
 def _each(fits: Any) -> Iterator[tuple[str, Any, bool]]:

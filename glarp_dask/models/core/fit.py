@@ -154,8 +154,10 @@ class Fit(Generic[ModelType]):
         }
         if "segment_time" in data.coords and data["segment_time"].dtype.kind in "iuf":
             about["last_segment_time"] = encode_time(data["segment_time"].values[-1])
+        # A label of all the data, such as their one subject, may be a dimension of the fit.
+        taken = [name for name in dataset.dims if name in data.coords and not data[name].ndim]
         labelled = dataset.assign(status=text_variable(dataset["status"].values)).assign_coords(
-            data["series"].coords
+            data["series"].drop_vars(taken).coords
         )
         return cls(cast(ModelType, model), labelled.assign_attrs(about | dataset.attrs), data)
 

@@ -93,6 +93,11 @@ def test_a_subject_who_cannot_be_fitted_harms_no_other(data):
     np.testing.assert_allclose(fit.coef, MODEL.fit(data).coef.sel(subject=["b", "c"]))
 
 
+def test_one_subject_may_be_a_label_of_all_the_data(data):
+    fit = MODEL.fit(data[:80].drop_vars(["segment", "subject"]).assign_coords(subject="b"))
+    assert set(fit.edges()["subject"]) == {"b"}
+
+
 def test_curves_are_refused():
     with pytest.raises(InputError, match="cannot go with `subjects`"):
         MODEL.set_params(nonlinear=True)

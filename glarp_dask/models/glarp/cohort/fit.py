@@ -12,6 +12,7 @@ from glarp_dask._core.errors import InputError, collect_warnings, name_some, war
 from glarp_dask.engine.tasks import share, stream_blocks
 from glarp_dask.models.core.network.discovery import edge_options
 from glarp_dask.models.core.network.stability import Stability
+from glarp_dask.models.core.same_step.links import link_facts
 from glarp_dask.models.glarp.cohort.estimate import LISTS
 from glarp_dask.models.glarp.cohort.subjects import subject_blocks, subject_data, subject_rows
 from glarp_dask.models.glarp.fit import GLARPFit
@@ -94,6 +95,8 @@ class GLARPCohortFit(GLARPFit):
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts()
+        if self._has_links:
+            facts |= link_facts(xr.Dataset({"link_reason": self._dataset["subject_link_reason"].variable}))
         return facts | {"edges": f"{facts['edges']}, in any of {self._dataset.sizes['subject']:,} subjects"}
 
 
@@ -102,6 +105,7 @@ def _answer(block: Any, model: Any, question: Callable[[GLARPFit], Any]) -> tupl
     data = subject_data(block)
     with collect_warnings(quiet=True):  # the fit has warned already
         try:
-            return question(GLARPFit._of(*model._fitted(data, None), data)), ""
+            settled, stored = model._fitted(data, None)
+            return question(GLARPFit._of(settled, stored, data)), ""
         except InputError as error:
             return None, str(error)
