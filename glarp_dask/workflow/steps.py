@@ -94,15 +94,21 @@ def _save_data(data: xr.DataArray, job: Job, target: str) -> str:
     return f"{data.sizes['series']:,} series × {data.sizes['time']:,} steps"
 
 
-def _stored_data(paths: list[str]) -> xr.DataArray:
-    # The files may have grown by the time someone tests a fit's edges; the stored data never change.
-    if len(paths) > 1:
-        return read(paths, stack="segments")
-    return open_data(paths[0]).assign_attrs(source={"paths": paths, "options": {}})
+def _stored_data(stores: dict[str, str]) -> xr.DataArray:
+    """The files may have grown by the time someone tests a fit's edges; the stored data never change."""
+    from glarp_dask.data.readers.images.common_series import in_one_space
+
+    (name, path), *others = stores.items()
+    first = open_data(path)
+    if not others:
+        return first.assign_attrs(source={"paths": [path], "options": {}})
+    for other, address in others:
+        in_one_space(first.attrs, open_data(address).attrs, name, other)
+    return read(list(stores.values()), stack="segments")
 
 
 def _fit(job: Job, target: str) -> str:
-    data = _stored_data(list(job.inputs.values()))
+    data = _stored_data(job.inputs)
     model = model_class(str(job.model))(**job.options)
     fit = model.fit(data, start=load(job.start) if job.start else None)
     fit.save(target)
@@ -116,11 +122,12 @@ def _fit(job: Job, target: str) -> str:
 
 def _transform(job: Job, target: str) -> str:
     from glarp_dask.models.lds.fit import LDSFit
+    from glarp_dask.models.lds.model import LDS
 
-    data = _stored_data([job.input])
+    data = _stored_data({"": job.input})
     subjects = TransformOptions(**job.options).subjects or ("subject" if "subject" in data.coords else None)
     if files := job.files.get("maps"):
-        fit = model_class("lds")(maps=files[0], subjects=subjects).fit(data)
+        fit = LDS(maps=files[0], subjects=subjects).fit(data)
     elif isinstance(shared := load(list(job.inputs.values())[1]), LDSFit):
         fit = shared.transform(data, subjects=subjects)
     else:

@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pytest
 
@@ -67,6 +68,24 @@ def test_a_new_subject_costs_that_subjects_work_and_changes_nobody_elses_result(
     cohort.run()
     assert "graphs/subject=p1" in cohort.done()
     np.testing.assert_allclose(gd.load("out/latest/mean.zarr").tests["effect"], tests["effect"], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_subjects_may_differ_in_their_masks_but_not_in_their_grids(cohort):
+    for file in [*Path("data/p1").iterdir(), *Path("data/p4").iterdir()]:
+        image = nib.load(file, mmap=False)
+        values, affine = image.get_fdata(), image.affine.copy()
+        values[0], affine[0, 3] = 0, 5 * (file.parent.name == "p4")
+        nib.Nifti1Image(values, affine, image.header).to_filename(file)
+    cohort.run(status=1)
+    tasks = cohort.latest()["tasks"]
+    assert "lacks 25 of the fit's 125 voxels" in str(tasks["graphs/subject=p1"]["warnings"])
+    assert "not on the grid of the fit" in tasks["graphs/subject=p4"]["error"]
+    own, shared = (gd.load(f"out/latest/{name}.zarr").loadings for name in ("graphs/subject=p1", "shared"))
+    assert own.identical(shared)
+    cohort.edit("first: 3", "first: 4")
+    cohort.run(status=1)
+    assert "scans/subject=p4 is not on the grid of scans/subject=p1" in cohort.err
 
 
 def test_the_labels_of_paths_and_of_tasks_are_stored_with_the_data(cohort):

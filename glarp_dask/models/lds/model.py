@@ -215,9 +215,12 @@ class LDS(SameStepModel[LDSFit]):
         return super().fit(data, start=start)
 
     def _on_maps_of(self, fit: LDSFit, data: Any) -> LDSFit:
+        from glarp_dask.data.readers.images.common_series import on_series_of
+
+        data = on_series_of(as_series(data), fit._dataset["series"], fit._dataset.attrs["data"])
         holding = self.model_copy()
         holding._maps_of = fit._dataset
-        result = holding.fit(fit._matched(as_series(data)))
+        result = holding.fit(fit._matched(data))
         result.model._maps_of = None
         return result
 

@@ -215,11 +215,10 @@ def test_an_unreadable_run_stops_the_reading_or_is_left_out_with_its_side_files(
 def test_damage_that_is_found_late_stops_the_work_or_makes_the_run_missing(count):
     files = scans()[0][:count]
     cut_short(files[1], 0.9)
-    mask = nifti("mask.nii", np.ones((6, 6, 6), np.int16))
     with pytest.raises(InputError, match=f"{files[1]} is cut short.*--unreadable skip"):
-        gd.read(files, mask=mask).compute()
+        gd.read(files).compute()
     with pytest.warns(DataWarning, match=f"counts as missing: .*{files[1]}"):
-        values = gd.read(files, mask=mask, unreadable="skip", detrend=True).values
+        values = gd.read(files, unreadable="skip", detrend=True).values
     assert np.isnan(values[30:60]).all()
     assert np.isnan(values).sum() == values[30:60].size
 

@@ -142,7 +142,7 @@ def _planned(recipes: list[_Recipe]) -> Iterator[Run]:
     for recipe in recipes:
         run, confounds = recipe.plan()
         used |= dict.fromkeys(confounds)
-        n_censored += np.count_nonzero(~run.kept)
+        n_censored += int(np.count_nonzero(~run.kept))
         yield run
     if used:
         log.info("Regressed out the mean and the confounds %s.", name_some(used, 8))

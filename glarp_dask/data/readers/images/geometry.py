@@ -41,13 +41,16 @@ def is_image(attrs: Mapping[Any, Any]) -> bool:
     return geometry_kind(attrs) in (*_SPACES, "regions")
 
 
+def space_of(record: Mapping[str, Any]) -> Space:
+    return _SPACES[record["kind"]].of_record(record)
+
+
 def image_layout(series: xr.DataArray, attrs: Mapping[Any, Any]) -> tuple[Space, Array]:
     """The space of the image, and for each of its locations the position of the series there, or -1."""
     if not is_image(attrs):
         raise InputError("The data did not come from an image, so they have no place in a mask or an atlas.")
     geometry = attrs["geometry"]
-    record = geometry.get("space", geometry)
-    space = _SPACES[record["kind"]].of_record(record)
+    space = space_of(geometry.get("space", geometry))
     if geometry["kind"] == "regions":
         return space, pd.Index(series.values).get_indexer(pd.Index(unpack_integers(geometry["atlas"])))
     owner = np.full(space.size, -1)

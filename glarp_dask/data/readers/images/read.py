@@ -57,7 +57,7 @@ def read_images(paths: Sequence[Any], options: ReadOptions) -> xr.DataArray:
         remark = "the means of the atlas's regions"
     else:
         may_be_cohort = not named_by_content() and is_cohort(lengths, scans[0].space.size)
-        masks = masks or [Mask.of(_automatic_mask(scans, may_be_cohort))] * len(scans)
+        masks = masks or [Mask.of(_automatic_mask(scans, may_be_cohort or skip))] * len(scans)
         kept = _union(masks, scans[0].space.noun)
         where = np.flatnonzero(kept)
         coords, geometry = scans[0].space.coords(where), scans[0].space.record()
@@ -154,7 +154,8 @@ def _given_masks(scans: list[ImageScan], files: list[Path], masks: list[Path]) -
     return [read(paths) for paths in by_run]
 
 
-def _foregrounds(scans: list[ImageScan], briefly: bool = False) -> list[Mask]:
+def _foregrounds(scans: list[ImageScan], briefly: bool) -> list[Mask]:
+    """Runs that may be skipped were tried `briefly`. Damage beyond that must not stop the work here."""
     with advising_to_skip(len(scans) > 1):
         return _each(lambda scan: Mask.of(scan.foreground(briefly)), scans)
 
@@ -234,7 +235,7 @@ def _by_region(
             means[:] = region_means(scan, np.where(mask.marks(), region, -1), len(ids))
         return means
 
-    runs = _each(of_run, scans, masks or _foregrounds(scans))
+    runs = _each(of_run, scans, masks or _foregrounds(scans, skip))
     for scan, means in zip(scans, runs, strict=True):
         if len(missing := ids[np.isnan(means).all(axis=0)]):
             warn(
