@@ -208,6 +208,7 @@ class LDSFit(Fit):
     def _facts(self) -> dict[str, str]:
         stored = self._dataset
         weights, usable = stored["transition"].values, self.noise_variance.values > 0
+        usable &= stored["series_variance"].values > 0  # new runs on held maps may lack some
         between = np.count_nonzero(weights) - np.count_nonzero(np.einsum("sjj->sj", weights))
         left = np.mean(self.noise_variance.values[usable] / stored["series_variance"].values[usable])
         facts = {

@@ -223,6 +223,19 @@ def test_damage_that_is_found_late_stops_the_work_or_makes_the_run_missing(count
     assert np.isnan(values).sum() == values[30:60].size
 
 
+@pytest.mark.slow
+def test_a_fit_and_a_transform_go_on_without_a_run_that_breaks_late():
+    files, model = scans()[0], gd.LDS(n_states=2, penalty=1.0, max_iter=3, subjects="subject")
+    cut_short(files[1], 0.9)
+    with collect_warnings(quiet=True):
+        data = gd.read(files, unreadable="skip")
+        fit = model.fit(data)
+        again, without = fit.transform(data), fit.transform(data[60:])
+    assert any(files[1] in note for note in fit.warnings)
+    assert np.isfinite(fit.loadings).all()
+    np.testing.assert_allclose(again.transition[2:], without.transition, atol=1e-6)
+
+
 def test_skipping_is_for_images_and_needs_a_run_that_is_left():
     files = scans()[0][:2]
     for file in files:

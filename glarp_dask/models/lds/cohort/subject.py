@@ -128,7 +128,8 @@ def _read(run: Runs, held: HeldMaps) -> _Read:
     rough, none = _rough_states(scan, maps), np.zeros(run.n_series)
     cross: Array = np.empty((0, rough.shape[1]), run.dtype)
     if held.own_maps:
-        cross = cross_products(scan, moments_of(scan, rough), 0.0, maps.noise, maps.loadings).cross
+        ridge = 0.0 if rough.any() else 1.0  # a run that is all missing has moments without an inverse
+        cross = cross_products(scan, moments_of(scan, rough), ridge, maps.noise, maps.loadings).cross
     residuals = residual_sums(scan, maps, rough) if held.memory else (Residuals(none, none, none, none), none)
     # Series that vary but were left out have no level to forecast, as in a fit by series.
     baseline = np.where(scan.usable | (scan.tally.squares == 0), scan.baseline, np.nan)
