@@ -22,6 +22,7 @@ from glarp_dask._core.types import Array
 from glarp_dask.evaluate.distances import match_columns
 from glarp_dask.models.lds.cohort_simulator import Cohort, draw_cohort
 from glarp_dask.models.lds.cohort_tree import write_run
+from glarp_dask.models.lds.fit import LDSFit
 
 SMALL = {"n_series": 8000, "n_steps": 200, "n_states": 20}
 CONNECTOME = {"n_series": 91_282, "n_steps": 1200, "n_states": 50}
@@ -59,12 +60,12 @@ def fit_on_workers(cohort: Cohort, paths: list[Path]) -> None:
             f"{len(paths)} runs: {seconds:.1f} s, {use.seconds:.1f} CPU s, of which the coordinator "
             f"{use.own_seconds / use.seconds:.1%}; its peak {peak:,.0f} MB; traffic "
             f"{WORKERS * use.traffic / MB:,.0f} MB; data read {use.read / size:.1f} times; "
-            f"{fit.status.values[0]}; {recovery(cohort, in_true_order(cohort, fit))}",
+            f"{fit.status.values[0]}; {recovery(cohort, in_true_order(fit))}",
             flush=True,
         )
 
 
-def in_true_order(cohort: Cohort, fit: gd.Fit) -> Array:
+def in_true_order(fit: LDSFit) -> Array:
     """The simulator fills its cube with k running fastest, and an image is read with i running fastest."""
     loadings = fit.loadings
     return loadings.sortby(["i", "j", "k"]).values if "i" in loadings.coords else loadings.values
