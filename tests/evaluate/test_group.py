@@ -76,6 +76,15 @@ def test_subjects_without_a_row_or_value_are_left_out_aloud(study, tmp_path):
     assert list(stored.subjects["subject"]) == list(table["participant_id"][1:])
 
 
+@pytest.mark.parametrize("age", ["n/a", "", "89+"])
+def test_a_first_row_without_a_number_is_a_participant(study, age, tmp_path):
+    fit, table, _ = study
+    short = table[["participant_id", "group"]].assign(age=[age, *table["age"][1:]])
+    short.to_csv(tmp_path / "participants.tsv", sep="\t", index=False)
+    found = quick(fit, tmp_path / "participants.tsv", "group")
+    pd.testing.assert_frame_equal(found, quick(fit, table, "group"))
+
+
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [

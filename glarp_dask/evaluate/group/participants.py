@@ -87,7 +87,7 @@ def design_of(rows: pd.DataFrame, options: GroupTestOptions) -> tuple[Design, st
 
 def _opened(table: Any, options: GroupTestOptions) -> tuple[pd.DataFrame, str]:
     if isinstance(table, str | PathLike):
-        frame, name = read_frame(table, as_text=[ID], header=True), fspath(table)
+        frame, name = read_frame(table, as_text=[ID], key=ID, header=True), fspath(table)
     elif isinstance(table, pd.DataFrame):
         frame, name = table.reset_index(drop=table.index.name != ID or ID in table), "the table"
     else:

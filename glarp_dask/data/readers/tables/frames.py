@@ -15,21 +15,25 @@ from glarp_dask.data.readers.inputs import expand
 from glarp_dask.data.readers.options import TableOptions
 from glarp_dask.data.readers.tables.cells import is_text
 from glarp_dask.data.readers.tables.formats import open_table
+from glarp_dask.data.readers.tables.layout import KeyedOptions
 from glarp_dask.data.readers.tables.table import Table
 
 
-def read_frame(path: PathLike, *, as_text: Collection[str] = (), **options: Any) -> pd.DataFrame:
+def read_frame(
+    path: PathLike, *, as_text: Collection[str] = (), key: str | None = None, **options: Any
+) -> pd.DataFrame:
     """Read a table with the sniffing that `read` does, and none of its interpretation.
 
     A column of numbers is int64 if they are all there and written as whole numbers, else float64 with NaN.
     Any other column is trimmed text, and so are codes with leading zeros. Without a header the columns are
     0, 1, 2…; a column without a name is "", and is left out if it is also empty. `options` are those of
     `TableOptions`, such as `header`. The columns named in `as_text` stay text, whatever they hold.
+    `key` is a column's name that marks the header, in a table whose first rows may have few numbers.
     """
     paths = expand(path)
     if len(paths) > 1:
         raise InputError(f"{path} names {len(paths):,} files, but one table is needed here.")
-    table = open_table(paths[0], TableOptions(**options))
+    table = open_table(paths[0], KeyedOptions(key=key, **options) if key else TableOptions(**options))
     chunks = [chunk.rows(chunk.filled(range(len(table.names)))) for chunk in table.chunks()]
     columns = {}
     for place, name in enumerate(table.names):

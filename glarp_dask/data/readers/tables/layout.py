@@ -31,6 +31,12 @@ class TableLayout:
     lines_above: int
 
 
+class KeyedOptions(TableOptions):
+    """For a table whose header is the first row with the name `key`, and all of whose later rows are data."""
+
+    key: str
+
+
 def split_rows(lines: Iterable[str], separator: str) -> Iterator[tuple[int, Row]]:
     """Each row's cells, after the number of the line on which it starts, counting from 0."""
     if separator == " ":
@@ -110,7 +116,8 @@ def find_layout(block: str, name: str, options: TableOptions, separator: str | N
         raise InputError(f"{name} is empty: it holds only separators.")
     width = _usual_width(list(rows.values())[len(rows) // 3 :])
     sample = _Sample(name, lines, rows, separator, width)
-    header, start = sample.header_and_start(options.header)
+    keyed = sample.header_with(options.key) if isinstance(options, KeyedOptions) else None
+    header, start = keyed or sample.header_and_start(options.header)
     if header is None:
         _refuse_decimal_commas(sample, start, options)
         return TableLayout(separator, width, None, options.skip_rows + start)
@@ -162,6 +169,11 @@ class _Sample:
         same, other = self._agreement(row)
         spans = len(row) >= self.width - (not self.body[0][-1].strip())
         return spans and not other and (same > 0 or all(kind_of(cell) == "missing" for cell in row))
+
+    def header_with(self, key: str) -> tuple[int, int] | None:
+        """As `header_and_start`, if a row has the name `key`."""
+        line = next((line for line, row in self.rows.items() if key in map(tidy, row)), None)
+        return None if line is None else (line, self._after(line))
 
     def header_and_start(self, has_header: bool | None) -> tuple[int | None, int]:
         """The line of the header, if there is one, and the first line of data."""
