@@ -23,6 +23,14 @@ from glarp_dask.engine.clusters import specs
 from glarp_dask.engine.clusters.batch import batch_cluster
 from glarp_dask.engine.remote import Remote, connect_timeout, worker_timeout
 
+# By default every process samples its own stack and clock up to 100 times a second, which takes 5% of a core.
+_LITTLE_WATCHING = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
+
 
 def local_cluster(workers: int, **options: Any) -> LocalCluster:
     """Single-threaded worker processes. Whoever reaches a port can run code, so all stay on loopback."""
@@ -32,7 +40,8 @@ def local_cluster(workers: int, **options: Any) -> LocalCluster:
         "worker_dashboard_address": "127.0.0.1:0",
     }
     defaults = {"threads_per_worker": 1, "silence_logs": logging.ERROR} | loopback
-    return LocalCluster(n_workers=workers, **defaults | options)
+    with dask.config.set(_LITTLE_WATCHING):
+        return LocalCluster(n_workers=workers, **defaults | options)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ import xarray as xr
 from glarp_dask._core.types import Array
 from glarp_dask.data.regressors import regressors_of
 from glarp_dask.data.series import segment_slices
-from glarp_dask.engine.blocks import SeriesBlock, series_blocks, series_slices
+from glarp_dask.engine.blocks import SeriesBlock, cut, series_blocks, series_slices
 from glarp_dask.engine.tasks import hold, map_blocks, stream_blocks
 from glarp_dask.models.core.folds import first_part_of_each
 from glarp_dask.models.core.records import join_blocks
@@ -20,6 +20,7 @@ from glarp_dask.models.lds.inputs import centred_inputs, input_levels
 
 _MOST_DOUBLE_CELLS = 2**24
 _MOST_KEPT_BYTES = 2**29
+_FRAMES_IN_SINGLE_PRECISION = 256
 
 
 @dataclass(frozen=True)
@@ -178,7 +179,7 @@ def without_values(scans: Sequence[CentredScan], runs: list[slice]) -> CentredSc
         runs=runs,
         all_runs=runs,
         subjects=np.zeros(len(runs), dtype=int),
-        tally=Tally(*map(sum, zip(*(scan.tally for scan in scans), strict=True))),
+        tally=Tally(*(np.sum(parts, axis=0) for parts in zip(*(scan.tally for scan in scans), strict=True))),
         usable=np.any([scan.usable for scan in scans], axis=0),
         baseline=np.concatenate([scan.baseline for scan in scans]),
         seen=np.concatenate([scan.seen for scan in scans]),
@@ -247,10 +248,12 @@ def _centre(
 ) -> Centred:
     raw = block.load()
     raw = raw if raw.dtype.kind == "f" and raw.itemsize >= 4 else raw.astype(dtype)
-    finite = np.isfinite(raw)
-    missing = None if finite.all() else ~finite
+    # A finite mean shows that a run is complete, which spares a look at every cell.
+    with np.errstate(invalid="ignore"):
+        means = np.array([_mean(raw[run], None) for run in runs]) if baseline is None else raw
+    missing = None if np.isfinite(means).all() else ~np.isfinite(raw)
     if baseline is None:
-        baseline = np.array([_mean(raw[run], None if missing is None else finite[run]) for run in runs])
+        baseline = means if missing is None else np.array([_mean(raw[run], ~missing[run]) for run in runs])
     values: Array = raw if overwrite and raw.dtype == dtype else np.empty(raw.shape, dtype)
     for run, level in zip(runs, np.nan_to_num(baseline), strict=True):
         np.subtract(raw[run], level.astype(np.result_type(raw, dtype)), out=values[run], casting="same_kind")
@@ -271,7 +274,11 @@ def _tally(block: Centred, frames: Array | slice = slice(None)) -> Tally:
     counts = np.full(values.shape[1], len(values))
     if block.missing is not None:
         counts -= block.missing[frames].sum(axis=0)
-    return Tally(counts, np.einsum("ti,ti->i", values, values, dtype=float))
+    # Single precision is three times as fast, and good enough for a short stretch of frames.
+    stretches = (values[part] for part in cut(len(values), _FRAMES_IN_SINGLE_PRECISION))
+    return Tally(
+        counts, np.sum([np.einsum("ti,ti->i", part, part) for part in stretches], axis=0, dtype=float)
+    )
 
 
 def _survey(block: Centred, usable: Array | None) -> tuple[Array, ...]:

@@ -133,7 +133,11 @@ class NiftiScan(ImageScan):
         on_disk = np.ravel_multi_index(np.unravel_index(where, shape), shape, order="F")
         start = 0
         for raw in self._batches():
-            yield slice(start, start + len(raw)), slice(None), self._scaled(raw.take(on_disk, axis=1))
+            yield (
+                slice(start, start + len(raw)),
+                slice(None),
+                self._scaled(raw.take(on_disk, axis=1, mode="wrap")),
+            )
             start += len(raw)
 
     def foreground(self, briefly: bool = False) -> Array:

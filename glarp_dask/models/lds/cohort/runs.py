@@ -70,6 +70,10 @@ class Runs:
         ends = np.cumsum(self.lengths).tolist()
         return [slice(start, stop) for start, stop in zip([0, *ends[:-1]], ends, strict=True)]
 
+    def checked(self) -> Self:
+        """The same runs, once all have been read and their values need no further check."""
+        return replace(self, blocks=[RunBlock(block.read) for block in self.blocks])
+
     def as_one_subject(self) -> Self:
         return replace(self, subjects=0 * self.subjects)
 

@@ -73,20 +73,21 @@ def fit_subject(runs: Runs, process: StateProcess, held: HeldMaps) -> tuple[Subj
     given, read = held.maps, [_read(run, held) for run in runs.singly()]
     scan, maps = _joined(runs, read)
     rough, size = np.concatenate([run.rough for run in read]), given.loadings.shape[1]
-    units = np.ones(size)
+    units: Array = np.ones(size)
     if given.noise is None:
         units, process = _own_units(scan, rough)
     maps = maps.rotated(np.diag(units))
-    status, problem = "converged", Problem(scan, penalty=given.penalty_for(scan.seen.sum()), smoothness=1.0)
-    if held.max_iter and not scan.seen.any():
-        process = process._replace(transitions=0 * process.transitions)
-    elif held.max_iter:
+    problem = Problem(scan, penalty=given.penalty_for(scan.seen.sum()), smoothness=1.0)
+    if held.max_iter and scan.seen.any():
         estimate, _, status = problem.run_on_held_maps(
             maps, process, held.max_iter, held.tol, first_states=False
         )
-        process = estimate.process
-    objective = Problem(scan, smoothness=1.0).assess(maps, process).objective - constant_term(
-        scan, maps.noise
+    else:
+        transitions = 0 * process.transitions if held.max_iter else process.transitions
+        estimate, status = problem.assess(maps, process._replace(transitions=transitions)), "converged"
+    process = estimate.process
+    objective = (
+        estimate.objective - problem.penalties.on_weights(maps, process) - constant_term(scan, maps.noise)
     )
     maps, process = maps.rotated(np.diag(1 / units)), process.mapped(np.diag(units))
     smoothing = smoothing_of(scan, maps, process)
@@ -103,7 +104,7 @@ def fit_subject(runs: Runs, process: StateProcess, held: HeldMaps) -> tuple[Subj
         objective + constant,
     )
     own_maps = added([run.cross for run in read]) @ np.linalg.pinv(rough.T @ rough, hermitian=True)
-    one_each = (
+    one_each: tuple[Array, ...] = (
         own_maps.astype(runs.dtype),
         np.array(status),
         smoothing.last_state,

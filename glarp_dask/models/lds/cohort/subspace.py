@@ -13,10 +13,11 @@ from glarp_dask.models.lds.cohort.runs import Runs
 from glarp_dask.models.lds.cohort.sums import MomentSums, added
 from glarp_dask.models.lds.dynamics import StateProcess, first_process, moments_of
 from glarp_dask.models.lds.maps import precision_of
+from glarp_dask.models.lds.options import OTHER_PASSES
 from glarp_dask.models.lds.scan import Centred, Tally, Totals, screened
 from glarp_dask.models.lds.spectrum import unexplained
 
-PASSES = 2
+_PASSES = OTHER_PASSES - 2
 _COLUMNS_PER_STATE = 3  # the further columns speed the iteration up where eigenvalues lie close
 
 
@@ -53,26 +54,27 @@ def principal_start(cohort: Runs, guess: Array, precision: Array) -> tuple[Censu
     Each pass multiplies k = 3d weight vectors W by Y′Y. Nyström's Y′Y ≈ Y′Z (Z′Z)⁻¹Z′Y for Z = Y W then gives
     the components, and what they leave of each series gives the noise by which the next pass scales it.
     """
-    size, groups = guess.shape[1], cohort.in_groups()
+    size = guess.shape[1]
 
     def start() -> State:
         extra = min(_COLUMNS_PER_STATE * size, cohort.n_series) - size
         random = np.random.default_rng(0).standard_normal((cohort.n_series, extra), dtype=np.float32)
-        whitened = np.hstack([guess * np.sqrt(precision)[:, None], random], dtype=cohort.dtype)
+        whitened: Array = np.hstack([guess * np.sqrt(precision)[:, None], random], dtype=cohort.dtype)
         return {"weights": _weights(whitened, precision), "noise": np.empty(0)}
 
     def step(state: State) -> State:
+        groups = (cohort.checked() if state["iteration"] else cohort).in_groups()
         products = reduce_blocks(_multiply, added, groups, share(state["weights"]), label="Reading")
         totals = products.census.totals(cohort)
         noise = state["noise"] if state["noise"].size else totals.variance
         factor, found = _components(totals, products, size, noise)
         precision = precision_of(totals, found.noise)
         factor *= np.sqrt(precision)[:, None]
-        last = state["iteration"] + 1 == PASSES
+        last = state["iteration"] + 1 == _PASSES
         following = {} if last else {"weights": _weights(factor, precision), "noise": found.noise}
         return pack("census", products.census) | pack("found", found) | following
 
-    state = iterate("Principal components", start, step, PASSES)
+    state = iterate("Principal components", start, step, _PASSES)
     return unpack("census", Census, state), unpack("found", Parameters, state)
 
 
