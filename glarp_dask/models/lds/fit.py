@@ -130,10 +130,10 @@ class LDSFit(Fit):
         return self._dataset["score"]
 
     def predict(
-        self, data: Any, quantiles: Sequence[float] = (), *, inputs: Any = None, **options: Any
+        self, data: Any, quantiles: Sequence[float] = (), *, exceed: Sequence[float] = (), inputs: Any = None
     ) -> xr.Dataset:
         """As for every fit. `inputs` replace the model's."""
-        return Fit.predict(self._given(inputs), data, quantiles, **options)
+        return Fit.predict(self._given(inputs), data, quantiles, exceed=exceed)
 
     def forecast(
         self,

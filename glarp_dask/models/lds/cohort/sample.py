@@ -18,7 +18,7 @@ from glarp_dask.models.lds.scan import CentredScan
 from glarp_dask.models.lds.spectrum import Spectrum
 from glarp_dask.models.lds.tuning import Tuned
 
-_CELLS = 2**24
+_CELLS = 2**23
 _FEWEST_FRAMES, _MOST_FRAMES = 1200, 20_000
 _FRAMES_PER_STATE = 10
 _FEWEST_RUNS = 4
