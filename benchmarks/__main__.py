@@ -21,6 +21,7 @@ NAMES = (
     "reading_tables",
     "reading_scans",
     "sizing",
+    "speed_up",
     "jobs",
 )
 

@@ -1,5 +1,6 @@
 """Cutting a (time, series) array into blocks of series that tasks load for themselves."""
 
+import math
 import secrets
 import weakref
 from collections.abc import Callable
@@ -18,6 +19,8 @@ from glarp_dask.engine.tasks import hold, map_blocks, share, shared_folder
 from glarp_dask.engine.turning import SHARED_FOLDER, NoScratch, Turned
 
 _BLOCK_CELLS = 8_000_000
+_TASK_SECONDS = 0.002
+"""What a task costs the coordinator and the scheduler."""
 _MOST_READS_OF_A_RUN = 2
 RUNS_PREFIX = "runs-"
 """It begins the name of a Dask array whose chunks are whole runs, which cannot be read in part."""
@@ -43,6 +46,26 @@ def cut(size: int, most: int) -> list[slice]:
     """Nearly equal slices of `range(size)`, none longer than `most`."""
     count = max(1, -(-size // max(1, most)))
     return [slice(size * part // count, size * (part + 1) // count) for part in range(count)]
+
+
+def width_by_work(size: int, seconds: float, *, least: int = 1, most: int | None = None) -> int:
+    """How many of `size` items go in a block, if all of them take about `seconds` on one core.
+
+    The scheduler hands out one task at a time, so n blocks take seconds / n + n · cost on a large cluster.
+    That is least at n = √(seconds / cost), where a laptop loses only √(cost / seconds) of its time. n is
+    rounded to a power of two, as the cores of clusters are. `least` keeps blocks wide enough to be efficient;
+    `most` bounds their memory, and wins. Estimate `seconds` from shapes and settings, never from a clock: the
+    blocks, and so the results and the checkpoints, are then the same on any workers. A factor of 2 is close.
+    """
+    count = 2 ** round(math.log2(max(seconds / _TASK_SECONDS, 1)) / 2)
+    while count > 1 and size < count * least:
+        count //= 2
+    return max(1, min(-(-size // count), most or size))
+
+
+def cut_by_work(size: int, seconds: float, *, least: int = 1, most: int | None = None) -> list[slice]:
+    """Nearly equal slices of `range(size)`, of the width that `width_by_work` gives."""
+    return cut(size, width_by_work(size, seconds, least=least, most=most))
 
 
 def series_slices(shape: tuple[int, ...], width: int | None = None) -> list[slice]:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from glarp_dask import DataWarning, InputError
 from glarp_dask._core.errors import warn
-from glarp_dask.engine.blocks import cut, series_blocks
+from glarp_dask.engine.blocks import cut, cut_by_work, series_blocks
 from glarp_dask.engine.checkpoints import checkpoints_for, checkpoints_in
 from glarp_dask.engine.rounds import iterate
 from glarp_dask.engine.svd import block_svd
@@ -120,3 +120,12 @@ def test_dask_knows_the_size_of_a_held_block(on_workers):
 def test_a_lazy_block_loads_in_the_type_asked_for(chunks):
     (block,) = series_blocks(dask.array.from_array(VALUES, chunks) * 2)
     np.testing.assert_array_equal(block.load(np.float32), (VALUES * 2).astype(np.float32), strict=True)
+
+
+def test_blocks_by_work_grow_in_number_with_its_root_and_keep_their_bounds():
+    assert [len(cut_by_work(1000, seconds)) for seconds in (0, 0.03, 0.5, 8)] == [1, 4, 16, 63]
+    assert len(cut_by_work(1000, 8, least=100)) == 8
+    assert len(cut_by_work(1000, 0, least=100, most=50)) == 20
+    assert cut_by_work(3, 1e6) == cut(3, 1)
+    with dask.config.set(num_workers=64):
+        assert len(cut_by_work(1000, 0.5)) == 16
