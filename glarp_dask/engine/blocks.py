@@ -58,8 +58,7 @@ def width_by_work(size: int, seconds: float, *, least: int = 1, most: int | None
     blocks, and so the results and the checkpoints, are then the same on any workers. A factor of 2 is close.
     """
     count = 2 ** round(math.log2(max(seconds / _TASK_SECONDS, 1)) / 2)
-    while count > 1 and size < count * least:
-        count //= 2
+    count = max(1, min(count, size // least))
     return max(1, min(-(-size // count), most or size))
 
 
