@@ -50,14 +50,19 @@ def fit_on_workers(cohort: Cohort, paths: list[Path]) -> None:
     with limited_workers(WORKERS, "2GB") as client:
         warm_up(paths[0].parent)
         began = time.perf_counter()
-        with measured(client) as use:
+        with measured(client) as reading:
             data = gd.read(paths)
+        own = time.thread_time()
+        with measured(client) as use:
             fit = model.fit(data)
-            fit.save(paths[0].parent / "fit.zarr")
-        seconds, peak = time.perf_counter() - began, peak_megabytes()
+        seconds, own = time.perf_counter() - began, time.thread_time() - own
+        fit.save(paths[0].parent / "fit.zarr")
+        peak = peak_megabytes()
         size = sum(path.stat().st_size for path in paths)
         print(
-            f"{len(paths)} runs: {seconds:.1f} s, {use.seconds:.1f} CPU s, of which the coordinator "
+            f"{len(paths)} runs: {seconds:.1f} s; opening {reading.seconds:.1f} CPU s; "
+            f"fit {use.seconds:.1f} CPU s, of which the coordinator {own / use.seconds:.1%} "
+            "and with the scheduler "
             f"{use.own_seconds / use.seconds:.1%}; its peak {peak:,.0f} MB; traffic "
             f"{WORKERS * use.traffic / MB:,.0f} MB; data read {use.read / size:.1f} times; "
             f"{fit.status.values[0]}; {recovery(cohort, in_true_order(fit))}",
@@ -92,24 +97,26 @@ def growth() -> None:
 
 
 def canica() -> None:
-    """Both get two cores and the same files. CanICA is given the mask and does not smooth."""
+    """Both get two cores and the same files, twice in turn. CanICA is given the mask."""
     import nibabel
     from nilearn.decomposition import CanICA
 
     cohort = draw_cohort(**SMALL)
     with written(cohort, 100, 1, ".nii") as paths:
-        in_new_process(cohort, paths)
         first = nibabel.Nifti1Image.from_filename(paths[0])
         mask = nibabel.Nifti1Image(np.ones(first.shape[:3], np.uint8), first.affine)
-        peer = CanICA(
-            mask=mask, n_components=SMALL["n_states"], smoothing_fwhm=None, n_jobs=WORKERS, random_state=0
-        )
-        with warnings.catch_warnings(action="ignore"):
-            peer.fit(paths[:4])  # starts its workers
-            began = time.perf_counter()
-            peer.fit(paths)
-        seconds, maps = time.perf_counter() - began, peer.components_img_.get_fdata()
-        print(f"CanICA: {seconds:.1f} s; {recovery(cohort, maps.reshape(SMALL['n_series'], -1))}")
+        for _ in range(2):
+            in_new_process(cohort, paths)
+            for name, options in {"default": {}, "no smoothing": {"smoothing_fwhm": None}}.items():
+                peer = CanICA(
+                    mask=mask, n_components=SMALL["n_states"], n_jobs=WORKERS, random_state=0, **options
+                )
+                with warnings.catch_warnings(action="ignore"):
+                    peer.fit(paths[:4])  # starts its workers
+                    began = time.perf_counter()
+                    peer.fit(paths)
+                seconds, maps = time.perf_counter() - began, peer.components_img_.get_fdata()
+                print(f"CanICA, {name}: {seconds:.1f} s; {recovery(cohort, maps.reshape(-1, maps.shape[3]))}")
 
 
 def connectome() -> None:

@@ -13,7 +13,7 @@ from glarp_dask.models.core.subjects import SUBJECTS_HELP, Subjects
 from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.models.lds.tuning import PENALTIES
 
-OTHER_PASSES = 4  # one for the sample, two for the principal components, and one for the subjects' own fits
+OTHER_PASSES = 4  # one for the sample, up to two for the principal components, one for the subjects' fits
 PASSES_FROM_DISK = 6
 
 
@@ -67,7 +67,7 @@ class LDSOptions(SameStepModel[LDSFit]):
     max_passes: int | None = Field(
         default=None,
         ge=OTHER_PASSES + 1,
-        description=f"Most readings of a large cohort; all but {OTHER_PASSES} are EM steps. The default is "
+        description=f"Most readings of a large cohort; up to {OTHER_PASSES} are no EM steps. The default is "
         f"{PASSES_FROM_DISK} for data on disk, and as many as EM needs for data in memory.",
     )
     maps: Annotated[str | None, BeforeValidator(_as_text), FILE] = Field(

@@ -104,7 +104,11 @@ class CohortProblem:
             return state | pack("estimate", estimate) | pack("earlier", earlier) | {"gain": gain} | done
 
         def start() -> State:
-            maps = pack("estimate.maps", self.maps(first.loadings, first.noise))
+            # The components' products with the data, from which the penalised maps follow as in any M-step.
+            cross = first.loadings @ first.second.astype(first.loadings.dtype)
+            squares = first.n_frames * first.noise + np.einsum("ik,ik->i", cross, first.loadings, dtype=float)
+            sums = CrossProducts(cross, squares, first.second, first.n_frames)
+            maps = pack("estimate.maps", self._fitted_maps(sums, first.loadings, first.noise))
             return maps | pack("estimate.process", first.process) | {"trace": np.empty(0)}
 
         state = iterate("EM by runs", start, step, max_iter)
@@ -132,27 +136,34 @@ class CohortProblem:
     def _maximised(
         self, maps: Maps, process: StateProcess, expected: _Expected
     ) -> tuple[CohortEstimate, float]:
-        """The M-step, and its gain in the bound for each observed value."""
-        totals, (smoothness, ridge, _, penalty) = self.totals, self.penalties
+        """The M-step, and what the parameters that all runs share gain in the bound for each value."""
+        totals, (_, ridge, _, penalty) = self.totals, self.penalties
         moments, sums = expected.moments.moments(), expected.products
-        gain = self._bound(CohortEstimate(maps, process, moments, sums.second), sums)
+        before = CohortEstimate(maps, process, moments, sums.second)
+        if len(process.transitions) > 1:  # the last reading takes each subject's own matrix to convergence
+            before = before._replace(process=fit_process(totals, moments, penalty, process.transitions))
+        gain = self._bound(before, sums)
         process, moments, root = update_process(totals, process, moments, penalty, ridge * maps.strength)
         whitening = np.linalg.inv(root)
         sums = sums._replace(
             cross=sums.cross @ whitening.astype(totals.dtype), second=whitening @ sums.second @ whitening
         )
-        if smoothness and self.neighbours:
-            start, spare = maps.loadings @ root.astype(totals.dtype), sums._replace(cross=sums.cross.copy())
-            loadings, noise = smooth_regression(
-                totals, spare, ridge, maps.noise, start, smoothness, self.neighbours
-            )
-        else:
-            inverse = np.linalg.inv(with_ridge(sums.second, ridge))
-            loadings, noise = regression(sums.cross, sums.squares, inverse, sums.n_frames)
-            loadings, noise = loadings.astype(totals.dtype), np.maximum(noise, totals.least_noise)
-        estimate = CohortEstimate(self.maps(loadings, noise), process, moments, sums.second)
+        maps = self._fitted_maps(sums, maps.loadings @ root.astype(totals.dtype), maps.noise)
+        estimate = CohortEstimate(maps, process, moments, sums.second)
         gain -= self._bound(estimate, sums) + self.cohort.lengths.sum() * np.linalg.slogdet(root)[1]
         return estimate, gain / totals.n_values
+
+    def _fitted_maps(self, sums: CrossProducts, loadings: Array, noise: Array) -> Maps:
+        """The M-step for C and R. Smoothing goes on from `loadings`, under `noise`."""
+        totals, (smoothness, ridge, _, _) = self.totals, self.penalties
+        if smoothness and self.neighbours:
+            sums = sums._replace(cross=sums.cross.copy())
+            return self.maps(
+                *smooth_regression(totals, sums, ridge, noise, loadings, smoothness, self.neighbours)
+            )
+        inverse = np.linalg.inv(with_ridge(sums.second, ridge))
+        loadings, noise = regression(sums.cross, sums.squares, inverse, sums.n_frames)
+        return self.maps(loadings.astype(totals.dtype), np.maximum(noise, totals.least_noise))
 
     def _bound(self, estimate: CohortEstimate, sums: CrossProducts) -> float:
         """E[−log p(Y, X)] plus the penalties, less a constant."""

@@ -39,7 +39,7 @@ def fit_by_runs(
     sample = from_sample(cohort, tuner, options._least_states, options._given_penalties(pairs is not None))
     start = if_as_large(start, sample.loadings.shape[1])
     guess = sample.loadings if start is None else start["loadings"].values
-    census, first = subspace.principal_start(cohort, guess, sample.precision)
+    census, first, made = subspace.principal_start(cohort, guess, sample.precision)
 
     cohort, totals = cohort.checked(), census.totals(cohort)
     problem = CohortProblem(
@@ -47,7 +47,7 @@ def fit_by_runs(
     )
     free = replace(problem, penalties=sample.penalties._replace(penalty=0.0)) if rotate else problem
     passes = options.max_passes or (PASSES_FROM_DISK if data.chunks else options.max_iter + OTHER_PASSES)
-    steps = min(options.max_iter, passes - OTHER_PASSES)
+    steps = min(options.max_iter, passes - made - 2)  # the sample and the subjects' fits take one each
     result = free.run_em(first, steps, options.tol)
     maps = problem.finished(result.estimate, rotate=rotate, oblique=options.same_step)
 

@@ -18,6 +18,9 @@ from glarp_dask.models.lds.scan import Centred, Tally, Totals, screened
 from glarp_dask.models.lds.spectrum import unexplained
 
 _PASSES = OTHER_PASSES - 2
+_CLEAR_GAP = (
+    0.1  # each EM step shrinks the maps' error by this ratio of eigenvalues, so no further pass is needed
+)
 _COLUMNS_PER_STATE = 3  # the further columns speed the iteration up where eigenvalues lie close
 
 
@@ -25,6 +28,9 @@ class Parameters(NamedTuple):
     loadings: Array
     noise: Array
     process: StateProcess
+    second: Array
+    """Σ x x′ over the components' `n_frames` frames."""
+    n_frames: int
 
 
 class Census(NamedTuple):
@@ -48,8 +54,8 @@ class _Products(NamedTuple):
     moments: MomentSums
 
 
-def principal_start(cohort: Runs, guess: Array, precision: Array) -> tuple[Census, Parameters]:
-    """As many components as the maps `guess` (series, d) have, with their autoregression.
+def principal_start(cohort: Runs, guess: Array, precision: Array) -> tuple[Census, Parameters, int]:
+    """As many components as the maps `guess` (series, d) have, their autoregression, and the passes made.
 
     Each pass multiplies k = 3d weight vectors W by Y′Y. Nyström's Y′Y ≈ Y′Z (Z′Z)⁻¹Z′Y for Z = Y W then gives
     the components, and what they leave of each series gives the noise by which the next pass scales it.
@@ -67,15 +73,16 @@ def principal_start(cohort: Runs, guess: Array, precision: Array) -> tuple[Censu
         products = reduce_blocks(_multiply, added, groups, share(state["weights"]), label="Reading")
         totals = products.census.totals(cohort)
         noise = state["noise"] if state["noise"].size else totals.variance
-        factor, found = _components(totals, products, size, noise)
+        factor, found, is_clear = _components(totals, products, size, noise)
         precision = precision_of(totals, found.noise)
         factor *= np.sqrt(precision)[:, None]
-        last = state["iteration"] + 1 == _PASSES
-        following = {} if last else {"weights": _weights(factor, precision), "noise": found.noise}
-        return pack("census", products.census) | pack("found", found) | following
+        state = pack("census", products.census) | pack("found", found) | {"iteration": state["iteration"]}
+        if is_clear or state["iteration"] + 1 == _PASSES:
+            return state | {"status": "converged" if is_clear else "iteration cap"}
+        return state | {"weights": _weights(factor, precision), "noise": found.noise}
 
     state = iterate("Principal components", start, step, _PASSES)
-    return unpack("census", Census, state), unpack("found", Parameters, state)
+    return unpack("census", Census, state), unpack("found", Parameters, state), int(state["iteration"])
 
 
 def _weights(whitened: Array, precision: Array) -> Array:
@@ -93,8 +100,10 @@ def _inverse_root(second: Array) -> Array:
     return axes * (real / np.sqrt(np.where(real, values, 1)))
 
 
-def _components(totals: Totals, products: _Products, size: int, noise: Array) -> tuple[Array, Parameters]:
-    """F with F F′ ≈ Y′Y, and the parameters that the leading components of R^-½ F suggest."""
+def _components(
+    totals: Totals, products: _Products, size: int, noise: Array
+) -> tuple[Array, Parameters, bool]:
+    """F with F F′ ≈ Y′Y, the parameters from R^-½ F's leading components, and whether those stand clear."""
     n_frames, counts = products.census.n_frames, np.maximum(totals.tally.counts, 1)
     whitening = _inverse_root(products.second)
     factor = products.cross @ whitening.astype(totals.dtype)
@@ -102,6 +111,7 @@ def _components(totals: Totals, products: _Products, size: int, noise: Array) ->
     factor *= (totals.usable * n_frames / counts)[:, None]
     whitened = factor / np.sqrt(noise).astype(factor.dtype)[:, None]
     values, axes = np.linalg.eigh((whitened.T @ whitened).astype(float))
+    is_clear = size == len(values) or bool(values[-size - 1] < _CLEAR_GAP * values[-size])
     values, axes = np.maximum(values[::-1][:size], 1e-300), axes[:, ::-1][:, :size]
     leading = factor @ axes.astype(factor.dtype)
     squares = leading.astype(float) ** 2
@@ -111,8 +121,11 @@ def _components(totals: Totals, products: _Products, size: int, noise: Array) ->
     process, _, root = first_process(totals, moments, 0.0)
     transitions = np.repeat(process.transitions, totals.subjects.max() + 1, axis=0)
     loadings = leading @ (root / np.sqrt(n_frames)).astype(leading.dtype)
-    return factor, Parameters(
-        loadings, totals.starting_noise(left, size), process._replace(transitions=transitions)
+    process, second = process._replace(transitions=transitions), n_frames * np.linalg.inv(root @ root)
+    return (
+        factor,
+        Parameters(loadings, totals.starting_noise(left, size), process, second, n_frames),
+        is_clear,
     )
 
 
