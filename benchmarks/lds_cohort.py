@@ -20,8 +20,8 @@ from benchmarks.arguments import chosen
 from benchmarks.workers import MB, limited_workers, measured, peak_megabytes
 from glarp_dask._core.types import Array
 from glarp_dask.evaluate.distances import match_columns
-from glarp_dask.models.lds.cohort_simulator import Cohort, draw_cohort
-from glarp_dask.models.lds.cohort_tree import write_run
+from glarp_dask.models.lds.cohort.simulator import Cohort, draw_cohort
+from glarp_dask.models.lds.cohort.tree import write_run
 from glarp_dask.models.lds.fit import LDSFit
 
 SMALL = {"n_series": 8000, "n_steps": 200, "n_states": 20}

@@ -16,7 +16,7 @@ from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.models.core.subjects import subjects_of
 from glarp_dask.models.lds.fit import LDSFit
-from glarp_dask.models.lds.state_regression import runs_by_subject, state_pairs
+from glarp_dask.models.lds.graph.state_regression import runs_by_subject, state_pairs
 from glarp_dask.models.lds.tuning import PENALTIES
 from glarp_dask.solvers.edges.unshrunken import SPARE_ROWS
 

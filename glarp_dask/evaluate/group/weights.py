@@ -17,7 +17,7 @@ from glarp_dask.models.glarp.cohort.fit import GLARPCohortFit
 from glarp_dask.models.glarp.cohort.unshrunken import has_unshrunken_weights, unshrunken_weights
 from glarp_dask.models.glarp.plain.model import GLARP
 from glarp_dask.models.lds.fit import LDSFit
-from glarp_dask.models.lds.subject_weights import state_weights
+from glarp_dask.models.lds.graph.subject_weights import state_weights
 
 
 def cohort_weights(fits: Any) -> xr.Dataset:

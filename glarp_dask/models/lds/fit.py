@@ -23,8 +23,8 @@ from glarp_dask.models.core.network.stability import Stability, linear_stability
 from glarp_dask.models.core.same_step.links import link_facts
 from glarp_dask.models.core.subjects import SUBJECTS_HELP, Subjects
 from glarp_dask.models.lds.forecasts import LDSForecaster
-from glarp_dask.models.lds.graph import examine_states, fitted_edges, state_link_variables
-from glarp_dask.models.lds.input_effects import input_effects
+from glarp_dask.models.lds.graph.edges import examine_states, fitted_edges, state_link_variables
+from glarp_dask.models.lds.graph.input_effects import input_effects
 from glarp_dask.models.lds.inputs import LaterInputs
 
 

@@ -8,7 +8,7 @@ from scipy import linalg, stats
 import glarp_dask as gd
 from benchmarks.task_scans import driven, false_effects
 from glarp_dask.engine.blas import one_blas_thread
-from glarp_dask.models.lds.subject_weights import state_weights
+from glarp_dask.models.lds.graph.subject_weights import state_weights
 
 MODEL = gd.LDS(n_states=2, penalty=2.0, ridge=0, noise_memory=False)
 EFFECTS = np.array([[2.0, 0], [0, -1]])

@@ -1,1 +1,1 @@
-"""The LDS cut by runs: tasks read whole runs, and hand back sums whose size does not depend on the frames."""
+"""Cohorts: the LDS cut by runs, subjects on held maps, and simulated studies."""

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import stats
 
 from glarp_dask._core.types import Array
-from glarp_dask.models.lds.state_regression import Pairs, runs_by_subject, state_pairs
+from glarp_dask.models.lds.graph.state_regression import Pairs, runs_by_subject, state_pairs
 from glarp_dask.solvers.edges.p_values import q_values
 from glarp_dask.solvers.edges.unshrunken import SPARE_ROWS
 

@@ -5,7 +5,7 @@ import xarray as xr
 
 from glarp_dask._core.types import Array
 from glarp_dask.models.core.subject_weights import weights_dataset
-from glarp_dask.models.lds.state_regression import Pairs, runs_by_subject, state_pairs
+from glarp_dask.models.lds.graph.state_regression import Pairs, runs_by_subject, state_pairs
 from glarp_dask.solvers.edges.unshrunken import jackknifed, least_squares, run_levels
 
 
