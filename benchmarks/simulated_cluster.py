@@ -15,6 +15,7 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any
 from unittest.mock import patch
 
@@ -89,6 +90,12 @@ class SimulatedCluster:
 
     def share(self, value: Any) -> Handle:
         return self.submit(lambda: value)
+
+    def next_in(self, finished: SimpleQueue[int]) -> int:
+        return finished.get()
+
+    def drop(self, handle: Handle) -> None:
+        """Its task has run already."""
 
     def result(self, handles: Any) -> Any:
         with self._stretch():

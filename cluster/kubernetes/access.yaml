@@ -31,12 +31,12 @@ metadata:
   name: glarp
 spec:
   podSelector:
-    matchLabels: {dask.org/cluster-name: glarp}
+    matchLabels: {app.kubernetes.io/name: glarp-cluster}
   policyTypes: [Ingress]
   ingress:
     - from:
         - podSelector:
-            matchLabels: {dask.org/cluster-name: glarp}
+            matchLabels: {app.kubernetes.io/name: glarp-cluster}
         - podSelector:
             matchLabels: {app.kubernetes.io/name: glarp-run}
         - namespaceSelector:

@@ -2,7 +2,8 @@
 apiVersion: kubernetes.dask.org/v1
 kind: DaskCluster
 metadata:
-  name: glarp
+  generateName: glarp-  # each run adds an ending of its own
+  labels: {app.kubernetes.io/name: glarp-cluster}  # the operator copies it to the pods, for access.yaml
 spec:
   idleTimeout: 3600  # seconds; removes the cluster of a run that was killed
   scheduler:
@@ -31,8 +32,7 @@ spec:
             capabilities: {drop: [ALL]}
     service:
       type: ClusterIP
-      selector:
-        dask.org/cluster-name: glarp
+      selector:  # each run adds its cluster's name
         dask.org/component: scheduler
       ports:
         - {name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP}

@@ -1,5 +1,7 @@
 """Stated limits, set well above real use, so that a mistyped value is refused at once."""
 
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from glarp_dask._core.errors import InputError
@@ -18,7 +20,11 @@ MOST_FINE_BINS, MOST_FINE_CELLS = 10_000_000, 5_000_000_000
 LEAST_MEAN = 1e-10
 """Of a count under the additive link, so that its logarithm exists."""
 
-_UNCHECKED_BYTES = 2**24
+UNCHECKED_BYTES = 2**24
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+worker_limit: Callable[[], int | None] | None = None
+"""Set by the engine in a Dask worker's process: the memory that the worker is allowed."""
 
 
 def describe_bytes(n_bytes: float) -> str:
@@ -31,25 +37,35 @@ def describe_bytes(n_bytes: float) -> str:
 
 
 def available_memory() -> int:
-    """Bytes that this process can still take, within its container's limit if it has one."""
+    """Bytes that this process can still take, within the limits of its container, batch job and worker."""
     import psutil
 
-    available = int(psutil.virtual_memory().available)
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            limit = int(Path("/sys/fs/cgroup", name).read_text())
-        except (OSError, ValueError):  # no such controller, or "max"
-            continue
-        available = min(available, max(limit - psutil.Process().memory_info().rss, 0))
-    return available
+    held = psutil.Process().memory_info().rss
+    limits = filter(None, [*_cgroup_limits(), worker_limit and worker_limit()])
+    return max(min([int(psutil.virtual_memory().available), *(limit - held for limit in limits)]), 0)
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """The limits of this process's control group and of those above it, in either version of cgroups."""
+    own = {"": "/", "memory": "/"}
+    with suppress(OSError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            own |= dict.fromkeys(controllers.split(","), group)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        path = Path(own[controller].lstrip("/"))
+        for folder in (path, *path.parents):
+            with suppress(OSError, ValueError):  # no such controller, or "max"
+                yield int((_CGROUPS / controller / folder / name).read_text())
 
 
 def require_memory(n_bytes: float, what: str, way_out: str) -> None:
     """Refuse `what` (a noun phrase) if it will not fit in memory; `way_out` is a sentence of advice."""
-    if n_bytes > _UNCHECKED_BYTES and n_bytes > (available := available_memory()):
+    if n_bytes > UNCHECKED_BYTES and n_bytes > (available := available_memory()):
+        where = " within a worker's limit" if worker_limit and worker_limit() else ""
         raise InputError(
             f"{what[:1].upper()}{what[1:]} would need {describe_bytes(n_bytes)} of memory, but "
-            f"{describe_bytes(available)} is free. {way_out}"
+            f"{describe_bytes(available)} is free{where}. {way_out}"
         )
 
 

@@ -8,7 +8,7 @@ from glarp_dask._core.errors import InputError, log
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import placement_flags, show_table
 from glarp_dask.data.read import read
-from glarp_dask.engine.clusters.placement import Placement, placed
+from glarp_dask.engine.clusters.placement import Placement, placed, scratch_for
 from glarp_dask.evaluate.stored import load
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.network.direction import direction_caution
@@ -63,7 +63,8 @@ def command(
     if influence or not isinstance(fit, HasGraph):
         wanted = "influence" if influence else "scores" if scores else "edges"
         raise InputError(f"{result} holds a {type(fit.model).__name__} fit, which has no {wanted}.")
-    training = read(data, **fit._reading_options(data)) if data and (scores or options.fdr) else None
+    with scratch_for(where):
+        training = read(data, **fit._reading_options(data)) if data and (scores or options.fdr) else None
     with placed(where):
         if scores:
             table = fit.scores(training).to_dataframe().reset_index()[["source", "target", "score"]]

@@ -7,7 +7,7 @@ import click
 from glarp_dask.cli.flags import Command
 from glarp_dask.cli.shared import placement_flags, show_table, table_output
 from glarp_dask.data.read import read
-from glarp_dask.engine.clusters.placement import Placement, placed
+from glarp_dask.engine.clusters.placement import Placement, placed, scratch_for
 from glarp_dask.evaluate.halves import split_half
 from glarp_dask.models.core.model import load
 
@@ -20,8 +20,9 @@ from glarp_dask.models.core.model import load
 @click.option("--data", metavar="INPUT", help="The training data, if they have moved.")
 def command(result: str, output: str | None, maps: bool, data: str | None, placement: dict[str, Any]) -> None:
     """Measure how well the edges and maps of a stored fit repeat between halves of its data."""
-    fit = load(result)
-    training = read(data, **fit._reading_options(data)) if data else None
-    with placed(Placement(**placement)):
+    where, fit = Placement(**placement), load(result)
+    with scratch_for(where):
+        training = read(data, **fit._reading_options(data)) if data else None
+    with placed(where):
         table = split_half(fit, maps=maps, data=training)
     show_table(table, output)

@@ -13,7 +13,7 @@ from glarp_dask._core.errors import log
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.data.read import read
 from glarp_dask.data.readers.options import ReadOptions
-from glarp_dask.engine.clusters.placement import Placement, placed
+from glarp_dask.engine.clusters.placement import Placement, placed, scratch_for
 from glarp_dask.engine.tasks import shared_folder
 from glarp_dask.evaluate.table_text import wrapped
 from glarp_dask.report.tables import write_csv, write_table
@@ -46,8 +46,8 @@ def data_on_workers(
 ) -> Iterator[xr.DataArray]:
     """Read the inputs, and run what is inside the block where the user asked."""
     where = Placement(**placement)
-    where.check()
-    data = read(list(inputs), **reading)
+    with scratch_for(where):
+        data = read(list(inputs), **reading)
     with placed(where), staged(data) as data:  # rebinding lets go of the copy in memory
         yield data
 

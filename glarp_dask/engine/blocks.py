@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 
 from glarp_dask._core.errors import set_within, warn
 from glarp_dask._core.types import Array
-from glarp_dask.engine.tasks import hold, map_blocks, share, shared_folder
+from glarp_dask.engine.tasks import hold, map_blocks, share
 from glarp_dask.engine.turning import SHARED_FOLDER, NoScratch, Turned
 
 _BLOCK_CELLS = 8_000_000
@@ -121,7 +121,7 @@ def by_series(values: Any, slices: list[slice] | None = None) -> Any:
 def _turn(values: Any) -> Turned:
     import dask
 
-    turned = Turned(values.chunks[0], values.shape[1], values.dtype, shared_folder())
+    turned = Turned(values.chunks[0], values.shape[1], values.dtype)
     runs = [
         (number, _Recipe(dask.optimize(values.blocks[number])[0])) for number in range(values.numblocks[0])
     ]

@@ -57,14 +57,18 @@ class Checkpoint:
             digest = hashlib.sha256(f"{scope.key}/{name}/{scope.uses[name]}".encode()).hexdigest()
             self._prefix = scope.folder / digest[:24]
 
+    @property
+    def is_kept(self) -> bool:
+        return self._prefix is not None
+
     def has(self, part: int = 0) -> bool:
         return self._content(part) is not None
 
-    def restore(self, part: int = 0) -> State | None:
+    def restore(self, part: int = 0, *, quiet: bool = False) -> State | None:
         """The saved state, or None if there is none or it fails its checksum."""
         if self._scope is None or (content := self._content(part)) is None:
             return None
-        if not self._scope.resumed:
+        if not (quiet or self._scope.resumed):
             self._scope.resumed = True
             log.info("Resuming from the checkpoints in %s.", self._scope.folder)
         with np.load(io.BytesIO(content), allow_pickle=False) as saved:

@@ -7,9 +7,7 @@ Inside a task, all of this runs in line, which lets a whole small fit be one tas
 import ctypes
 import platform
 import sys
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import ExitStack, closing
 from contextvars import Context, ContextVar
 from dataclasses import fields, is_dataclass
@@ -23,9 +21,12 @@ from dask.sizeof import sizeof
 from dask.system import CPU_COUNT
 
 from glarp_dask._core.errors import collect_warnings, warn
+from glarp_dask._core.limits import UNCHECKED_BYTES, require_memory
 from glarp_dask.engine.blas import one_blas_thread
 from glarp_dask.engine.checkpoints import Checkpoint
+from glarp_dask.engine.ordering import Finished, InLine, Runner, Threads, in_order
 from glarp_dask.engine.progress import no_progress, progress
+from glarp_dask.engine.worker import remember_worker
 
 if TYPE_CHECKING:
     from glarp_dask.engine.remote import Remote
@@ -48,7 +49,7 @@ def map_blocks(
     """`[function(block, *shared) for block in blocks]`, a task each.
 
     A block or shared argument may be a handle from `hold` or `share`, or a tuple with handles in it.
-    With `resumable`, each result is a checkpoint `State` and finished blocks are not run again.
+    With `resumable`, each result is a checkpoint `State`, saved as soon as its block finishes.
     """
     return list(_resumed(function, blocks, shared, label, len(blocks), resumable))
 
@@ -60,7 +61,7 @@ def stream_blocks(
     label: str | None = None,
     resumable: bool = False,
 ) -> Generator[Result, None, None]:
-    """Like `map_blocks`, but only a few results exist at a time."""
+    """Like `map_blocks`, but only a few results, or a few tens of megabytes of them, exist at a time."""
     return _resumed(function, blocks, shared, label, 2 * thread_count(), resumable)
 
 
@@ -131,9 +132,16 @@ def on_cluster() -> bool:
 
 
 def shared_folder() -> Path | None:
-    """A folder that all workers of the cluster see, if one is known."""
+    """A folder that all workers see, if one is known: of the cluster, or of one that is about to start."""
     remote = _remote()
-    return remote.shared_folder if remote else None
+    folder = (remote and remote.shared_folder) or dask.config.get("glarp.shared-folder", None)
+    return Path(folder) if folder else None
+
+
+def require_task_memory(n_bytes: float, what: str, way_out: str) -> None:
+    """`require_memory` for what a task will hold. On a cluster, it is a worker that must have the room."""
+    if n_bytes > UNCHECKED_BYTES:
+        map_blocks(require_memory, [n_bytes], what, way_out)
 
 
 def _remote() -> "Remote | None":
@@ -152,17 +160,29 @@ def _resumed(
     ahead: int,
     resumable: bool,
 ) -> Generator[Any, None, None]:
-    checkpoint = Checkpoint(label or "blocks") if resumable else None
-    saved = {index for index in range(len(blocks)) if checkpoint and checkpoint.has(index)}
-    wanted = [block for index, block in enumerate(blocks) if index not in saved]
-    with closing(_stream(function, wanted, shared, label, ahead)) as stream:
-        for index in range(len(blocks)):
-            if checkpoint and index in saved:
-                yield checkpoint.restore(index)
-                continue
-            result = next(stream)
-            if checkpoint:
-                checkpoint.save(result, index)
+    checkpoint = Checkpoint(f"{label} in {len(blocks)} blocks") if resumable else None
+    finished = Finished(len(blocks), checkpoint if checkpoint and checkpoint.is_kept else None)
+    with ExitStack() as stack:
+        advance = stack.enter_context(progress(label, len(blocks) - len(finished.resumed)))
+        stack.enter_context(one_blas_thread())
+        runner: Runner
+        submit: Callable[..., Any]
+        if remote := _remote():
+            runner, submit = remote, partial(remote.submit, _in_worker)
+        elif len(blocks) > 1 and thread_count() > 1:
+            runner = pool = stack.enter_context(Threads(thread_count()))
+            submit = pool.submit
+        else:
+            runner = in_line = InLine()
+            submit, ahead = in_line.submit, 0
+
+        def start(index: int) -> Any:
+            return submit(_as_task, function, blocks[index], *shared)
+
+        outcomes = in_order(start, runner, len(blocks), ahead, finished, advance)
+        for result, notes in stack.enter_context(closing(outcomes)):
+            for note in notes:
+                warn(note)
             yield result
 
 
@@ -188,49 +208,6 @@ def _join_outcomes(
     return join([result for result, _ in outcomes]), [note for _, notes in outcomes for note in notes]
 
 
-def _stream(
-    function: Callable[..., Result],
-    blocks: Sequence[Any],
-    shared: tuple[Any, ...],
-    label: str | None,
-    ahead: int,
-) -> Generator[Result, None, None]:
-    with ExitStack() as stack:
-        advance = stack.enter_context(progress(label, len(blocks)))
-        stack.enter_context(one_blas_thread())
-        if remote := _remote():
-            start: Callable[..., Any] = partial(remote.submit, _in_worker, _as_task, function)
-            outcomes = _in_order(start, remote.result, blocks, shared, ahead)
-        elif len(blocks) > 1 and thread_count() > 1:
-            pool = ThreadPoolExecutor(thread_count())
-            stack.callback(pool.shutdown, cancel_futures=True)
-            start = partial(pool.submit, _as_task, function)
-            outcomes = _in_order(start, lambda future: future.result(), blocks, shared, ahead)
-        else:
-            outcomes = (_as_task(function, block, *shared) for block in blocks)
-        for result, notes in outcomes:
-            for note in notes:
-                warn(note)
-            advance()
-            yield result
-
-
-def _in_order(
-    start: Callable[..., Any],
-    wait: Callable[[Any], Any],
-    blocks: Sequence[Any],
-    shared: tuple[Any, ...],
-    ahead: int,
-) -> Iterator[Any]:
-    running: deque[Any] = deque()
-    for block in blocks:
-        if len(running) >= ahead:
-            yield wait(running.popleft())
-        running.append(start(block, *shared))
-    while running:
-        yield wait(running.popleft())
-
-
 def _as_task(function: Callable[..., Result], *arguments: Any) -> tuple[Result, list[str]]:
     """Run in a context of its own, and hand the warnings back for the coordinator to raise."""
 
@@ -244,6 +221,7 @@ def _as_task(function: Callable[..., Result], *arguments: Any) -> tuple[Result, 
 
 def _in_worker(function: Callable[..., Result], *arguments: Any) -> Result:
     _reuse_freed_memory()
+    remember_worker()
     with one_blas_thread():
         return function(*arguments)
 

@@ -13,8 +13,11 @@ from numpy.typing import DTypeLike
 from glarp_dask._core.errors import RunError
 from glarp_dask._core.limits import describe_bytes
 from glarp_dask._core.types import Array
+from glarp_dask.engine.tasks import shared_folder
 
-SHARED_FOLDER = "Set TMPDIR to a folder with room that every worker sees."
+SHARED_FOLDER = (
+    "Name a folder with room that every worker sees: as `shared_folder` in a cluster file, or in TMPDIR."
+)
 _CELLS_AT_ONCE = 2**20
 
 
@@ -22,9 +25,9 @@ class NoScratch(RunError):
     """There is no place for a scratch copy."""
 
 
-def scratch_folder(owner: object, size: int, parent: Path | None = None) -> Path:
+def scratch_folder(owner: object, size: int) -> Path:
     """A new folder with room for `size` bytes. It goes when `owner` does, or when Python ends."""
-    parent = Path(parent or dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+    parent = Path(shared_folder() or dask.config.get("temporary-directory", None) or tempfile.gettempdir())
     parent.mkdir(parents=True, exist_ok=True)
     if size > (free := shutil.disk_usage(parent).free):
         raise NoScratch(
@@ -39,9 +42,9 @@ def scratch_folder(owner: object, size: int, parent: Path | None = None) -> Path
 class Turned:
     """A file for each run, series after series, so that no two tasks write to one file."""
 
-    def __init__(self, lengths: Sequence[int], n_series: int, dtype: DTypeLike, parent: Path | None) -> None:
+    def __init__(self, lengths: Sequence[int], n_series: int, dtype: DTypeLike) -> None:
         self.lengths, self.dtype = lengths, np.dtype(dtype)
-        self.folder = scratch_folder(self, sum(lengths) * n_series * self.dtype.itemsize, parent)
+        self.folder = scratch_folder(self, sum(lengths) * n_series * self.dtype.itemsize)
 
     def write(self, number: int, values: Array) -> bool:
         """Store one run's (frame, series) values. False if this worker cannot write to the folder."""

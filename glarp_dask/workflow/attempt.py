@@ -11,6 +11,7 @@ from pathlib import Path
 from glarp_dask._core.errors import InputError, RunError, collect_warnings, log
 from glarp_dask._core.files import writing
 from glarp_dask.engine.checkpoints import checkpoints_in
+from glarp_dask.engine.worker import refuse_unseen
 from glarp_dask.workflow.outputs import TASK, Outputs, Record
 from glarp_dask.workflow.steps import KINDS, STORE, Job
 
@@ -31,6 +32,8 @@ def new_id() -> str:
 
 def carry_out(attempt: Attempt, outputs: Outputs) -> Record:
     """The task's record. A RunError, such as a full disk, would hit the other tasks too, and ends the run."""
+    if not (outputs.is_remote or Path(outputs.address).is_dir()):
+        refuse_unseen(outputs.address)
     began, result_id = time.monotonic(), f"{attempt.key}-{new_id()}"
     folder = f"store/{result_id}"
     result = f"{folder}/result{KINDS[attempt.job.kind].ending}"

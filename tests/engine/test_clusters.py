@@ -15,8 +15,8 @@ from distributed import Security
 import glarp_dask as gd
 from glarp_dask.cli import shared
 from glarp_dask.data.store.datasets import write_data
+from glarp_dask.engine import remote
 from glarp_dask.engine.blocks import SeriesBlock
-from glarp_dask.engine.clusters import connect as clusters
 from glarp_dask.engine.clusters.connect import connect, local_cluster
 from glarp_dask.engine.clusters.specs import read_spec
 from glarp_dask.engine.remote import Remote
@@ -94,8 +94,8 @@ def test_a_gateway_runs_a_fit(counts, fit_counts, cluster_file, tmp_path, monkey
     seen, result = set(), Remote.result
     with servers.gateway(tmp_path) as (address, pid):
 
-        def watched(remote, future):
-            value = result(remote, future)
+        def watched(self, future):
+            value = result(self, future)
             seen.update(seen or listeners(pid))
             return value
 
@@ -114,9 +114,9 @@ def test_a_gateway_runs_a_fit(counts, fit_counts, cluster_file, tmp_path, monkey
 
 
 def test_workers_of_another_version_are_refused(fit_counts, _shared_cluster, monkeypatch):
-    monkeypatch.setattr(clusters, "__version__", "0.0.1")
+    monkeypatch.setattr(remote, "__version__", "0.0.1")
     status, _, error = fit_counts("--cluster", _shared_cluster.scheduler_address)
-    assert (status, f"The workers have glarp-dask {gd.__version__}" in error) == (1, True)
+    assert (status, f"has glarp-dask {gd.__version__}. Install version 0.0.1" in error) == (1, True)
 
 
 @pytest.mark.slow

@@ -6,10 +6,7 @@ import re
 import shlex
 import shutil
 import subprocess
-import sys
-from contextlib import nullcontext
 from pathlib import Path
-from types import SimpleNamespace
 
 import jsonschema
 import kubernetes_validate
@@ -73,9 +70,9 @@ def test_the_image_is_of_this_version():
 
 
 @pytest.mark.slow
-def test_the_commands_of_the_pods_make_a_cluster(monkeypatch):
-    """They run here on loopback, and a stand-in for the operator hands over their address."""
-    port, asked = free_port(), {}
+def test_the_commands_of_the_pods_make_a_cluster():
+    """They run here on loopback."""
+    port = free_port()
     here = {"0.0.0.0": "127.0.0.1", "8786": port, "0.0.0.0:8787": "127.0.0.1:0", "dask": BIN / "dask"}
     scheduler, worker = (
         [
@@ -86,15 +83,19 @@ def test_the_commands_of_the_pods_make_a_cluster(monkeypatch):
     )
     assert not any("0.0.0.0" in str(word) for word in scheduler + worker)
     address = f"tcp://127.0.0.1:{port}"
-    operator = SimpleNamespace(KubeCluster=lambda **options: asked.update(options) or nullcontext(address))
-    monkeypatch.setitem(sys.modules, "dask_kubernetes.operator", operator)
     injected = os.environ | {"DASK_SCHEDULER_ADDRESS": address}
     with running(*scheduler) as first, running(*worker, "--host", "127.0.0.1", env=injected) as second:
         await_port(first, port)
-        with connect(None, str(CLUSTER / "kubernetes.yaml")):
+        with connect(None, address):
             assert map_blocks(abs, [-1, -2]) == [1, 2]
             assert addresses(first.pid, second.pid) == {"127.0.0.1"}
-    assert asked["custom_cluster_spec"] == RESOURCES["DaskCluster"]
+
+
+def test_the_network_policy_covers_a_cluster_of_any_name():
+    policy = RESOURCES["NetworkPolicy"]["spec"]
+    selector = {"matchLabels": RESOURCES["DaskCluster"]["metadata"]["labels"]}
+    assert policy["podSelector"] == selector
+    assert {"podSelector": selector} in policy["ingress"][0]["from"]
 
 
 @pytest.mark.parametrize("kind", KINDS)

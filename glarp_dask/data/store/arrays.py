@@ -14,12 +14,14 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import WrapperStore
 
 from glarp_dask._core.errors import InputError
+from glarp_dask._core.files import is_url
 from glarp_dask._core.types import Array
 from glarp_dask.data.fingerprints import block_digest, stored_name, sum_digests
 from glarp_dask.data.labelled import DIMS
 from glarp_dask.data.lazy import lazy_array
 from glarp_dask.data.store.places import MANIFEST, Place
 from glarp_dask.engine.runs import named_runs
+from glarp_dask.engine.worker import refuse_unseen
 
 CHUNK_CELLS = 2**21
 LONGEST_CHUNK = 2**18
@@ -103,6 +105,8 @@ def _write_in_slabs(array: Any, values: Array) -> None:
 
 def _write_block(place: Place, key: str, is_data: bool, block: Array, corner: tuple[int, ...]) -> int:
     block = np.asarray(block)
+    if not is_url(place.address) and not place.exists():
+        refuse_unseen(place)
     array: Any = zarr.open_array(place.zarr_store(read_only=False), path=key, mode="r+", zarr_format=3)
     region = tuple(slice(start, start + size) for start, size in zip(corner, block.shape, strict=True))
     zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, _EVERY_CHUNK))[region] = block
@@ -168,6 +172,8 @@ def _read_region(place: Place, key: str, version: str | None, region: Any) -> Ar
             return np.asarray(open_array(place, key)[region])
     finally:
         if version and (place.attributes().get(MANIFEST) or {}).get("id") != version:
+            if not place.exists():
+                refuse_unseen(place)
             raise InputError(f"The store {place} was replaced or removed while in use. Open it again.")
 
 

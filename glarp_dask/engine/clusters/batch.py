@@ -31,7 +31,7 @@ def batch_cluster(spec: Batch) -> Iterator[Remote]:
         import_extra("cryptography", "tls")
     cluster_class = jobqueue.SLURMCluster if isinstance(spec, Slurm) else jobqueue.PBSCluster
     _check_host(spec, cluster_class.job_cls.submit_command)
-    shared = spec.shared_folder or Path("glarp-jobs").resolve()
+    shared = spec.folder()
     logs, refusals = shared / "logs", list[str]()
 
     def check() -> None:

@@ -2,25 +2,24 @@
 
 import asyncio
 import gc
-import importlib.metadata
 import logging
+import signal
 import ssl
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import dask.config
 from distributed import Client, LocalCluster, Security, comm
-from distributed.utils import LoopRunner
 
 from glarp_dask._core.errors import InputError, RunError, import_extra
-from glarp_dask._core.yaml_file import load_standard_yaml
-from glarp_dask._version import __version__
 from glarp_dask.engine.clusters import specs
 from glarp_dask.engine.clusters.batch import batch_cluster
+from glarp_dask.engine.clusters.kubernetes import kubernetes_cluster
+from glarp_dask.engine.clusters.services import lasting_loop, starting
 from glarp_dask.engine.remote import Remote, connect_timeout, worker_timeout
 
 # By default every process samples its own stack and clock up to 100 times a second, which takes 5% of a core.
@@ -39,7 +38,8 @@ def local_cluster(workers: int, **options: Any) -> LocalCluster:
         "dashboard_address": "127.0.0.1:0",
         "worker_dashboard_address": "127.0.0.1:0",
     }
-    defaults = {"threads_per_worker": 1, "silence_logs": logging.ERROR} | loopback
+    # A task's error reaches the caller, so a worker need not print its traceback too.
+    defaults = {"threads_per_worker": 1, "silence_logs": logging.CRITICAL} | loopback
     with dask.config.set(_LITTLE_WATCHING):
         return LocalCluster(n_workers=workers, **defaults | options)
 
@@ -49,23 +49,32 @@ def connect(workers: int | None, cluster: str | None, memory_limit: str | None =
     """Run the fits inside the block on `cluster`, an address or a file, or on `workers` local processes."""
     spec = specs.read_spec(cluster) if cluster else specs.Local(workers=workers or 1, memory=memory_limit)
     patience = {"glarp.worker-timeout": spec.wait or worker_timeout()}
-    with dask.config.set(patience), _STARTERS[type(spec)](spec) as remote, remote.chosen():
+    with (
+        _unwinding_on_sigterm(),
+        dask.config.set(patience),
+        _STARTERS[type(spec)](spec) as remote,
+        remote.chosen(),
+    ):
         if not isinstance(spec, specs.Local):
-            _require_same_version(remote)
+            remote.result(remote.submit(int))  # waits for the first worker, and checks its version
         if not isinstance(spec, specs.Scheduler):
             remote.client.amm.stop()  # it drops the workers' copies of a design between two rounds
         yield remote.client
 
 
-def _require_same_version(remote: Remote) -> None:
-    """This also waits for the first worker."""
-    try:
-        theirs = remote.result(remote.submit(importlib.metadata.version, "glarp-dask"))
-    except importlib.metadata.PackageNotFoundError:
-        theirs = None
-    if theirs != __version__:
-        found = f"glarp-dask {theirs}" if theirs else "no glarp-dask"
-        raise RunError(f"The workers have {found}. Install version {__version__} there and on the scheduler.")
+@contextmanager
+def _unwinding_on_sigterm() -> Iterator[None]:
+    """Kubernetes and batch queues end a job with SIGTERM, on which Python would leave the cluster behind."""
+
+    def leave(number: int, _: object) -> None:
+        signal.signal(number, signal.SIG_IGN)  # a second one must not cut the closing short
+        raise SystemExit(128 + number)
+
+    with ExitStack() as stack:
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        if in_main_thread and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, leave))
+        yield
 
 
 @contextmanager
@@ -128,48 +137,12 @@ def _gateway(spec: specs.Gateway) -> Iterator[Remote]:
     # Collected on the event loop's thread, an earlier `Gateway` would wait for that loop for ever.
     gc.collect()
     with ExitStack() as stack:
-        with _starting("The gateway", "Check its address, your credentials and the options"):
-            gateway = stack.enter_context(dask_gateway.Gateway(spec.address, loop=_lasting_loop().loop))
+        with starting("The gateway", "Check its address, your credentials and the options"):
+            gateway = stack.enter_context(dask_gateway.Gateway(spec.address, loop=lasting_loop().loop))
             cluster = stack.enter_context(gateway.new_cluster(**spec.options))
             cluster.adapt(minimum=spec.workers, maximum=spec.workers)
             client = stack.enter_context(cluster.get_client())
         yield Remote(client, shared_folder=spec.shared_folder)
-
-
-@cache
-def _lasting_loop() -> LoopRunner:
-    """A `Gateway` closes once more when it is collected, and prints a traceback if its loop has ended."""
-    runner = LoopRunner()
-    runner.start()
-    return runner
-
-
-@contextmanager
-def _kubernetes(spec: specs.Kubernetes) -> Iterator[Remote]:
-    manifest = dict(load_standard_yaml(spec.manifest))
-    if manifest.get("kind") != "DaskCluster":
-        raise InputError(f"{spec.manifest} should hold one resource, of the kind DaskCluster.")
-    operator = import_extra("dask_kubernetes.operator", "kubernetes")
-    with ExitStack() as stack:
-        with _starting("Kubernetes", "Check your context and rights, and that the Dask operator runs"):
-            cluster = operator.KubeCluster(
-                custom_cluster_spec=manifest,
-                namespace=spec.namespace,
-                resource_timeout=int(worker_timeout()),
-                quiet=True,
-            )
-            client = stack.enter_context(Client(stack.enter_context(cluster)))
-        yield Remote(client, advice="Check the events of its pods", shared_folder=spec.shared_folder)
-
-
-@contextmanager
-def _starting(service: str, advice: str) -> Iterator[None]:
-    """These libraries pass on the errors of their HTTP clients, which have no common class."""
-    try:
-        yield
-    except Exception as error:
-        reason = " ".join(str(error).split()).rstrip(".") or type(error).__name__
-        raise RunError(f"{service} did not start a cluster: {reason}. {advice}.") from error
 
 
 _STARTERS: dict[type, Callable[[Any], AbstractContextManager[Remote]]] = {
@@ -177,6 +150,6 @@ _STARTERS: dict[type, Callable[[Any], AbstractContextManager[Remote]]] = {
     specs.Slurm: batch_cluster,
     specs.PBS: batch_cluster,
     specs.Gateway: _gateway,
-    specs.Kubernetes: _kubernetes,
+    specs.Kubernetes: kubernetes_cluster,
     specs.Scheduler: _running,
 }

@@ -1,9 +1,10 @@
 """The user's choice of where work runs."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Self
 
+import dask.config
 from pydantic import Field, model_validator
 
 from glarp_dask._core.options import Options
@@ -37,6 +38,12 @@ class Placement(Options):
         """Refuse a faulty cluster file now, and not after the data have been read."""
         if self.cluster:
             read_spec(self.cluster)
+
+
+def scratch_for(placement: Placement) -> AbstractContextManager[object]:
+    """Data read inside the block leave their scratch files where the cluster, once started, will see them."""
+    folder = read_spec(placement.cluster).folder() if placement.cluster else None
+    return dask.config.set({"glarp.shared-folder": folder}) if folder else nullcontext()
 
 
 @contextmanager

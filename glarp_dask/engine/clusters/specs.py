@@ -52,6 +52,10 @@ class Spec(Options):
         default=None, description="A folder that every worker sees under the same name."
     )
 
+    def folder(self) -> Path | None:
+        """The shared folder, given or by default."""
+        return self.shared_folder
+
 
 class Local(Spec):
     workers: int = Field(ge=1, description="It is the number of worker processes.")
@@ -73,6 +77,9 @@ class Batch(Spec):
     directives: tuple[Directive, ...] = Field(default=(), description="Further options for each job.")
     setup: tuple[str, ...] = Field(default=(), description="Shell commands to run before the worker.")
     tls: bool = Field(default=True, description="Admit only holders of a certificate made for this run.")
+
+    def folder(self) -> Path:
+        return self.shared_folder or Path("glarp-jobs").resolve()
 
 
 class Slurm(Batch):

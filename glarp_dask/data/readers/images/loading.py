@@ -10,6 +10,7 @@ from glarp_dask._core.limits import describe_bytes
 from glarp_dask._core.opening import damage_named
 from glarp_dask.data.readers.images.cifti_header import CiftiImage
 from glarp_dask.data.readers.inputs import COPY_AGAIN, require_content
+from glarp_dask.engine.worker import refuse_unseen
 
 LEFT, RIGHT = "CORTEX_LEFT", "CORTEX_RIGHT"
 UNKNOWN = "CORTEX"
@@ -30,6 +31,7 @@ class Version(NamedTuple):
         try:
             found = path.stat()
         except OSError as error:
+            refuse_unseen(path)  # or `skip_unreadable` would count a sound run as missing
             raise InputError(
                 f"Cannot read {path}: {error.strerror}. It must stay where every worker sees it."
             ) from error

@@ -14,6 +14,7 @@ from glarp_dask._core.options import Seed
 from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.rounds import iterate
+from glarp_dask.engine.tasks import require_task_memory
 from glarp_dask.models.core.lags import last_rows
 from glarp_dask.models.core.model import AUTO, Positive, Strength
 from glarp_dask.models.core.network.fit import network_dataset
@@ -161,7 +162,7 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
                     f"{n_series:,}. Use the variational `e_step`."
                 )
             size = 8 * self.particles * ((self.lags + 3) * data.size + self.particles)
-            require_memory(size, "The particles", "Use fewer `particles`, or the variational `e_step`.")
+            require_task_memory(size, "The particles", "Use fewer `particles`, or the variational `e_step`.")
         if self.max_distance is None and self.allowed_edges is None:
             size = 32 * (n_series * self.lags) ** 2
             require_memory(size, "Allowing an edge between any two series", "Give `max_distance`.")

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.models.core.records import join_blocks
@@ -54,7 +55,10 @@ def load_past(
         if mostly_zero:
             values.append(sparse.csr_array(part))
         else:
-            values = values if block.columns.start else np.empty((len(sources), part.shape[1]), dtype)
+            if not block.columns.start:
+                size = len(sources) * part.shape[1] * np.dtype(dtype).itemsize
+                require_memory(size, "The past of all sources", "Use fewer series or longer time steps.")
+                values = np.empty((len(sources), part.shape[1]), dtype)
             values[block.columns] = part
     values, missing = join_blocks(values) if mostly_zero else values, join_blocks(gaps)
     if filling is None or not missing.nnz:
