@@ -6,6 +6,7 @@ import sys
 from benchmarks.arguments import chosen
 
 NAMES = (
+    "default_fit",
     "row_solver",
     "scaling",
     "lds_speed",

@@ -26,10 +26,10 @@ def run(
     design, matrix = problem["design"], problem[dtype]
     seconds, excess = 0.0, -np.inf
     for row in range(n_rows):
-        x, penalties = problem["responses"][row], problem["penalties"][:, row]
+        x, penalty = problem["responses"][row], float(problem["penalty"])
         # A few larger penalties on the way let its screening rules work.
-        steps = np.geomspace(problem["largest"][row], penalties[0], lead_in + 2)[1:-1]
-        path = np.append(steps[steps > penalties[0]], penalties).astype(dtype)
+        steps = np.geomspace(problem["largest"][row], penalty, lead_in + 2)[1:-1]
+        path = np.append(steps[steps > penalty], penalty).astype(dtype)
         began = time.process_time()
         state = adelie.grpnet(
             matrix, adelie.glm.poisson(x.astype(dtype)), lmda_path=path, screen_rule=rule,
@@ -38,10 +38,10 @@ def run(
         seconds += time.process_time() - began
         if len(state.intercepts) < len(path):
             return {"seconds": np.inf, "excess": np.inf}
-        coef = state.betas[-len(penalties) :].toarray().astype(float)
-        eta = coef @ design.T + state.intercepts[-len(penalties) :, None]
-        objective = (np.exp(eta) - x * eta).mean(axis=1) + penalties * np.abs(coef).sum(axis=1)
-        ours = problem["objectives"][:, row]
+        coef = state.betas[-1:].toarray().astype(float)
+        eta = coef @ design.T + state.intercepts[-1:, None]
+        objective = (np.exp(eta) - x * eta).mean(axis=1) + penalty * np.abs(coef).sum(axis=1)
+        ours = problem["objectives"][row]
         excess = max(excess, float(np.max((objective - ours) / np.abs(ours))))
     return {"seconds": seconds / n_rows, "excess": excess}
 
@@ -57,9 +57,8 @@ def main() -> None:
             if problem["is_sparse"]
             else adelie.matrix.dense(np.asfortranarray(design))
         )
-    lead_ins = (0, 3) if len(problem["penalties"]) == 1 else (0,)
     pilots = []
-    for dtype, rule, lead_in in itertools.product(("float32", "float64"), ("pivot", "strong"), lead_ins):
+    for dtype, rule, lead_in in itertools.product(("float32", "float64"), ("pivot", "strong"), (0, 3)):
         for tol in (1e-4, 1e-6, 1e-7, 1e-8, 1e-10, 1e-12):
             pilot = run(problem, PILOT_ROWS, dtype, rule, tol, lead_in)
             if pilot["excess"] <= AGREEMENT:

@@ -22,7 +22,7 @@ from benchmarks.arguments import chosen
 from glarp_dask._core.types import Array
 from glarp_dask.families import FAMILIES
 from glarp_dask.solvers.lasso.design import Design
-from glarp_dask.solvers.lasso.rows import RowProblem, max_penalty, solve_path
+from glarp_dask.solvers.lasso.rows import RowProblem, max_penalty, solve_rows
 
 # Our default is far tighter than the 1e-7 in the objective that is asked of the peers. This is nearer to it.
 LOOSE = 3e-4
@@ -34,26 +34,34 @@ class Case:
     n_series: int
     n_steps: int
     events: bool = False
-    path: bool = False  # 20 penalties, from each row's largest down to the usual one
-    depth: float | None = None  # or down to this share of the largest
     peer_rows: int = 20
-    our_rows: int | None = None  # one block of targets, or all
 
 
 CASES = {
     "network": Case(2000, 3000),
     "small": Case(200, 3000, peer_rows=100),
-    "path": Case(2000, 3000, path=True, peer_rows=10, our_rows=512),
-    "deep-path": Case(2000, 3000, path=True, depth=0.1, peer_rows=10, our_rows=128),
     "events": Case(1000, 20_000, events=True, peer_rows=50),
 }
 
 
-def simulate(case: Case, seed: int = 0) -> Array:
-    """Poisson counts (series, steps) with five sources each: inhibition, or rare events that excite."""
-    rng, size = np.random.default_rng(seed), case.n_series
+def _edges(case: Case, rng: np.random.Generator) -> tuple[Array, Array]:
+    """(series, 5): the sources and their weights, which inhibit, or excite if the counts are rare events."""
+    size = case.n_series
     sources = np.array([rng.choice(size, 5, replace=False) for _ in range(size)])
-    weights = rng.random((size, 5)) * (1.5 if case.events else -1)
+    return sources, rng.random((size, 5)) * (1.5 if case.events else -1)
+
+
+def network(case: Case, seed: int = 0) -> Array:
+    """(target, source): the weights behind `simulate`."""
+    coef = np.zeros((case.n_series, case.n_series))
+    np.put_along_axis(coef, *_edges(case, np.random.default_rng(seed)), axis=1)
+    return coef
+
+
+def simulate(case: Case, seed: int = 0) -> Array:
+    """Poisson counts (series, steps)."""
+    rng, size = np.random.default_rng(seed), case.n_series
+    sources, weights = _edges(case, rng)
     intercept = np.log(0.018) if case.events else 0.0
     counts = np.zeros((case.n_steps + 100, size), np.float32)
     for t in range(1, len(counts)):
@@ -71,13 +79,13 @@ def least_time(work: Callable[[], Any], repeats: int) -> tuple[float, Any]:
     return min(times), result
 
 
-def time_adelie(**problem: Any) -> dict[str, Any] | None:
+def time_adelie(script: str, **problem: Any) -> dict[str, Any] | None:
     interpreter = os.environ.get("GLARP_ADELIE_PYTHON")
     if not interpreter:
         return None
     with tempfile.TemporaryDirectory() as folder:
         np.savez(Path(folder) / "problem.npz", **problem)
-        command = [interpreter, Path(__file__).with_name("adelie_rows.py"), Path(folder) / "problem.npz"]
+        command = [interpreter, Path(__file__).with_name(script), Path(folder) / "problem.npz"]
         threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         output = subprocess.run(
             command, stdout=subprocess.PIPE, text=True, check=True, env=os.environ | threads
@@ -103,58 +111,52 @@ def time_skglm(design: Array, responses: Array, penalty: float, objectives: Arra
 
 
 def measure(name: str, case: Case) -> None:
-    counts, n_ours = simulate(case), case.our_rows or case.n_series
+    counts = simulate(case)
     features = sparse.csr_array(counts) if case.events else counts
-    responses, design = counts[:n_ours, 1:].astype(float), counts[:, :-1].T
+    responses, design = counts[:, 1:].astype(float), counts[:, :-1].T
 
     def pose() -> RowProblem:
-        return RowProblem(Design(features, 1), FAMILIES["poisson"], responses, np.ones(n_ours))
+        return RowProblem(Design(features, 1), FAMILIES["poisson"], responses, np.ones(case.n_series))
 
     largest = max_penalty(pose())
     # For events, about the same multiple of the gradient's noise as on the test network.
     penalty = (0.018 if case.events else 0.4) * np.sqrt(2 * np.log(case.n_series) / case.n_steps)
-    penalties = np.full((1, n_ours), penalty)
-    if case.path:
-        end = case.depth * largest if case.depth else np.minimum(penalty, 0.9 * largest)
-        penalties = np.geomspace(largest, end, 20)
 
     def time_ours(**options: float) -> tuple[float, Array, str]:
-        def solve() -> list[tuple[Array, int, Array]]:
-            return [(at.objective, at.coef.nnz, at.status) for at in solve_path(pose(), penalties, **options)]
-
-        seconds, steps = least_time(solve, REPEATS)
-        objectives, edges, statuses = map(np.array, zip(*steps, strict=True))
-        outcome = f"{np.mean(statuses == 'converged'):.1%} converged, {edges[-1] / n_ours:.0f} edges a row"
-        return seconds * case.n_series / n_ours, objectives, f"from {n_ours} rows: {outcome}"
+        seconds, found = least_time(lambda: solve_rows(pose(), penalty, **options), REPEATS)
+        converged = np.mean(found.status == "converged")
+        return (
+            seconds,
+            found.objective,
+            f"{converged:.1%} converged, {found.coef.nnz / case.n_series:.0f} edges a row",
+        )
 
     shape = f"{case.n_series:,} series, {case.n_steps:,} steps, {np.mean(counts == 0):.0%} zeros"
-    print(f"{name}: {shape}, {'20 penalties' if case.path else 'one penalty'}")
+    print(f"{name}: {shape}, one penalty")
     seconds, objectives, outcome = time_ours()
     print(f"  glarp-dask {seconds:8.3f} s {outcome}")
     loose_seconds, loose, _ = time_ours(tol=LOOSE)
     excess = np.max((loose - objectives) / np.abs(objectives))
     print(f"  tol={LOOSE:<6g} {loose_seconds:8.3f} s, objective at most {excess:.0e} above the default's")
     if not case.events:
-        count = len(penalties) + 1
-        floor = count * least_time(lambda: counts[:, 1:] @ design, REPEATS)[0]
-        print(
-            f"  floor      {floor:8.3f} s for {count} float32 products; ours is {seconds / floor:.1f}× that"
-        )
+        floor = 2 * least_time(lambda: counts[:, 1:] @ design, REPEATS)[0]
+        print(f"  floor      {floor:8.3f} s for two float32 products; ours is {seconds / floor:.1f}× that")
 
     sample = slice(case.peer_rows)
     peers = {
         "adelie": time_adelie(
+            "adelie_rows.py",
             design=design,
             is_sparse=case.events,
             repeats=REPEATS,
             responses=responses[sample],
-            penalties=penalties[:, sample],
+            penalty=penalty,
             largest=largest[sample],
-            objectives=objectives[:, sample],
+            objectives=objectives[sample],
         )
     }
-    if not (case.events or case.path):
-        peers["skglm"] = time_skglm(design, responses[sample], penalty, objectives[0, sample])
+    if not case.events:
+        peers["skglm"] = time_skglm(design, responses[sample], penalty, objectives[sample])
     for peer, found in peers.items():
         if found is None:
             print(f"  {peer:10} not run: set GLARP_ADELIE_PYTHON")

@@ -21,9 +21,9 @@ class NegativeBinomial(CountFamily):
     dispersion_in_loss = True
 
     def log_density(self, x: Values, eta: Values, dispersion: Values) -> Array:
-        x, eta, size = floats(x, eta, dispersion)
-        log_ways = -special.betaln(x + 1, size) - np.log(x + size)
-        return log_ways + size * np.log(size) - self.loss(x, eta, size)
+        return _free_of_the_mean(np.asarray(x, float), np.asarray(dispersion, float)) - self.loss(
+            x, eta, dispersion
+        )
 
     def variance(self, eta: Values, dispersion: Values) -> Array:
         mean = self.mean(eta, dispersion)
@@ -46,3 +46,14 @@ class NegativeBinomial(CountFamily):
         mean = np.where(np.isfinite(eta), exp(np.minimum(eta, self.max_eta)), np.nan)
         x, mean = (np.array(each, order="C") for each in floats(x, mean))
         return estimate_sizes(x, mean, *self.prior)
+
+
+def _free_of_the_mean(x: Array, size: Array) -> Array:
+    """log Γ(x + k) − log Γ(k) − log x! + k log k. Rows of small counts with one k each look it up."""
+    if x.ndim == 2 and size.shape == (len(x), 1):
+        counts = np.where(np.isnan(x), 0, x)
+        places = np.clip(counts, 0, x.shape[1] // 4).astype(int)
+        if (places == counts).all():  # the loss is NaN where x is
+            table = _free_of_the_mean(np.arange(places.max(initial=0) + 1.0), size)
+            return np.take_along_axis(table, places, axis=1)
+    return size * np.log(size) - special.betaln(x + 1, size) - np.log(x + size)

@@ -14,16 +14,21 @@ _SMALL = 32  # ψ(x + k) − ψ(k) is summed up to this count, and taken from it
 
 
 @ordered
-def _cell_terms(x: Array, mean: Array, size: float, first: Array, second: Array) -> None:
+def _cell_terms(x: Array, mean: Array, size: float, any_large: bool, first: Array, second: Array) -> None:
     """Each cell's part of the log-likelihood's derivatives in k, but for a sum up to min(x, `_SMALL`)."""
-    near = 1 / (size + _SMALL)
+    near, inverse_size = 1 / (size + _SMALL), 1 / size
     for t in range(len(x)):
-        beyond, inverse = max(x[t] - _SMALL, 0.0), 1 / (mean[t] + size)
-        far, excess = 1 / (size + _SMALL + beyond), (mean[t] - x[t]) * inverse
+        inverse = 1 / (mean[t] + size)
+        excess = (mean[t] - x[t]) * inverse
+        first[t] = excess - log1p(mean[t] * inverse_size)
+        second[t] = (mean[t] * inverse_size - excess) * inverse
+    for t in range(len(x) if any_large else 0):
+        beyond = max(x[t] - _SMALL, 0.0)
+        far = 1 / (size + _SMALL + beyond)
         digamma = (near - far) / 2 + (near**2 - far**2) / 12 - (near**4 - far**4) / 120
         trigamma = (near - far) + (near**2 - far**2) / 2 + (near**3 - far**3) / 6
-        first[t] = log1p(beyond * near) + digamma + excess - log1p(mean[t] / size)
-        second[t] = (mean[t] / size - excess) * inverse - trigamma
+        first[t] += log1p(beyond * near) + digamma
+        second[t] -= trigamma
 
 
 @kernel()
@@ -56,7 +61,7 @@ def estimate_sizes(x: Array, mean: Array, prior_mean: float, prior_variance: flo
         at = math.log(min(max(squares / surplus, 0.1), _HIGHEST) if surplus > 0 else _HIGHEST)
         for _ in range(100):
             size = math.exp(at)
-            _cell_terms(counts[:n], means[:n], size, first[:n], second[:n])
+            _cell_terms(counts[:n], means[:n], size, above[_SMALL] > 0, first[:n], second[:n])
             slope = bend = 0.0
             for t in range(n):
                 slope, bend = slope + first[t], bend + second[t]
@@ -67,10 +72,11 @@ def estimate_sizes(x: Array, mean: Array, prior_mean: float, prior_variance: flo
             low, high = (at, high) if score >= 0 else (low, at)
             goal = at - score / curvature if curvature < 0 else at + math.copysign(2.0, score)
             goal = min(max(goal, at - 2), at + 2)
-            goal = goal if low <= goal <= high else (low + high) / 2
+            by_newton = low <= goal <= high
+            goal = goal if by_newton else (low + high) / 2
             goal = min(max(goal, math.log(_LOWEST)), math.log(_HIGHEST))
             moved, at = abs(goal - at), goal
-            if moved < 1e-7:
+            if moved < (1e-4 if by_newton else 1e-7):  # Newton's error is about the square of its step
                 break
         sizes[target] = math.exp(at)
     return sizes

@@ -51,11 +51,13 @@ def binomial(x: Array, eta: Array, trials: Array, loss: Array, gradient: Array, 
 def negative_binomial(
     x: Array, eta: Array, size: Array, loss: Array, gradient: Array, curvature: Array
 ) -> None:
-    """ℓ = (x + k) log(k + e^η) − xη: the logistic loss of x + k trials at η − log k, plus k log k."""
+    """ℓ = (x + k) log(k + e^η) − xη. Long before e^η overflows, k is lost beside it and ℓ is a line."""
     for t in range(len(x)):
-        log_size = log(size[t])
-        value, slope, second = _logistic(x[t], eta[t] - log_size, x[t] + size[t])
-        loss[t], gradient[t], curvature[t] = value + size[t] * log_size, slope, second
+        kept = min(eta[t], 300.0)
+        mean, trials = exp(kept), x[t] + size[t]
+        share = size[t] / (size[t] + mean)
+        loss[t] = trials * log(size[t] + mean) - x[t] * kept + size[t] * (eta[t] - kept)
+        gradient[t], curvature[t] = (mean - x[t]) * share, trials * share * mean / (size[t] + mean)
 
 
 @ordered

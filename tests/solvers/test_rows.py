@@ -10,7 +10,7 @@ from scipy import sparse, special
 
 from glarp_dask.families import FAMILIES
 from glarp_dask.solvers.lasso.design import Design
-from glarp_dask.solvers.lasso.rows import RowProblem, max_penalty, solve_path, solve_rows
+from glarp_dask.solvers.lasso.rows import RowProblem, max_penalty, solve_rows
 
 DISPERSIONS = {"binomial": 5.0, "negative_binomial": 2.0, "com_poisson": 1.6, "gumbel": 0.7}
 
@@ -344,3 +344,10 @@ def test_merging_quiet_rows_changes_nothing(family):
     assert merged.coef.nnz > 0
     np.testing.assert_allclose(merged.objective, plain.objective, rtol=1e-11)
     np.testing.assert_allclose(merged.predictor, plain.predictor, atol=1e-4)
+
+
+def solve_path(problem, penalties, **options):
+    """Each solve starts from the one before, as in tuning."""
+    solution = None
+    for values in penalties:
+        yield (solution := solve_rows(problem, values, start=solution, **options))

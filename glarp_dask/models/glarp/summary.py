@@ -57,4 +57,9 @@ def skill_facts(fit: GLARPParameters) -> dict[str, str]:
     verdict = (
         ", so it forecasts worse than the last value. Try `glarp fit auto`" if round(ratio, 2) > 1 else ""
     )
-    return {"on its folds": f"RMSE {ratio:.3g} times the last value's{verdict}"}
+    facts = {"on its folds": f"RMSE {ratio:.3g} times the last value's{verdict}"}
+    if score := fit._dataset.attrs.get("common_score"):
+        facts["tuned on"] = (
+            f"a sample of {len(ours)} series, which prefer one penalty of {score:.2g} standard errors"
+        )
+    return facts

@@ -80,23 +80,6 @@ class Block:
         if start.input_coef.shape[1] == problem.n_inputs:
             state.base[self.live, 1:] = start.input_coef[self.live]
 
-    def extrapolate(self, earlier: RowSolution, latest: RowSolution, ahead: Array) -> Array:
-        """Extrapolate the path by `ahead` times its last step. Returns the targets that moved.
-
-        Between the penalties at which edges enter, a path is nearly straight. No edge enters here.
-        """
-        counts = np.diff(latest.coef.indptr)
-        ahead = np.where((counts > 0) & (latest.status == "converged"), ahead, 0.0)
-        if ahead.any():
-            rows = np.repeat(np.arange(len(counts)), counts)
-            columns = latest.coef.indices
-            now = latest.coef.data
-            guess = np.clip(now + ahead[rows] * (now - earlier.coef[rows, columns]), *self.problem.bounds)
-            self.state.coef[rows, columns] = np.where(guess * now > 0, guess, now)
-            self.state.base[:, 0] += ahead * (latest.intercept - earlier.intercept)
-            self.state.base[:, 1:] += ahead[:, None] * (latest.input_coef - earlier.input_coef)
-        return ahead != 0
-
     def diverged(self) -> Array:
         """The targets that did not converge, and have a higher objective than the intercept-only fit."""
         rows, arrays = self.live[self.state.code[self.live] != CONVERGED], self.arrays
@@ -148,8 +131,8 @@ class Block:
             gradient[rows] = problem.design.correlate(residual) / arrays.n_used[rows, None]
         return gradient
 
-    def solution(self, penalties: Array, last: bool) -> RowSolution:
-        """The present state, copied unless it is the `last`."""
+    def solution(self, penalties: Array) -> RowSolution:
+        """The present state, whose memory the answer shares."""
         problem, state = self.problem, self.state
         codes = np.where(self._unfit > 0, self._unfit, state.code)
         for row in np.flatnonzero(state.saturated & (codes == CONVERGED) & self._can_separate).tolist():
@@ -157,9 +140,9 @@ class Block:
             free = np.flatnonzero(np.tile(unpenalised[row % len(unpenalised)], problem.group_size))
             if is_separated(problem, row, state.predictor[row], free, self.arrays.dispersion[row]):
                 codes[row] = _SEPARATION
-        predictor, base = state.predictor if last else state.predictor.copy(), state.base.copy()
+        predictor, base = state.predictor, state.base
         return RowSolution(
-            compress(state.coef), base[:, 0], base[:, 1:], predictor, state.objective.copy(), _STATUS[codes]
+            compress(state.coef), base[:, 0], base[:, 1:], predictor, state.objective, _STATUS[codes]
         )
 
     def _flat_intercepts(self, totals: Array) -> Array:

@@ -1,7 +1,5 @@
 """Gaussian targets with the same time steps share one Gram matrix, and so need no pass over time."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from glarp_dask._core.types import Array
@@ -11,20 +9,19 @@ from glarp_dask.solvers.lasso.problem import RowProblem, RowSolution, compress
 _MOST_COLUMNS = 2048
 
 
-def suits_gram(problem: RowProblem, n_penalties: int) -> bool:
-    """Whether the Gram matrix applies, is small, and serves enough solves to pay for itself."""
-    n_solves = len(problem.responses) * n_penalties
+def suits_gram(problem: RowProblem) -> bool:
+    """Whether the Gram matrix applies, is small, and serves enough targets to pay for itself."""
     if problem.family.name != "gaussian" or not problem.fit_intercept or problem.input_penalty is not None:
         return False
-    if not 0 < problem.design.n_columns <= min(_MOST_COLUMNS, 24 * np.sqrt(n_solves)):
+    if not 0 < problem.design.n_columns <= min(_MOST_COLUMNS, 24 * np.sqrt(len(problem.responses))):
         return False
     unused = np.isnan(problem.responses)
     return bool(not unused[0].all() and (unused == unused[0]).all())
 
 
-def gram_path(
+def solve_by_gram(
     problem: RowProblem, penalties: Array, start: RowSolution | None, tol: float, max_iter: int
-) -> Iterator[RowSolution]:
+) -> RowSolution:
     """Project the intercept and the inputs out of both sides, and solve the lasso that remains."""
     design, used = problem.design, ~np.isnan(problem.responses[0])
     n_used, offset = used.sum(), 0.0 if problem.offset is None else problem.offset
@@ -48,21 +45,20 @@ def gram_path(
         gram, cross = gram * ~explained * ~explained[:, None], cross * ~explained
 
     coef = None if start is None else start.coef.toarray() * ~explained
-    for values in penalties:
-        solved = gram_lasso(
-            gram, cross, values, weights=problem.weights, start=coef, bounds=problem.bounds,
-            l1_ratio=problem.l1_ratio, group_size=problem.group_size, tol=tol, max_iter=max_iter,
-        )  # fmt: skip
-        coef, edges = solved.coef, compress(solved.coef)
-        base_coef = (loadings - coef @ shared.T) @ to_base.T
-        predictor = design.predictor(coef) + base_coef @ base
-        errors = predictor - responses
-        errors[:, ~used] = 0
-        penalty = np.minimum(values, 1e100) * _unit_penalty(problem, coef)
-        objective = np.einsum("bt,bt->b", errors, errors) / (2 * n_used) + penalty
-        status = np.where(solved.converged, "converged", "iteration cap")
-        predictor += offset
-        yield RowSolution(edges, base_coef[:, 0], base_coef[:, 1:], predictor, objective, status)
+    solved = gram_lasso(
+        gram, cross, penalties, weights=problem.weights, start=coef, bounds=problem.bounds,
+        l1_ratio=problem.l1_ratio, group_size=problem.group_size, tol=tol, max_iter=max_iter,
+    )  # fmt: skip
+    coef, edges = solved.coef, compress(solved.coef)
+    base_coef = (loadings - coef @ shared.T) @ to_base.T
+    predictor = design.predictor(coef) + base_coef @ base
+    errors = predictor - responses
+    errors[:, ~used] = 0
+    penalty = penalties * _unit_penalty(problem, coef)
+    objective = np.einsum("bt,bt->b", errors, errors) / (2 * n_used) + penalty
+    status = np.where(solved.converged, "converged", "iteration cap")
+    predictor += offset
+    return RowSolution(edges, base_coef[:, 0], base_coef[:, 1:], predictor, objective, status)
 
 
 def _orthonormal_base(problem: RowProblem, used: Array) -> tuple[Array, Array]:

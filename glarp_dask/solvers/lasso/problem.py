@@ -105,6 +105,25 @@ class RowSolution:
         parts = (getattr(self, each.name)[np.flatnonzero(chosen)] for each in fields(self)[:-1])
         return RowSolution(*[*parts, warm])
 
+    def updated(self, chosen: Array, others: "RowSolution") -> "RowSolution":
+        """With `others` in place of the answers of the targets where `chosen` (B,) is true."""
+        if chosen.all():
+            return others
+        order = np.where(chosen, len(chosen) + np.cumsum(chosen) - 1, np.arange(len(chosen)))
+
+        def merged(old: Any, new: Any) -> Any:
+            both = (
+                sparse.vstack([old, new], format="csr")
+                if sparse.issparse(old)
+                else np.concatenate([old, new])
+            )
+            return both[order]
+
+        warm = self._warm_start and others._warm_start
+        warm = warm and warm._make(map(merged, self._warm_start, warm))
+        parts = (merged(getattr(self, each.name), getattr(others, each.name)) for each in fields(self)[:-1])
+        return RowSolution(*[*parts, warm])
+
 
 def first_rows(problem: RowProblem, n_rows: int) -> RowProblem:
     """The problem as it stood after `n_rows` rows."""

@@ -1,16 +1,14 @@
 """Penalised regressions of a block of targets on one lagged design."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from glarp_dask._core.types import Array
 from glarp_dask.solvers.lasso.block import Block
-from glarp_dask.solvers.lasso.gram_rows import gram_path, suits_gram
+from glarp_dask.solvers.lasso.gram_rows import solve_by_gram, suits_gram
 from glarp_dask.solvers.lasso.problem import RowProblem, RowSolution
-from glarp_dask.solvers.lasso.screening import fit_without_edges, screened_path
+from glarp_dask.solvers.lasso.screening import fit_without_edges, solve_by_screening
 
-__all__ = ["RowProblem", "RowSolution", "max_penalty", "solve_path", "solve_rows"]
+__all__ = ["RowProblem", "RowSolution", "max_penalty", "solve_rows"]
 
 _TOL, _MAX_ITER = 1e-6, 300
 _LEAST_L1_RATIO = 1e-3
@@ -36,29 +34,15 @@ def solve_rows(
     tol: float = _TOL,
     max_iter: int = _MAX_ITER,
 ) -> RowSolution:
-    """Solve each target at its own λ, (B,), or all at one. The options are those of `solve_path`."""
-    return next(solve_path(problem, np.reshape(penalties, (1, -1)), start=start, tol=tol, max_iter=max_iter))
-
-
-def solve_path(
-    problem: RowProblem,
-    penalties: Array,
-    *,
-    start: RowSolution | None = None,
-    tol: float = _TOL,
-    max_iter: int = _MAX_ITER,
-) -> Iterator[RowSolution]:
-    """Solve at each row of `penalties`, (K, B), warm-started from the previous solution.
+    """Solve each target at its own λ, (B,), or all at one.
 
     `start` may come from another problem with the same targets and columns. A target has converged when each
     KKT condition holds to `tol` times that column's λw, or times the standard error of its gradient if
-    that is more. `max_iter` limits a target's Newton steps at each λ.
+    that is more. `max_iter` limits a target's Newton steps.
     """
-    penalties = np.minimum(np.asarray(penalties, dtype=float), 1e100)  # finite, so that λ · 0 is 0
-    penalties = np.broadcast_to(
-        penalties.reshape(len(penalties), -1), (len(penalties), len(problem.responses))
-    )
-    if not np.all(penalties >= 0):
+    finite = np.minimum(np.ravel(penalties).astype(float), 1e100)  # so that λ · 0 is 0
+    each = np.broadcast_to(finite, len(problem.responses)).copy()
+    if not np.all(each >= 0):
         raise ValueError("Penalties must be zero or positive.")
-    path = gram_path if suits_gram(problem, len(penalties)) else screened_path
-    return path(problem, penalties, start, tol, max_iter)
+    solve = solve_by_gram if suits_gram(problem) else solve_by_screening
+    return solve(problem, each, start, tol, max_iter)

@@ -4,7 +4,6 @@ Each target is then solved exactly on a short list of candidates. It has converg
 that no other column can violate the KKT conditions, even allowing for the gradient's rounding error.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,13 +11,10 @@ import numpy as np
 
 from glarp_dask._core.types import Array
 from glarp_dask.solvers.lasso.block import Block, Candidates, take
-from glarp_dask.solvers.lasso.gradient_extrapolation import GradientHistory, extrapolate_gradients
-from glarp_dask.solvers.lasso.kernel_pointers import writable
 from glarp_dask.solvers.lasso.newton import CONVERGED
 from glarp_dask.solvers.lasso.problem import RowProblem, RowSolution
 
 _FEW = 16  # with at most this many groups, all are candidates
-_LONG_PATH = 5
 _NEARLY = 0.75  # a group with this share of the gradient that it needs to enter is a candidate too
 
 
@@ -36,34 +32,21 @@ def fit_without_edges(block: Block, rows: Array, tol: float, max_iter: int) -> N
     block.state.steps[rows] = 0
 
 
-def screened_path(
+def solve_by_screening(
     problem: RowProblem, penalties: Array, start: RowSolution | None, tol: float, max_iter: int
-) -> Iterator[RowSolution]:
+) -> RowSolution:
     block = Block(problem)
     search = _Screening(block, None if start is None else start._warm_start, tol, max_iter)
-    if len(penalties) >= _LONG_PATH and problem.fit_intercept and not problem.design.is_sparse:
-        search.history = GradientHistory.empty(problem.responses.shape, problem.design.n_columns)
     if start is None:
         fit_without_edges(block, block.live, tol, max_iter)
     else:
         block.adopt(start)
-    recent: list[RowSolution] = []
-    for step, values in enumerate(map(writable, penalties)):
-        guessed, last = np.full(len(values), step == 0 and start is not None), step + 1 == len(penalties)
-        if step >= 2:
-            before, now = np.diff(penalties[step - 2 : step + 1], axis=0)
-            steady = (before * now > 0) & (np.abs(now) <= 1.5 * np.abs(before))
-            guessed = block.extrapolate(
-                recent[0], recent[1], np.divide(now, before, out=0 * now, where=steady)
-            )
-        search.solve(block.live, values, guessed)
-        if guessed.any() and len(diverged := block.diverged()):
-            block.reset(diverged)
-            search.solve(diverged, values, np.ones(len(values), bool))
-        warm_start = WarmStart(search.gradient, search.unit, block.state.coupled) if last else None
-        solution = replace(block.solution(values, last), _warm_start=warm_start)
-        recent = [*recent[-1:], replace(solution, predictor=np.empty(0))]
-        yield solution
+    search.solve(block.live, penalties, guessed=start is not None)
+    if start is not None and len(diverged := block.diverged()):
+        block.reset(diverged)
+        search.solve(diverged, penalties, guessed=True)
+    warm_start = WarmStart(search.gradient, search.unit, block.state.coupled)
+    return replace(block.solution(penalties), _warm_start=warm_start)
 
 
 class _Screening:
@@ -77,25 +60,24 @@ class _Screening:
             self.gradient, self.unit = np.zeros(state.coef.shape, np.float32), np.ones(len(state.coef))
         self.current = np.zeros(len(state.coef), bool)  # whether the gradient is that of the state
         self.error = np.zeros(len(state.coef))  # of the gradient, for a column of norm 1
-        self.history: GradientHistory | None = None
         self.inverse_weights = np.divide(1, weights, out=np.zeros(weights.shape), where=weights > 0)
 
-    def solve(self, rows: Array, penalties: Array, guessed: Array) -> None:
-        """Solve these targets. Those `guessed` are at a warm start, whose gradient is not known yet."""
+    def solve(self, rows: Array, penalties: Array, guessed: bool) -> None:
+        """Solve these targets. If `guessed` they are at a warm start, whose gradient is not known yet."""
         block, state = self.block, self.block.state
         state.steps[rows] = 0
         few = np.broadcast_to(block.allowed.sum(axis=1) <= _FEW, len(penalties))
         direct = (few | (penalties * block.problem.l1_ratio == 0))[rows]
         block.solve_on(rows[direct], block.allowed, penalties, self.tol, self.max_iter)
-        self.current[rows[direct | guessed[rows]]] = False
+        self.current[rows[direct | guessed]] = False
 
         rows, checked = rows[~direct], np.zeros((len(penalties), block.allowed.shape[1]), bool)
         # A new penalty moves every target that has an edge.
-        due = guessed[rows] | (state.code[rows] != CONVERGED)
+        due = guessed | (state.code[rows] != CONVERGED)
         due[~due] = block.support(rows[~due]).any(axis=1)
-        stale = rows[~guessed[rows]]
+        stale = rows[:0] if guessed else rows
         while len(rows):
-            self._screen(self._extrapolate(stale[~self.current[stale]], penalties))
+            self._screen(stale[~self.current[stale]])
             rows, candidates = self._choose(rows, penalties, checked, due)
             before = state.steps[rows]
             block.solve(rows, candidates, penalties, self.tol, self.max_iter)
@@ -104,21 +86,6 @@ class _Screening:
             checked[candidates.targets, candidates.groups] = True
             rows = stale = rows[state.code[rows] == CONVERGED]
             due = np.zeros(len(rows), bool)
-
-    def _extrapolate(self, rows: Array, penalties: Array) -> Array:
-        """Extrapolate these targets' gradients. Returns those for which the error bound rules out too few."""
-        if self.history is None or not len(known := rows[self.history.counts[rows] > 0]):
-            return rows
-        extrapolate_gradients(self.history, known, self.block.state.residual, self.gradient, self.error)
-        self._mark_current(known)
-        grad_norm, _, _, safe = self._entry_levels(known, penalties)
-        in_doubt = np.count_nonzero(grad_norm > safe[:, None], axis=1)
-        self.current[known] = in_doubt <= _FEW
-        return rows[~self.current[rows]]
-
-    def _mark_current(self, rows: Array) -> None:
-        self.unit[rows] = self.block.state.noise[rows] / self.block.arrays.n_used[rows]
-        self.current[rows] = True
 
     def _entry_levels(self, rows: Array, penalties: Array) -> tuple[Array, Array, Array, Array]:
         """Each group's gradient norm, the level at which it enters, its column norm, and a safe level.
@@ -149,9 +116,8 @@ class _Screening:
                 self.gradient = gradient
             else:
                 self.gradient[rows] = gradient
-            self._mark_current(rows)
-            if self.history:
-                self.history.keep(rows, residual, gradient, self.error[rows])
+            self.unit[rows] = block.state.noise[rows] / block.arrays.n_used[rows]
+            self.current[rows] = True
 
     def _choose(self, rows: Array, penalties: Array, checked: Array, due: Array) -> tuple[Array, Candidates]:
         """The targets that are `due` or may have a violator not yet `checked`, and their candidates."""

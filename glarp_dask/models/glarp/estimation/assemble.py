@@ -76,6 +76,10 @@ def assemble(work: Work, results: Sequence[State], data: xr.DataArray) -> xr.Dat
     )
     if "tuning_loss" in dataset:
         dataset = dataset.assign_coords(tuning_penalty=tuning.GRID)
+    if common := layout.common_penalty:
+        dataset["tuning_loss"].values[common.series] = common.losses
+        dataset["held_out_error"].values[common.series] = common.squared_errors
+        dataset = dataset.assign_attrs(common_score=common.score)
     if layout.terms.transform == "identity" and not layout.model._family.discrete:
         spread = ("series", np.where(found.varies, found.spread, 1.0))
         dataset = dataset.assign(source_scale=spread, target_scale=spread)

@@ -22,6 +22,7 @@ from glarp_dask.models.glarp.estimation import tuning
 from glarp_dask.models.glarp.estimation.additive import solve_above, solve_additive
 from glarp_dask.models.glarp.estimation.regression import Regression, RegressionLayout
 from glarp_dask.models.glarp.estimation.solving import relaxed, solve_at
+from glarp_dask.models.glarp.options import GLARPOptions
 from glarp_dask.solvers.lasso.problem import some_targets
 from glarp_dask.solvers.lasso.rows import RowProblem, RowSolution
 
@@ -56,11 +57,11 @@ def fit_block(block: SeriesBlock, regression: Regression, earlier: EarlierFit | 
     fittable = varies(whole.responses, 1)
     result = flat_fit(found.bare if model.link == "additive" else whole, model._fits_dispersion)
     if model.penalty == "cv":
-        result["tuning_loss"] = np.full((len(fittable), model._folds, len(tuning.GRID)), np.nan)
-        result["held_out_error"] = np.full((len(fittable), 2), np.nan)
+        result |= _record(tuning.Validation.blank(len(fittable), model._folds))
     effects = found.effects(shared) if shared and shared.additive else np.zeros(0)
     if fittable.any():
-        by_fold = [some_targets(found.under(fold), fittable) for fold in folds if model.penalty == "cv"]
+        searches = model.penalty == "cv" and layout.common_penalty is None
+        by_fold = [some_targets(found.under(fold), fittable) for fold in folds if searches]
         problem, penalties, start, tuned = choose_penalties(some_targets(whole, fittable), layout, by_fold)
         start = earlier.of(found.series[fittable]).as_start(problem) if earlier else start
         if shared and shared.columns and model.family == "negative_binomial" and model._tunes_penalty:
@@ -177,15 +178,27 @@ def choose_penalties(
     if not model._tunes_penalty:
         given = 0.1 / np.sqrt(n_used) if model.penalty == "paper" else np.full(len(n_used), model.penalty)
         return problem, given, None, {}
-    in_loss = model._alternates_dispersion
-    finish = partial(relaxed, tol=tuning.ROUGH) if model.relax else lambda _, solution: solution
-    scaled, tuned = tuning.scale(problem, in_loss), {}
-    if model.penalty == "cv":
-        ends = fold_ends(layout.has_history, model._folds)
-        usual = layout.pooling.usual_score if layout.pooling else None
-        score, tuned["tuning_loss"], tuned["held_out_error"] = tuning.cross_validate(
-            by_fold or [problem] * model._folds, ends, in_loss, finish, usual
-        )
+    scaled, tuned = tuning.scale(problem, model._alternates_dispersion), {}
+    if layout.common_penalty:
+        score = np.full(len(n_used), layout.common_penalty.score)
+    elif model.penalty == "cv":
+        found = validate(by_fold or [problem] * model._folds, layout)
+        score, tuned = found.score, _record(found)
     else:
-        score = tuning.by_ebic(scaled, model._fits_dispersion, finish)
+        score = tuning.by_ebic(scaled, model._fits_dispersion, _finish(model))
     return scaled.problem, score * scaled.unit, scaled.start, tuned
+
+
+def validate(by_fold: Sequence[RowProblem], layout: RegressionLayout) -> tuning.Validation:
+    """Search each target's z on the model's folds."""
+    model, usual = layout.model, layout.pooling.usual_score if layout.pooling else None
+    ends = fold_ends(layout.has_history, model._folds)
+    return tuning.cross_validate(by_fold, ends, model._alternates_dispersion, _finish(model), usual)
+
+
+def _finish(model: GLARPOptions) -> tuning.Finish:
+    return partial(relaxed, tol=tuning.ROUGH) if model.relax else lambda _, solution: solution
+
+
+def _record(found: tuning.Validation) -> State:
+    return {"tuning_loss": found.losses, "held_out_error": found.squared_errors}

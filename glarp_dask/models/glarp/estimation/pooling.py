@@ -61,8 +61,8 @@ def with_background(work: Work, data: xr.DataArray, model: GLARPOptions) -> Work
     if not (model._must_pool or may_pool):
         return _working_with(work, alone)
     *folds, whole = _unfitted_panels(work, data, model, members, [*ends[:-1], n_rows])
-    learning = _sample(work, data, members, _MOST_SERIES)
-    judged = _sample(work, data, members, max(_LEAST_JUDGED, _JUDGED_CELLS // n_rows))
+    learning = sample_of(work, data, members, _MOST_SERIES)
+    judged = sample_of(work, data, members, max(_LEAST_JUDGED, _JUDGED_CELLS // n_rows))
     (fitted,) = map_blocks(
         _fit_folds, [tuple(learning.blocks)], work.regression, learning._replace(blocks=[]), folds
     )
@@ -78,10 +78,7 @@ def with_background(work: Work, data: xr.DataArray, model: GLARPOptions) -> Work
 
 
 def _working_with(work: Work, pooling: Pooling | None) -> Work:
-    if pooling is None:
-        return work
-    layout = replace(work.layout, pooling=pooling)
-    return replace(work, layout=layout, regression=hold(Regression.laid_out, work.regression, share(layout)))
+    return work if pooling is None else work.laid_out(replace(work.layout, pooling=pooling))
 
 
 def _members(work: Work) -> Array:
@@ -171,9 +168,11 @@ def evenly_by_level(work: Work, members: Array, most: int) -> Array:
     return np.sort(targets[np.unique(np.linspace(0, len(targets) - 1, most).round().astype(int))])
 
 
-def _sample(work: Work, data: xr.DataArray, members: Array, most: int) -> Sample:
+def sample_of(
+    work: Work, data: xr.DataArray, members: Array, most: int, widest: int = _SERIES_PER_TASK
+) -> Sample:
     targets = evenly_by_level(work, members, most)
-    values, width = data.data[:, targets], max(min(_SERIES_PER_TASK, _CELLS_PER_TASK // len(data)), 1)
+    values, width = data.data[:, targets], max(min(widest, _CELLS_PER_TASK // len(data)), 1)
     return Sample(targets, series_blocks(values, width), series_slices(values.shape, width))
 
 

@@ -15,6 +15,7 @@ from glarp_dask.models.glarp.background.memories import Memories, MemoryColumns,
 from glarp_dask.models.glarp.background.predictor import Background
 from glarp_dask.models.glarp.background.shared_weights import Pooling, SharedWeights
 from glarp_dask.models.glarp.covariates import Covariates
+from glarp_dask.models.glarp.estimation.tuning import CommonPenalty
 from glarp_dask.models.glarp.options import GLARPOptions
 from glarp_dask.models.glarp.terms import Terms
 from glarp_dask.solvers.lasso.design import Design
@@ -49,6 +50,7 @@ class RegressionLayout:
     """That of a stored fit, if the row solver's intercept and inputs are not all of it."""
     pooling: Pooling | None = None
     """What a fit in progress starts from."""
+    common_penalty: CommonPenalty | None = None
 
     @property
     def own_lag_allowed(self) -> Array:

@@ -9,10 +9,12 @@ from scipy import sparse
 from glarp_dask._core.types import Array
 from glarp_dask.models.glarp.estimation import tuning
 from glarp_dask.models.glarp.options import GLARPOptions
+from glarp_dask.solvers.lasso.problem import some_targets
 from glarp_dask.solvers.lasso.rows import RowProblem, RowSolution, solve_rows
 
 _DISPERSION_ROUNDS = 50
 _DISPERSION_TOLERANCE = 1e-5
+_ROUGH_FOR_SIZES = 0.02
 
 
 def solve_at(
@@ -22,15 +24,11 @@ def solve_at(
     alternate = model._alternates_dispersion
     if alternate and start is None:
         problem = replace(problem, dispersion=tuning.scale(problem, True).problem.dispersion)
-    solution = solve_rows(problem, penalties, start=start, **model._stopping)
-    moving = np.full(len(penalties), alternate)
-    for _ in range(_DISPERSION_ROUNDS if alternate else 0):
-        better = tuning.with_dispersion(problem, solution).dispersion
-        moving &= np.abs(np.log(better / problem.dispersion)) > _DISPERSION_TOLERANCE
-        if not moving.any():
-            break
-        problem = replace(problem, dispersion=np.where(moving, better, problem.dispersion))
-        solution = solve_rows(problem, penalties, start=solution, **model._stopping)
+    if alternate and model.family == "negative_binomial" and model._tunes_penalty and model.tol is None:
+        problem, start, moving = _rough_sizes(problem, penalties, start)
+        solution = solve_rows(problem, penalties, start=start, **model._stopping)
+    else:
+        problem, solution, moving = _in_turns(problem, penalties, start, model)
     solution = replace(solution, status=np.where(moving, "dispersion unsettled", solution.status))
     if model.relax and alternate:
         problem = tuning.with_dispersion(problem, relaxed(problem, solution, **model._stopping))
@@ -45,6 +43,55 @@ def solve_at(
         )
         problem = replace(problem, dispersion=problem.dispersion * np.sqrt(n_used / np.maximum(spare, 1)))
     return problem, solution
+
+
+def _in_turns(
+    problem: RowProblem, penalties: Array, start: RowSolution | None, model: GLARPOptions
+) -> tuple[RowProblem, RowSolution, Array]:
+    """The joint optimum, and the targets whose dispersion is still moving."""
+    solution = solve_rows(problem, penalties, start=start, **model._stopping)
+    moving = np.full(len(penalties), model._alternates_dispersion)
+    for _ in range(_DISPERSION_ROUNDS if moving.any() else 0):
+        better = tuning.with_dispersion(problem, solution).dispersion
+        moving &= np.abs(np.log(better / problem.dispersion)) > _DISPERSION_TOLERANCE
+        if not moving.any():
+            break
+        problem = replace(problem, dispersion=np.where(moving, better, problem.dispersion))
+        solution = _solved_again(problem, penalties, solution, moving, **model._stopping)
+    return problem, solution, moving
+
+
+def _rough_sizes(
+    problem: RowProblem, penalties: Array, start: RowSolution | None
+) -> tuple[RowProblem, RowSolution, Array]:
+    """Negative binomial sizes from rough fits, the last of those, and the targets whose size is still moving.
+
+    A tuned penalty is itself known only roughly. So the turns end with one that changes the variance by less
+    than its standard error, about √(2/n) of it. Sizes and weights are nearly orthogonal, so that the next
+    change would be a small part of that.
+    """
+    solution = solve_rows(problem, penalties, start=start, tol=_ROUGH_FOR_SIZES)
+    n_used, moving = np.isfinite(problem.responses).sum(axis=1), np.ones(len(penalties), bool)
+    mean = np.nansum(problem.responses, axis=1) / n_used
+    for _ in range(_DISPERSION_ROUNDS):
+        before, sizes = problem.dispersion, problem.dispersion.copy()
+        sizes[moving] = problem.family.estimate_dispersion(
+            problem.responses[moving], solution.predictor[moving]
+        )
+        problem = replace(problem, dispersion=sizes)
+        moving = np.abs(np.log1p(mean / sizes) - np.log1p(mean / before)) > np.sqrt(2 / n_used)
+        if not moving.any():
+            break
+        solution = _solved_again(problem, penalties, solution, moving, tol=_ROUGH_FOR_SIZES)
+    return problem, solution, moving
+
+
+def _solved_again(
+    problem: RowProblem, penalties: Array, solution: RowSolution, which: Array, **stopping: Any
+) -> RowSolution:
+    """`solution`, with new answers for the targets where `which` is true."""
+    again = solve_rows(some_targets(problem, which), penalties[which], start=solution.some(which), **stopping)
+    return solution.updated(which, again)
 
 
 def relaxed(problem: RowProblem, lasso: RowSolution, **stopping: Any) -> RowSolution:

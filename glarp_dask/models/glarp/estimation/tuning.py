@@ -54,6 +54,22 @@ class Validation(NamedTuple):
     """(target, fold, grid): the held-out loss in nats, and NaN past where the search stopped."""
     squared_errors: Array
     """(target, 2): the held-out sums for the mean at the best z, and for the last value."""
+    prior: Array
+    """(target, grid): the nats that the choice adds to the loss."""
+
+    @classmethod
+    def blank(cls, count: int, n_folds: int) -> "Validation":
+        shapes = (), (n_folds, len(GRID)), (2,), (len(GRID),)
+        return cls._make(np.full((count, *shape), np.nan) for shape in shapes)
+
+
+class CommonPenalty(NamedTuple):
+    """One z for all targets, and the sample that chose it, with its record as in `Validation`."""
+
+    score: float
+    series: Array
+    losses: Array
+    squared_errors: Array
 
 
 def rough(problem: RowProblem) -> dict[str, Any]:
@@ -120,6 +136,7 @@ def cross_validate(
     ]
     # A prior settles a flat curve, as when a series is silent in every fold.
     centre, trust = (universal, 1.0) if usual_score is None else (usual_score, _TRUST_IN_THE_PANEL)
+    prior = trust * np.log(GRID / np.broadcast_to(centre, len(universal))[:, None]) ** 2
     losses = np.full((len(universal), len(folds), len(GRID)), np.nan)
     errors = np.zeros((len(universal), len(GRID)))
     for step, score in enumerate(GRID):
@@ -133,12 +150,12 @@ def cross_validate(
                 excess = so_far[:, step] - so_far[np.arange(len(going)), search.best_step[going]]
                 hopeless = (n_edges > _MANY_EDGES) & (excess > _CLEARLY_WORSE_NATS)
                 search.stop(going[hopeless & (score < universal[going])])
-        criterion = losses[:, :, step].sum(axis=1) + trust * np.log(score / centre) ** 2
+        criterion = losses[:, :, step].sum(axis=1) + prior[:, step]
         if not search.record(step, criterion, may_stop=score < universal):
             break
     ours = errors[np.arange(len(errors)), search.best_step]
     of_last_value = sum(np.nansum(fold.changes**2, axis=1) for fold in folds)
-    return Validation(GRID[search.best_step], losses, np.c_[ours, of_last_value])
+    return Validation(GRID[search.best_step], losses, np.c_[ours, of_last_value], prior)
 
 
 def by_ebic(scaled: Scaled, fit_dispersion: bool, finish: Finish) -> Array:

@@ -12,7 +12,7 @@ from glarp_dask._core.limits import check_lags
 from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_starts
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks, series_slices
-from glarp_dask.engine.tasks import hold
+from glarp_dask.engine.tasks import hold, share
 from glarp_dask.models.core.gaps import stored_gap_model
 from glarp_dask.models.core.lags import rows_with_history
 from glarp_dask.models.core.network.neighbours import only_near
@@ -45,6 +45,11 @@ class Work:
     slices: list[slice]
     """The positions of each block among the targets."""
     fills_gaps: bool
+
+    def laid_out(self, layout: RegressionLayout) -> "Work":
+        return replace(
+            self, layout=layout, regression=hold(Regression.laid_out, self.regression, share(layout))
+        )
 
 
 def set_up(

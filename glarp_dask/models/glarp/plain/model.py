@@ -15,6 +15,7 @@ from glarp_dask.models.core.subjects import SUBJECTS_HELP, Subjects
 from glarp_dask.models.glarp.cohort.estimate import estimate_cohort
 from glarp_dask.models.glarp.cohort.fit import GLARPCohortFit
 from glarp_dask.models.glarp.estimation.assemble import assemble
+from glarp_dask.models.glarp.estimation.common_penalty import with_common_penalty
 from glarp_dask.models.glarp.estimation.estimate import EarlierFit, fit_block
 from glarp_dask.models.glarp.estimation.model import GLARPModel
 from glarp_dask.models.glarp.estimation.pooling import with_background
@@ -132,7 +133,7 @@ class GLARP(GLARPModel[GLARPFit]):
             return estimate_cohort(self._replace(subjects=None), self.subjects, data)
         if (counts := counts_for_event_path(self, data)) is not None:
             return estimate_from_events(self, data, counts)
-        work = with_background(self._checked_work(data), data, self)
+        work = with_common_penalty(with_background(self._checked_work(data), data, self), data)
         earlier = None if work.layout.pooling else earlier
         results = map_blocks(
             fit_block, work.blocks, work.regression, earlier, label="Fitting", resumable=True
