@@ -47,9 +47,8 @@ def main() -> None:
 
     with dask.config.set(num_workers=1):
         seconds = ours("Poisson", family="poisson")
-        print(
-            f"  {ours('negative binomial', family='negative_binomial') / seconds:.2f} times the Poisson's time"
-        )
+        ratio = ours("negative binomial", family="negative_binomial") / seconds
+        print(f"  {ratio:.2f} times the Poisson's time")
         with patch.object(common_penalty, "FEWEST_TARGETS", np.inf):
             ours("Poisson, with a search for each target", 1, family="poisson")
 

@@ -45,11 +45,21 @@ def round_rows(matrix: Array, scales: Array) -> Rounded:
 
 
 @intrinsic
-def _multiply_tile(_context: Any, panel: Any, features: Any, stride: Any, n_pairs: Any, out: Any) -> Any:
-    """out[c, b] = Σ_t features[c · stride + t] · panel[t // 2, b, t % 2], with arrays given by address."""
+def _multiply_tile(
+    _context: Any, panel: Any, features: Any, stride: Any, n_pairs: Any, n_vectors: Any, out: Any
+) -> Any:
+    """out[c, b] = Σ_t features[c · stride + t] · panel[t // 2, b, t % 2], with arrays given by address.
+
+    Only the targets b of the first `n_vectors` vectors are multiplied, so that a narrow block costs less.
+    """
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        panel, features, stride, n_pairs, out = arguments
+        for count in range(1, _VECTORS + 1):
+            with builder.if_then(builder.icmp_signed("==", arguments[4], arguments[4].type(count))):
+                multiply(builder, arguments, count)
+
+    def multiply(builder: Any, arguments: Any, count: int) -> None:
+        panel, features, stride, n_pairs, _, out = arguments
         word, whole = ir.IntType(32), ir.IntType(64)
         sums = ir.VectorType(word, _WIDTH)
         halves = ir.VectorType(ir.IntType(16), 2 * _WIDTH)
@@ -62,25 +72,29 @@ def _multiply_tile(_context: Any, panel: Any, features: Any, stride: Any, n_pair
             return builder.shuffle_vector(vector, vector, sums(list(lanes)))
 
         zeros, size = [0] * _WIDTH, whole(4 * _WIDTH)
-        totals = [cgutils.alloca_once_value(builder, sums(zeros)) for _ in range(_COLUMNS * _VECTORS)]
+        totals = [cgutils.alloca_once_value(builder, sums(zeros)) for _ in range(_COLUMNS * count)]
         with cgutils.for_range(builder, n_pairs) as loop:
-            line = builder.add(panel, builder.mul(loop.index, whole(4 * _LANES)))
+            line = builder.add(panel, builder.mul(loop.index, whole(4 * _WIDTH * count)))
             time = builder.add(features, builder.mul(loop.index, whole(4)))
-            targets = [builder.load(at(line, halves, whole(v), size), align=2) for v in range(_VECTORS)]
+            targets = [builder.load(at(line, halves, whole(v), size), align=2) for v in range(count)]
             for c in range(_COLUMNS):
                 pair = builder.load(at(time, word, whole(2 * c), stride), align=2)
                 pairs = builder.bitcast(
                     pick(builder.insert_element(sums(zeros), pair, word(0)), zeros), halves
                 )
-                for total, vector in zip(totals[_VECTORS * c :], targets, strict=False):
+                for total, vector in zip(totals[count * c :], targets, strict=False):
                     # LLVM knows this pattern as one instruction.
                     terms = builder.mul(builder.sext(vector, widened), builder.sext(pairs, widened))
                     both = builder.add(*(pick(terms, range(half, 2 * _WIDTH, 2)) for half in (0, 1)))
                     builder.store(builder.add(builder.load(total), both), total)
         for index, total in enumerate(totals):
-            builder.store(builder.load(total), at(out, sums, whole(index), size), align=4)
+            builder.store(
+                builder.load(total),
+                at(out, sums, whole(index // count * _VECTORS + index % count), size),
+                align=4,
+            )
 
-    return types.void(*[types.int64] * 5), generate
+    return types.void(*[types.int64] * 6), generate
 
 
 _multiply: Any = _multiply_tile
@@ -90,11 +104,12 @@ _multiply: Any = _multiply_tile
 def correlate_rounded(features: Rounded, lags: int, rows: Array, out: Array) -> None:
     """R X for float32 rows R, where X is the design on the rounded features."""
     values, n_features, n = features.values, len(features.units), rows.shape[1]
-    panel, tile = np.zeros(((n + 1) // 2, _LANES), np.int32), np.empty((_COLUMNS, _LANES), np.int32)
-    units, line = np.empty(_LANES, np.float32), np.zeros(2 * len(panel), np.int16)
+    panel, tile = np.zeros((n + 1) // 2 * _LANES, np.int32), np.empty((_COLUMNS, _LANES), np.int32)
+    units, line = np.empty(_LANES, np.float32), np.zeros(n + n % 2, np.int16)
     pairs = line.view(np.int32)
     for first in range(0, len(rows), _LANES):
         count = min(_LANES, len(rows) - first)
+        n_vectors = -(-count // _WIDTH)
         for b in range(count):
             row, squares = rows[first + b], np.float32(1e-30)
             for t in range(n):
@@ -103,12 +118,12 @@ def correlate_rounded(features: Rounded, lags: int, rows: Array, out: Array) -> 
             factor = np.float32(1) / units[b]
             for t in range(n):
                 line[t] = np.int32(np.rint(row[t] * factor))
-            for t in range(len(panel)):
-                panel[t, b] = pairs[t]
+            for t in range(len(pairs)):
+                panel[np.uintp(t * n_vectors * _WIDTH + b)] = pairs[t]
         for j in range(0, n_features, _COLUMNS):
             for lag in range(lags):
                 start = values[j, lags - 1 - lag :].ctypes.data
-                _multiply(panel.ctypes.data, start, values.shape[1], len(panel), tile.ctypes.data)
+                _multiply(panel.ctypes.data, start, values.shape[1], len(pairs), n_vectors, tile.ctypes.data)
                 for b in range(count):
                     for c in range(min(_COLUMNS, n_features - j)):
                         column = np.uintp(lag * n_features + j + c)

@@ -26,7 +26,6 @@ SAMPLED = 64
 FEWEST_TARGETS = 4 * SAMPLED
 """With fewer, a sample that decides against one penalty would add too much to the cost."""
 
-_TARGETS_PER_TASK = 16
 _LARGE_GAIN = 1.0  # nats for each target
 
 
@@ -38,7 +37,7 @@ def with_common_penalty(work: Work, data: xr.DataArray) -> Work:
         return work
     if layout.sources[layout.targets].sum() < FEWEST_TARGETS:
         return work
-    sample = sample_of(work, data, layout.sources, SAMPLED, _TARGETS_PER_TASK)
+    sample = sample_of(work, data, layout.sources, SAMPLED)
     found = join_blocks(
         map_blocks(_validated, sample.blocks, work.regression, sample.targets, label="Tuning", resumable=True)
     )

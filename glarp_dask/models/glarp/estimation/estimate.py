@@ -132,11 +132,10 @@ def flat_fit(problem: RowProblem, fits_dispersion: bool) -> State:
     if problem.offset is not None and problem.fit_intercept:
         offset = np.atleast_2d(problem.offset).mean(axis=1)
         intercept = intercept / np.exp(offset) if isinstance(family, Additive) else intercept - offset
-    dispersion = np.full(count, 1e-12) if family.has_units else problem.dispersion.copy()
-    if fits_dispersion and family.name.endswith(
-        "negative_binomial"
-    ):  # a constant is as even as counts can be
-        dispersion = family.estimate_dispersion(x, family.link(level, 1.0)[:, None])
+    dispersion = np.full(count, 1e-12) if family.has_units else problem.dispersion.astype(float)
+    if fits_dispersion and family.name.endswith("negative_binomial"):
+        flat = ~varies(x, 1)  # a constant is as even as counts can be
+        dispersion[flat] = family.estimate_dispersion(x[flat], family.link(level[flat], 1.0)[:, None])
     return {
         "status": status.astype("U32"),
         "intercept": intercept if problem.fit_intercept else np.zeros(count),

@@ -13,7 +13,7 @@ import xarray as xr
 
 from glarp_dask._core.errors import InputError, warn
 from glarp_dask._core.types import Array
-from glarp_dask.engine.blocks import SeriesBlock, cut, series_blocks, series_slices
+from glarp_dask.engine.blocks import SeriesBlock, cut_by_work, series_blocks, series_slices
 from glarp_dask.engine.tasks import hold, map_blocks, share
 from glarp_dask.families.base import varies
 from glarp_dask.models.core.folds import fold_ends
@@ -32,7 +32,9 @@ from glarp_dask.solvers.stats.panel_glm import PanelFit, SeriesSums, fit_panel, 
 _FEWEST_FOR_A_TOTAL = 8  # the total of fewer series would only stand in for their edges
 _MOST_SERIES, _MOST_CELLS = 256, 60_000  # for the shared weights
 _LEAST_JUDGED, _JUDGED_CELLS = 16, 20_000  # for the choices that the folds make
-_SERIES_PER_TASK, _CELLS_PER_TASK = 128, 2_000_000
+_LEAST_CELLS_PER_TASK, _CELLS_PER_TASK = 24_000, 2_000_000
+_SAMPLE_BLOCKS, _NARROWEST = 8, 8
+_SECONDS_PER_CELL = 2e-8  # of a pass for the moments
 _LARGE_GAIN = 0.01  # as a share of the log score
 CLEAR_GAIN = 2.0  # standard errors
 WORST_LOSS = 50.0  # the nats by which one cell can count against a model
@@ -63,12 +65,14 @@ def with_background(work: Work, data: xr.DataArray, model: GLARPOptions) -> Work
     *folds, whole = _unfitted_panels(work, data, model, members, [*ends[:-1], n_rows])
     learning = sample_of(work, data, members, _MOST_SERIES)
     judged = sample_of(work, data, members, max(_LEAST_JUDGED, _JUDGED_CELLS // n_rows))
-    (fitted,) = map_blocks(
-        _fit_folds, [tuple(learning.blocks)], work.regression, learning._replace(blocks=[]), folds
-    )
+    # Each block is read once, for all folds. The whole is fitted later if at all, but its view costs little.
+    panels = share([*folds, whole])
+    views = tuple(hold(_views, block, work.regression, learning.targets, panels) for block in learning.blocks)
+    learning = learning._replace(blocks=[])
+    (fitted,) = map_blocks(_fit_folds, [views], learning, folds)
     if not model._must_pool and not _folds_prefer(work, judged, fitted, alone, ends):
         return _working_with(work, alone)
-    whole = _fit(work.regression, layout.has_history, learning, whole, fitted[-1].fit if fitted else None)
+    (whole,) = map_blocks(_fit, [views], -1, learning, whole, fitted[-1].fit if fitted else None)
     if whole.fit.status != "converged":
         warn(f"The fit of the shared weights did not converge ({whole.fit.status}). Try pool=False.")
     pooling = Pooling(whole, tuple(fitted), None)
@@ -104,7 +108,7 @@ def _levels_alone(work: Work, members: Array, stops: list[int]) -> Pooling | Non
     layout = work.layout
     if layout.model.link == "log" or not (layout.input_names or layout.covariates.offset.any()):
         return None
-    levels, _, inputs = map_blocks(_moments, [work.regression], stops)[0]
+    levels, _, inputs = _moments(work, stops)
     *folds, whole = (
         SharedWeights.unfitted(
             layout.model, stop, None, (level + 1 / stop) / np.exp(_mean_offset(work)), members, *moments
@@ -119,7 +123,7 @@ def _unfitted_panels(
 ) -> list[SharedWeights]:
     """The panel model of the first rows, for each of the `stops`."""
     layout, family = work.layout, model._family
-    levels, spread, inputs = map_blocks(_moments, [work.regression], stops)[0]
+    levels, spread, inputs = _moments(work, stops)
     unit = np.where(spread > 0, spread, 1.0) if family.has_units else np.ones(len(spread))
     # Counts add up as they are. Measurements have units, which must not decide their say.
     say = layout.sources / (
@@ -146,19 +150,35 @@ def _mean_offset(work: Work) -> Array:
     return np.nan_to_num(pd.DataFrame(work.layout.covariates.offset).mean(axis=1).to_numpy())
 
 
-def _moments(regression: Regression, stops: list[int]) -> tuple[Array, Array, list[tuple[Array, Array]]]:
+def _moments(work: Work, stops: list[int]) -> tuple[Array, Array, list[tuple[Array, Array]]]:
     """For each stop the series' means; their spreads; and for each stop the inputs' means and spreads."""
-    n_series, shift = len(regression.layout.sources), regression.layout.terms.shift
-    levels, spread = np.zeros((len(stops), n_series)), np.zeros(n_series)
-    for series in cut(n_series, _CELLS_PER_TASK // (stops[-1] + shift)):
-        values = pd.DataFrame(regression.values(np.arange(n_series)[series]).T)
-        levels[:, series], spread[series] = [values[: stop + shift].mean() for stop in stops], values.std()
-    inputs = [pd.DataFrame(regression.inputs[:, :stop].T) for stop in stops]
-    moments = [
-        (each.mean().fillna(0).to_numpy(), each.std().where(lambda size: size > 0, 1).to_numpy())
-        for each in inputs
-    ]
-    return np.nan_to_num(levels), np.nan_to_num(spread), moments
+    n_series, n_steps = len(work.layout.sources), len(work.layout.first)
+    parts = cut_by_work(n_series, _SECONDS_PER_CELL * n_series * n_steps, most=_CELLS_PER_TASK // n_steps + 1)
+    found = map_blocks(_block_moments, parts, work.regression, stops)
+    levels, spread = join_blocks([each[:2] for each in found])
+    return levels.T, spread, found[0][2]
+
+
+def _block_moments(
+    series: slice, regression: Regression, stops: list[int]
+) -> tuple[Array, Array, list[tuple[Array, Array]]]:
+    """The means are (series, stop). Only the first block has the inputs' moments."""
+    values, shift = regression.values(np.arange(series.start, series.stop)), regression.layout.terms.shift
+    levels = np.transpose([_mean(values[:, : stop + shift]) for stop in stops])
+    inputs = [] if series.start else [regression.inputs[:, :stop] for stop in stops]
+    moments = [(_mean(each), np.where((spread := _spread(each)) > 0, spread, 1)) for each in inputs]
+    return levels, _spread(values), moments
+
+
+def _mean(values: Array) -> Array:
+    """Of each row without its NaNs, or 0 if none is left."""
+    seen = values == values
+    return values.sum(axis=1, where=seen) / np.maximum(seen.sum(axis=1), 1)
+
+
+def _spread(values: Array) -> Array:
+    squares, count = (values - _mean(values)[:, None]) ** 2, (values == values).sum(axis=1)
+    return np.sqrt(_mean(squares) * count / np.maximum(count - 1, 1)) * varies(values, 1)
 
 
 def evenly_by_level(work: Work, members: Array, most: int) -> Array:
@@ -168,41 +188,45 @@ def evenly_by_level(work: Work, members: Array, most: int) -> Array:
     return np.sort(targets[np.unique(np.linspace(0, len(targets) - 1, most).round().astype(int))])
 
 
-def sample_of(
-    work: Work, data: xr.DataArray, members: Array, most: int, widest: int = _SERIES_PER_TASK
-) -> Sample:
+def sample_of(work: Work, data: xr.DataArray, members: Array, most: int) -> Sample:
+    """Targets as in `evenly_by_level`, in up to eight blocks, since the rest of the fit waits for them."""
     targets = evenly_by_level(work, members, most)
-    values, width = data.data[:, targets], max(min(widest, _CELLS_PER_TASK // len(data)), 1)
+    wanted = max(-(-len(targets) // _SAMPLE_BLOCKS), _NARROWEST, _LEAST_CELLS_PER_TASK // len(data))
+    values, width = data.data[:, targets], max(min(wanted, _CELLS_PER_TASK // len(data)), 1)
     return Sample(targets, series_blocks(values, width), series_slices(values.shape, width))
 
 
+def _views(
+    block: SeriesBlock, regression: Regression, targets: Array, panels: list[SharedWeights]
+) -> list[Any]:
+    """The block as each panel model sees it, on a sample of its rows."""
+    found, views = regression.block(block, targets[block.columns], panels[0]), []
+    for panel in panels:
+        rows = np.flatnonzero(regression.layout.has_history[: panel.n_rows])
+        if len(rows) > (most := _MOST_CELLS // len(targets)):
+            rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+        views.append(panel.block(found.bare, found.series, found.memories, rows))
+    return views
+
+
 def _fit_folds(
-    blocks: tuple[SeriesBlock, ...], regression: Regression, sample: Sample, folds: list[SharedWeights]
+    views: tuple[list[Any], ...], sample: Sample, folds: list[SharedWeights]
 ) -> list[SharedWeights]:
     """One task for all, since each fold goes on from the one before and its steps are too small to send."""
-    sample, fitted = sample._replace(blocks=list(blocks)), list[SharedWeights]()
-    for panel in folds:
-        earlier = fitted[-1].fit if fitted else None
-        fitted.append(_fit(regression, regression.layout.has_history, sample, panel, earlier))
+    fitted: list[SharedWeights] = []
+    for index, panel in enumerate(folds):
+        fitted.append(_fit(views, index, sample, panel, fitted[-1].fit if fitted else None))
     return fitted
 
 
 def _fit(
-    regression: Any, has_history: Array, sample: Sample, panel: SharedWeights, earlier: PanelFit | None
+    views: tuple[list[Any], ...], index: int, sample: Sample, panel: SharedWeights, earlier: PanelFit | None
 ) -> SharedWeights:
-    """Fit the panel model to the sample, going on from the fit of an `earlier` fold."""
-    rows = np.flatnonzero(has_history[: panel.n_rows])
-    if len(rows) > (most := _MOST_CELLS // len(sample.targets)):
-        rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
-    shared = share(panel)
-    views = [hold(_view, block, regression, sample.targets, shared, rows) for block in sample.blocks]
+    """Fit the panel model to each block's view at `index`, going on from the fit of an `earlier` fold."""
 
     def sums_at(weights: Array) -> SeriesSums:
-        tasks = [
-            (view, sample.targets[part], weights[part])
-            for view, part in zip(views, sample.slices, strict=True)
-        ]
-        return join_blocks(map_blocks(_sums, tasks, shared))
+        parts = zip(views, sample.slices, strict=True)
+        return join_blocks([panel.sums(view[index], sample.targets[at], weights[at]) for view, at in parts])
 
     start = earlier or PanelFit.start(panel.prior, len(sample.targets))
     variances = np.where(panel.prior.learnt, start.variances, panel.prior.first_variances)
@@ -210,17 +234,6 @@ def _fit(
     variances = fit.variances.copy()
     variances[panel.of_inputs] = lasting_variances(fit)[panel.of_inputs]
     return replace(panel, fit=fit._replace(variances=variances))
-
-
-def _view(
-    block: SeriesBlock, regression: Regression, targets: Array, panel: SharedWeights, rows: Array
-) -> Any:
-    found = regression.block(block, targets[block.columns], panel)
-    return panel.block(found.bare, found.series, found.memories, rows)
-
-
-def _sums(task: tuple[Any, Array, Array], panel: SharedWeights) -> SeriesSums:
-    return panel.sums(*task)
 
 
 def _folds_prefer(

@@ -170,7 +170,11 @@ class Regression:
         """Up to the step before each row."""
         total = near = None
         if (weights := columns.total_weights) is not None:
-            if (key := weights.tobytes()) not in self._totals:  # every block needs the same
+            # Every block needs the same. The level matters only where it stands in for gaps.
+            key = weights.tobytes() + columns.level.tobytes() * (
+                self.gap_model is None and self.missing.nnz > 0
+            )
+            if key not in self._totals:
                 self._totals[key] = self._weighted_sums(sparse.csr_array(weights[None]), columns.level)
             total = self._totals[key]
         if columns.neighbour_weights is not None:

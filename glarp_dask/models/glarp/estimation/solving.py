@@ -14,7 +14,6 @@ from glarp_dask.solvers.lasso.rows import RowProblem, RowSolution, solve_rows
 
 _DISPERSION_ROUNDS = 50
 _DISPERSION_TOLERANCE = 1e-5
-_ROUGH_FOR_SIZES = 0.02
 
 
 def solve_at(
@@ -70,7 +69,7 @@ def _rough_sizes(
     than its standard error, about √(2/n) of it. Sizes and weights are nearly orthogonal, so that the next
     change would be a small part of that.
     """
-    solution = solve_rows(problem, penalties, start=start, tol=_ROUGH_FOR_SIZES)
+    solution = solve_rows(problem, penalties, start=start, tol=tuning.ROUGHER)
     n_used, moving = np.isfinite(problem.responses).sum(axis=1), np.ones(len(penalties), bool)
     mean = np.nansum(problem.responses, axis=1) / n_used
     for _ in range(_DISPERSION_ROUNDS):
@@ -82,7 +81,7 @@ def _rough_sizes(
         moving = np.abs(np.log1p(mean / sizes) - np.log1p(mean / before)) > np.sqrt(2 / n_used)
         if not moving.any():
             break
-        solution = _solved_again(problem, penalties, solution, moving, tol=_ROUGH_FOR_SIZES)
+        solution = _solved_again(problem, penalties, solution, moving, tol=tuning.ROUGHER)
     return problem, solution, moving
 
 

@@ -23,6 +23,8 @@ from glarp_dask.solvers.lasso.rows import RowProblem, RowSolution, solve_rows
 GRID = np.geomspace(8, 0.02, 20)
 ROUGH = 1e-3
 """The solver's tolerance wherever a fit only serves to choose a setting."""
+ROUGHER = 0.02
+"""The tolerance where only the size of a fit's residuals counts."""
 PROVISIONAL = 0.7
 """A penalty to use before tuning, as a share of the universal score: near what tuning picks."""
 
@@ -98,7 +100,8 @@ def scale(problem: RowProblem, fit_dispersion: bool) -> Scaled:
     start = empty
     if fit_dispersion:
         problem = with_dispersion(problem, empty)
-        start = solve_rows(problem, universal_score(problem) * unit(problem), **rough(problem))
+        stopping = rough(problem) | ({"tol": ROUGHER} if problem.family.name == "negative_binomial" else {})
+        start = solve_rows(problem, universal_score(problem) * unit(problem), **stopping)
         problem = with_dispersion(problem, start)
     return Scaled(problem, unit(problem), start)
 

@@ -11,7 +11,7 @@ from glarp_dask._core.errors import InputError
 from glarp_dask._core.limits import check_lags
 from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_starts
-from glarp_dask.engine.blocks import SeriesBlock, series_blocks, series_slices
+from glarp_dask.engine.blocks import SeriesBlock, series_blocks, series_slices, width_by_work
 from glarp_dask.engine.tasks import hold, share
 from glarp_dask.models.core.gaps import stored_gap_model
 from glarp_dask.models.core.lags import rows_with_history
@@ -29,7 +29,9 @@ from glarp_dask.solvers.lasso.design import Design
 from glarp_dask.solvers.statespace.gap_filter import GapModel
 
 _CELLS_PER_TASK = 2_000_000
-_LEAST_CELLS_PER_TASK = 150_000
+_LEAST_CELLS_PER_TASK = 40_000
+# Rough CPU seconds for each cell: to check it, to solve on it, and to multiply it by one column.
+_READ_SECONDS, _SOLVE_SECONDS, _PRODUCT_SECONDS = 3e-8, 5e-7, 1e-10
 _DENSEST_SPARSE = 0.15
 _MOST_FLOAT64_CELLS = 20_000_000
 
@@ -72,7 +74,8 @@ def set_up(
             f"{model._lags:,} lags need more than {model._lags:,} steps, but the data have {n_steps:,}."
         )
     terms = model._terms
-    reads = series_blocks(data.data, max(1, CELLS_PER_READ // n_steps))
+    most_read = max(1, CELLS_PER_READ // n_steps)
+    reads = series_blocks(data.data, width_by_work(n_series, _READ_SECONDS * data.size, most=most_read))
     found = survey(data, reads, model._family, model.trials, terms)
     targets = target_positions(model.targets, labels)
     model._known_intercepts(n_series)
@@ -112,9 +115,16 @@ def set_up(
     single = data.size * (terms.n_shapes if terms.free else terms.count) > _MOST_FLOAT64_CELLS
     single &= model._family.discrete or data.dtype == np.float32
     regression = hold(_build, layout, reads, filling, mostly_zero, np.float32 if single else np.float64)
-    # Enough blocks to keep many workers busy, but wide enough for fast products and little overhead.
-    wanted = max(len(targets) // 16, narrowest, _LEAST_CELLS_PER_TASK // n_steps)
-    width = max(min(_CELLS_PER_TASK // max(n_steps, n_series * terms.count), wanted, 256), 1)
+    n_columns = n_series * terms.count
+    width = width_by_work(
+        len(targets),
+        len(targets)
+        * n_steps
+        * (_SOLVE_SECONDS + _PRODUCT_SECONDS * n_columns)
+        * (1 + 3 * model._tunes_penalty),
+        least=max(narrowest, _LEAST_CELLS_PER_TASK // n_steps),
+        most=max(min(_CELLS_PER_TASK // max(n_steps, n_columns), 256), 1),
+    )
     values = data.data if model.targets is None else data.data[:, targets]
     return Work(
         layout,
