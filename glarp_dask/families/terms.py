@@ -55,9 +55,10 @@ def negative_binomial(
     for t in range(len(x)):
         kept = min(eta[t], 300.0)
         mean, trials = exp(kept), x[t] + size[t]
-        share = size[t] / (size[t] + mean)
+        inverse = 1 / (size[t] + mean)
+        share = size[t] * inverse
         loss[t] = trials * log(size[t] + mean) - x[t] * kept + size[t] * (eta[t] - kept)
-        gradient[t], curvature[t] = (mean - x[t]) * share, trials * share * mean / (size[t] + mean)
+        gradient[t], curvature[t] = (mean - x[t]) * share, trials * share * (mean * inverse)
 
 
 @ordered

@@ -112,10 +112,12 @@ class Block:
         settings = Settings(
             bool(problem.fit_intercept), self._can_separate, int(problem.group_size), float(tol)
         )
-        solve_candidates(
-            link(problem.family), problem.design.view, self._inputs, self.arrays, self.state, settings,
-            penalties, rows, spans, np.ascontiguousarray(groups), n_seeded, int(max_iter),
-        )  # fmt: skip
+        groups = np.ascontiguousarray(groups)
+        for at in problem.design.in_turn(len(rows)):
+            solve_candidates(
+                link(problem.family), problem.design.view, self._inputs, self.arrays, self.state, settings,
+                penalties, rows[at], spans[at.start : at.stop + 1], groups, n_seeded[at], int(max_iter),
+            )  # fmt: skip
 
     def gradient(self) -> Array:
         """The float64 gradient of each live target's mean loss, (B, P), at the exact intercept."""

@@ -1,5 +1,6 @@
 """The lagged design matrix, as a view of the features that is never built."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,7 @@ from glarp_dask._core.types import Array
 from glarp_dask.solvers.lasso import int16_product, products
 from glarp_dask.solvers.lasso.working_set import Columns, view_columns
 
-_FLOAT32_ERROR = 3e-6
+FLOAT32_ERROR = 3e-6
 _KEPT_SPREADS = 16
 _CHUNK = 2**21  # values in a temporary copy
 # Dense arithmetic wins above this share of non-zeros, and is used while the dense copy stays small.
@@ -23,8 +24,14 @@ class Design:
     `features` is (n_features, T), dense or sparse, and free of NaN. It must not change afterwards.
     """
 
+    _streams = False
+    """Whether even a product that needs no copy goes through the features a few at a time."""
+
     def __init__(self, features: Any, lags: int) -> None:
-        self.features = _stored(features)
+        self._take(_stored(features), lags)
+
+    def _take(self, features: Any, lags: int) -> None:
+        self.features = features
         self.lags = int(lags)
         self.n_features = self.features.shape[0]
         self.n_rows = self.features.shape[1] - self.lags
@@ -43,11 +50,19 @@ class Design:
             raise ValueError(f"A design of {self.n_rows} rows has no head of {n_rows} rows.")
         if n_rows == self.n_rows:
             return self
-        part = object.__new__(Design)
-        for name in ("features", "lags", "n_features", "n_columns", "is_sparse"):
-            setattr(part, name, getattr(self, name))
+        part = object.__new__(type(self))
+        for name, value in vars(self).copy().items():
+            if not isinstance(getattr(type(self), name, None), cached_property):
+                setattr(part, name, value)
         part.n_rows, part._whole, part._gram = int(n_rows), self._whole or self, None
         return part
+
+    def release(self) -> None:
+        """Say that the features which were just read are not needed for now. A `DesignFile` lets them go."""
+
+    def in_turn(self, n_targets: int) -> Iterator[slice]:
+        """Groups of targets whose columns may be in memory together."""
+        yield slice(0, n_targets)
 
     def correlate(self, residuals: Array) -> Array:
         """R X, (B, n_rows) → (B, n_columns)."""
@@ -86,7 +101,9 @@ class Design:
             for columns, values in self._pieces(self.features, float):
                 result += coef[:, columns] @ values
         else:
-            products.combine(self.view, sparse.csr_array(coef), result)
+            coef = sparse.csr_array(coef)
+            for rows in self.in_turn(len(result)):
+                products.combine(self.view, coef, rows, result)
         return result
 
     def columns(self, indices: Array) -> Array:
@@ -103,7 +120,7 @@ class Design:
         """`screen` or a faster 16-bit product, and its error bound in units of ‖r‖ √T `scales`."""
         length = self.features.shape[1]
         if self.is_sparse or not int16_product.is_faster(len(residuals), self.n_columns, length):
-            return self.screen(residuals), _FLOAT32_ERROR
+            return self.screen(residuals), FLOAT32_ERROR
         self._check(residuals)
         result = np.empty((len(residuals), self.n_columns), np.float32)
         int16_product.correlate_rounded((self._whole or self)._rounded, self.lags, residuals, result)
@@ -134,6 +151,7 @@ class Design:
                 block -= means[:, None]
                 block[:, ~used[low:high]] = 0
                 gram += block @ block.T
+                self.release()
             gram /= used.sum()
             self._gram = kept = key, means, gram
         return kept[1:]
@@ -153,20 +171,10 @@ class Design:
         """The features for `screen`, their centres and their scales."""
         if self._whole is not None:
             return self._whole._single
-        features, length = self.features, self.features.shape[1]
-        centres = np.zeros(self.n_features)
         if self.is_sparse:
-            squares = features.power(2).sum(axis=1) / length
-        else:
-            means = features.mean(axis=1).astype(float)
-            squares = np.einsum("jt,jt->j", features, features) / length
-            if features.dtype != np.float32 or np.any(means**2 > 0.99 * squares):
-                centres, features = means, np.empty(features.shape, np.float32)
-                np.subtract(self.features, centres[:, None], out=features, casting="same_kind")
-                squares = np.einsum("jt,jt->j", features, features) / length
-            if not ((squares > 1e-30) & (squares < np.inf)).all():  # beyond the range of float32, or flat
-                squares = np.einsum("jt,jt->j", features, features, dtype=float) / length
-        return features, centres, np.sqrt(np.where(squares > 0, squares, 1.0), dtype=float)
+            return self.features, np.zeros(self.n_features), root_mean_squares(self.features)
+        single, centres = centring(self.features)
+        return single, centres, root_mean_squares(single)
 
     @cached_property
     def _rounded(self) -> int16_product.Rounded:
@@ -176,15 +184,21 @@ class Design:
         if rows.shape[1:] != (self.n_rows,):
             raise ValueError(f"Expected an array of shape (targets, {self.n_rows}), not {rows.shape}.")
 
+    def _sources(self, features: Array) -> Iterator[slice]:
+        """Ranges of the features that are small enough to copy."""
+        step = max(_CHUNK // features.shape[1], 16)
+        for low in range(0, self.n_features, step):
+            yield slice(low, low + step)
+            self.release()
+
     def _pieces(self, features: Array, dtype: Any, power: int = 1) -> Any:
         """Dense features as (range of columns, their values), with no large copy."""
-        as_stored = features.dtype == dtype and power == 1
-        step = max(self.n_features if as_stored else _CHUNK // features.shape[1], 16)
-        for low in range(0, self.n_features, step):
-            chunk = features[low : low + step, : self.n_rows + self.lags].astype(dtype, copy=False)
+        as_stored = features.dtype == dtype and power == 1 and not self._streams
+        for rows in [slice(0, self.n_features)] if as_stored else self._sources(features):
+            chunk = features[rows, : self.n_rows + self.lags].astype(dtype, copy=False)
             chunk = chunk if power == 1 else chunk**power
             for lag, shift in enumerate(self._shifts):
-                first = lag * self.n_features + low
+                first = lag * self.n_features + rows.start
                 yield slice(first, first + len(chunk)), chunk[:, shift : shift + self.n_rows]
 
     def _product(self, rows: Array, features: Any, power: int = 1) -> Array:
@@ -197,6 +211,28 @@ class Design:
         for columns, values in self._pieces(features, rows.dtype, power):
             np.matmul(rows, values.T, out=result[:, columns])
         return result
+
+
+def centring(features: Array) -> tuple[Array, Array]:
+    """Dense features in float32 less their centres, and those: the means, or 0 if no copy is needed."""
+    means = features.mean(axis=1).astype(float)
+    squares = np.einsum("jt,jt->j", features, features) / features.shape[1]
+    if features.dtype == np.float32 and not np.any(means**2 > 0.99 * squares):
+        return features, np.zeros(len(features))
+    single = np.empty(features.shape, np.float32)
+    return np.subtract(features, means[:, None], out=single, casting="same_kind"), means
+
+
+def root_mean_squares(features: Any) -> Array:
+    """Of each row, or 1 where that is zero."""
+    length = features.shape[1]
+    if sparse.issparse(features):
+        squares = features.power(2).sum(axis=1) / length
+    else:
+        squares = np.einsum("jt,jt->j", features, features) / length
+        if not ((squares > 1e-30) & (squares < np.inf)).all():  # beyond the range of float32, or flat
+            squares = np.einsum("jt,jt->j", features, features, dtype=float) / length
+    return np.sqrt(np.where(squares > 0, squares, 1.0), dtype=float)
 
 
 def _stored(features: Any) -> Any:

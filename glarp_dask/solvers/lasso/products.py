@@ -18,12 +18,12 @@ _STRETCH = 2048  # rows that stay in cache during the walk
 _FEW_TARGETS = 8
 
 
-def combine(columns: Columns, coef: Any, out: Array) -> None:
-    """Add A X′ to `out`, for a CSR array A."""
-    members, values = coef.indices.astype(np.int64), coef.data.astype(float)
-    for row, first, last in zip(out, coef.indptr[:-1], coef.indptr[1:], strict=True):
-        if first < last:
-            working_set.add_columns(columns, members[first:last], values[first:last], 0, row)
+def combine(columns: Columns, coef: Any, rows: slice, out: Array) -> None:
+    """Add these rows of A X′ to those of `out`, for a CSR array A."""
+    for row in range(rows.start, rows.stop):
+        if (entries := slice(*coef.indptr[row : row + 2])).start < entries.stop:
+            members, values = coef.indices[entries].astype(np.int64), coef.data[entries].astype(float)
+            working_set.add_columns(columns, members, values, 0, out[row])
 
 
 def correlate_sparse(columns: Columns, rows: Array) -> Array:

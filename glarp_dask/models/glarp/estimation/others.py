@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import sparse
 
 from glarp_dask._core.types import Array
-from glarp_dask.engine.blocks import SeriesBlock
+from glarp_dask.engine.blocks import SeriesBlock, cut
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.models.glarp.background.memories import LEVEL, NEIGHBOURS, OWN, TOTAL
 from glarp_dask.models.glarp.background.predictor import Background
@@ -18,6 +18,7 @@ from glarp_dask.models.glarp.estimation.work import Work
 from glarp_dask.models.glarp.terms import own_and_other_edges
 
 _HEADROOM = np.log(2)
+_BLOCKS_PER_TASK = 4  # a range costs little beside the fit that the blocks were cut for
 
 
 def predictor_parts(work: Work, background: Background, weights: sparse.csr_array) -> Array:
@@ -34,7 +35,8 @@ def with_others_range(
     if background.additive or np.isinf(family.max_eta):
         return dataset
     limits = np.tile([-np.inf, np.inf], (weights.shape[0], 1))
-    seen = map_blocks(_range, work.blocks, work.regression, share((background, weights)))
+    groups = [tuple(work.blocks[part]) for part in cut(len(work.blocks), _BLOCKS_PER_TASK)]
+    seen = map_blocks(_ranges, groups, work.regression, share((background, weights)))
     limits[work.layout.targets] = np.concatenate(seen) + np.array([-_HEADROOM, _HEADROOM])
     return dataset.assign(others_range=(("series", "limit"), limits))
 
@@ -53,6 +55,9 @@ def _parts(block: SeriesBlock, regression: Regression, fitted: tuple[Background,
     return np.where(found.known, np.broadcast_arrays(parts[LEVEL], own + parts[OWN], others), np.nan)
 
 
-def _range(block: SeriesBlock, regression: Regression, fitted: tuple[Background, sparse.csr_array]) -> Array:
-    others = _parts(block, regression, fitted)[2]
-    return np.nan_to_num(np.c_[np.fmin.reduce(others, axis=1), np.fmax.reduce(others, axis=1)])
+def _ranges(
+    blocks: tuple[SeriesBlock, ...], regression: Regression, fitted: tuple[Background, sparse.csr_array]
+) -> Array:
+    others = (_parts(block, regression, fitted)[2] for block in blocks)
+    ranges = [np.c_[np.fmin.reduce(each, axis=1), np.fmax.reduce(each, axis=1)] for each in others]
+    return np.nan_to_num(np.concatenate(ranges))

@@ -162,6 +162,7 @@ class Regression:
         values = self.layout.terms.values(
             np.array(past.toarray() if sparse.issparse(past) else past, dtype=float)
         )
+        self.design.release()
         if self.gap_model is None:
             values[self.missing[series].nonzero()] = np.nan
         return values

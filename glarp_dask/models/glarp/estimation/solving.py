@@ -14,6 +14,7 @@ from glarp_dask.solvers.lasso.rows import RowProblem, RowSolution, solve_rows
 
 _DISPERSION_ROUNDS = 50
 _DISPERSION_TOLERANCE = 1e-5
+_FEW_ERRORS = 3
 
 
 def solve_at(
@@ -65,9 +66,9 @@ def _rough_sizes(
 ) -> tuple[RowProblem, RowSolution, Array]:
     """Negative binomial sizes from rough fits, the last of those, and the targets whose size is still moving.
 
-    A tuned penalty is itself known only roughly. So the turns end with one that changes the variance by less
-    than its standard error, about √(2/n) of it. Sizes and weights are nearly orthogonal, so that the next
-    change would be a small part of that.
+    A tuned penalty is itself known only roughly. Sizes and weights are nearly orthogonal, so each turn
+    changes the variance by a small part of what the last one did. The turns end when that change is within a
+    few standard errors, each about √(2/n) of the variance.
     """
     solution = solve_rows(problem, penalties, start=start, tol=tuning.ROUGHER)
     n_used, moving = np.isfinite(problem.responses).sum(axis=1), np.ones(len(penalties), bool)
@@ -78,7 +79,7 @@ def _rough_sizes(
             problem.responses[moving], solution.predictor[moving]
         )
         problem = replace(problem, dispersion=sizes)
-        moving = np.abs(np.log1p(mean / sizes) - np.log1p(mean / before)) > np.sqrt(2 / n_used)
+        moving = np.abs(np.log1p(mean / sizes) - np.log1p(mean / before)) > _FEW_ERRORS * np.sqrt(2 / n_used)
         if not moving.any():
             break
         solution = _solved_again(problem, penalties, solution, moving, tol=tuning.ROUGHER)

@@ -34,6 +34,11 @@ class Past(NamedTuple):
     gap_model: GapModel | None
 
 
+def past_of(block: SeriesBlock, terms: Terms, sources: Array, dtype: DTypeLike) -> Array:
+    """φ(x), (series, time): NaN in gaps, and 0 for a series that is no source."""
+    return np.where(sources[block.columns, None], terms.phi(block.load(dtype).T), 0)
+
+
 def load_past(
     reads: list[SeriesBlock],
     terms: Terms,
@@ -46,7 +51,7 @@ def load_past(
     values: Any = []
     gaps, errors = [], []
     for block in reads:
-        part = np.where(sources[block.columns, None], terms.phi(block.load(dtype).T), 0)
+        part = past_of(block, terms, sources, dtype)
         gaps.append(sparse.csr_array(absent := np.isnan(part)))
         if filling is None:
             part[absent] = 0

@@ -1,6 +1,7 @@
 """Setting a GLARP's work up: the data are checked, the design is built, and the targets are cut up."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from glarp_dask._core.limits import check_lags
 from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_starts
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks, series_slices, width_by_work
-from glarp_dask.engine.tasks import hold, share
+from glarp_dask.engine.tasks import hold, on_cluster, share
 from glarp_dask.models.core.gaps import stored_gap_model
 from glarp_dask.models.core.lags import rows_with_history
 from glarp_dask.models.core.network.neighbours import only_near
@@ -22,6 +23,7 @@ from glarp_dask.models.glarp.covariates import activity
 from glarp_dask.models.glarp.curves import Curves
 from glarp_dask.models.glarp.estimation.regression import CELLS_PER_READ, Regression, RegressionLayout
 from glarp_dask.models.glarp.estimation.screening import SourceSummary, survey
+from glarp_dask.models.glarp.estimation.source_file import SourceFile, fits_a_worker
 from glarp_dask.models.glarp.estimation.sources import Filling, load_past
 from glarp_dask.models.glarp.options import GLARPOptions
 from glarp_dask.models.glarp.terms import Terms
@@ -32,6 +34,9 @@ _CELLS_PER_TASK = 2_000_000
 _LEAST_CELLS_PER_TASK = 40_000
 # Rough CPU seconds for each cell: to check it, to solve on it, and to multiply it by one column.
 _READ_SECONDS, _SOLVE_SECONDS, _PRODUCT_SECONDS = 3e-8, 5e-7, 1e-10
+_FITS_IN_A_SEARCH = 8  # in the time of one fit to all rows
+_LEAST_FOR_A_FILE = 64
+_MOST_KEPT_BYTES = 50_000_000
 _DENSEST_SPARSE = 0.15
 _MOST_FLOAT64_CELLS = 20_000_000
 
@@ -43,10 +48,35 @@ class Work:
     layout: RegressionLayout
     survey: SourceSummary
     regression: Any
-    blocks: list[Any]
-    slices: list[slice]
-    """The positions of each block among the targets."""
     fills_gaps: bool
+    values: Any
+    """(time, target), NumPy or Dask."""
+    narrowest: int
+    source_file: SourceFile | None
+    """Where the design is, if it is not in memory. The file goes with the last `Work` that has it."""
+
+    @cached_property
+    def blocks(self) -> list[Any]:
+        """They are cut late, when it is known whether each target searches for its own penalty."""
+        return series_blocks(self.values, self._width)
+
+    @property
+    def slices(self) -> list[slice]:
+        """The positions of each block among the targets."""
+        return series_slices(self.values.shape, self._width)
+
+    @property
+    def _width(self) -> int:
+        layout, (n_steps, n_targets) = self.layout, self.values.shape
+        n_columns = len(layout.sources) * layout.terms.count
+        n_fits = _FITS_IN_A_SEARCH if layout.model._tunes_penalty and not layout.common_penalty else 1
+        seconds = n_fits * n_targets * n_steps * (_SOLVE_SECONDS + _PRODUCT_SECONDS * n_columns)
+        most = max(min(_CELLS_PER_TASK // max(n_steps, n_columns), 256), 1)
+        # Each block reads all of a design that is in a file.
+        least = max(
+            self.narrowest, _LEAST_CELLS_PER_TASK // n_steps, _LEAST_FOR_A_FILE * bool(self.source_file)
+        )
+        return width_by_work(n_targets, seconds, least=least, most=most)
 
     def laid_out(self, layout: RegressionLayout) -> "Work":
         return replace(
@@ -75,7 +105,11 @@ def set_up(
         )
     terms = model._terms
     most_read = max(1, CELLS_PER_READ // n_steps)
-    reads = series_blocks(data.data, width_by_work(n_series, _READ_SECONDS * data.size, most=most_read))
+    # One worker joins the design. The others keep what they have read for it, unless that takes much room.
+    keep = on_cluster() and data.nbytes < _MOST_KEPT_BYTES
+    reads = series_blocks(
+        data.data, width_by_work(n_series, _READ_SECONDS * data.size, most=most_read), keep=keep
+    )
     found = survey(data, reads, model._family, model.trials, terms)
     targets = target_positions(model.targets, labels)
     model._known_intercepts(n_series)
@@ -112,28 +146,18 @@ def set_up(
         n_nonzero / data.size * np.count_nonzero(terms.kernels) / terms.count < _DENSEST_SPARSE
     )
     mostly_zero &= not terms.curves and not (n_missing and filling and filling.model.loadings.size)
-    single = data.size * (terms.n_shapes if terms.free else terms.count) > _MOST_FLOAT64_CELLS
-    single &= model._family.discrete or data.dtype == np.float32
-    regression = hold(_build, layout, reads, filling, mostly_zero, np.float32 if single else np.float64)
-    n_columns = n_series * terms.count
-    width = width_by_work(
-        len(targets),
-        len(targets)
-        * n_steps
-        * (_SOLVE_SECONDS + _PRODUCT_SECONDS * n_columns)
-        * (1 + 3 * model._tunes_penalty),
-        least=max(narrowest, _LEAST_CELLS_PER_TASK // n_steps),
-        most=max(min(_CELLS_PER_TASK // max(n_steps, n_columns), 256), 1),
-    )
+    n_cells = data.size * (terms.n_shapes if terms.free else terms.count)
+    single = n_cells > _MOST_FLOAT64_CELLS and (model._family.discrete or data.dtype == np.float32)
+    dtype, fills_gaps, file = np.dtype(np.float32 if single else float), bool(n_missing and filling), None
+    # Filled gaps and products draw on other sources, and memories beside kernels need a second array.
+    by_sources = not (mostly_zero or fills_gaps or terms.curves or _needs_unfiltered(layout))
+    if by_sources and not fits_a_worker(n_cells * dtype.itemsize):
+        file = SourceFile(terms, data.shape, dtype)
+        regression = hold(_open, layout, file, file.fill(reads, sources), filling)
+    else:
+        regression = hold(_build, layout, reads, filling, mostly_zero, dtype)
     values = data.data if model.targets is None else data.data[:, targets]
-    return Work(
-        layout,
-        found,
-        regression,
-        series_blocks(values, width),
-        series_slices(values.shape, width),
-        bool(n_missing and filling),
-    )
+    return Work(layout, found, regression, fills_gaps, values, narrowest, file)
 
 
 def _filling(
@@ -151,18 +175,32 @@ def _filling(
 def _build(
     layout: RegressionLayout, reads: list[SeriesBlock], filling: Filling | None, mostly_zero: bool, dtype: Any
 ) -> Regression:
-    terms, n_series = layout.terms, len(layout.sources)
+    terms = layout.terms
     past = load_past(reads, terms, layout.sources, filling, dtype, mostly_zero)
     design = Design(terms.features(past.values), terms.shift)
+    unfiltered = past.values if _needs_unfiltered(layout) else None
+    return Regression(
+        layout, design, _inputs(layout, design), past.missing, past.errors, past.gap_model, unfiltered
+    )
+
+
+def _open(layout: RegressionLayout, file: SourceFile, missing: Any, filling: Filling | None) -> Regression:
+    design = file.design()
+    return Regression(layout, design, _inputs(layout, design), missing, None, filling and filling.model, None)
+
+
+def _needs_unfiltered(layout: RegressionLayout) -> bool:
+    return (layout.model._must_pool or layout.model.link == "additive") and not layout.terms.free
+
+
+def _inputs(layout: RegressionLayout, design: Design) -> Array:
+    terms = layout.terms
     inputs = layout.covariates.columns[:, terms.shift :]
-    if layout.model.activity:
-        totals = design.predictor(
-            sparse.kron(sparse.eye_array(terms.count), np.ones((1, n_series)), format="csr")
-        )
-        inputs = np.vstack([inputs, activity(totals)])
-    remembers = layout.model._must_pool or layout.model.link == "additive"
-    unfiltered = past.values if remembers and not terms.free else None
-    return Regression(layout, design, inputs, past.missing, past.errors, past.gap_model, unfiltered)
+    if not layout.model.activity:
+        return inputs
+    # A dense array is multiplied a few sources at a time, as a design in a file must be.
+    sums = sparse.kron(sparse.eye_array(terms.count), np.ones((1, len(layout.sources))), format="csr")
+    return np.vstack([inputs, activity(design.predictor(sums if design.is_sparse else sums.toarray()))])
 
 
 def _pair_options(
