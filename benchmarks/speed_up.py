@@ -23,6 +23,7 @@ from glarp_dask.data.store.datasets import write_data
 from glarp_dask.engine.blas import one_blas_thread
 from glarp_dask.engine.clusters.connect import connect
 from glarp_dask.engine.tasks import map_blocks
+from glarp_dask.models.core.network.ranking import ranked_scores
 
 CORES = 64
 
@@ -40,7 +41,24 @@ def simulated(model: str, n_steps: int, n_series: int, **settings: Any) -> xr.Da
     return gd.simulate(model, n_series=n_series, n_steps=n_steps, **settings).data
 
 
+def fitted(n_series: int) -> Any:
+    return gd.GLARP(family="poisson").fit(simulated("glarp", 500, n_series))
+
+
+def scan(n_series: int) -> xr.DataArray:
+    """A run of the Human Connectome Project's size, or a small one to load the kernels."""
+    n_states = 50 if n_series > 50_000 else 5
+    return simulated("lds", 1200, n_series, n_states=n_states).assign_attrs(n_states=n_states)
+
+
 JOBS = {
+    "lds": Job(scan, lambda data: gd.LDS(n_states=data.attrs["n_states"]).fit(data), 91_282, 2000),
+    "edge-tests": Job(fitted, lambda fit: fit.edges(fdr=0.1)),
+    "scores": Job(fitted, lambda fit: ranked_scores(fit, top=10)),
+    "forecast": Job(fitted, lambda fit: fit.forecast(10, (0.05, 0.95)), 3000),
+    "backtest": Job(
+        partial(simulated, "glarp", 500), lambda data: gd.backtest(data, gd.GLARP(family="poisson")).scores
+    ),
     "glarp": Job(partial(simulated, "glarp", 3000), gd.GLARP(family="poisson").fit),
     "lowrank": Job(partial(simulated, "lowrank", 500), gd.LowRankGLARP(family="poisson").fit),
     "hidden": Job(partial(simulated, "hidden", 500), gd.HiddenGLARP(family="poisson").fit),

@@ -14,6 +14,7 @@ from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.network.direction import direction_caution
 from glarp_dask.models.core.network.discovery import EdgeOptions
 from glarp_dask.models.core.network.fit import HasGraph, NetworkFit
+from glarp_dask.models.core.network.ranking import ranked_scores
 from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.report.graph_files import is_graph_file, write_graph
 
@@ -67,8 +68,7 @@ def command(
         training = read(data, **fit._reading_options(data)) if data and (scores or options.fdr) else None
     with placed(where):
         if scores:
-            table = fit.scores(training).to_dataframe().reset_index()[["source", "target", "score"]]
-            table = table.sort_values("score", ascending=False, kind="stable")
+            table = ranked_scores(fit, training, top, own=own)
         else:
             table = fit.edges(options.fdr, training, method=options.method) if tests else fit.edges()
     if options.fdr:

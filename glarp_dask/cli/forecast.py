@@ -7,13 +7,15 @@ import click
 
 from glarp_dask._core.errors import InputError, log
 from glarp_dask.cli.flags import Command, flags
-from glarp_dask.cli.shared import show_table, table_output
+from glarp_dask.cli.shared import placement_flags, show_table, table_output
 from glarp_dask.data.read import read
+from glarp_dask.engine.clusters.placement import Placement, placed
 from glarp_dask.models.core.forecasts import ForecastOptions
 from glarp_dask.models.core.model import load
 from glarp_dask.report.tables import forecast_table
 
 
+@placement_flags
 @flags(ForecastOptions, "options")
 @click.command("forecast", cls=Command)
 @click.argument("result")
@@ -27,7 +29,12 @@ from glarp_dask.report.tables import forecast_table
     "--regions", metavar="FILE", help="For scans: forecast the average of each region of this atlas or mask."
 )
 def command(
-    result: str, output: str | None, history: str | None, options: dict[str, Any], **files: str | None
+    result: str,
+    output: str | None,
+    history: str | None,
+    options: dict[str, Any],
+    placement: dict[str, Any],
+    **files: str | None,
 ) -> None:
     """Forecast the steps that follow the data of a stored fit. Grids can be written as .nc."""
     fit = load(result)
@@ -36,7 +43,8 @@ def command(
         raise InputError(f"{result} holds a {type(fit.model).__name__} fit, which has no use for --{name}.")
     wanted = dict(ForecastOptions(**{"quantiles": (0.05, 0.95)} | options))
     past = read(history, **fit._reading_options(history)) if history else None
-    forecast = fit.forecast(history=past, **wanted, **given)
+    with placed(Placement(**placement)):
+        forecast = fit.forecast(history=past, **wanted, **given)
     if output and output.endswith(".nc"):
         from glarp_dask.data.readers.grids.write import write_grid
 

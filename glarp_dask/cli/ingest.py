@@ -6,17 +6,22 @@ import click
 
 from glarp_dask._core.errors import log
 from glarp_dask.cli.flags import Command
-from glarp_dask.cli.shared import inputs_argument, reading_flags
+from glarp_dask.cli.shared import inputs_argument, placement_flags, reading_flags
 from glarp_dask.data.read import read
 from glarp_dask.data.store.datasets import check_replaceable, write_data
+from glarp_dask.engine.clusters.placement import Placement, placed
 
 
+@placement_flags
 @reading_flags
 @click.command("ingest", cls=Command)
 @inputs_argument
 @click.option("-o", "--output", required=True, metavar="DATA.zarr", help="Where to store the data.")
-def command(inputs: tuple[str, ...], output: str, reading: dict[str, Any]) -> None:
+def command(inputs: tuple[str, ...], output: str, reading: dict[str, Any], placement: dict[str, Any]) -> None:
     """Convert data once to a chunked, checksummed zarr store, from which workers read their own blocks."""
     check_replaceable(output, "data")
-    write_data(read(list(inputs), **reading), output)
+    where = Placement(**placement)
+    where.check()
+    with placed(where):
+        write_data(read(list(inputs), **reading), output)
     log.info("Saved to %s.", output)

@@ -41,6 +41,14 @@ class Blurred(Predictive):
     def discrete(self) -> bool:
         return self.family.discrete
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.eta.shape
+
+    def of_series(self, columns: slice) -> "Blurred":
+        arrays = (self.eta, self.spread, self.dispersion, self.ceiling)
+        return Blurred(self.family, *(array[..., columns] for array in arrays))
+
     def mean(self) -> Array:
         return self._each(
             lambda _, eta, dispersion, weights: self.family.mean(eta, dispersion) @ weights, 0.0

@@ -42,6 +42,15 @@ class Predictive(ABC):
     @abstractmethod
     def log_density(self, x: Array) -> Array: ...
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the arrays behind it, with the series last, if `of_series` can cut it; else empty."""
+        return ()
+
+    def of_series(self, columns: slice) -> "Predictive":
+        """Some series alone."""
+        raise NotImplementedError
+
     def last(self, n_rows: int) -> "Predictive":
         """The last rows alone. A subclass overrides this if it can skip the work for the others."""
         return _LastRows(self, len(self.mean()) - n_rows)
@@ -75,6 +84,16 @@ class Conditional(Predictive):
     def log_density(self, x: Array) -> Array:
         return _where_known(self.family.log_density, x, self.eta, self.dispersion)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.eta.shape
+
+    def of_series(self, columns: slice) -> "Conditional":
+        shape = (*np.shape(self.dispersion)[:-1], self.eta.shape[-1])
+        return Conditional(
+            self.family, self.eta[..., columns], np.broadcast_to(self.dispersion, shape)[..., columns]
+        )
+
     def last(self, n_rows: int) -> "Conditional":
         eta, dispersion = np.broadcast_arrays(self.eta, self.dispersion)
         return Conditional(self.family, eta[-n_rows:], dispersion[-n_rows:])
@@ -104,8 +123,15 @@ class Simulated(Predictive):
     def mean(self) -> Array:
         return self.given_path.mean().mean(axis=0)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.given_path.shape
+
+    def of_series(self, columns: slice) -> "Simulated":
+        return Simulated(self.given_path.of_series(columns), self.paths[..., columns])
+
     def quantiles(self, levels: Sequence[float]) -> Array:
-        return np.quantile(self.paths, levels, axis=0, method="inverted_cdf")
+        return np.quantile(self.paths, levels, axis=0, method="inverted_cdf").astype(float, copy=False)
 
     def cdf(self, x: Array) -> Array:
         return self.given_path.cdf(x).mean(axis=0)

@@ -1,5 +1,6 @@
 """What a forecast is asked for, and the labelled form in which every model gives it."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, NamedTuple
 
@@ -11,10 +12,12 @@ from pydantic import Field, field_validator
 from glarp_dask._core.limits import check_horizon, require_memory
 from glarp_dask._core.options import Options, Seed
 from glarp_dask._core.types import Array
+from glarp_dask.engine.blocks import cut_by_work
 from glarp_dask.families import FAMILIES
 from glarp_dask.families.predictive import PARTS, Conditional, Predictive
 
 _SIMULATED_CELLS = 20_000_000
+_CELLS_AT_ONCE = 2**19
 
 
 class ForecastOptions(Options):
@@ -59,8 +62,10 @@ def label_forecast(
     predictive: Predictive, times: Mapping[Any, Any], series: Mapping[Any, Any], wanted: ForecastOptions
 ) -> xr.Dataset:
     cells = ("time", "series")
-    mean = predictive.mean()
-    quantiles = predictive.quantiles(wanted.quantiles) if wanted.quantiles else np.empty((0, *mean.shape))
+    # Cut into pieces, a large forecast needs little memory beside its paths.
+    pieces = in_pieces(predictive)
+    summaries = zip(*(_summary(piece, wanted) for _, piece in pieces), strict=True)
+    mean, quantiles, chances = (np.concatenate(parts, axis=-1) for parts in summaries)
     result = xr.Dataset(
         {"predicted_mean": (cells, mean), "quantiles": (("quantile", *cells), quantiles)},
         coords={"quantile": np.array(wanted.quantiles, dtype=float)},
@@ -70,11 +75,26 @@ def label_forecast(
         shares = predictive.parts / np.maximum(predictive.parts.sum(axis=0), 1e-300)
         result["parts"] = xr.DataArray(shares * mean, {"part": list(PARTS)}, ("part", *cells))
     if wanted.exceed:
-        chances = [1 - predictive.cdf(np.full(mean.shape, level)) for level in wanted.exceed]
         result["exceedance"] = xr.DataArray(
             chances, dims=("level", *cells), coords={"level": list(wanted.exceed)}
         )
     return result.assign_coords(times).assign_coords(series)
+
+
+def in_pieces(predictive: Predictive, seconds_a_cell: float = 0) -> list[tuple[slice, Predictive]]:
+    """Blocks of series with their columns: small in memory, and each a task's worth of work at this cost."""
+    if not (cells := math.prod(predictive.shape or (0,))):
+        return [(slice(None), predictive)]
+    n_series = predictive.shape[-1]
+    parts = cut_by_work(n_series, seconds_a_cell * cells, most=max(1, n_series * _CELLS_AT_ONCE // cells))
+    return [(part, predictive.of_series(part)) for part in parts]
+
+
+def _summary(predictive: Predictive, wanted: ForecastOptions) -> tuple[Array, Array, Array]:
+    mean = predictive.mean()
+    quantiles = predictive.quantiles(wanted.quantiles) if wanted.quantiles else np.empty((0, *mean.shape))
+    chances = [1 - predictive.cdf(np.full(mean.shape, level)) for level in wanted.exceed]
+    return mean, quantiles, np.reshape(chances, (len(chances), *mean.shape))
 
 
 def normal(mean: Array, variance: Array) -> Conditional:

@@ -1,6 +1,6 @@
 """The result of a GLARP."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -14,7 +14,7 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.series import as_series
 from glarp_dask.data.time.clock import decode_time, future_times
 from glarp_dask.engine.blocks import SeriesBlock
-from glarp_dask.engine.tasks import map_blocks, share
+from glarp_dask.engine.tasks import share, stream_blocks
 from glarp_dask.families.blurred import blurred
 from glarp_dask.families.predictive import Conditional, Predictive, Simulated
 from glarp_dask.models.core.fit import counted
@@ -225,7 +225,7 @@ class GLARPFit(GLARPParameters):
 
     def _predictor(self, work: Work, data: xr.DataArray) -> tuple[Array, Array]:
         """η (target, row) given the earlier rows, and the variance that hidden drivers give it."""
-        eta = np.concatenate(self._map_targets(_known_predictor, work, data, causal=True))
+        eta = np.concatenate(list(self._map_targets(_known_predictor, work, data, causal=True)))
         return eta, np.zeros((1, eta.shape[1]))
 
     def _fill_variance(self, work: Work) -> Array:
@@ -233,22 +233,28 @@ class GLARPFit(GLARPParameters):
         return fill_variances(work, self._weights[self._targets])
 
     def _scores(self, data: Any) -> Array:
+        return np.concatenate(list(self._score_blocks(data)))
+
+    def _score_blocks(self, data: Any) -> Iterator[Array]:
         training, n_terms = self._training_data(data), self._terms.count
         if self.model.score_by == "caused":
-            return causes_from_events(self.model, training)
+            return iter([causes_from_events(self.model, training)])
         if self._from_events:
-            found = evidence_from_events(self.model, training)
+            blocks = iter([evidence_from_events(self.model, training)])
         else:
             evidence: Any = event_evidence if self._of_people else pair_evidence
             if (curves := self._terms.curves) and not self._of_people:
                 evidence = partial(
                     pair_evidence, partners=curves.partner_of_columns(len(self._terms.kernels))
                 )
-            found = np.concatenate(
-                self._map_targets(_evidence, self._work(training), training, evidence, n_terms, causal=False)
+            blocks = self._map_targets(
+                _evidence, self._work(training), training, evidence, n_terms, causal=False
             )
+        if not self._of_people:
+            return blocks
+        found = np.concatenate(list(blocks))  # their prior is learnt from all pairs
         between = self._targets[:, None] != np.arange(found.shape[1])
-        return event_scores(found[..., 0], found[..., 1], between) if self._of_people else found
+        return iter([event_scores(found[..., 0], found[..., 1], between)])
 
     def _with_link_evidence(self, scores: Array, chi_squared: Array) -> Array:
         """Numbers of events caused are no evidence, so nothing can be added to them."""
@@ -266,11 +272,14 @@ class GLARPFit(GLARPParameters):
             require_history(len(future.history), self._terms.lags)
             recent = recent_values(future.history, self._terms.lags, self.model.gaps)
         run: Any = run_forward(self, future, recent)
-        targets = self._targets
+        # A slice makes no copy of the paths.
+        targets: Any = (
+            slice(None) if np.array_equal(self._targets, np.arange(recent.shape[1])) else self._targets
+        )
         given_path = Conditional(self.model._family, run.given_path.eta[..., targets], self.dispersion.values)
         parts = None if run.parts is None else run.parts[..., targets]
         if len(future.times) == 1 and (given_path.eta == given_path.eta[0]).all():
-            return replace(given_path, eta=given_path.eta[0], parts=parts)
+            return replace(given_path, eta=given_path.eta[0].astype(float), parts=parts)
         return Simulated(given_path, run.paths[..., targets], run.capped_share, parts)
 
     def _given(self, inputs: Any, exposure: Any) -> Self:
@@ -288,10 +297,10 @@ class GLARPFit(GLARPParameters):
 
     def _map_targets(
         self, function: Any, work: Work, data: xr.DataArray, *shared: Any, causal: bool
-    ) -> list[Any]:
+    ) -> Iterator[Any]:
         """`function(problem, known, coef, eta, *shared)` for each block of targets, at the fitted values."""
         estimates = share((self._estimates, self._hidden_part(work, data, causal=causal)))
-        return map_blocks(at_fit, work.blocks, work.regression, estimates, function, *shared)
+        return stream_blocks(at_fit, work.blocks, work.regression, estimates, function, *shared)
 
     def _work(self, data: xr.DataArray) -> Work:
         return set_up(self.model, data, self._dataset)

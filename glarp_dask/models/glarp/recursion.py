@@ -15,6 +15,9 @@ from glarp_dask.models.glarp.background.predictor import Background
 from glarp_dask.models.glarp.covariates import Covariates, activity
 from glarp_dask.models.glarp.terms import Terms, own_and_other_edges
 
+CENTRED_PATHS = 100
+"""From so many paths on, a step's Gaussian noise is made to sum to zero."""
+
 Drive = Callable[[Array], Array]
 """Called once a step with the terms (term · series, path); gives an addition to η, (series, path)."""
 
@@ -75,7 +78,7 @@ class Recursion:
             else:
                 draws[step] = self.family.sample(rng, eta[step], dispersion)
             # Noise that sums to zero keeps a linear model's means exact.
-            if self.family.has_units and paths >= 100:
+            if self.family.has_units and paths >= CENTRED_PATHS:
                 draws[step] -= (draws[step] - eta[step]).mean(axis=1, keepdims=True)
             phi = self.terms.phi(
                 np.maximum(draws[step], 0) if self.terms.transform == "log1p" else draws[step]

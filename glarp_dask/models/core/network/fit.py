@@ -1,5 +1,6 @@
 """The result of every model whose answer is a directed graph between the series."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
@@ -180,6 +181,10 @@ class NetworkFit(Fit[ModelType]):
     def _scores(self, data: Any) -> Array:
         """(target, source). `self._training_data(data)` gives the data, if they are needed."""
         raise NotImplementedError
+
+    def _score_blocks(self, data: Any) -> Iterator[Array]:
+        """`_scores` for successive blocks of targets. A model that can, makes each only when it is wanted."""
+        yield self._scores(data)
 
     def _residuals(self, data: xr.DataArray) -> Residuals:
         """The one-step errors on `data`, which are as the model sees them."""

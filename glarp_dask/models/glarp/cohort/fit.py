@@ -1,6 +1,6 @@
 """The result of a GLARP with `subjects`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from glarp_dask._core.errors import InputError, collect_warnings, name_some, warn
+from glarp_dask._core.types import Array
 from glarp_dask.engine.tasks import share, stream_blocks
 from glarp_dask.models.core.network.discovery import edge_options
 from glarp_dask.models.core.network.stability import Stability
@@ -43,6 +44,9 @@ class GLARPCohortFit(GLARPFit):
         for _, scores in self._of_each(GLARPFit.scores, data):
             total, count = total + np.nan_to_num(scores.values) ** 2, count + 1
         return xr.DataArray(np.sqrt(total / count), self._pair_labels, ("target", "source"), "score")
+
+    def _score_blocks(self, data: Any) -> Iterator[Array]:
+        yield self.scores(data).values
 
     def stability(self) -> Stability:
         """That of the first subject whose network is not stable, or else that of the common network."""
