@@ -24,11 +24,12 @@ import dask.config
 
 from glarp_dask.engine import tasks
 
-SCHEDULER_SECONDS = 0.002
+# From `python -m benchmarks.speed_up --scheduler` on two busy cores.
+SCHEDULER_SECONDS = 0.005
 """For each task, in the coordinator and the scheduler, which handle one task at a time."""
-WORKER_SECONDS = 0.002
+WORKER_SECONDS = 0.003
 """For each task, on its worker."""
-ROUND_SECONDS = 0.01
+ROUND_SECONDS = 0.02
 """From the end of a task until the coordinator has its result."""
 BYTES_A_SECOND = 1e9
 """Of all that the coordinator sends and receives."""
@@ -52,6 +53,7 @@ class Stretch:
 
 class SimulatedCluster:
     shared_folder = None
+    fetches_lists = False  # here every task seems to have finished at once
 
     def __init__(self, cores: int) -> None:
         self.stretches: dict[str, Stretch] = defaultdict(Stretch)

@@ -20,7 +20,7 @@ from glarp_dask._core.types import Array
 from glarp_dask.evaluate.scores import edge_auc
 from glarp_dask.models.core.lags import rows_with_history
 from glarp_dask.models.core.simulation import Simulation
-from glarp_dask.models.extremes.sparse_gev.expectation import Cavities, Variational
+from glarp_dask.models.extremes.sparse_gev.expectation import Variational
 
 DRAWS, FEWER_DRAWS = 8, 3
 PENALTIES, USUAL_PENALTY = (1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1), 0.01
@@ -127,7 +127,7 @@ def hidden_means(fit: Any, data: xr.DataArray) -> Array:
     """(time, series): E[μ | x] plus the noise's mean, which puts it on the level of the data."""
     model = fit._forecaster(rows_with_history(data, fit.model.lags)).model
     cells = fit._cells(data.values.T, data)
-    found = Variational(cells).settled(model, fit._noise, Cavities.blank(cells.values.shape))
+    found = Variational.of(cells).settled(model, fit._noise)
     return fit._dataset["centre"].values + fit._spread * found.posterior.mean.T
 
 

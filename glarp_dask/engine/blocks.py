@@ -20,7 +20,7 @@ from glarp_dask.engine.turning import SHARED_FOLDER, NoScratch, Turned
 
 _BLOCK_CELLS = 8_000_000
 _TASK_SECONDS = 0.002
-"""What a task costs the coordinator and the scheduler."""
+"""About half of what a task costs the coordinator and the scheduler: uneven blocks had better be more."""
 _MOST_READS_OF_A_RUN = 2
 RUNS_PREFIX = "runs-"
 """It begins the name of a Dask array whose chunks are whole runs, which cannot be read in part."""

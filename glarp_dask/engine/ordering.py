@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from queue import SimpleQueue
 from typing import Any, Protocol
@@ -23,6 +24,10 @@ _WARNINGS = "warnings of the task"
 class Runner(Protocol):
     """Where tasks run: a cluster, threads or the caller's own thread. Each has its own kind of future."""
 
+    @property
+    def fetches_lists(self) -> bool:
+        """Whether `result` takes a list of futures too, and that saves time."""
+
     def next_in(self, finished: SimpleQueue[int]) -> int: ...
 
     def result(self, future: Any, /) -> Any: ...
@@ -31,6 +36,8 @@ class Runner(Protocol):
 
 
 class _Here:
+    fetches_lists = False
+
     def next_in(self, finished: SimpleQueue[int]) -> int:
         return finished.get()
 
@@ -60,7 +67,7 @@ class Finished:
         self._saved = {index for index in range(count) if checkpoint and checkpoint.has(index)}
         self.resumed = frozenset(self._saved)
         self._held: dict[int, tuple[Outcome, int]] = {}
-        self._bytes = 0
+        self._bytes = self._largest = 0
 
     def __contains__(self, index: int) -> bool:
         return index in self._held or index in self._saved
@@ -71,7 +78,7 @@ class Finished:
             self._saved.add(index)
         if not (self._checkpoint and self._bytes > _MOST_WAITING_BYTES):
             self._held[index] = outcome, (size := _size(outcome[0]))
-            self._bytes += size
+            self._bytes, self._largest = self._bytes + size, max(self._largest, size)
 
     def take(self, index: int) -> Outcome:
         if index in self._held:
@@ -82,6 +89,10 @@ class Finished:
         if state is None:
             raise RunError("A checkpoint was removed or damaged while in use. Run the same command again.")
         return state, list(map(str, state.pop(_WARNINGS, ())))
+
+    def room(self) -> int:
+        """How many more outcomes may be fetched together, to judge by those so far."""
+        return self._largest and max(_MOST_WAITING_BYTES - self._bytes, 0) // self._largest
 
     def crowding(self) -> int:
         """How many outcomes count against the tasks that may be started: none, while they are small."""
@@ -122,11 +133,26 @@ def in_order(
             finished.add(index, outcome)
             advance()
 
+    def collect_with_others(first: int) -> None:
+        """Fetching a result alone costs the coordinator and the scheduler as much as starting its task."""
+        others = min(done.qsize(), finished.room()) if runner.fetches_lists else 0
+        indices, outcomes = [first, *(done.get() for _ in range(others))], None
+        if others:
+            with suppress(Exception):  # one by one, each error finds its task
+                outcomes = runner.result([running[index] for index in indices])
+        for position, index in enumerate(indices):
+            if outcomes is None:
+                collect(index)
+            else:
+                del running[index]
+                finished.add(index, outcomes[position])
+                advance()
+
     try:
         for turn in range(count):
             top_up(turn)
             while turn not in errors and turn not in finished:
-                collect(runner.next_in(done))
+                collect_with_others(runner.next_in(done))
                 top_up(turn)
             for _ in range(done.qsize() if finished.saves else 0):  # the caller may keep us waiting
                 collect(done.get())

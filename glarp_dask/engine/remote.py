@@ -57,6 +57,8 @@ class Remote:
     shared_folder: Path | None = None
     """A folder that every worker sees, if one is known."""
 
+    fetches_lists = True
+
     @contextmanager
     def chosen(self) -> Iterator[None]:
         """Send all work here, Dask arrays' too, even after the client has closed itself."""

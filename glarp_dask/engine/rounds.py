@@ -9,11 +9,19 @@ from glarp_dask.engine.checkpoints import Checkpoint, State, checkpoints_in
 from glarp_dask.engine.progress import progress
 
 
-def iterate(label: str, start: Callable[[], State], step: Callable[[State], State], max_iter: int) -> State:
+def iterate(
+    label: str,
+    start: Callable[[], State],
+    step: Callable[[State], State],
+    max_iter: int,
+    *,
+    saved: Callable[[State], State] = dict,
+) -> State:
     """Apply `step` to the state from `start`, or from a checkpoint, until it has a "status".
 
     All that a step needs from the one before must be in the state. The loop keeps the number of finished
     steps in "iteration", and sets the status "iteration cap" after `max_iter` of them.
+    `saved` gives the form of a state that a checkpoint can hold, such as one without handles.
     """
     checkpoint = Checkpoint(label)
     interval = float(dask.config.get("glarp.checkpoint-seconds", 5))
@@ -24,9 +32,10 @@ def iterate(label: str, start: Callable[[], State], step: Callable[[State], Stat
             finished = int(state["iteration"]) + 1
             state = step(state) | {"iteration": finished}
             advance()
-            if time.monotonic() - saved_at >= interval:
-                checkpoint.save(state)
+            if checkpoint.is_kept and time.monotonic() - saved_at >= interval:
+                checkpoint.save(saved(state))
                 saved_at = time.monotonic()
     state = state | {"status": str(state.get("status", "iteration cap"))}
-    checkpoint.save(state)
+    if checkpoint.is_kept:
+        checkpoint.save(saved(state))
     return state

@@ -1,15 +1,17 @@
 """The leading singular vectors of a wide matrix that exists only as blocks of columns on the workers."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from glarp_dask._core.types import Array
-from glarp_dask.engine.tasks import map_blocks, share, sum_blocks
+from glarp_dask.engine.tasks import map_blocks, on_cluster, share, sum_blocks
 
 _LARGEST_GRAM = 2000
 _SPARE_DIRECTIONS = 10
+_MOST_CELLS_OF_ONE_TASK = 4_000_000
 
 
 class SVD(NamedTuple):
@@ -28,12 +30,17 @@ def block_svd(
     rank: int,
     start: Array | None = None,
     passes: int = 6,
+    n_columns: int | None = None,
 ) -> SVD:
     """SVD of M = [matrix_of(block, *shared) for block in blocks], each (n_rows, any), side by side.
 
     With few rows and no `start` it is exact, from the Gram matrix M M′. Otherwise it takes `passes` steps
     of subspace iteration, Q ← orth(M M′ Q), from the columns of `start` and random ones.
+    If `n_columns` shows that a pass is not worth its tasks, one task makes all passes, with the same result.
     """
+    if n_columns and n_rows * n_columns <= _MOST_CELLS_OF_ONE_TASK and on_cluster():
+        whole = partial(_of_blocks, n_rows=n_rows, rank=rank, start=start, passes=passes)
+        return map_blocks(whole, [list(blocks)], matrix_of, *shared)[0]
     rank = min(rank, n_rows)
     if n_rows <= _LARGEST_GRAM and start is None:
         basis = leading_eigenpairs(sum_blocks(_gram, blocks, matrix_of, *shared), rank)[1]
@@ -48,6 +55,10 @@ def block_svd(
     left = basis @ rotation[:rank].T
     signs = column_signs(left)
     return SVD(left * signs, values[:rank], right[:, :rank] * signs)
+
+
+def _of_blocks(blocks: list[Any], matrix_of: Callable[..., Array], *shared: Any, **options: Any) -> SVD:
+    return block_svd(matrix_of, blocks, *shared, **options)
 
 
 def leading_eigenpairs(gram: Array, count: int) -> tuple[Array, Array]:

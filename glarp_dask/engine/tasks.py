@@ -114,6 +114,19 @@ def hold(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
 
 
+def hold_blocks(function: Callable[..., Any], blocks: Sequence[Any], *shared: Any) -> list[Any]:
+    """Like `map_blocks`, but the results stay on the workers, as with `hold`."""
+    if on_cluster():
+        return [hold(function, block, *shared) for block in blocks]
+    return map_blocks(function, blocks, *shared)
+
+
+def fetch(handle: Any) -> Any:
+    """The value of a handle."""
+    remote = _remote()
+    return remote.result(handle) if remote else handle
+
+
 def share(value: Any) -> Any:
     """A handle on a large value that many tasks need, so that it is sent once."""
     remote = _remote()

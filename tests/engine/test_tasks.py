@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import dask
 import dask.array
 import numpy as np
@@ -12,7 +14,7 @@ from glarp_dask.engine.blocks import cut, cut_by_work, series_blocks
 from glarp_dask.engine.checkpoints import checkpoints_for, checkpoints_in
 from glarp_dask.engine.rounds import iterate
 from glarp_dask.engine.svd import block_svd
-from glarp_dask.engine.tasks import map_blocks, sum_blocks
+from glarp_dask.engine.tasks import fetch, hold, hold_blocks, map_blocks, stream_blocks, sum_blocks
 
 VALUES = np.random.default_rng(0).standard_normal((30, 50))
 
@@ -129,3 +131,16 @@ def test_blocks_by_work_grow_in_number_with_its_root_and_keep_their_bounds():
     assert cut_by_work(3, 1e6) == cut(3, 1)
     with dask.config.set(num_workers=64):
         assert len(cut_by_work(1000, 0.5)) == 16
+
+
+@pytest.mark.slow
+def test_held_blocks_serve_later_tasks_and_an_error_among_results_fetched_together_is_its_own(on_workers):
+    for place in (nullcontext, on_workers):
+        with place():
+            held = hold_blocks(pow, range(40), 2)
+            assert fetch(hold(sum, held)) == 39 * 40 * 79 // 6
+            assert map_blocks(abs, held) == [number**2 for number in range(40)]
+            results = stream_blocks(float, [*"123", "first", "4", "second"])
+            assert [next(results) for _ in range(3)] == [1, 2, 3]
+            with pytest.raises(ValueError, match="first"):
+                next(results)

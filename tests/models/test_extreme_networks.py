@@ -1,5 +1,6 @@
 """What the three networks for extremes have in common."""
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -7,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import glarp_dask as gd
+from glarp_dask.engine.checkpoints import checkpoints_in
 from glarp_dask.evaluate import scores
 
 pytestmark = pytest.mark.parametrize("name", ["SparseGEV", "CopulaGranger", "TransferEntropy"])
@@ -38,6 +40,21 @@ def test_workers_and_chunks_do_not_matter(name, on_workers):
     with on_workers():
         fit = model.fit(data.chunk(time=40, series=2))
     assert fit.coef.values == pytest.approx(model.fit(data).coef.values, abs=1e-9)
+
+
+@pytest.mark.slow
+def test_many_blocks_on_workers_store_what_one_block_does(name, on_workers, monkeypatch, tmp_path):
+    data, model = small().data.copy(), getattr(gd, name)()
+    data[::17, 1], data[:, 4] = np.nan, 1.0
+    with pytest.warns(gd.DataWarning, match="constant"):
+        monkeypatch.setattr("glarp_dask.engine.blocks._TASK_SECONDS", 1e9)
+        wanted = model.fit(data)
+        monkeypatch.setattr("glarp_dask.engine.blocks._TASK_SECONDS", 1e-9)
+        with on_workers(), dask.config.set({"glarp.checkpoint-seconds": 0}), checkpoints_in(tmp_path):
+            fit = model.fit(data.chunk(series=2))
+            found = fit.scores()
+    xr.testing.assert_allclose(fit._dataset, wanted._dataset, atol=1e-8)
+    xr.testing.assert_allclose(found, wanted.scores(), atol=1e-6)
 
 
 def test_forecasts_use_only_the_past_and_survive_saving(name, tmp_path):

@@ -77,9 +77,14 @@ def warn_of_unfitted(labels: pd.Index, status: Array, consequence: str) -> None:
             warn(f"These series {words}, so {consequence}: {name_some(labels[marked])}.")
 
 
-def load_values(data: xr.DataArray) -> Array:
-    """A (series, time) copy, for the models that hold all their data in memory."""
+def require_room_for(data: xr.DataArray) -> None:
+    """For the models that hold all their data in one process's memory."""
     require_memory(
         200 * data.size, "Working on these series", "Use fewer series, or longer blocks ('every')."
     )
+
+
+def load_values(data: xr.DataArray) -> Array:
+    """A (series, time) copy."""
+    require_room_for(data)
     return np.array(computed(data.data).T, dtype=float, order="C")

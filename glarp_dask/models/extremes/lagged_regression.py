@@ -1,4 +1,4 @@
-"""What the networks of extremes share: screened series held in memory, and regressions on their lags."""
+"""What the networks of extremes share: screened series held on the workers, and regressions on their lags."""
 
 from typing import Any, NamedTuple
 
@@ -8,16 +8,25 @@ import xarray as xr
 from glarp_dask._core.errors import InputError
 from glarp_dask._core.limits import check_lags
 from glarp_dask._core.types import Array
+from glarp_dask.engine.blocks import SeriesBlock, series_blocks, width_by_work
+from glarp_dask.engine.tasks import hold, map_blocks
 from glarp_dask.models.core.filled import Filled
 from glarp_dask.models.core.gaps import ROWS_BEFORE_A_GAP, draw_last_values, gap_variables, stored_gap_model
 from glarp_dask.models.core.lags import fill_last_values, last_rows, rows_with_history
-from glarp_dask.models.core.screening import SeriesSummary, load_values, unfitted_status, warn_of_unfitted
+from glarp_dask.models.core.records import join_blocks
+from glarp_dask.models.core.screening import (
+    SeriesSummary,
+    require_room_for,
+    unfitted_status,
+    warn_of_unfitted,
+)
 
 _FEWEST_ROWS = 10
+_BLOCK_CELLS = 2_000_000
 
 
 class ScreenedSeries(NamedTuple):
-    values: Array  # (series, time), all NaN for a series that cannot be fitted
+    blocks: list[Any]
     has_history: Array  # (time)
     unfitted: Array  # (series): why it cannot be fitted, or ""
 
@@ -25,25 +34,49 @@ class ScreenedSeries(NamedTuple):
     def usable(self) -> Array:
         return self.unfitted == ""
 
+    def values(self) -> Any:
+        """A handle on all the `usable_values`."""
+        return hold(_all_values, self.blocks, self.usable)
 
-def screen_series(data: xr.DataArray, lags: int) -> ScreenedSeries:
-    """Load the data, refuse them if they are too short, and set aside the series that cannot be fitted."""
+
+def screen_series(data: xr.DataArray, lags: int, seconds: float = 0) -> ScreenedSeries:
+    """Refuse data that are too short, and set aside the series that cannot be fitted.
+
+    The blocks are cut for `seconds` of work on all series.
+    """
     check_lags(data.sizes["series"], lags)
-    values, has_history = load_values(data), rows_with_history(data, lags)
+    require_room_for(data)
+    has_history = rows_with_history(data, lags)
     if has_history.sum() < _FEWEST_ROWS:
         raise InputError(
             f"A fit needs {_FEWEST_ROWS} rows, but after the {lags:,} lags {has_history.sum()} are "
             "available. Use fewer lags or shorter blocks ('every')."
         )
-    summary = SeriesSummary.of(values.T[has_history])
+    width = width_by_work(data.shape[1], seconds, most=max(1, _BLOCK_CELLS // len(data)))
+    blocks = series_blocks(data.data, width, keep=True)
+    summary = join_blocks(map_blocks(_summary, blocks, has_history))
     unfitted = unfitted_status(summary.n_observed, summary.varies, fewest=_FEWEST_ROWS)
     if (unfitted != "").all():
         raise InputError(
             f"No series has {_FEWEST_ROWS} values that are not all equal, so nothing can be fitted."
         )
     warn_of_unfitted(data.indexes["series"], unfitted, "they have no edges and no forecasts")
-    values[unfitted != ""] = np.nan
-    return ScreenedSeries(values, has_history, unfitted)
+    return ScreenedSeries(blocks, has_history, unfitted)
+
+
+def usable_values(block: SeriesBlock, usable: Array) -> Array:
+    """(series, time), all NaN for a series that cannot be fitted."""
+    values = np.array(block.load().T, dtype=float, order="C")
+    values[~usable[block.columns]] = np.nan
+    return values
+
+
+def _summary(block: SeriesBlock, has_history: Array) -> SeriesSummary:
+    return SeriesSummary.of(block.load(float)[has_history])
+
+
+def _all_values(blocks: list[SeriesBlock], usable: Array) -> Array:
+    return np.concatenate([usable_values(block, usable) for block in blocks])
 
 
 def never_overlap(values: Array, rows: Array, lags: int) -> Array:
@@ -58,11 +91,14 @@ def never_overlap(values: Array, rows: Array, lags: int) -> Array:
     return np.hstack(together) < _FEWEST_ROWS
 
 
-def gap_storage(data: xr.DataArray, values: Array, filled: Filled, lags: int) -> dict[str, Any]:
-    """The variables from which `last_lags` works: the gap model, and the last rows of `values`."""
+def gap_rows(data: xr.DataArray, lags: int) -> slice:
+    return last_rows(data, lags + ROWS_BEFORE_A_GAP)
+
+
+def gap_storage(values: Array, filled: Filled, rows: slice) -> dict[str, Any]:
+    """The variables from which `last_lags` works: the gap model, and the `gap_rows` of `values`."""
     assert filled.model is not None
-    recent = values[:, last_rows(data, lags + ROWS_BEFORE_A_GAP)]
-    return {"recent": (("recent_time", "series"), recent.T), **gap_variables(filled.model)}
+    return {"recent": (("recent_time", "series"), values[:, rows].T.copy()), **gap_variables(filled.model)}
 
 
 def last_lags(

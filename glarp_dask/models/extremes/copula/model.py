@@ -1,7 +1,7 @@
 """`CopulaGranger`."""
 
 from contextlib import suppress
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -11,17 +11,17 @@ from glarp_dask._core.errors import warn
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_starts
-from glarp_dask.engine.blocks import cut
+from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.rounds import iterate
-from glarp_dask.engine.tasks import map_blocks, share
+from glarp_dask.engine.tasks import hold, hold_blocks, map_blocks
 from glarp_dask.models.core.filled import Filled
 from glarp_dask.models.core.folds import time_folds
 from glarp_dask.models.core.model import Strength
 from glarp_dask.models.core.network.fit import network_dataset
 from glarp_dask.models.core.network.neighbours import LocalNetwork
 from glarp_dask.models.core.network.pairs import allowed_columns
-from glarp_dask.models.core.records import pack, unpack
+from glarp_dask.models.core.records import join_blocks, pack, unpack
 from glarp_dask.models.core.screening import final_status
 from glarp_dask.models.core.search import GridSearch
 from glarp_dask.models.extremes.copula.fit import CopulaFit
@@ -34,11 +34,20 @@ from glarp_dask.models.extremes.copula.graph import (
     held_out_error,
 )
 from glarp_dask.models.extremes.copula.marginals import fit_marginals, normal_scores
-from glarp_dask.models.extremes.lagged_regression import gap_storage, never_overlap, screen_series
+from glarp_dask.models.extremes.lagged_regression import (
+    gap_rows,
+    gap_storage,
+    never_overlap,
+    screen_series,
+    usable_values,
+)
 
 _GRID = np.geomspace(0.8, 0.003, 17)
 _PATIENCE = 3
-_SERIES_PER_BLOCK = 256
+_CLEAR_RISE = 0.05
+"""A share of the least error. With few values it takes more: about four standard errors."""
+_SECONDS_A_CELL = 2e-6
+"""Of fitting the marginals and finding the scores."""
 
 
 class CopulaGranger(LocalNetwork[CopulaFit]):
@@ -62,46 +71,68 @@ class CopulaGranger(LocalNetwork[CopulaFit]):
         return self._replace(marginals=self.marginals or ("rank" if "threshold" in data.coords else "gev"))
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
-        size = 200 * (data.sizes["series"] * (self.lags + 1)) ** 2
+        size = 80 * (data.sizes["series"] * (self.lags + 1)) ** 2
         require_memory(
             size, "The graphical lasso", "Keep fewer series, or use SparseGEV with `max_distance`."
         )
-        values, has_history, unfitted = screened = screen_series(data, self.lags)
-        blocks = [values[rows] for rows in cut(len(values), _SERIES_PER_BLOCK)]
-        knots = np.hstack(map_blocks(fit_marginals, blocks, self.marginals == "gev"))
-        allowed = allowed_columns(self._allowed(data), slice(None), screened.usable, self.lags)
-        allowed &= ~never_overlap(values, np.flatnonzero(has_history), self.lags)
-        observed = normal_scores(knots, values)
-        filled = Filled.learnt(observed, segment_starts(data))
-        scores = Scores(observed, filled.values, np.flatnonzero(has_history), allowed)
-        shared, everything = share(scores), slice(None)
-        losses = _tune(scores, shared) if isinstance(self.penalty, str) else None
-        correlation = share(correlations(scores, shared, everything))
+        screened = screen_series(data, self.lags, _SECONDS_A_CELL * data.size)
+        usable, rows = screened.usable, np.flatnonzero(screened.has_history)
+        parts = hold_blocks(_marginals, screened.blocks, usable, self.marginals == "gev")
+        scores = hold(_scores, parts, segment_starts(data), rows, self._allowed(data), usable, self.lags)
+        correlation = hold(correlations, slice(None), scores)
+        losses = _tune(scores, len(rows), int(usable.sum())) if isinstance(self.penalty, str) else None
         penalties = [float(self.penalty)] if losses is None else _GRID[np.nanargmin(losses) :: -1].tolist()
-        ((penalty, graph),) = map_blocks(_first_that_fits, [penalties], shared, correlation)
+        shared = (scores, correlation, parts, gap_rows(data, self.lags))
+        ((graph, variables),) = map_blocks(_final_fit, [penalties], *shared, label="Fitting")
         if graph.status != "converged":
             warn("The graphical lasso did not converge. Try a larger penalty.")
-
-        errors = (
-            np.nan_to_num(graph.errors)
-            / np.sqrt(np.maximum(np.isfinite(graph.errors).sum(axis=1), 1))[:, None]
-        )
-        errors *= np.sqrt(filled.noise_share(graph.weights, scores.rows, graph.errors))[:, None]
-        intercept = np.where(screened.usable, graph.intercept, np.nan)
         dataset = network_dataset(
             graph.weights,
-            intercept,
-            final_status(unfitted, graph.status),
+            np.where(usable, graph.intercept, np.nan),
+            final_status(screened.unfitted, graph.status),
             targets=self._target_positions(data),
-        )
-        dataset = dataset.assign(gap_storage(data, values, filled, self.lags)).assign(
-            knots=(("knot", "series"), knots),
-            error_covariance=(("series", "other_series"), errors @ errors.T),
-            penalty=("series", np.full(len(values), penalty)),
-        )
+        ).assign(variables)
         if losses is not None:
             dataset["tuning_loss"] = xr.DataArray(losses, {"tuning_penalty": _GRID})
         return dataset
+
+
+class _Marginals(NamedTuple):
+    """Each has the series first."""
+
+    values: Array
+    knots: Array
+    scores: Array
+
+
+def _marginals(block: SeriesBlock, usable: Array, gev: bool) -> _Marginals:
+    values = usable_values(block, usable)
+    knots = fit_marginals(values, gev)
+    return _Marginals(values, knots.T, normal_scores(knots, values))
+
+
+def _scores(
+    parts: list[_Marginals], first: Array, rows: Array, pairs: Any, usable: Array, lags: int
+) -> Scores:
+    values, _, observed = join_blocks(parts)
+    allowed = allowed_columns(pairs, slice(None), usable, lags) & ~never_overlap(values, rows, lags)
+    return Scores(observed, Filled.learnt(observed, first), rows, allowed)
+
+
+def _final_fit(
+    penalties: list[float], scores: Scores, correlation: Array, parts: list[_Marginals], recent: slice
+) -> tuple[Graph, dict[str, Any]]:
+    """The graph, without its errors, and the other variables to store."""
+    penalty, graph = _first_that_fits(penalties, scores, correlation)
+    counts = np.maximum(np.isfinite(graph.errors).sum(axis=1), 1)
+    errors = np.nan_to_num(graph.errors) / np.sqrt(counts)[:, None]
+    errors *= np.sqrt(scores.filled.noise_share(graph.weights, scores.rows, graph.errors))[:, None]
+    values, knots, _ = join_blocks(parts)
+    return graph._replace(errors=np.zeros(0)), gap_storage(values, scores.filled, recent) | {
+        "knots": (("knot", "series"), knots.T),
+        "error_covariance": (("series", "other_series"), errors @ errors.T),
+        "penalty": ("series", np.full(len(values), penalty)),
+    }
 
 
 def _first_that_fits(penalties: list[float], scores: Scores, correlation: Array) -> tuple[float, Graph]:
@@ -112,22 +143,36 @@ def _first_that_fits(penalties: list[float], scores: Scores, correlation: Array)
     return penalties[-1], fit_graph(penalties[-1], scores, correlation, slice(None))
 
 
-def _tune(scores: Scores, shared: Any) -> Array:
-    """(grid) the held-out error, from the largest penalty down until it has stopped falling; then NaN."""
-    n_rows = len(scores.rows)
-    folds = [(train, test, share(correlations(scores, shared, train))) for train, test in time_folds(n_rows)]
+def _tune(scores: Any, n_rows: int, n_series: int) -> Array:
+    """(grid) the held-out error, from the largest penalty down until it has stopped falling; then NaN.
+
+    The first round tries at once all penalties that keep chance correlations out. Each later one costs
+    several times the last, so those go one by one, and only while the error has not clearly risen.
+    """
+    trained, tested = zip(*time_folds(n_rows), strict=True)
+    folds = list(zip(trained, tested, hold_blocks(correlations, trained, scores), strict=True))
+    chance = 2 / np.sqrt(n_rows)
+    first_round = np.count_nonzero(chance * np.sqrt(max(np.log(n_series) / 2, 1)) < _GRID) + 1
+    clear_rise = 1 + max(_CLEAR_RISE, 6 / np.sqrt(n_rows * n_series))
 
     def start() -> State:
         return pack("search", GridSearch.start(patience=_PATIENCE)) | {"losses": np.full(len(_GRID), np.nan)}
 
     def step(state: State) -> State:
-        search, losses, at = unpack("search", GridSearch, state), state["losses"], int(state["iteration"])
-        losses[at] = sum(map_blocks(held_out_error, folds, _GRID[at], shared))
-        if np.isinf(losses[at]):  # smaller penalties would break down too
-            losses[at] = np.nan if at else np.inf
-            return pack("search", search) | {"losses": losses, "status": "converged"}
-        # Above the size of a chance correlation, the loss can be flat until the first edge enters.
-        going = search.record(at, losses[at], may_stop=_GRID[at] < 2 / np.sqrt(n_rows))
+        search, losses = unpack("search", GridSearch, state), state["losses"]
+        done = int(np.isfinite(losses).sum())
+        steps = range(len(_GRID))[done : max(first_round, done + 1)]
+        # The smallest penalties take longest, so they start first.
+        trials = [(_GRID[at], *fold) for at in reversed(steps) for fold in folds]
+        errors = np.reshape(map_blocks(held_out_error, trials, scores), (len(steps), -1))[::-1]
+        for at, loss in zip(steps, errors.sum(axis=1), strict=True):
+            if np.isinf(loss):  # smaller penalties would break down too
+                losses[at], going = np.nan if at else np.inf, False
+                break
+            losses[at] = loss
+            # Above the size of a chance correlation, the loss can be flat until the first edge enters.
+            going = search.record(at, loss, may_stop=_GRID[at] < chance) and at + 1 < len(_GRID)
+            going &= loss < clear_rise * search.least_loss[0]
         return pack("search", search) | {"losses": losses} | ({} if going else {"status": "converged"})
 
     return iterate("Tuning", start, step, len(_GRID))["losses"]

@@ -9,7 +9,6 @@ import xarray as xr
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_starts
-from glarp_dask.engine.blocks import cut
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.families.predictive import Predictive
 from glarp_dask.families.warped import Warped, sample_knots
@@ -22,7 +21,7 @@ from glarp_dask.models.core.network.neighbours import LocalNetworkFit
 from glarp_dask.models.core.screening import load_values
 from glarp_dask.models.extremes.entropy.analogues import KNOTS, Analogues
 from glarp_dask.models.extremes.entropy.options import EntropyOptions
-from glarp_dask.models.extremes.entropy.selection import SourceSelection, transfer_block
+from glarp_dask.models.extremes.entropy.selection import SourceSelection, target_slices, transfer_block
 from glarp_dask.models.extremes.lagged_regression import last_lags
 
 
@@ -89,7 +88,8 @@ class EntropyFit(LocalNetworkFit[EntropyOptions]):
             first = segment_starts(data)
         fills_gaps = stored_gap_model(self._dataset) is not None
         search = SourceSelection.of(self.model, values, first if fills_gaps else None, rows, None)
-        parts = [self._targets[part] for part in cut(len(self._targets), search.targets_per_task)]
+        slices = target_slices(self.model, len(self._targets), len(values), len(rows))
+        parts = [self._targets[part] for part in slices]
         blocks = [(targets, self._weights[targets]) for targets in parts]
         return np.concatenate(map_blocks(transfer_block, blocks, share(search), label="Scoring"))
 

@@ -1,13 +1,16 @@
 """`TransferEntropy`."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.operations import mean_of_known
 from glarp_dask.data.series import segment_starts
-from glarp_dask.engine.blocks import cut
-from glarp_dask.engine.tasks import map_blocks, share
+from glarp_dask.engine.checkpoints import State
+from glarp_dask.engine.tasks import hold, map_blocks
 from glarp_dask.models.core.filled import Filled
 from glarp_dask.models.core.lags import lagged
 from glarp_dask.models.core.network.fit import network_dataset
@@ -15,8 +18,8 @@ from glarp_dask.models.core.records import join_blocks
 from glarp_dask.models.core.screening import final_status
 from glarp_dask.models.extremes.entropy.fit import EntropyFit
 from glarp_dask.models.extremes.entropy.options import EntropyOptions
-from glarp_dask.models.extremes.entropy.selection import SourceSelection, select_block
-from glarp_dask.models.extremes.lagged_regression import gap_storage, least_squares, screen_series
+from glarp_dask.models.extremes.entropy.selection import SourceSelection, select_block, target_slices
+from glarp_dask.models.extremes.lagged_regression import gap_rows, gap_storage, least_squares, screen_series
 
 
 class TransferEntropy(EntropyOptions[EntropyFit]):
@@ -29,33 +32,54 @@ class TransferEntropy(EntropyOptions[EntropyFit]):
     _result = EntropyFit
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
-        values, has_history, unfitted = screened = screen_series(data, self.lags)
-        n, rows = len(values), np.flatnonzero(has_history)
-        filled = Filled.learnt(values, segment_starts(data))
-        search = SourceSelection.of(self, values, segment_starts(data), rows, self._allowed(data))
-        blocks = cut(n, search.targets_per_task)
-        chosen = join_blocks(
-            map_blocks(select_block, blocks, share(search), label="Selecting", resumable=True)
+        screened, first = screen_series(data, self.lags), segment_starts(data)
+        values, n, rows = screened.values(), data.sizes["series"], np.flatnonzero(screened.has_history)
+        filled = hold(Filled.learnt, values, first)
+        search = hold(SourceSelection.of, self, values, first, rows, self._allowed(data))
+        blocks = target_slices(self, n, n, len(rows))
+        found = join_blocks(
+            map_blocks(_fit_block, blocks, search, values, filled, label="Selecting", resumable=True)
         )
-        counts, columns = chosen["counts"], chosen["columns"]
-        starts, weights = np.r_[0, counts.cumsum()], np.zeros(len(columns))
-        intercept, typical, spread = np.full(n, np.nan), np.full(n, np.nan), np.ones(n)
-        errors = np.full((n, len(rows)), np.nan)
-        for target in np.flatnonzero(screened.usable):
-            edges, own = slice(starts[target], starts[target + 1]), values[target]
-            weights[edges], intercept[target], errors[target] = least_squares(
-                lagged(filled.values, rows, columns[edges]), own[rows]
-            )
-            typical[target], spread[target] = np.nanmean(own), np.nanstd(own)
-        network = sparse.csr_array((weights, columns, starts), shape=(n, n * self.lags))
-        status = final_status(unfitted, "converged")
-        dataset = network_dataset(network, intercept, status, targets=self._target_positions(data))
-        return dataset.assign(gap_storage(data, values, filled, self.lags)).assign(
-            error_variance=("series", mean_of_known(errors.T**2)),
-            noise_share=("series", filled.noise_share(network, rows, errors)),
-            memory=(("training_time", "series"), values.T),
-            has_history=("training_time", has_history),
-            typical=("series", typical),
-            source_scale=("series", spread),
-            target_scale=("series", spread),
+        edges = found["weights"], found["columns"], np.r_[0, found["counts"].cumsum()]
+        dataset = network_dataset(
+            sparse.csr_array(edges, shape=(n, n * self.lags)),
+            found["intercept"],
+            final_status(screened.unfitted, "converged"),
+            targets=self._target_positions(data),
         )
+        (variables,) = map_blocks(_memory, [values], filled, gap_rows(data, self.lags))
+        variables |= {name: ("series", found[name]) for name in ("error_variance", "noise_share", "typical")}
+        return dataset.assign(
+            **variables,
+            has_history=("training_time", screened.has_history),
+            source_scale=("series", found["spread"]),
+            target_scale=("series", found["spread"]),
+        )
+
+
+def _fit_block(targets: slice, search: SourceSelection, values: Array, filled: Filled) -> State:
+    """Each target's sources, and its regression on them."""
+    chosen, own, rows = select_block(targets, search), values[targets], search.rows
+    columns, starts = chosen["columns"], np.r_[0, chosen["counts"].cumsum()]
+    weights, errors = np.zeros(len(columns)), np.full((len(own), len(rows)), np.nan)
+    intercept, typical, spread = np.full(len(own), np.nan), np.full(len(own), np.nan), np.ones(len(own))
+    for target in np.flatnonzero(~np.isnan(own).all(axis=1)):
+        edges = slice(starts[target], starts[target + 1])
+        weights[edges], intercept[target], errors[target] = least_squares(
+            lagged(filled.values, rows, columns[edges]), own[target, rows]
+        )
+        typical[target], spread[target] = np.nanmean(own[target]), np.nanstd(own[target])
+    network = sparse.csr_array((weights, columns, starts), shape=(len(own), len(values) * search.model.lags))
+    return chosen | {
+        "weights": weights,
+        "intercept": intercept,
+        "typical": typical,
+        "spread": spread,
+        "error_variance": mean_of_known(errors.T**2),
+        "noise_share": filled.noise_share(network, rows, errors),
+    }
+
+
+def _memory(values: Array, filled: Filled, recent: slice) -> dict[str, Any]:
+    """The training values are part of the answer, since forecasts look rows up in them."""
+    return gap_storage(values, filled, recent) | {"memory": (("training_time", "series"), values.T)}

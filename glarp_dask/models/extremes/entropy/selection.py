@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from glarp_dask._core.types import Array
+from glarp_dask.engine.blocks import cut_by_work
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.models.core.filled import Filled
 from glarp_dask.models.core.lags import lagged
@@ -16,7 +17,8 @@ from glarp_dask.solvers.edges import mutual_information
 
 _SURROGATES = 16
 _MOST_EDGES = 10  # distances in more dimensions than this say little
-_ROWS_PER_TASK = 4000
+_SECONDS_A_DISTANCE, _SECONDS_A_COUNT = 3e-9, 1e-6
+"""Of a target's whole search, for one candidate: by each pair of rows, or by each row."""
 
 
 @dataclass(frozen=True)
@@ -48,10 +50,6 @@ class SourceSelection:
         if model.estimator == "discrete":
             filled = np.clip(filled.round(), 0, np.fmax.reduce(codes, axis=1, initial=0)[:, None])
         return cls(codes, filled, rows, allowed, model)
-
-    @property
-    def targets_per_task(self) -> int:
-        return max(1, _ROWS_PER_TASK // (min(len(self.rows), self.model.max_rows) * len(self.codes)))
 
     def columns_of(self, series: int) -> Array:
         return series + len(self.codes) * np.arange(self.model.lags)
@@ -97,6 +95,13 @@ class SourceSelection:
             if not significant(column, others := chosen[chosen != column]):
                 chosen = others
         return np.sort(np.r_[own[allowed[own]], chosen])
+
+
+def target_slices(model: EntropyOptions, n_targets: int, n_series: int, n_rows: int) -> list[slice]:
+    """Blocks of targets. Searches differ much in length, so there are more than even work would need."""
+    each = _SECONDS_A_DISTANCE * min(n_rows, model.max_rows) ** 2
+    each = _SECONDS_A_COUNT * n_rows if model.estimator == "discrete" else each
+    return cut_by_work(n_targets, 4 * each * n_targets * (n_series * model.lags + 2 * _SURROGATES))
 
 
 def select_block(targets: slice, search: SourceSelection) -> State:

@@ -11,7 +11,7 @@ from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.types import Array
 from glarp_dask.data.series import as_series
 from glarp_dask.data.time.clock import step_seconds
-from glarp_dask.engine.blocks import SeriesBlock, series_blocks
+from glarp_dask.engine.blocks import SeriesBlock, series_blocks, width_by_work
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.models.core.model import Model
@@ -20,6 +20,7 @@ from glarp_dask.models.core.screening import warn_of_unfitted
 from glarp_dask.models.extremes.gev.fit import STANDARD_PERIODS, GEVFit, return_levels
 
 _BLOCK_CELLS = 200_000
+_SECONDS_A_CELL = 1.4e-6
 _SECONDS_A_YEAR = 365.2425 * 86_400
 
 
@@ -56,7 +57,9 @@ class GEV(Model[GEVFit]):
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
         from glarp_dask.solvers.gev.maximum_likelihood import STATUSES
 
-        blocks = series_blocks(data.data, max(64, _BLOCK_CELLS // len(data)))
+        most = max(64, _BLOCK_CELLS // len(data))
+        width = width_by_work(data.shape[1], _SECONDS_A_CELL * data.size, most=most)
+        blocks = series_blocks(data.data, width)
         slack = float(special.chdtri(1, 1 - self.confidence)) / 2
         results = map_blocks(
             _fit_block, blocks, thresholds(data), self.xi, slack, label="Fitting", resumable=True

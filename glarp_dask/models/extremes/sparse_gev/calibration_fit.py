@@ -5,14 +5,15 @@ exactly GEV, and the likelihood then serves the many calm steps at the cost of t
 A richer choice must lower the BIC, with the loss standing in for the likelihood.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from glarp_dask._core.types import Array
-from glarp_dask.engine.tasks import map_blocks
+from glarp_dask.engine.blocks import cut_by_work
+from glarp_dask.engine.tasks import hold, map_blocks
 from glarp_dask.models.extremes.sparse_gev.calibration import TERMS, Outlook, level_of
-from glarp_dask.models.extremes.sparse_gev.expectation import Cells, Noise, series_parts
+from glarp_dask.models.extremes.sparse_gev.expectation import Cells, Noise
 from glarp_dask.models.extremes.sparse_gev.scales import HIGHEST, LOWEST
 from glarp_dask.solvers.gev.quantile_regression import (
     GUMBEL_SPREAD,
@@ -25,6 +26,7 @@ FEWEST_ROWS = 100
 
 _N_FITTED = len(TERMS) - 1
 _MOST_SHARED_ROWS = 30_000
+_SECONDS_A_CELL = 2e-5
 
 
 class _Errors(NamedTuple):
@@ -41,20 +43,15 @@ class _Errors(NamedTuple):
 
 
 def fit_terms(
-    cells: Cells, outlook: Outlook, noise: Noise, inflation: Array, known_xi: float | None
+    cells: Any, outlook: Any, noise: Noise, inflation: Array, known_xi: float | None, n_rows: int
 ) -> Array:
-    """(term, series), NaN for the series that keep the model's own forecast."""
+    """(term, series), NaN for the series that keep the model's own forecast. The first two are handles."""
     xi_limits = (LOWEST[2], HIGHEST[2]) if known_xi is None else (known_xi, known_xi)
-    shared = _shared_fit(cells, outlook, noise, xi_limits)
-    tasks = [
-        (
-            Cells(*(each[part] for each in cells)),
-            Outlook(*(each[:, part] for each in outlook)),
-            Noise(*(each[part] for each in noise)),
-        )
-        for part in series_parts(cells)
-    ]
-    terms = np.hstack(map_blocks(_block_terms, tasks, shared, xi_limits, label="Calibrating"))
+    given = cells, outlook, noise, xi_limits
+    blocks = cut_by_work(len(inflation), _SECONDS_A_CELL * len(inflation) * n_rows)
+    terms = np.hstack(
+        map_blocks(_block_terms, blocks, hold(_shared_fit, *given), *given, label="Calibrating")
+    )
     # Errors on new rows are larger than those in training.
     terms[[TERMS.index("log_sigma"), TERMS.index("log_tau")]] += np.log1p(inflation) / 2
     return terms
@@ -76,11 +73,16 @@ def _shared_fit(
 
 
 def _block_terms(
-    task: tuple[Cells, Outlook, Noise], shared: QuantileFit | None, xi_limits: tuple[float, float]
+    block: slice,
+    shared: QuantileFit | None,
+    cells: Cells,
+    outlook: Outlook,
+    noise: Noise,
+    xi_limits: tuple[float, float],
 ) -> Array:
-    terms = np.full((len(TERMS), len(task[0].values)), np.nan)
+    terms = np.full((len(TERMS), block.stop - block.start), np.nan)
     for series in range(terms.shape[1]):
-        if (errors := _errors(series, *task)) is None:
+        if (errors := _errors(block.start + series, cells, outlook, noise)) is None:
             continue
         own = errors.problem.solve(xi_limits)
         choices = [

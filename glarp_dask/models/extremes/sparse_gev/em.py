@@ -7,10 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from glarp_dask._core.types import Array
-from glarp_dask.engine.blocks import cut
+from glarp_dask.engine.blocks import cut, cut_by_work
 from glarp_dask.engine.checkpoints import State
-from glarp_dask.engine.tasks import map_blocks, share, sum_blocks
+from glarp_dask.engine.tasks import fetch, hold, hold_blocks, map_blocks, share, sum_blocks
 from glarp_dask.models.core.convergence import em_outcome
+from glarp_dask.models.core.folds import time_folds
 from glarp_dask.models.core.records import join_blocks, pack, unpack
 from glarp_dask.models.extremes.sparse_gev import regression, scales, shocks
 from glarp_dask.models.extremes.sparse_gev.expectation import (
@@ -19,11 +20,13 @@ from glarp_dask.models.extremes.sparse_gev.expectation import (
     Noise,
     Particle,
     Variational,
+    cavities_of,
 )
 from glarp_dask.solvers.statespace.hidden_var import Autoregression, Posterior
 
 _TARGETS_PER_BLOCK = 128
 _TUNING_ROUNDS = (1, 6, 14)
+_TUNING_SECONDS = 5e-8
 _NATS_PER_TOL = 20  # for each series
 _CLEAR_RISE = 0.02  # nats a cell
 _FIRST_SPREADS = np.array([np.log(0.35), np.log(0.9), 0.0])
@@ -39,14 +42,27 @@ class Network:
     usable: Array
     spread: Array
 
-    def tasks(self, model: Autoregression, posterior: Posterior) -> tuple[list[regression.Targets], Any]:
-        """Blocks of targets, and what they share."""
-        rows = np.flatnonzero(self.has_history)
-        sources = regression.SourceMoments(
-            posterior.mean, posterior.lagged_covariance, rows, self.allowed, self.usable, self.spread
-        )
-        slices = cut(len(self.usable), _TARGETS_PER_BLOCK)
-        return regression.split_targets(slices, model, posterior), share(sources)
+    @property
+    def blocks(self) -> list[slice]:
+        return cut(len(self.usable), _TARGETS_PER_BLOCK)
+
+    def blocks_for(self, seconds_a_cell: float) -> list[slice]:
+        """For paths of lassos, which take so long for each row, target and column that it may use."""
+        n = len(self.usable)
+        pairs = n * n if self.allowed is None else self.allowed.nnz
+        seconds = seconds_a_cell * pairs * self.lags * self.has_history.sum()
+        return cut_by_work(n, seconds, least=4, most=_TARGETS_PER_BLOCK)
+
+    def moments(self, model: Autoregression, found: Expectations) -> regression.Moments:
+        rows, posterior, common = np.flatnonzero(self.has_history), found.posterior, None
+        if self.allowed is None:
+            common = regression.Columns.of(
+                posterior.mean, rows, np.flatnonzero(np.tile(self.usable, self.lags))
+            )
+        errors = model.errors(posterior.mean)[:, rows]
+        sources = posterior.mean, posterior.lagged_covariance, rows, self.allowed, self.usable, self.spread
+        targets = model.weights, errors, posterior.error_covariance, model.total_noise
+        return regression.Moments(*sources, *targets, common)
 
     def parameters(self, state: State) -> tuple[Autoregression, Noise]:
         weights, theta = unpack("weights", sparse.csr_array, state), state["spreads"]
@@ -59,7 +75,6 @@ class Network:
 @dataclass(frozen=True)
 class EM:
     network: Network
-    expect: Variational | Particle
     known: Array  # (series, 3): log σ, log τ and ξ, NaN where they are to be estimated
     penalty: float | None
     shared_shocks: int | None
@@ -70,7 +85,7 @@ class EM:
         n = len(self.known)
         return {
             **pack("weights", sparse.csr_array((n, n * self.network.lags))),
-            **pack("cavities", Cavities.blank((n, len(self.network.has_history)))),
+            "cavities": hold(Cavities.blank, (n, len(self.network.has_history))),
             "intercept": np.zeros(n),
             "spreads": np.where(np.isnan(self.known), _FIRST_SPREADS, self.known),
             "loadings": np.zeros((n, 0)),
@@ -83,22 +98,26 @@ class EM:
             "penalty_so_far": 0.0,
         }
 
-    def step(self, state: State) -> State:
-        model, noise = self.network.parameters(state)
-        found = self.expect(model, noise, unpack("cavities", Cavities, state))
-        blocks, sources = self.network.tasks(model, found.posterior)
+    def step(self, state: State, expect: Variational | Particle) -> State:
+        """The state's "cavities" are a handle, unless it comes from a checkpoint."""
+        network, (model, noise) = self.network, self.network.parameters(state)
+        cavities = state["cavities"] if "cavities" in state else share(unpack("cavities", Cavities, state))
+        state = {name: value for name, value in state.items() if not name.startswith("cavities")}
+        found = expect(model, noise, cavities)
+        moments, moved = hold(network.moments, model, found), hold(self._moved, state, model, found)
+        n_rows, before = int(network.has_history.sum()), _sizes(state)
         if self.tunes and state["iteration"] in _TUNING_ROUNDS:
-            losses = sum_blocks(regression.held_out_losses, blocks, sources)
+            grams = hold_blocks(regression.common_gram, [train for train, _ in time_folds(n_rows)], moments)
+            blocks = network.blocks_for(_TUNING_SECONDS)
+            losses = sum_blocks(regression.held_out_losses, blocks, moments, grams)
             state = state | {"score": regression.GRID[losses.argmin()], "tuning_loss": losses - losses.min()}
         score = float(state["score"]) if self.penalty is None else None
-        updates = map_blocks(regression.update_block, blocks, sources, score, self.penalty)
+        updates = map_blocks(regression.update_block, network.blocks, moments, score, self.penalty)
         weights, change, cost_before, cost_after, penalty = join_blocks(updates)
 
-        errors, before = np.vstack([block.errors for block in blocks]), _sizes(state)
-        misfit = -found.posterior.log_evidence / errors.shape[1]
-        state = state | self._move_spreads(state, model, found, errors)
-        state |= self._move_shocks(state, found.posterior, errors)
-        state |= pack("weights", weights) | pack("cavities", found.cavities)
+        spreads, log_evidence = fetch(moved)
+        misfit = -log_evidence / n_rows
+        state = state | spreads | pack("weights", weights) | {"cavities": hold(cavities_of, found)}
         state |= {"intercept": model.intercept + change, "penalty": penalty}
         state["trace"] = np.append(state["trace"], misfit + cost_before.sum())
         # The penalty's scale moves with τ. To judge progress, count only its changes due to the weights.
@@ -108,7 +127,13 @@ class EM:
             (weights - model.weights).power(2).sum() + change @ change + ((_sizes(state) - before) ** 2).sum()
         )
         size = np.sqrt(squares / self.network.usable.sum())
-        return state | self._outcome(state, size, errors.shape[1])
+        return state | self._outcome(state, size, n_rows)
+
+    def _moved(self, state: State, model: Autoregression, found: Expectations) -> tuple[State, float]:
+        """The new spreads and shocks, and the log evidence."""
+        errors = model.errors(found.posterior.mean)[:, model.has_history]
+        moved = self._move_spreads(state, model, found, errors)
+        return moved | self._move_shocks(state | moved, found.posterior, errors), found.posterior.log_evidence
 
     def _outcome(self, state: State, size: float, n_rows: int) -> State:
         """EM has converged when the parameters stand still, or the objective has for three rounds."""
@@ -144,6 +169,12 @@ class EM:
         step_size = np.minimum(state["step_size"] * np.where(reverses, 0.5, 1.2), 1)
         moved = np.clip(state["spreads"] + step_size[:, None] * step, scales.LOWEST, scales.HIGHEST)
         return {"spreads": np.where(free, moved, self.known), "last_step": step, "step_size": step_size}
+
+
+def without_handles(state: State) -> State:
+    """For a checkpoint."""
+    rest = {name: value for name, value in state.items() if name != "cavities"}
+    return rest | pack("cavities", fetch(state["cavities"])) if "cavities" in state else rest
 
 
 def _sizes(state: State) -> Array:

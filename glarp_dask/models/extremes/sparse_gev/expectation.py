@@ -4,20 +4,22 @@ Each series is standardised, and its noise centred: the hidden value is the mean
 so that a change of σ or ξ leaves the level alone. Cells are (series, time).
 """
 
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from glarp_dask._core.errors import InputError
 from glarp_dask._core.types import Array
-from glarp_dask.engine.blocks import cut
-from glarp_dask.engine.tasks import map_blocks, share
+from glarp_dask.engine.blocks import cut_by_work
+from glarp_dask.engine.tasks import hold, hold_blocks, map_blocks, share
 from glarp_dask.families.gev import standard_mean
 from glarp_dask.solvers.gev import particles
 from glarp_dask.solvers.gev.hidden_location import MarginalLikelihood, gaussian_sites, marginal_likelihood
 from glarp_dask.solvers.statespace.hidden_var import Autoregression, Posterior, smooth
 
 _BLOCK_CELLS = 50_000
+_SECONDS_A_CELL = 1e-6
 _DIFFERENCE_STEP = 1e-6
 
 
@@ -56,58 +58,78 @@ class Expectations(NamedTuple):
 
 
 class Variational:
-    """A Gaussian posterior whose factors match each cell's moments (expectation propagation)."""
+    """A Gaussian posterior whose factors match each cell's moments (expectation propagation).
 
-    def __init__(self, cells: Cells) -> None:
-        self._slices = series_parts(cells)
-        self._blocks = [share(Cells(cells.values[rows], cells.censored[rows])) for rows in self._slices]
+    `cells`, the cavities and the `Expectations` are handles: whatever has an entry for each cell stays on
+    the workers.
+    """
 
-    def __call__(self, model: Autoregression, noise: Noise, cavities: Cavities) -> Expectations:
+    def __init__(self, cells: Any, shape: tuple[int, ...]) -> None:
+        self._cells, self._shape = cells, shape
+        seconds, most = _SECONDS_A_CELL * shape[0] * shape[1], max(1, _BLOCK_CELLS // shape[1])
+        self._slices = cut_by_work(shape[0], seconds, least=max(1, most // 4), most=most)
+
+    @classmethod
+    def of(cls, cells: Cells) -> "Variational":
+        return cls(share(cells), cells.values.shape)
+
+    def __call__(self, model: Autoregression, noise: Noise, cavities: Any) -> Any:
         """One sweep from `cavities`. Repeating it converges."""
-        precision, shift = self._map(_sites, noise, cavities)
-        posterior = smooth(model, precision, shift, cavities.guess)
-        mean, variance = posterior.mean, posterior.variance
-        kept = np.maximum(1 - precision * variance, 1e-12)
-        correction = (precision * mean - shift) * variance / kept
-        cavities = Cavities(mean + correction, variance / kept, mean)
-        log_likelihood, *scores = self._map(_scores, noise, cavities)
-        # Each Gaussian factor's integral against its cavity is replaced by that of the true likelihood.
-        approximations = (
-            np.log(kept) + mean * (2 * shift - precision * mean) - correction**2 / cavities.variance
-        ) / 2
-        evidence = posterior.log_evidence + float((log_likelihood - approximations).sum())
-        return Expectations(posterior._replace(log_evidence=evidence), np.array(scores), cavities)
+        sites = hold_blocks(_sites, self._slices, self._cells, noise, cavities)
+        swept = hold(_sweep, model, sites, cavities)
+        return hold(_with_scores, swept, hold_blocks(_scores, self._slices, self._cells, noise, swept))
 
-    def settled(self, model: Autoregression, noise: Noise, cavities: Cavities) -> Expectations:
+    def settled(self, model: Autoregression, noise: Noise) -> Any:
+        cavities = hold(Cavities.blank, self._shape)
         for _ in range(30):
             found = self(model, noise, cavities)
-            if np.abs(found.cavities.guess - cavities.guess).max() < 1e-3:
+            if map_blocks(_movement, [found], cavities)[0] < 1e-3:
                 break
-            cavities = found.cavities
+            cavities = hold(cavities_of, found)
         return found
 
-    def _map(self, function: Any, noise: Noise, cavities: Cavities) -> Array:
-        tasks = [
-            (
-                block,
-                Noise(*(part[rows, None] for part in noise)),
-                cavities.mean[rows],
-                cavities.variance[rows],
-            )
-            for block, rows in zip(self._blocks, self._slices, strict=True)
-        ]
-        return np.concatenate(map_blocks(function, tasks), axis=1)
+
+def cavities_of(found: Expectations) -> Cavities:
+    return found.cavities
 
 
-class Particle(NamedTuple):
-    """The posterior from sampled paths. Every call uses the same random numbers."""
+def _movement(found: Expectations, before: Cavities) -> float:
+    return float(np.abs(found.cavities.guess - before.guess).max())
 
-    cells: Cells
+
+def _sweep(model: Autoregression, sites: list[Array], before: Cavities) -> Expectations:
+    """The scores are yet to come, and the evidence still lacks the cells' true likelihoods."""
+    precision, shift = np.concatenate(sites, axis=1)
+    posterior = smooth(model, precision, shift, before.guess)
+    mean, variance = posterior.mean, posterior.variance
+    kept = np.maximum(1 - precision * variance, 1e-12)
+    correction = (precision * mean - shift) * variance / kept
+    cavities = Cavities(mean + correction, variance / kept, mean)
+    # Each Gaussian factor's integral against its cavity is replaced by that of the true likelihood.
+    approximations = np.log(kept) + mean * (2 * shift - precision * mean) - correction**2 / cavities.variance
+    evidence = posterior.log_evidence - float(approximations.sum()) / 2
+    return Expectations(posterior._replace(log_evidence=evidence), np.zeros(0), cavities)
+
+
+def _with_scores(swept: Expectations, parts: list[Array]) -> Expectations:
+    terms, posterior = np.concatenate(parts, axis=1), swept.posterior
+    evidence = posterior.log_evidence + float(terms[0].sum())
+    return Expectations(posterior._replace(log_evidence=evidence), terms[1:], swept.cavities)
+
+
+@dataclass(frozen=True)
+class Particle:
+    """The posterior from sampled paths. Every call uses the same random numbers. Handles are as above."""
+
+    cells: Any
     n_particles: int
     seed: int
 
-    def __call__(self, model: Autoregression, noise: Noise, cavities: Cavities) -> Expectations:
-        values, censored = self.cells
+    def __call__(self, model: Autoregression, noise: Noise, cavities: Any) -> Any:
+        return hold(replace(self, cells=None)._sample, self.cells, model, noise, cavities)
+
+    def _sample(self, cells: Cells, model: Autoregression, noise: Noise, cavities: Cavities) -> Expectations:
+        values, censored = cells
         try:
             paths, evidence = particles.sample_paths(
                 model, values + noise.mean[:, None], censored, *noise, self.n_particles, self.seed
@@ -129,10 +151,6 @@ class Particle(NamedTuple):
         return Expectations(particles.path_moments(model, paths, evidence), scores, cavities)
 
 
-def series_parts(cells: Cells) -> list[slice]:
-    return cut(len(cells.values), _BLOCK_CELLS // cells.values.shape[1])
-
-
 def centred_reading(excess: Array, variance: Array, noise: Noise, censored: Array) -> MarginalLikelihood:
     """`marginal_likelihood` for noise of mean zero."""
     reading = marginal_likelihood(excess + noise.mean, variance, *noise, censored)
@@ -143,13 +161,17 @@ def centred_reading(excess: Array, variance: Array, noise: Noise, censored: Arra
     )
 
 
-def _sites(task: tuple[Cells, Noise, Array, Array]) -> Array:
-    cells, noise, mean, variance = task
-    reading = centred_reading(cells.values - mean, variance, noise, cells.censored)
-    return np.array(gaussian_sites(reading, mean, variance))
+def _reading(rows: slice, cells: Cells, noise: Noise, cavities: Cavities) -> MarginalLikelihood:
+    own = Noise(*(part[rows, None] for part in noise))
+    excess = cells.values[rows] - cavities.mean[rows]
+    return centred_reading(excess, cavities.variance[rows], own, cells.censored[rows])
 
 
-def _scores(task: tuple[Cells, Noise, Array, Array]) -> Array:
-    cells, noise, mean, variance = task
-    reading = centred_reading(cells.values - mean, variance, noise, cells.censored)
+def _sites(rows: slice, cells: Cells, noise: Noise, cavities: Cavities) -> Array:
+    reading = _reading(rows, cells, noise, cavities)
+    return np.array(gaussian_sites(reading, cavities.mean[rows], cavities.variance[rows]))
+
+
+def _scores(rows: slice, cells: Cells, noise: Noise, swept: Expectations) -> Array:
+    reading = _reading(rows, cells, noise, swept.cavities)
     return np.array([reading.log_likelihood, reading.by_log_scale, reading.by_xi])

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import sparse
 
 from glarp_dask._core.types import Array
-from glarp_dask.engine.tasks import map_blocks
+from glarp_dask.engine.tasks import hold, map_blocks
 from glarp_dask.families.gev import Peaks, from_gumbel
 from glarp_dask.families.predictive import Predictive
 from glarp_dask.models.core.fit import counted
@@ -23,7 +23,7 @@ from glarp_dask.models.extremes.gev.model import thresholds
 from glarp_dask.models.extremes.sparse_gev.calibration import TERMS, Outlook, calibrated
 from glarp_dask.models.extremes.sparse_gev.direct import Direct
 from glarp_dask.models.extremes.sparse_gev.em import Network
-from glarp_dask.models.extremes.sparse_gev.expectation import Cavities, Cells, Noise, Variational
+from glarp_dask.models.extremes.sparse_gev.expectation import Cells, Noise, Variational
 from glarp_dask.models.extremes.sparse_gev.forecaster import Forecaster
 from glarp_dask.models.extremes.sparse_gev.regression import log_odds
 from glarp_dask.solvers.gev.hidden_location import HiddenLocation
@@ -76,10 +76,9 @@ class SparseGEVFit(LocalNetworkFit):
         data = self._training_data(data)
         model = self._forecaster(rows_with_history(data, self.model.lags)).model
         cells = self._cells(load_values(data), data)
-        found = Variational(cells).settled(model, self._noise, Cavities.blank(cells.values.shape))
+        found = Variational.of(cells).settled(model, self._noise)
         network = Network(model.has_history, model.lags, None, self._usable, self._spread)
-        blocks, sources = network.tasks(model, found.posterior)
-        odds = np.concatenate(map_blocks(log_odds, blocks, sources))
+        odds = np.concatenate(map_blocks(log_odds, network.blocks, hold(network.moments, model, found)))
         by_pair = np.logaddexp.reduce(odds.reshape(len(odds), model.lags, -1), axis=1)
         return (np.logaddexp(0, by_pair) * np.outer(self._usable, self._usable))[self._targets]
 

@@ -1,11 +1,12 @@
 """Forecasts of standardised series: the filter, an allowance for estimation error, and the calibration."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from glarp_dask._core.types import Array
+from glarp_dask.engine.tasks import hold
 from glarp_dask.models.extremes.sparse_gev.calibration import TERMS, Outlook, drift, roughness
 from glarp_dask.models.extremes.sparse_gev.calibration_fit import FEWEST_ROWS, fit_terms
 from glarp_dask.models.extremes.sparse_gev.direct import Direct, fit_direct
@@ -48,20 +49,34 @@ class Forecaster(NamedTuple):
             second = self.direct.forecast(_filled(np.pad(cells.values, ahead, constant_values=np.nan), mean))
         return Outlook(mean, variance, rough, np.nan_to_num(second - mean), recent)
 
-    def calibration(self, cells: Cells, network: Network, known_xi: float | None) -> xr.Dataset:
-        """The variables that hold the terms, and the direct forecast of the series that have any."""
-        terms, stored = np.full((len(TERMS), len(cells.values)), np.nan), xr.Dataset()
-        if network.has_history.sum() >= FEWEST_ROWS:
-            outlook = self.outlook(cells)
-            error_spread = np.sqrt(
-                np.median(outlook.variance, axis=0) + (GUMBEL_SPREAD * self.noise.scale) ** 2
+    def calibration(self, cells: Any, network: Network, known_xi: float | None) -> xr.Dataset:
+        """The variables that hold the terms, and the direct forecast of the series that have any.
+
+        `cells` is a handle.
+        """
+        terms, stored = np.full((len(TERMS), len(self.inflation)), np.nan), xr.Dataset()
+        if (n_rows := network.has_history.sum()) >= FEWEST_ROWS:
+            outlook = hold(self.outlook, cells)
+            direct, held_out = fit_direct(
+                hold(_readings, cells, outlook), hold(_error_spread, outlook, self.noise), network
             )
-            direct, held_out = fit_direct(_filled(cells.values, outlook.mean), error_spread, network)
-            outlook = outlook._replace(discounted=np.nan_to_num(held_out - outlook.mean))
-            terms = fit_terms(cells, outlook, self.noise, self.inflation, known_xi)
+            outlook = hold(_with_second, outlook, held_out)
+            terms = fit_terms(cells, outlook, self.noise, self.inflation, known_xi, n_rows)
             stored = direct.variables(~np.isnan(terms[0]))
         labels = {"calibration_term": list(TERMS)}
         return stored.assign(calibration=xr.DataArray(terms.T, labels, ("series", "calibration_term")))
+
+
+def _readings(cells: Cells, outlook: Outlook) -> Array:
+    return _filled(cells.values, outlook.mean)
+
+
+def _error_spread(outlook: Outlook, noise: Noise) -> Array:
+    return np.sqrt(np.median(outlook.variance, axis=0) + (GUMBEL_SPREAD * noise.scale) ** 2)
+
+
+def _with_second(outlook: Outlook, second: Array) -> Outlook:
+    return outlook._replace(discounted=np.nan_to_num(second - outlook.mean))
 
 
 def _filled(values: Array, mean: Array) -> Array:

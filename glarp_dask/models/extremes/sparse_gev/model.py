@@ -1,6 +1,7 @@
 """`SparseGEV`."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from glarp_dask._core.options import Seed
 from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.rounds import iterate
-from glarp_dask.engine.tasks import require_task_memory
+from glarp_dask.engine.tasks import fetch, hold, require_task_memory
 from glarp_dask.models.core.lags import last_rows
 from glarp_dask.models.core.model import AUTO, Positive, Strength
 from glarp_dask.models.core.network.fit import network_dataset
@@ -23,7 +24,7 @@ from glarp_dask.models.core.screening import final_status
 from glarp_dask.models.extremes.gev.model import thresholds
 from glarp_dask.models.extremes.lagged_regression import screen_series
 from glarp_dask.models.extremes.sparse_gev import shocks
-from glarp_dask.models.extremes.sparse_gev.em import EM, Network
+from glarp_dask.models.extremes.sparse_gev.em import EM, Network, without_handles
 from glarp_dask.models.extremes.sparse_gev.expectation import Cells, Particle, Variational
 from glarp_dask.models.extremes.sparse_gev.fit import FILTER_MEMORY, SparseGEVFit, standard_cells
 from glarp_dask.models.extremes.sparse_gev.forecaster import Forecaster, inflation
@@ -91,10 +92,10 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
         self._check_size(data)
-        values, has_history, unfitted = screened = screen_series(data, self.lags)
-        threshold = thresholds(data)
-        centre, spread = _units(values, threshold, screened.usable)
-        cells = standard_cells(values, threshold, centre, spread)
+        _, has_history, unfitted = screened = screen_series(data, self.lags)
+        values, threshold = screened.values(), thresholds(data)
+        centre, spread = fetch(hold(_units, values, threshold, screened.usable))
+        cells = hold(standard_cells, values, threshold, centre, spread)
         # A source acts through its hidden location, which is inferred from its own past.
         allowed = self._allowed(data, own_past_of_others=True)
         network = Network(has_history, self.lags, allowed, screened.usable, spread)
@@ -103,7 +104,8 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
             warn(_UNSETTLED[state["status"]])
 
         model, noise = network.parameters(state)
-        forecaster = Forecaster(model, noise, inflation(model, cells))
+        forecaster = Forecaster(model, noise, fetch(hold(inflation, model, cells)))
+        recent, n_exact = fetch(hold(_kept, values, cells, last_rows(data, FILTER_MEMORY + self.lags)))
         weights = (
             sparse.diags_array(spread) @ model.weights @ sparse.diags_array(1 / np.tile(spread, self.lags))
         )
@@ -120,15 +122,13 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
             penalty=fitted * spread * state["penalty"],
             centre=centre,
             spread=spread,
-            recent=values[:, last_rows(data, FILTER_MEMORY + self.lags)],
+            recent=recent,
         )
         dataset["target_position"] = ("target", self._target_positions(data))
         dataset["shock_loadings"] = (("series", "shock"), spread[:, None] * model.loadings)
         if self.calibrate:
             dataset.update(forecaster.calibration(cells, network, self.xi))
-        in_own_units = (
-            (np.isfinite(values) & ~cells.censored).sum(axis=1) @ np.log(spread) / has_history.sum()
-        )
+        in_own_units = n_exact @ np.log(spread) / has_history.sum()
         dataset["objective_trace"] = ("iteration", state["trace"] + in_own_units)
         if isinstance(self.penalty, str):
             dataset.attrs["tuned_score"] = float(state["score"])
@@ -136,22 +136,22 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
             dataset["tuning_loss"] = xr.DataArray(state["tuning_loss"], {"tuning_penalty": GRID})
         return dataset
 
-    def _run(self, network: Network, cells: Cells) -> State:
+    def _run(self, network: Network, cells: Any) -> State:
         sigma, tau, xi = np.array([self.sigma, self.tau, self.xi], dtype=float)
         known = np.c_[np.log([sigma, tau] / network.spread[:, None]), np.full(len(network.spread), xi)]
         penalty = None if isinstance(self.penalty, str) else self.penalty
         shared = self.shared_shocks if self.tau is None else 0
-        em = EM(network, Variational(cells), known, penalty, shared, self.tol, tunes=penalty is None)
-        state = iterate("EM", em.start, em.step, self.max_iter)
+        em = EM(network, known, penalty, shared, self.tol, tunes=penalty is None)
+        step = partial(em.step, expect=Variational(cells, (len(known), len(network.has_history))))
+        state = iterate("EM", em.start, step, self.max_iter, saved=without_handles)
         if self.e_step == "variational":
             return state
         # Particles go on from there, until the changes are within their Monte Carlo error.
         floor = 10 / np.sqrt(self.particles * network.has_history.sum())
-        em = replace(
-            em, expect=Particle(cells, self.particles, self.seed), tol=max(self.tol, floor), tunes=False
-        )
+        em = replace(em, tol=max(self.tol, floor), tunes=False)
+        step = partial(em.step, expect=Particle(cells, self.particles, self.seed))
         begun = {name: value for name, value in state.items() if name not in ("status", "iteration")}
-        return iterate("EM with particles", lambda: begun, em.step, self.max_iter)
+        return iterate("EM with particles", lambda: begun, step, self.max_iter, saved=without_handles)
 
     def _check_size(self, data: xr.DataArray) -> None:
         n_series = data.sizes["series"]
@@ -164,7 +164,7 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
             size = 8 * self.particles * ((self.lags + 3) * data.size + self.particles)
             require_task_memory(size, "The particles", "Use fewer `particles`, or the variational `e_step`.")
         if self.max_distance is None and self.allowed_edges is None:
-            size = 32 * (n_series * self.lags) ** 2
+            size = 48 * (n_series * self.lags) ** 2
             require_memory(size, "Allowing an edge between any two series", "Give `max_distance`.")
 
 
@@ -177,6 +177,11 @@ def sparse_gev_dataset(
     return network_dataset(weights, intercept, status).assign(
         {**variables, "recent": (("recent_time", "series"), recent.T)}
     )
+
+
+def _kept(values: Array, cells: Cells, recent: slice) -> tuple[Array, Array]:
+    """The recent values, and how many values of each series are known exactly."""
+    return values[:, recent].copy(), (np.isfinite(values) & ~cells.censored).sum(axis=1)
 
 
 def _units(values: Array, threshold: Array, usable: Array) -> tuple[Array, Array]:

@@ -15,13 +15,28 @@ from glarp_dask.models.core.lags import lagged
 from glarp_dask.models.core.network.pairs import allowed_columns
 from glarp_dask.solvers.edges.conditional_evidence import edge_log_odds
 from glarp_dask.solvers.lasso.gram import gram_lasso
-from glarp_dask.solvers.statespace.hidden_var import Autoregression
 
 GRID = np.geomspace(6, 0.75, 13)
 _EASING = 2.0  # the t-value at which a weight's penalty is halved
 
 
-class SourceMoments(NamedTuple):
+class Columns(NamedTuple):
+    """Some of the lagged means, centred."""
+
+    positions: Array
+    centres: Array
+    design: Array  # (column, row)
+    spread: Array
+
+    @classmethod
+    def of(cls, mean: Array, rows: Array, positions: Array) -> "Columns":
+        design = lagged(mean, rows, positions)
+        centres = design.mean(axis=1)
+        design -= centres[:, None]
+        return cls(positions, centres, design, np.maximum(design.std(axis=1), 1e-6))
+
+
+class Moments(NamedTuple):
     """What all blocks share."""
 
     mean: Array  # E μ (series, time)
@@ -30,14 +45,12 @@ class SourceMoments(NamedTuple):
     allowed: Any
     usable: Array
     spread: Array
-
-
-class Targets(NamedTuple):
-    positions: slice
     weights: Any  # B: CSR (target, lag · series)
     errors: Array  # E e (target, row)
     error_covariance: Any  # Cov(e, z)
     noise: Array  # τ²
+    common: Columns | None
+    """If any pair may have an edge, every block has these columns, so they are made once."""
 
 
 class Update(NamedTuple):
@@ -51,33 +64,25 @@ class Update(NamedTuple):
 class _Block:
     """A block's moments, on the columns that any of its targets may use."""
 
-    def __init__(self, targets: Targets, sources: SourceMoments, allowed: Array | None = None) -> None:
-        lags = targets.weights.shape[1] // len(sources.mean)
-        if allowed is None:
-            allowed = allowed_columns(sources.allowed, targets.positions, sources.usable, lags)
-        self.columns = np.flatnonzero(allowed.any(axis=0))
-        self.allowed = allowed[:, self.columns]
-        design = lagged(sources.mean, sources.rows, self.columns)
-        self.centres = design.mean(axis=1)
-        self.design = design - self.centres[:, None]
-        self.spread = np.maximum(self.design.std(axis=1), 1e-6)
-        self.errors = targets.errors - targets.errors.mean(axis=1, keepdims=True)
-        self.weights = targets.weights[:, self.columns].toarray()
-        self.unseen = targets.error_covariance[:, self.columns].toarray()
+    def __init__(self, targets: slice, moments: Moments, *, everything: bool = False) -> None:
+        size = moments.weights.shape[1]
+        allowed = allowed_columns(moments.allowed, targets, moments.usable, size // len(moments.mean))
+        allowed |= everything
+        columns = moments.common or Columns.of(moments.mean, moments.rows, np.flatnonzero(allowed.any(0)))
+        self.columns, self.centres, self.design, self.spread = columns
+        self.allowed, self.noise = allowed[:, self.columns], moments.noise[targets]
+        self.mean_errors = moments.errors[targets].mean(axis=1)
+        self.errors = moments.errors[targets] - self.mean_errors[:, None]
+        self.weights = moments.weights[targets][:, self.columns].toarray()
+        self.unseen = moments.error_covariance[targets][:, self.columns].toarray()
         # Smoothing shrinks the errors. The share that is left is the share of the information that is left.
-        self.error_spread = np.maximum(self.errors.std(axis=1), 1e-3 * np.sqrt(targets.noise))
-        self.seen = self.error_spread**2 / targets.noise
+        self.error_spread = np.maximum(self.errors.std(axis=1), 1e-3 * np.sqrt(self.noise))
+        self.seen = self.error_spread**2 / self.noise
 
     def gradient(self, rows: slice = slice(None)) -> Array:
         """E[e z′], which is minus the gradient of the M-step's loss."""
         errors = self.errors[:, rows]
         return errors @ self.design[:, rows].T / errors.shape[1] + self.unseen
-
-    def working_problem(self, rows: slice) -> tuple[Array, Array]:
-        """G and c of ½ β′Gβ − c′β, the likelihood's own quadratic approximation on these rows."""
-        design = self.design[:, rows]
-        gram = design @ design.T / design.shape[1]
-        return gram, self.weights @ gram + self.gradient(rows) / self.seen[:, None]
 
     def t_values(self, weights: Array, n_rows: int) -> Array:
         return np.abs(weights) * self.spread * (np.sqrt(n_rows) * self.seen / self.error_spread)[:, None]
@@ -87,9 +92,7 @@ class _Block:
         return np.where(self.allowed, self.spread / (1 + self.t_values(weights, n_rows) / _EASING), np.inf)
 
 
-def update_block(
-    targets: Targets, sources: SourceMoments, score: float | None, penalty: float | None
-) -> Update:
+def update_block(targets: slice, sources: Moments, score: float | None, penalty: float | None) -> Update:
     """Minimise ½ E(μ_ti − c_i − β_i′z_t)² + penalty, for a tuned `score` z or a given `penalty` λ."""
     block, n_rows = _Block(targets, sources), len(sources.rows)
     if score is not None:
@@ -98,13 +101,13 @@ def update_block(
             block.factors(block.weights, n_rows),
         )
     else:  # λ is in the data's units
-        strengths = penalty / sources.spread[targets.positions]
+        strengths = penalty / sources.spread[targets]
         factors = np.where(block.allowed, 1 / sources.spread[block.columns % len(sources.spread)], np.inf)
     prices = np.where(block.allowed, factors, 0)
 
     def cost(weights: Array) -> Array:
         if score is None:
-            return strengths * (np.abs(weights) * prices).sum(axis=1) / targets.noise
+            return strengths * (np.abs(weights) * prices).sum(axis=1) / block.noise
         return score * _EASING * np.log1p(block.t_values(weights, n_rows) / _EASING).sum(axis=1) / n_rows
 
     gradient = block.gradient()
@@ -119,20 +122,34 @@ def update_block(
     entries = sparse.csr_array(new)
     return Update(
         sparse.csr_array(
-            (entries.data, columns[entries.indices], entries.indptr), shape=targets.weights.shape
+            (entries.data, columns[entries.indices], entries.indptr),
+            shape=(len(new), sources.weights.shape[1]),
         ),
-        targets.errors.mean(axis=1) - (weights - block.weights) @ block.centres,
+        block.mean_errors - (weights - block.weights) @ block.centres,
         cost(block.weights),
         cost(weights),
         strengths,
     )
 
 
-def held_out_losses(targets: Targets, sources: SourceMoments) -> Array:
-    """(GRID) the block's loss in nats on later rows, of fits to earlier ones."""
+def common_gram(rows: slice, sources: Moments) -> Array | None:
+    return sources.common and _gram(sources.common.design[:, rows])
+
+
+def _gram(design: Array) -> Array:
+    return design @ design.T / design.shape[1]
+
+
+def held_out_losses(targets: slice, sources: Moments, grams: list[Array | None]) -> Array:
+    """(GRID) the block's loss in nats on later rows, of fits to earlier ones.
+
+    Each minimises ½ β′Gβ − c′β, the likelihood's own quadratic approximation on the fold's training rows.
+    `grams` has each fold's `common_gram`.
+    """
     block, losses = _Block(targets, sources), np.zeros(len(GRID))
-    for train, test in time_folds(len(sources.rows)):
-        gram, cross = block.working_problem(train)
+    for (train, test), common in zip(time_folds(len(sources.rows)), grams, strict=True):
+        gram = _gram(block.design[:, train]) if common is None else common
+        cross = sparse.csr_array(block.weights) @ gram + block.gradient(train) / block.seen[:, None]
         tested, gradient, n_rows = block.design[:, test], block.gradient(test), train.stop
         unit, weights = block.error_spread / block.seen / np.sqrt(n_rows), np.zeros_like(block.weights)
         for step, score in enumerate(GRID):
@@ -140,26 +157,20 @@ def held_out_losses(targets: Targets, sources: SourceMoments) -> Array:
                 factors = block.factors(weights, n_rows)
                 weights = gram_lasso(gram, cross, score * unit, weights=factors, start=weights, tol=1e-2).coef
             change = weights - block.weights
-            loss = block.seen * ((change @ tested) ** 2).mean(axis=1) / 2 - (change * gradient).sum(axis=1)
-            losses[step] += tested.shape[1] * (loss / targets.noise).sum()
+            loss = block.seen * ((sparse.csr_array(change) @ tested) ** 2).mean(axis=1) / 2 - (
+                change * gradient
+            ).sum(axis=1)
+            losses[step] += tested.shape[1] * (loss / block.noise).sum()
     return losses
 
 
-def log_odds(targets: Targets, sources: SourceMoments) -> Array:
+def log_odds(targets: slice, sources: Moments) -> Array:
     """(target, lag · series) the log odds that each column is an edge."""
-    block = _Block(targets, sources, np.ones(targets.weights.shape, bool))
+    block = _Block(targets, sources._replace(common=None), everything=True)
     slopes = block.weights @ block.design @ block.design.T
     slopes += len(sources.rows) * block.gradient() / block.seen[:, None]
     odds = [
         edge_log_odds(block.design, slope, np.flatnonzero(weights), noise)
-        for slope, weights, noise in zip(slopes, block.weights, targets.noise / block.seen, strict=True)
+        for slope, weights, noise in zip(slopes, block.weights, block.noise / block.seen, strict=True)
     ]
     return np.array(odds)
-
-
-def split_targets(slices: list[slice], model: Autoregression, posterior: Any) -> list[Targets]:
-    errors, noise = model.errors(posterior.mean)[:, model.has_history], model.total_noise
-    return [
-        Targets(rows, model.weights[rows], errors[rows], posterior.error_covariance[rows], noise[rows])
-        for rows in slices
-    ]

@@ -9,7 +9,7 @@ import xarray as xr
 from glarp_dask._core.errors import InputError
 from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
-from glarp_dask.engine.tasks import hold, map_blocks, share, stream_blocks
+from glarp_dask.engine.tasks import hold, hold_blocks, map_blocks, share, stream_blocks
 from glarp_dask.models.core.records import join_blocks
 from glarp_dask.models.glarp.drivers import targets as tasks
 from glarp_dask.models.glarp.drivers.targets import BlockProblem, Drivers, TargetFits
@@ -42,9 +42,7 @@ class Panel:
     @classmethod
     def of(cls, work: Work, n_rows: int | None = None, *, needs_all_sources: bool = False) -> Self:
         n_rows = n_rows or len(work.layout.has_history)
-        pieces = [
-            hold(tasks.prepare, block, work.regression, n_rows, needs_all_sources) for block in work.blocks
-        ]
+        pieces = hold_blocks(tasks.prepare, work.blocks, work.regression, n_rows, needs_all_sources)
         varies, flats, starts = zip(*map_blocks(_summary, pieces, label="Preparing"), strict=True)
         if not (kept := [index for index, start in enumerate(starts) if start is not None]):
             raise InputError(

@@ -9,7 +9,7 @@ from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.rounds import iterate
 from glarp_dask.engine.svd import block_svd, column_signs
-from glarp_dask.engine.tasks import hold, map_blocks, share
+from glarp_dask.engine.tasks import hold_blocks, map_blocks, share
 from glarp_dask.models.core.convergence import em_outcome
 from glarp_dask.models.core.records import pack, unpack
 from glarp_dask.models.glarp.drivers.base import ROUGH_GAIN
@@ -200,9 +200,10 @@ def _noise_edge(rows: TargetFits) -> float:
 
 def _components(panel: Panel, rows: TargetFits, means: Array, count: int) -> tuple[float, Array]:
     """The residuals' largest squared singular value, and their principal components (row, count)."""
-    shared = share(means)
-    residuals = [hold(_residuals, part, panel.design, shared) for part in panel.parts(rows)]
-    svd = block_svd(np.asarray, residuals, n_rows=panel.n_rows, rank=count, start=means[:, :0])
+    residuals = hold_blocks(_residuals, panel.parts(rows), panel.design, share(means))
+    svd = block_svd(
+        np.asarray, residuals, n_rows=panel.n_rows, rank=count, start=means[:, :0], n_columns=panel.n_targets
+    )
     return svd.values[0] ** 2, svd.left * np.sqrt(panel.n_rows)
 
 

@@ -14,7 +14,7 @@ from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.rounds import iterate
 from glarp_dask.engine.svd import block_svd
-from glarp_dask.engine.tasks import hold, map_blocks, share
+from glarp_dask.engine.tasks import hold_blocks, map_blocks, share
 from glarp_dask.models.core.records import pack, unpack
 from glarp_dask.models.glarp.drivers.panel import Panel
 from glarp_dask.models.glarp.drivers.targets import BlockProblem, TargetFits, derivatives, with_inputs
@@ -182,7 +182,7 @@ class Descent:
     def steepest(self, point: Point, count: int) -> tuple[Array, Atoms]:
         """The largest singular values of the terms' gradients outside the atoms, and unit atoms for them."""
         shared = (self.panel.design, share((self.sources, point.drivers)), self.scaled)
-        gradients = [hold(_gradient, part, *shared) for part in self.panel.parts(point.rows)]
+        gradients = hold_blocks(_gradient, self.panel.parts(point.rows), *shared)
         known, n_sources, found = self.atoms(point), point.right.shape[1], []
         for term in range(len(self.sources.scales)):
             own = known.some(known.term == term)
@@ -195,6 +195,7 @@ class Descent:
                 rank=count,
                 start=None if n_sources < 200 else np.zeros((n_sources, 0)),
                 passes=_POWER_PASSES,
+                n_columns=self.panel.n_targets * len(self.sources.scales),
             )
             taken = np.linalg.qr(own.left)[0]
             left = (taken @ (taken.T @ svd.right) - svd.right) * svd.values

@@ -50,7 +50,7 @@ def test_e_steps_agree_with_integration(xi, gappy, shared):
     mean, spread, evidence = integrate(model, noise, cells)
     blank = Cavities.blank(values.shape)
 
-    found = Variational(cells).settled(model, noise, blank).posterior
+    found = Variational.of(cells).settled(model, noise).posterior
     assert np.abs((found.mean - mean) / spread).max() < 0.03
     assert np.sqrt(found.variance) == pytest.approx(spread, rel=0.05)
     assert found.log_evidence == pytest.approx(evidence, abs=0.02)

@@ -111,11 +111,11 @@ def test_an_interrupted_fit_resumes_to_the_same_result(tmp_path, monkeypatch):
     data, rounds, step = gd.simulate("sparse-gev", n_series=4, n_steps=80).data, [], EM.step
     expected = gd.SparseGEV().fit(data)
 
-    def failing_once(self, state):
+    def failing_once(self, state, expect):
         rounds.append(int(state["iteration"]))
         if len(rounds) == 9:
             raise KeyboardInterrupt
-        return step(self, state)
+        return step(self, state, expect)
 
     monkeypatch.setattr(EM, "step", failing_once)
     with dask.config.set({"glarp.checkpoint-seconds": 0}), checkpoints_in(tmp_path):
