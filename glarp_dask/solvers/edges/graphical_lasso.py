@@ -9,7 +9,8 @@ from glarp_dask._core.types import Array
 from glarp_dask.solvers.lasso.gram import gram_lasso
 
 _FIRST_SHRINKAGE = 0.95
-_LASSO_TOL = 1e-5
+_LASSO_SHARE = 0.01
+"""Of a column's share of the gap, what its lasso may leave."""
 
 
 class Precision(NamedTuple):
@@ -30,13 +31,13 @@ def graphical_lasso(covariance: Array, penalty: float, *, tol: float, max_iter: 
     estimate = _FIRST_SHRINKAGE * covariance
     np.fill_diagonal(estimate, variances)
     chosen, slopes = [np.zeros(0, int)] * size, [np.zeros(0)] * size
-    diagonal, converged = np.zeros(size), False
+    diagonal, converged, lasso_tol = np.zeros(size), False, _LASSO_SHARE * tol / size
     for _ in range(max_iter):
         for j in range(size):
             weights, start = np.ones(size), np.zeros((1, size))
             weights[j], start[0, chosen[j]] = np.inf, slopes[j]
             (coef,) = gram_lasso(
-                estimate, covariance[j : j + 1], penalty, weights=weights, start=start, tol=_LASSO_TOL
+                estimate, covariance[j : j + 1], penalty, weights=weights, start=start, tol=lasso_tol
             ).coef
             chosen[j] = np.flatnonzero(coef)
             slopes[j] = coef[chosen[j]]
