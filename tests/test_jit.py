@@ -1,27 +1,27 @@
-import io
-import logging
-import sys
+import numpy as np
 
-import numba
-import pytest
-
-from glarp_dask._core import jit
+from glarp_dask._core.jit import inner, kernel
 
 
-class Terminal(io.StringIO):
-    def isatty(self):
-        return True
+@inner
+def square(value):
+    return value * value
 
 
-@pytest.mark.parametrize(("module", "notices"), [("glarp_dask.solvers", 1), ("other", 0), (None, 0)])
-def test_only_our_own_compiling_is_announced_and_only_once(module, notices, monkeypatch, caplog):
-    def double(value):
-        return 2 * value
+@inner
+def sum_of_squares(values):
+    total = 0.0
+    for value in values:
+        total += square(value)
+    return total
 
-    double.__module__ = module
-    monkeypatch.setattr(sys, "__stderr__", Terminal())
-    monkeypatch.setattr(jit._Notice, "given", False)
-    with caplog.at_level(logging.INFO, "glarp_dask"):
-        compiled = numba.njit(double)
-        assert (compiled(1), compiled(1.5)) == (2, 3)
-    assert caplog.text.count("Compiling") == notices
+
+def test_inner_kernels_get_machine_code_only_inside_their_caller():
+    def norm(values):
+        return np.sqrt(sum_of_squares(values))
+
+    compiled = kernel()(norm)
+    compiled._cache.disable()
+    assert compiled(np.array([3.0, 4.0])) == 5
+    (callee,) = sum_of_squares.overloads.values()
+    assert callee.fndesc.mangled_name + ":" not in callee.library.get_asm_str()

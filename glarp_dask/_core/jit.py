@@ -6,6 +6,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 from glarp_dask._core.errors import log
 
@@ -37,6 +39,27 @@ class _Notice(event.Listener):
 event.register("numba:compile", _Notice())
 
 
+class _InlinedLibrary(JITCodeLibrary):
+    """Code that only ever runs inside its callers, which optimise it and turn it into machine code.
+
+    numba would do both for the callee too, and so once more for each level of calls.
+    """
+
+    def _optimize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # it keeps a copy for the callers
+        self._finalized = False
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+
+
+class _InliningCompiler(Compiler):
+    def compile_extra(self, func: Any) -> Any:
+        self.state.library = _InlinedLibrary(self.state.targetctx.codegen(), func.__qualname__)
+        return super().compile_extra(func)
+
+
 def kernel(**options: Any) -> Callable[[Function], Function]:
     """Compile with numba, releasing the GIL and caching on disk where that is possible.
 
@@ -44,10 +67,13 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
     and the fixed arithmetic of `families.elementary`.
     """
     settings: Any = _SETTINGS | options
+    stands_alone = not (options.get("no_cpython_wrapper") and options.get("no_cfunc_wrapper"))
+    if not stands_alone:
+        settings["pipeline_class"] = _InliningCompiler
 
     def compile_lazily(function: Function) -> Function:
         try:
-            return cast(Function, numba.njit(cache=True, **settings)(function))
+            return cast(Function, numba.njit(cache=stands_alone, **settings)(function))
         except RuntimeError:  # neither the package nor the home directory is writable
             return cast(Function, numba.njit(**settings)(function))
 
