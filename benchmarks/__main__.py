@@ -24,6 +24,7 @@ NAMES = (
     "sizing",
     "speed_up",
     "jobs",
+    "overheads",
 )
 
 

@@ -49,7 +49,7 @@ def command(json_logs: bool, **given: Any) -> int:
 
 def _run(file: str, output: str | None, dry: bool, force: tuple[str, ...], placement: dict[str, Any]) -> int:
     where, pipeline = Placement(**placement), load_pipeline(file, output)
-    where.check()
+    where.prepare()
     if dry:
         tasks = dry_run(pipeline, force)
         rows = [

@@ -46,6 +46,7 @@ def data_on_workers(
 ) -> Iterator[xr.DataArray]:
     """Read the inputs, and run what is inside the block where the user asked."""
     where = Placement(**placement)
+    where.prepare()
     with scratch_for(where):
         data = read(list(inputs), **reading)
     with placed(where), staged(data) as data:  # rebinding lets go of the copy in memory

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -112,3 +113,28 @@ def test_scratch_files_of_reading_go_in_the_shared_folder(
         "fit", "gev", tmp_path / "scan.nii", "-o", tmp_path / "scan.zarr", "--cluster", spec
     )
     assert (status, made) == (0, [tmp_path / "shared"]), error
+
+
+FORKED = """
+import os, signal, sys
+from glarp_dask.engine.clusters.placement import Placement, placed
+from glarp_dask.engine.tasks import map_blocks
+
+def look(_):
+    return os.getpid(), getattr(sys, "mark", None)
+
+sys.mark, where = "inherited", Placement(workers=1)
+where.prepare()
+with placed(where):
+    ((first, mark),) = map_blocks(look, [0])
+    os.kill(first, signal.SIGKILL)
+    ((second, _),) = map_blocks(look, [0])
+print(mark, len({os.getpid(), first, second}))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="workers are spawned there")
+def test_a_command_forks_its_workers_replaces_a_dead_one_and_leaves_no_process():
+    # Its output is closed only when the fork server has ended too.
+    done = subprocess.run([sys.executable, "-c", FORKED], capture_output=True, text=True, timeout=120)
+    assert done.stdout.split() == ["inherited", "3"], done.stderr

@@ -18,6 +18,7 @@ from distributed import Client, LocalCluster, Security, comm
 from glarp_dask._core.errors import InputError, RunError, import_extra
 from glarp_dask.engine.clusters import specs
 from glarp_dask.engine.clusters.batch import batch_cluster
+from glarp_dask.engine.clusters.forking import start_method
 from glarp_dask.engine.clusters.kubernetes import kubernetes_cluster
 from glarp_dask.engine.clusters.services import lasting_loop, starting
 from glarp_dask.engine.remote import Remote, connect_timeout, worker_timeout
@@ -40,7 +41,7 @@ def local_cluster(workers: int, **options: Any) -> LocalCluster:
     }
     # A task's error reaches the caller, so a worker need not print its traceback too.
     defaults = {"threads_per_worker": 1, "silence_logs": logging.CRITICAL} | loopback
-    with dask.config.set(_LITTLE_WATCHING):
+    with dask.config.set(_LITTLE_WATCHING | start_method()):
         return LocalCluster(n_workers=workers, **defaults | options)
 
 

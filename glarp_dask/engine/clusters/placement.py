@@ -8,7 +8,8 @@ import dask.config
 from pydantic import Field, model_validator
 
 from glarp_dask._core.options import Options
-from glarp_dask.engine.clusters.specs import MEMORY_PATTERN, read_spec
+from glarp_dask.engine.clusters.forking import start_fork_server
+from glarp_dask.engine.clusters.specs import MEMORY_PATTERN, Local, read_spec
 
 
 class Placement(Options):
@@ -34,10 +35,10 @@ class Placement(Options):
             raise ValueError("`memory_limit` is for worker processes: give `workers` too.")
         return self
 
-    def check(self) -> None:
-        """Refuse a faulty cluster file now, and not after the data have been read."""
-        if self.cluster:
-            read_spec(self.cluster)
+    def prepare(self) -> None:
+        """For a command, before it reads data: refuse a faulty cluster file, and get local workers ready."""
+        if self.workers or (self.cluster and isinstance(read_spec(self.cluster), Local)):
+            start_fork_server()
 
 
 def scratch_for(placement: Placement) -> AbstractContextManager[object]:
