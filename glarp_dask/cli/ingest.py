@@ -21,7 +21,7 @@ def command(inputs: tuple[str, ...], output: str, reading: dict[str, Any], place
     """Convert data once to a chunked, checksummed zarr store, from which workers read their own blocks."""
     check_replaceable(output, "data")
     where = Placement(**placement)
-    where.check()
+    where.prepare()
     with placed(where):
         write_data(read(list(inputs), **reading), output)
     log.info("Saved to %s.", output)

@@ -6,11 +6,13 @@ from contextlib import nullcontext
 import dask
 import numpy as np
 import pytest
+import xarray as xr
 
+import glarp_dask as gd
 from glarp_dask import DataWarning
 from glarp_dask._core.errors import warn
 from glarp_dask.engine import ordering
-from glarp_dask.engine.checkpoints import checkpoints_in
+from glarp_dask.engine.checkpoints import Checkpoint, checkpoints_in
 from glarp_dask.engine.tasks import map_blocks, stream_blocks
 from tests.engine.servers import until
 
@@ -86,3 +88,30 @@ def test_a_saved_block_repeats_its_warnings(tmp_path):
     for task in (lambda _: warn("look here") or {}, pytest.fail):
         with checkpoints_in(tmp_path), pytest.warns(DataWarning, match="look here"):
             assert map_blocks(task, [0], resumable=True) == [{}]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pool", ["auto", True])
+def test_a_tuned_fit_that_is_cut_short_redoes_only_its_unsaved_blocks(pool, tmp_path, monkeypatch):
+    data, model = gd.simulate("glarp", n_series=64, n_steps=300).data, gd.GLARP(family="poisson", pool=pool)
+    saved, save, most = [], Checkpoint.save, np.inf
+
+    def counted(checkpoint, state, part=0):
+        if len(saved) >= most:
+            raise KeyboardInterrupt
+        saved.append(part)
+        save(checkpoint, state, part)
+
+    def fit(folder):
+        saved.clear()
+        with checkpoints_in(tmp_path / folder):
+            return model.fit(data)._dataset
+
+    monkeypatch.setattr(Checkpoint, "save", counted)
+    whole, n_blocks = fit("whole"), len(saved)
+    most = n_done = int(0.7 * n_blocks)
+    with pytest.raises(KeyboardInterrupt):
+        fit("cut")
+    most = np.inf
+    xr.testing.assert_identical(fit("cut"), whole)
+    assert 0 < len(saved) == n_blocks - n_done < n_blocks

@@ -14,6 +14,7 @@ import xarray as xr
 from glarp_dask._core.errors import InputError, warn
 from glarp_dask._core.types import Array
 from glarp_dask.engine.blocks import SeriesBlock, cut_by_work, series_blocks, series_slices
+from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import hold, map_blocks, share
 from glarp_dask.families.base import varies
 from glarp_dask.models.core.folds import fold_ends
@@ -241,8 +242,17 @@ def _folds_prefer(
 ) -> bool:
     """Whether sharing lowers the held-out log score, either clearly or by much."""
     rivals = share((pooled, alone.folds if alone else [None] * len(pooled)))
-    parts = map_blocks(_held_out_losses, sample.blocks, work.regression, sample.targets, rivals, ends)
-    with_pool, without, n_cells = np.sum(parts, axis=0)
+    parts = map_blocks(
+        _held_out_losses,
+        sample.blocks,
+        work.regression,
+        sample.targets,
+        rivals,
+        ends,
+        label="Judging the pool",
+        resumable=True,
+    )
+    with_pool, without, n_cells = np.sum([part["sums"] for part in parts], axis=0)
     gains = without - with_pool
     score = without.sum() if work.layout.model._family.discrete else n_cells.sum()
     return bool(gains.sum() > min(CLEAR_GAIN * np.sqrt(len(gains)) * gains.std(), _LARGE_GAIN * score))
@@ -250,8 +260,8 @@ def _folds_prefer(
 
 def _held_out_losses(
     block: SeriesBlock, regression: Regression, targets: Array, rivals: Any, ends: list[int]
-) -> Array:
-    """(3, held-out row): the summed loss with and without shared weights, and the number of cells."""
+) -> State:
+    """`sums` (3, held-out row): the summed loss with and without shared weights, and the number of cells."""
     model, folds = regression.layout.model, []
     found = regression.block(block, targets[block.columns], rivals[0][0])
     for (start, stop), *panels in zip(pairwise(ends), *rivals, strict=True):
@@ -265,7 +275,7 @@ def _held_out_losses(
             scored = np.isfinite(losses).all(axis=0)
             sums[:2], sums[2] = np.where(scored, losses, 0).sum(axis=1), scored.sum(axis=0)
         folds.append(sums)
-    return np.hstack(folds)
+    return {"sums": np.hstack(folds)}
 
 
 def _later_losses(problem: RowProblem, start: int, model: GLARPOptions) -> Array:
@@ -281,9 +291,9 @@ def _later_losses(problem: RowProblem, start: int, model: GLARPOptions) -> Array
 
 def _usual_score(work: Work, sample: Sample, pooling: Pooling, ends: list[int]) -> float:
     """The largest z whose held-out loss over the sample is within a standard error of the least."""
-    losses = np.concatenate(
-        map_blocks(_tuning_losses, sample.blocks, work.regression, sample.targets, share(pooling), ends)
-    )
+    shared = work.regression, sample.targets, share(pooling), ends
+    parts = map_blocks(_tuning_losses, sample.blocks, *shared, label="Tuning", resumable=True)
+    losses = np.concatenate([part["losses"] for part in parts])
     # A target's search stops where it is clearly worse, and it is taken to stay as bad from there on.
     losses = pd.DataFrame(losses).ffill(axis=1).fillna(0).to_numpy()
     excess = losses - losses[:, [losses.sum(axis=0).argmin()]]
@@ -292,12 +302,11 @@ def _usual_score(work: Work, sample: Sample, pooling: Pooling, ends: list[int]) 
 
 def _tuning_losses(
     block: SeriesBlock, regression: Regression, targets: Array, pooling: Pooling, ends: list[int]
-) -> Array:
-    """(target, grid)."""
+) -> State:
+    """`losses` (target, grid)."""
     found = regression.block(block, targets[block.columns], pooling.whole)
     if not (fittable := varies(found.bare.responses, 1)).any():
-        return np.zeros((0, len(tuning.GRID)))
+        return {"losses": np.zeros((0, len(tuning.GRID)))}
     problems = [some_targets(found.under(panel), fittable) for panel in pooling.folds]
-    return tuning.cross_validate(problems, ends, regression.layout.model._alternates_dispersion).losses.sum(
-        axis=1
-    )
+    validation = tuning.cross_validate(problems, ends, regression.layout.model._alternates_dispersion)
+    return {"losses": validation.losses.sum(axis=1)}
