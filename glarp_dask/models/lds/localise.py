@@ -38,4 +38,7 @@ def faded(maps: Maps, second: Array, sparsity: float) -> Array:
     inverse = np.linalg.pinv(second, hermitian=True)
     kept = maps.loadings / np.sqrt(maps.noise[:, None]).astype(maps.loadings.dtype)
     kept /= sparsity * np.sqrt(inverse.diagonal()) + 1e-30
-    return maps.loadings * (1 - (1 - _FADED) / (1 + np.minimum(np.abs(kept, out=kept), 4, out=kept) ** 32))
+    np.clip(np.abs(kept, out=kept), 0.25, 4, out=kept)
+    for _ in range(5):  # the 32nd power
+        kept *= kept
+    return maps.loadings * (1 - (1 - _FADED) / (1 + kept))

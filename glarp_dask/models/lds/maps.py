@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glarp_dask._core.types import Array
-from glarp_dask.engine.tasks import share
+from glarp_dask.engine.tasks import reduce_blocks, share
 from glarp_dask.models.core.records import join_blocks
 from glarp_dask.models.lds.dynamics import StateMoments
 from glarp_dask.models.lds.gaps import Gaps
@@ -179,8 +179,13 @@ def project(scan: CentredScan, loadings: Array, noise: Array) -> Maps:
 
 def weighted_gram(scan: CentredScan, noise: Array) -> Array:
     """K = Y R⁻¹Y′, (time, time)."""
-    total = np.zeros((len(scan.seen),) * 2)
-    for part in scan.each(_gram_block, [precision_of(scan, noise)]):
+    items, task = scan.tasks(_gram_block, [precision_of(scan, noise)])
+    return reduce_blocks(task, _summed, items).astype(float, copy=False)
+
+
+def _summed(parts: list[Array]) -> Array:
+    total = parts[0].astype(float)
+    for part in parts[1:]:
         total += part
     return total
 
