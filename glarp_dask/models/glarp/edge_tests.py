@@ -19,6 +19,8 @@ from glarp_dask.models.glarp.estimation.regression import Regression
 from glarp_dask.models.glarp.estimation.work import Work
 from glarp_dask.solvers.edges.score_tests import Findings, Questions
 
+_FITS_IN_A_TEST = 32  # a target's tests refit it for each promising source
+
 
 def examine_network(
     work: Work,
@@ -44,7 +46,8 @@ def examine_network(
         second = np.where(partner >= 0, kernel * n_series + partner, -1)
         questions = replace(questions, lead_column=True, second_hypothesis=second)
     shared = share((np.nan_to_num(dispersion, nan=1.0), drivers, questions, links))
-    findings = map_blocks(_examine, work.blocks, work.regression, shared, label="Testing")
+    blocks = replace(work, effort=_FITS_IN_A_TEST).blocks
+    findings = map_blocks(_examine, blocks, work.regression, shared, label="Testing")
     return passing_edges(findings, labels, terms.linear_kernels, options.fdr)
 
 

@@ -54,6 +54,8 @@ class Work:
     narrowest: int
     source_file: SourceFile | None
     """Where the design is, if it is not in memory. The file goes with the last `Work` that has it."""
+    effort: int = 1
+    """How many times a fit's work the job at hand does for each target."""
 
     @cached_property
     def blocks(self) -> list[Any]:
@@ -70,11 +72,15 @@ class Work:
         layout, (n_steps, n_targets) = self.layout, self.values.shape
         n_columns = len(layout.sources) * layout.terms.count
         n_fits = _FITS_IN_A_SEARCH if layout.model._tunes_penalty and not layout.common_penalty else 1
-        seconds = n_fits * n_targets * n_steps * (_SOLVE_SECONDS + _PRODUCT_SECONDS * n_columns)
+        seconds = (
+            max(n_fits, self.effort) * n_targets * n_steps * (_SOLVE_SECONDS + _PRODUCT_SECONDS * n_columns)
+        )
         most = max(min(_CELLS_PER_TASK // max(n_steps, n_columns), 256), 1)
         # Each block reads all of a design that is in a file.
         least = max(
-            self.narrowest, _LEAST_CELLS_PER_TASK // n_steps, _LEAST_FOR_A_FILE * bool(self.source_file)
+            self.narrowest,
+            _LEAST_CELLS_PER_TASK // (n_steps * self.effort),
+            _LEAST_FOR_A_FILE * bool(self.source_file),
         )
         return width_by_work(n_targets, seconds, least=least, most=most)
 
