@@ -77,14 +77,12 @@ def warn_of_unfitted(labels: pd.Index, status: Array, consequence: str) -> None:
             warn(f"These series {words}, so {consequence}: {name_some(labels[marked])}.")
 
 
-def require_room_for(data: xr.DataArray) -> None:
-    """For the models that hold all their data in one process's memory."""
-    require_memory(
-        200 * data.size, "Working on these series", "Use fewer series, or longer blocks ('every')."
-    )
+def room_for(data: xr.DataArray) -> tuple[int, str, str]:
+    """The arguments of `require_memory`, for the models that hold all their data in one process."""
+    return 200 * data.size, "Working on these series", "Use fewer series, or longer blocks ('every')."
 
 
 def load_values(data: xr.DataArray) -> Array:
     """A (series, time) copy."""
-    require_room_for(data)
+    require_memory(*room_for(data))
     return np.array(computed(data.data).T, dtype=float, order="C")

@@ -9,14 +9,14 @@ from glarp_dask._core.errors import InputError
 from glarp_dask._core.limits import check_lags
 from glarp_dask._core.types import Array
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks, width_by_work
-from glarp_dask.engine.tasks import hold, map_blocks
+from glarp_dask.engine.tasks import hold, map_blocks, require_task_memory
 from glarp_dask.models.core.filled import Filled
 from glarp_dask.models.core.gaps import ROWS_BEFORE_A_GAP, draw_last_values, gap_variables, stored_gap_model
 from glarp_dask.models.core.lags import fill_last_values, last_rows, rows_with_history
 from glarp_dask.models.core.records import join_blocks
 from glarp_dask.models.core.screening import (
     SeriesSummary,
-    require_room_for,
+    room_for,
     unfitted_status,
     warn_of_unfitted,
 )
@@ -45,7 +45,7 @@ def screen_series(data: xr.DataArray, lags: int, seconds: float = 0) -> Screened
     The blocks are cut for `seconds` of work on all series.
     """
     check_lags(data.sizes["series"], lags)
-    require_room_for(data)
+    require_task_memory(*room_for(data))
     has_history = rows_with_history(data, lags)
     if has_history.sum() < _FEWEST_ROWS:
         raise InputError(

@@ -8,13 +8,12 @@ import xarray as xr
 from pydantic import Field
 
 from glarp_dask._core.errors import warn
-from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.data.series import segment_starts
 from glarp_dask.engine.blocks import SeriesBlock
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.rounds import iterate
-from glarp_dask.engine.tasks import hold, hold_blocks, map_blocks
+from glarp_dask.engine.tasks import hold, hold_blocks, map_blocks, require_task_memory
 from glarp_dask.models.core.filled import Filled
 from glarp_dask.models.core.folds import time_folds
 from glarp_dask.models.core.model import Strength
@@ -72,7 +71,7 @@ class CopulaGranger(LocalNetwork[CopulaFit]):
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
         size = 80 * (data.sizes["series"] * (self.lags + 1)) ** 2
-        require_memory(
+        require_task_memory(
             size, "The graphical lasso", "Keep fewer series, or use SparseGEV with `max_distance`."
         )
         screened = screen_series(data, self.lags, _SECONDS_A_CELL * data.size)
@@ -152,7 +151,7 @@ def _tune(scores: Any, n_rows: int, n_series: int) -> Array:
     trained, tested = zip(*time_folds(n_rows), strict=True)
     folds = list(zip(trained, tested, hold_blocks(correlations, trained, scores), strict=True))
     chance = 2 / np.sqrt(n_rows)
-    first_round = np.count_nonzero(chance * np.sqrt(max(np.log(n_series) / 2, 1)) < _GRID) + 1
+    first_round = int(np.count_nonzero(chance * np.sqrt(max(np.log(n_series) / 2, 1)) < _GRID))
     clear_rise = 1 + max(_CLEAR_RISE, 6 / np.sqrt(n_rows * n_series))
 
     def start() -> State:

@@ -10,7 +10,6 @@ from pydantic import Field, model_validator
 from scipy import sparse
 
 from glarp_dask._core.errors import InputError, warn
-from glarp_dask._core.limits import require_memory
 from glarp_dask._core.options import Seed
 from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
@@ -165,7 +164,7 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
             require_task_memory(size, "The particles", "Use fewer `particles`, or the variational `e_step`.")
         if self.max_distance is None and self.allowed_edges is None:
             size = 48 * (n_series * self.lags) ** 2
-            require_memory(size, "Allowing an edge between any two series", "Give `max_distance`.")
+            require_task_memory(size, "Allowing an edge between any two series", "Give `max_distance`.")
 
 
 def sparse_gev_dataset(
