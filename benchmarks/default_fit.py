@@ -1,11 +1,13 @@
 """The default, tuned GLARP against adelie's `cv_grpnet`, on one thread: `python -m benchmarks.default_fit`.
 
+The parts are `adelie` and `panels`.
 Set GLARP_ADELIE_PYTHON to an interpreter that has adelie. Times are CPU seconds after compilation. Ours is
 the whole of `fit`. adelie's is its cross-validation alone, on a sample of the targets, and is scaled up.
 """
 
 import warnings
 from functools import partial
+from itertools import product
 from unittest.mock import patch
 
 import dask.config
@@ -13,9 +15,11 @@ import numpy as np
 from scipy import special
 
 import glarp_dask as gd
+from benchmarks import real_data
+from benchmarks.arguments import chosen
 from benchmarks.row_solver import Case, least_time, network, simulate, time_adelie
 from glarp_dask._core.types import Array
-from glarp_dask.evaluate.scores import edge_auc
+from glarp_dask.evaluate.scores import edge_auc, log_score
 from glarp_dask.models.glarp.estimation import common_penalty
 
 SERIES, STEPS, HELD_OUT, PEER_ROWS = 1500, 3000, 1000, 40
@@ -28,8 +32,7 @@ def accuracy(mean: Array, scores: Array, later: Array, truth: Array) -> str:
     return f"held-out deviance {deviance:.5f}, edge AUC {edge_auc(scores, truth):.4f}"
 
 
-def main() -> None:
-    warnings.simplefilter("ignore", gd.DataWarning)
+def against_adelie() -> None:
     case = Case(SERIES, STEPS + HELD_OUT)
     counts, truth = simulate(case).T.copy(), network(case) != 0
     past, later = counts[:STEPS], counts[STEPS:]
@@ -63,6 +66,34 @@ def main() -> None:
             f"adelie on {name} {found['setup']}: {scaled:.0f} s, {scaled / seconds:.0f} times ours; "
             f"{accuracy(mean, np.abs(coef), later[:, :PEER_ROWS], truth[:PEER_ROWS])}"
         )
+
+
+def real_panels() -> None:
+    """The log score on the last tenth, with the default and with a search for each target."""
+    folder = real_data.data_folder()
+    panels = {
+        "hospital patients": (real_data.hospital_patients(folder), "negative_binomial"),
+        "burglaries": (real_data.burglaries(folder), "negative_binomial"),
+        "e-mails by day": (real_data.emails(folder, every="1D")[0].drop_attrs(), "negative_binomial"),
+    }
+    for name, (data, family) in panels.items():
+        tested = len(data) // 10
+        for pool, fewest in product(("auto", False), (common_penalty.FEWEST_TARGETS, np.inf)):
+            with patch.object(common_penalty, "FEWEST_TARGETS", fewest):
+                seconds, fit = least_time(partial(gd.GLARP(family=family, pool=pool).fit, data[:-tested]), 1)
+            score = log_score(fit._predictive(data)[0].last(tested), data.values[-tested:])
+            tuned = "one penalty" if "common_score" in fit._dataset.attrs else "a search for each"
+            print(
+                f"{name} {data.shape}, pool={pool}, {tuned}: log score {score:.4f}, {seconds:.1f} s",
+                flush=True,
+            )
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", gd.DataWarning)
+    parts = {"adelie": against_adelie, "panels": real_panels}
+    for name in chosen(parts, "part"):
+        parts[name]()
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from glarp_dask._core.types import Array
-from glarp_dask.families.base import CountFamily, Values, exp, floats
+from glarp_dask.families.base import CountFamily, Values, floats
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,11 @@ class NegativeBinomial(CountFamily):
     def estimate_dispersion(self, x: Array, eta: Array) -> Array:
         from glarp_dask.families.size_estimate import estimate_sizes  # numba is slow to import
 
-        mean = np.where(np.isfinite(eta), exp(np.minimum(eta, self.max_eta)), np.nan)
-        x, mean = (np.array(each, order="C") for each in floats(x, mean))
+        mean = np.minimum(eta, self.max_eta, dtype=float)
+        np.exp(mean, out=mean)
+        mean[np.isinf(eta)] = np.nan
+        x, mean = np.broadcast_arrays(x, mean) if x.shape != mean.shape else (x, mean)
+        x, mean = (np.require(each, float, ["C", "A", "W", "O"]) for each in (x, mean))
         return estimate_sizes(x, mean, *self.prior)
 
 

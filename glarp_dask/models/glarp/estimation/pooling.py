@@ -33,8 +33,8 @@ from glarp_dask.solvers.stats.panel_glm import PanelFit, SeriesSums, fit_panel, 
 _FEWEST_FOR_A_TOTAL = 8  # the total of fewer series would only stand in for their edges
 _MOST_SERIES, _MOST_CELLS = 256, 60_000  # for the shared weights
 _LEAST_JUDGED, _JUDGED_CELLS = 16, 20_000  # for the choices that the folds make
-_LEAST_CELLS_PER_TASK, _CELLS_PER_TASK = 24_000, 2_000_000
-_SAMPLE_BLOCKS, _NARROWEST = 8, 8
+_LEAST_CELLS_PER_TASK, _CELLS_PER_TASK = 48_000, 2_000_000
+_SAMPLE_BLOCKS, _NARROWEST = 8, 16
 _SECONDS_PER_CELL = 2e-8  # of a pass for the moments
 _LARGE_GAIN = 0.01  # as a share of the log score
 CLEAR_GAIN = 2.0  # standard errors

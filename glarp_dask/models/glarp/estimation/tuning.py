@@ -23,14 +23,14 @@ from glarp_dask.solvers.lasso.rows import RowProblem, RowSolution, solve_rows
 GRID = np.geomspace(8, 0.02, 20)
 ROUGH = 1e-3
 """The solver's tolerance wherever a fit only serves to choose a setting."""
-ROUGHER = 0.02
+ROUGHER = 0.05
 """The tolerance where only the size of a fit's residuals counts."""
 PROVISIONAL = 0.7
 """A penalty to use before tuning, as a share of the universal score: near what tuning picks."""
 
 _CLEARLY_WORSE_NATS = 5.0
 _PATIENCE = 3
-_MANY_EDGES = 50  # denser fits are slow, so they skip the other folds once they are clearly worse
+_MANY_EDGES = 50  # denser fits are slow, so their search ends sooner
 _SOLVER_SLACK = 1e-6  # in nats: two fits with the same edges can differ by this much
 _TRUST_IN_THE_PANEL = 4.0  # a z that is e times the panel's must gain so many nats
 _ROUGH_ADDITIVE_STEPS = 25  # a level that tends to 0 would take all the steps that it is given
@@ -141,20 +141,24 @@ def cross_validate(
     centre, trust = (universal, 1.0) if usual_score is None else (usual_score, _TRUST_IN_THE_PANEL)
     prior = trust * np.log(GRID / np.broadcast_to(centre, len(universal))[:, None]) ** 2
     losses = np.full((len(universal), len(folds), len(GRID)), np.nan)
-    errors = np.zeros((len(universal), len(GRID)))
+    errors, dense = np.zeros((len(universal), len(GRID))), np.zeros(len(universal), bool)
     for step, score in enumerate(GRID):
         for index, fold in enumerate(folds):
             if not len(going := np.flatnonzero(search.going)):
                 break
             losses[going, index, step], squares, n_edges = fold.held_out_loss(score, going, finish)
             errors[going, step] += squares
+            dense[going] = n_edges > _MANY_EDGES
             if index + 1 < len(folds):
                 so_far = losses[going, : index + 1].sum(axis=1)
                 excess = so_far[:, step] - so_far[np.arange(len(going)), search.best_step[going]]
-                hopeless = (n_edges > _MANY_EDGES) & (excess > _CLEARLY_WORSE_NATS)
+                hopeless = dense[going] & (excess > _CLEARLY_WORSE_NATS)
                 search.stop(going[hopeless & (score < universal[going])])
         criterion = losses[:, :, step].sum(axis=1) + prior[:, step]
         if not search.record(step, criterion, may_stop=score < universal):
+            break
+        # Each edge more adds a little noise, so with many the curve is smooth and a rise is no accident.
+        if not search.stop(dense & (search.best_step < step) & (score < universal)):
             break
     ours = errors[np.arange(len(errors)), search.best_step]
     of_last_value = sum(np.nansum(fold.changes**2, axis=1) for fold in folds)

@@ -39,6 +39,7 @@ _LEAST_FOR_A_FILE = 64
 _MOST_KEPT_BYTES = 50_000_000
 _DENSEST_SPARSE = 0.15
 _MOST_FLOAT64_CELLS = 20_000_000
+_MOST_TUNED_FLOAT64_CELLS = 1_000_000  # beside the error of a tuned penalty, the seventh digit means nothing
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,8 @@ def set_up(
     )
     mostly_zero &= not terms.curves and not (n_missing and filling and filling.model.loadings.size)
     n_cells = data.size * (terms.n_shapes if terms.free else terms.count)
-    single = n_cells > _MOST_FLOAT64_CELLS and (model._family.discrete or data.dtype == np.float32)
+    most_cells = _MOST_TUNED_FLOAT64_CELLS if model._tunes_penalty else _MOST_FLOAT64_CELLS
+    single = n_cells > most_cells and (model._family.discrete or data.dtype == np.float32)
     dtype, fills_gaps, file = np.dtype(np.float32 if single else float), bool(n_missing and filling), None
     # Filled gaps and products draw on other sources, and memories beside kernels need a second array.
     by_sources = not (mostly_zero or fills_gaps or terms.curves or _needs_unfiltered(layout))
