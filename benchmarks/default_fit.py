@@ -74,7 +74,10 @@ def real_panels() -> None:
     panels = {
         "hospital patients": (real_data.hospital_patients(folder), "negative_binomial"),
         "burglaries": (real_data.burglaries(folder), "negative_binomial"),
-        "e-mails by day": (real_data.emails(folder, every="1D")[0].drop_attrs(), "negative_binomial"),
+        "e-mails by day": (
+            real_data.emails(folder, every="1D", top=400)[0].drop_attrs(),
+            "negative_binomial",
+        ),
     }
     for name, (data, family) in panels.items():
         tested = len(data) // 10

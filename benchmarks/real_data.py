@@ -41,7 +41,7 @@ def emails(folder: Path, **reading: Any) -> Log:
     messages = pd.read_csv(
         path, sep=" ", names=["source", "target", "seconds"], dtype={"source": str, "target": str}
     )
-    counts = gd.read(path, time=2, series=0, top=100, **{"every": "15min"} | reading)
+    counts = gd.read(path, time=2, series=0, **{"every": "15min", "top": 100} | reading)
     return counts.sel(time=slice(None, 526 * 86_400)), messages
 
 

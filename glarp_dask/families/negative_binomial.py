@@ -46,17 +46,21 @@ class NegativeBinomial(CountFamily):
         mean = np.minimum(eta, self.max_eta, dtype=float)
         np.exp(mean, out=mean)
         mean[np.isinf(eta)] = np.nan
-        x, mean = np.broadcast_arrays(x, mean) if x.shape != mean.shape else (x, mean)
-        x, mean = (np.require(each, float, ["C", "A", "W", "O"]) for each in (x, mean))
+        shape = np.broadcast_shapes(x.shape, mean.shape)
+        x, mean = (
+            np.require(each if each.shape == shape else np.full(shape, each), float, ["C", "A", "W"])
+            for each in (x, mean)
+        )
         return estimate_sizes(x, mean, *self.prior)
 
 
 def _free_of_the_mean(x: Array, size: Array) -> Array:
-    """log Γ(x + k) − log Γ(k) − log x! + k log k. Rows of small counts with one k each look it up."""
-    if x.ndim == 2 and size.shape == (len(x), 1):
-        counts = np.where(np.isnan(x), 0, x)
-        places = np.clip(counts, 0, x.shape[1] // 4).astype(int)
-        if (places == counts).all():  # the loss is NaN where x is
-            table = _free_of_the_mean(np.arange(places.max(initial=0) + 1.0), size)
-            return np.take_along_axis(table, places, axis=1)
-    return size * np.log(size) - special.betaln(x + 1, size) - np.log(x + size)
+    """log Γ(x + k) − log Γ(k) − log x! + k log k. In rows with one k each, small counts are looked up."""
+    if x.ndim != 2 or size.shape != (len(x), 1):
+        return size * np.log(size) - special.betaln(x + 1, size) - np.log(x + size)
+    counts = np.where(np.isnan(x), 0, x)  # the loss is NaN where x is
+    places = np.clip(counts, 0, x.shape[1] // 8).astype(int)
+    table = _free_of_the_mean(np.arange(places.max(initial=0) + 1.0), size)
+    found, rest = np.take_along_axis(table, places, axis=1), np.nonzero(places != counts)
+    found[rest] = _free_of_the_mean(x[rest], size[rest[0], 0])
+    return found

@@ -15,7 +15,7 @@ from glarp_dask._core.types import Array
 from glarp_dask.evaluate.auto.graph.fit import CANDIDATES, AutoGraphFit, as_chosen
 from glarp_dask.evaluate.auto.survey import Survey, survey
 from glarp_dask.models.glarp.defaults import graph_options
-from glarp_dask.models.glarp.estimation.structure import depths_of_past
+from glarp_dask.models.glarp.estimation.structure import best_lags, depths_of_past
 from glarp_dask.models.glarp.fit import GLARPFit
 from glarp_dask.models.glarp.hidden.model import HiddenGLARP
 from glarp_dask.models.glarp.plain.model import GLARP
@@ -124,10 +124,16 @@ def _try_curves(trials: _Trials, options: dict[str, Any]) -> None:
     """Curves lead if enough targets clearly have some, and they lower the held-out error at the same lags."""
     linear = trials.best
     with collect_warnings(quiet=True):
-        depths = depths_of_past(linear.model._replace(nonlinear=True), linear._training_data()).of_curves
-    if not (depths > 0).sum() > _CURVED_SHARE * len(depths):
-        return
-    curved = trials.run("nonlinear", GLARP(lags="auto", nonlinear=True, **options))
+        model, data = linear.model._replace(nonlinear=True), linear._training_data()
+        depths = depths_of_past(model, data)
+        if not (depths.of_curves > 0).sum() > _CURVED_SHARE * len(depths.targets):
+            return
+        try:
+            lags = best_lags(model, data, depths)
+        except InputError as error:
+            trials.notes["nonlinear"] = f"failed: {error}"
+            return
+    curved = trials.run("nonlinear", GLARP(lags=lags, nonlinear=True, **options))
     if curved is None:
         return
     # Deep linear lags can mimic a curve, through sources that do not act. So the same lags are compared.

@@ -44,9 +44,9 @@ class Depths(NamedTuple):
     of_curves: Array
 
 
-def best_lags(model: GLARPOptions, data: xr.DataArray) -> int:
+def best_lags(model: GLARPOptions, data: xr.DataArray, found: Depths | None = None) -> int:
     """Of 1 and the median and the deepest of the targets' depths, the one with the least held-out error."""
-    targets, depths, _ = depths_of_past(model, data)
+    targets, depths, _ = found or depths_of_past(model, data)
     choices = sorted({1, int(np.median(np.r_[1, depths[depths > 0]])), int(depths.max(initial=1))})
     if len(choices) == 1:
         return 1
