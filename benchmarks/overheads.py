@@ -57,7 +57,7 @@ def workers() -> None:
 
 
 def resuming() -> None:
-    prepare(3000, 1500)
+    prepare(5000, 3000)  # half a minute, since start-up is paid twice
     whole = seconds_of(f"{FIT} whole.zarr --workers 2")
     seconds_of(f"{FIT} fit.zarr --workers 2", kill_after=0.7 * whole)
     if Path("fit.zarr").exists():

@@ -85,7 +85,7 @@ class Finished:
             outcome, size = self._held.pop(index)
             self._bytes -= size
             return outcome
-        state = self._checkpoint and self._checkpoint.restore(index, quiet=index not in self.resumed)
+        state = self._checkpoint.restore(index, quiet=index not in self.resumed) if self._checkpoint else None
         if state is None:
             raise RunError("A checkpoint was removed or damaged while in use. Run the same command again.")
         return state, list(map(str, state.pop(_WARNINGS, ())))
