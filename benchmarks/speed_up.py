@@ -41,8 +41,12 @@ def simulated(model: str, n_steps: int, n_series: int, **settings: Any) -> xr.Da
     return gd.simulate(model, n_series=n_series, n_steps=n_steps, **settings).data
 
 
-def fitted(n_series: int) -> Any:
-    return gd.GLARP(family="poisson").fit(simulated("glarp", 500, n_series))
+def fitted(n_steps: int, n_series: int) -> Any:
+    return gd.GLARP(family="poisson").fit(simulated("glarp", n_steps, n_series))
+
+
+def backtested(data: xr.DataArray, **options: int) -> Any:
+    return gd.backtest(data, gd.GLARP(family="poisson"), **options).scores
 
 
 def scan(n_series: int) -> xr.DataArray:
@@ -53,11 +57,12 @@ def scan(n_series: int) -> xr.DataArray:
 
 JOBS = {
     "lds": Job(scan, lambda data: gd.LDS(n_states=data.attrs["n_states"]).fit(data), 91_282, 2000),
-    "edge-tests": Job(fitted, lambda fit: fit.edges(fdr=0.1)),
-    "scores": Job(fitted, lambda fit: ranked_scores(fit, top=10)),
-    "forecast": Job(fitted, lambda fit: fit.forecast(10, (0.05, 0.95)), 3000),
-    "backtest": Job(
-        partial(simulated, "glarp", 500), lambda data: gd.backtest(data, gd.GLARP(family="poisson")).scores
+    "edge-tests": Job(partial(fitted, 3000), lambda fit: fit.edges(fdr=0.1)),
+    "scores": Job(partial(fitted, 3000), lambda fit: ranked_scores(fit, top=10)),
+    "forecast": Job(partial(fitted, 500), lambda fit: fit.forecast(10, (0.05, 0.95)), 3000),
+    "backtest": Job(partial(simulated, "glarp", 3000), backtested),
+    "backtest-folds": Job(
+        partial(simulated, "glarp", 500), partial(backtested, folds=16, horizon=4, origins=2)
     ),
     "glarp": Job(partial(simulated, "glarp", 3000), gd.GLARP(family="poisson").fit),
     "lowrank": Job(partial(simulated, "lowrank", 500), gd.LowRankGLARP(family="poisson").fit),

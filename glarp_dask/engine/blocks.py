@@ -19,6 +19,7 @@ from glarp_dask.engine.tasks import hold, map_blocks, share
 from glarp_dask.engine.turning import SHARED_FOLDER, NoScratch, Turned
 
 _BLOCK_CELLS = 8_000_000
+_MOST_BYTES_WITH_A_TASK = 2**19  # sending so few again costs less than a task that would share them
 _TASK_SECONDS = 0.002
 """About half of what a task costs the coordinator and the scheduler: uneven blocks had better be more."""
 _MOST_READS_OF_A_RUN = 2
@@ -79,7 +80,8 @@ def series_blocks(values: Any, width: int | None = None, *, keep: bool = False) 
     """
     slices = series_slices(values.shape, width)
     if isinstance(values, np.ndarray):
-        return [share(SeriesBlock(columns, values[:, columns])) for columns in slices]
+        parts = [SeriesBlock(columns, values[:, columns]) for columns in slices]
+        return [share(part) if part.source.nbytes > _MOST_BYTES_WITH_A_TASK else part for part in parts]
     import dask
 
     values = by_series(values, slices)
