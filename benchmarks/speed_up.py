@@ -61,9 +61,7 @@ JOBS = {
     "scores": Job(partial(fitted, 3000), lambda fit: ranked_scores(fit, top=10)),
     "forecast": Job(partial(fitted, 500), lambda fit: fit.forecast(10, (0.05, 0.95)), 3000),
     "backtest": Job(partial(simulated, "glarp", 3000), backtested),
-    "backtest-folds": Job(
-        partial(simulated, "glarp", 500), partial(backtested, folds=16, horizon=4, origins=2)
-    ),
+    "backtest-folds": Job(partial(simulated, "glarp", 500), partial(backtested, test=52, folds=52)),
     "glarp": Job(partial(simulated, "glarp", 3000), gd.GLARP(family="poisson").fit),
     "lowrank": Job(partial(simulated, "lowrank", 500), gd.LowRankGLARP(family="poisson").fit),
     "hidden": Job(partial(simulated, "hidden", 500), gd.HiddenGLARP(family="poisson").fit),

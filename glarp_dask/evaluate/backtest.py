@@ -32,6 +32,7 @@ from glarp_dask.models.core.registry import model_name
 
 TABLES = ("scores", "folds", "by_series", "forecasts", "graph", "precision_recall")
 
+_CORES_A_FIT_CAN_USE = 8  # the rounds of a tuned fit of modest size keep no more of them busy
 _READ_FROM_ALL_STEPS = ("detrend", "standardize", "high_pass", "confounds", "threshold")
 
 
@@ -132,7 +133,8 @@ def _named(models: Any) -> dict[str, Any]:
 def _run(forecasters: Mapping[str, Any], folds: Sequence[Fold], setting: Setting) -> dict[str, list[State]]:
     """Each forecaster's result for each fold. One that fails anywhere is left out, with a warning."""
     trials = [Trial(model, fold) for model in forecasters.values() for fold in folds]
-    if sum(not isinstance(trial.model, Baseline) for trial in trials) >= thread_count():
+    each_can_use = max(_CORES_A_FIT_CAN_USE, len(folds[0].origins) * (setting.options.horizon > 1))
+    if sum(not isinstance(trial.model, Baseline) for trial in trials) >= min(thread_count(), each_can_use):
         found = map_blocks(run_trial, trials, share(setting), label="Backtesting")
     else:  # too few to fill the workers, so let each fit use them all in turn
         found = [run_trial(trial, setting) for trial in trials]
