@@ -145,13 +145,13 @@ def _first_that_fits(penalties: list[float], scores: Scores, correlation: Array)
 def _tune(scores: Any, n_rows: int, n_series: int) -> Array:
     """(grid) the held-out error, from the largest penalty down until it has stopped falling; then NaN.
 
-    The first round tries at once all penalties that keep chance correlations out. Each later one costs
-    several times the last, so those go one by one, and only while the error has not clearly risen.
+    The first round tries at once all penalties that keep chance correlations out, and the next. Each later
+    one costs several times the last, so those go one by one, and only while the error has not clearly risen.
     """
     trained, tested = zip(*time_folds(n_rows), strict=True)
     folds = list(zip(trained, tested, hold_blocks(correlations, trained, scores), strict=True))
     chance = 2 / np.sqrt(n_rows)
-    first_round = int(np.count_nonzero(chance * np.sqrt(max(np.log(n_series) / 2, 1)) < _GRID))
+    first_round = int(np.count_nonzero(chance * np.sqrt(max(np.log(n_series) / 2, 1)) < _GRID)) + 1
     clear_rise = 1 + max(_CLEAR_RISE, 6 / np.sqrt(n_rows * n_series))
 
     def start() -> State:
