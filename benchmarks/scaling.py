@@ -45,7 +45,7 @@ def design_in_a_file(store: Path) -> None:
     write_data(as_series(np.hstack([data.astype(np.int8), others])), store)
     model = gd.GLARP(family="poisson", transform="identity", penalty=0.015, targets=list(range(64)))
     print("10,000 series × 16,000 steps, a design of 640 MB, λ = 0.015:")
-    with limited_workers(1, "600MB"):
+    with limited_workers(1, "640MB"):
         from_file = model.fit(gd.read(store))._weights
     began = time.process_time()
     difference = abs(model.fit(gd.read(store))._weights - from_file).max()

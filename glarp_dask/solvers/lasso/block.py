@@ -113,9 +113,9 @@ class Block:
             bool(problem.fit_intercept), self._can_separate, int(problem.group_size), float(tol)
         )
         groups = np.ascontiguousarray(groups)
-        for at in problem.design.in_turn(len(rows)):
+        for at, view in problem.design.in_turn(spans, groups, problem.group_size):
             solve_candidates(
-                link(problem.family), problem.design.view, self._inputs, self.arrays, self.state, settings,
+                link(problem.family), view, self._inputs, self.arrays, self.state, settings,
                 penalties, rows[at], spans[at.start : at.stop + 1], groups, n_seeded[at], int(max_iter),
             )  # fmt: skip
 

@@ -60,9 +60,12 @@ class Design:
     def release(self) -> None:
         """Say that the features which were just read are not needed for now. A `DesignFile` lets them go."""
 
-    def in_turn(self, n_targets: int) -> Iterator[slice]:
-        """Groups of targets whose columns may be in memory together."""
-        yield slice(0, n_targets)
+    def in_turn(self, spans: Array, groups: Array, group_size: int = 1) -> Iterator[tuple[slice, Columns]]:
+        """Ranges of targets, each with a view that has their columns.
+
+        Target i needs groups[spans[i]:spans[i + 1]].
+        """
+        yield slice(0, len(spans) - 1), self.view
 
     def correlate(self, residuals: Array) -> Array:
         """R X, (B, n_rows) → (B, n_columns)."""
@@ -102,8 +105,8 @@ class Design:
                 result += coef[:, columns] @ values
         else:
             coef = sparse.csr_array(coef)
-            for rows in self.in_turn(len(result)):
-                products.combine(self.view, coef, rows, result)
+            for rows, view in self.in_turn(coef.indptr, coef.indices):
+                products.combine(view, coef, rows, result)
         return result
 
     def columns(self, indices: Array) -> Array:

@@ -1,12 +1,15 @@
 """A design whose features stay in a file, of which a worker holds only a few sources at a time.
 
-The file is mapped, so the kernels read it like any array. Its pages are handed back to the system after each
-piece of a product and after every few targets.
+Products go through a map of the file, whose pages are handed back after each piece. The kernels get a blank
+array of the same shape, into which one target's sources are read: a map would bring in megabytes around each.
 """
 
 import mmap
+import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +17,9 @@ import numpy as np
 
 from glarp_dask._core.types import Array
 from glarp_dask.solvers.lasso.design import FLOAT32_ERROR, Design, centring, root_mean_squares
+from glarp_dask.solvers.lasso.working_set import Columns, view_columns
 
-_TARGETS_AT_ONCE = 2
+_NO_RESERVE = 0x4000 if sys.platform == "linux" else 0  # so that a blank array may exceed the memory
 
 
 class DesignFile(Design):
@@ -36,10 +40,23 @@ class DesignFile(Design):
         if hasattr(mmap, "MADV_DONTNEED"):  # Windows trims mapped pages by itself
             self._map.madvise(mmap.MADV_DONTNEED)
 
-    def in_turn(self, n_targets: int) -> Iterator[slice]:
-        for low in range(0, n_targets, _TARGETS_AT_ONCE):
-            yield slice(low, min(low + _TARGETS_AT_ONCE, n_targets))
-            self.release()
+    def in_turn(self, spans: Array, groups: Array, group_size: int = 1) -> Iterator[tuple[slice, Columns]]:
+        if not hasattr(mmap, "MADV_DONTNEED"):
+            yield from super().in_turn(spans, groups)
+            return
+        space = mmap.mmap(-1, len(self._map), flags=mmap.MAP_PRIVATE | _NO_RESERVE)
+        with suppress(AttributeError, OSError):  # the system has no huge pages
+            space.madvise(mmap.MADV_NOHUGEPAGE)
+        blank = np.frombuffer(space, self.features.dtype).reshape(self.features.shape)
+        view = view_columns(blank, self.lags, self.n_rows)
+        firsts = np.arange(group_size)[:, None] * (self.n_columns // group_size)
+        with self._path.open("rb") as file:
+            for target, (low, high) in enumerate(pairwise(spans)):
+                for row in np.unique((firsts + groups[low:high]) % self.n_features).tolist():
+                    file.seek(row * blank.strides[0])
+                    file.readinto(blank[row].data)
+                yield slice(target, target + 1), view
+                space.madvise(mmap.MADV_DONTNEED)
 
     def screen(self, residuals: Array) -> Array:
         self._check(residuals)

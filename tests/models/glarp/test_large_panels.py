@@ -62,7 +62,7 @@ def test_a_tuned_size_is_near_the_one_of_the_joint_optimum():
 @pytest.mark.parametrize(
     "options",
     [
-        {"family": "poisson", "lags": 2, "pool": True},
+        {"family": "poisson", "lags": 2, "pool": True, "group": True},
         {"family": "poisson", "transform": "identity", "gaps": "drop", "activity": True, "penalty": 0.02},
         {"family": "gaussian", "lags": 6, "kernels": "exponential", "penalty": 0.02},
     ],

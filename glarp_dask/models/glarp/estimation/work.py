@@ -1,5 +1,6 @@
 """Setting a GLARP's work up: the data are checked, the design is built, and the targets are cut up."""
 
+import weakref
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -54,7 +55,7 @@ class Work:
     """(time, target), NumPy or Dask."""
     narrowest: int
     source_file: SourceFile | None
-    """Where the design is, if it is not in memory. The file goes with the last `Work` that has it."""
+    """Where the design is, if it is not in memory. It lasts as long as this or the first `regression`."""
     effort: int = 1
     """How many times a fit's work the job at hand does for each target."""
 
@@ -162,6 +163,7 @@ def set_up(
     if by_sources and not fits_a_worker(n_cells * dtype.itemsize):
         file = SourceFile(terms, data.shape, dtype)
         regression = hold(_open, layout, file, file.fill(reads, sources), filling)
+        weakref.finalize(regression, id, file)  # a caller may keep only the regression
     else:
         regression = hold(_build, layout, reads, filling, mostly_zero, dtype)
     values = data.data if model.targets is None else data.data[:, targets]
