@@ -100,7 +100,9 @@ def scale(problem: RowProblem, fit_dispersion: bool) -> Scaled:
     start = empty
     if fit_dispersion:
         problem = with_dispersion(problem, empty)
-        stopping = rough(problem) | ({"tol": ROUGHER} if problem.family.name == "negative_binomial" else {})
+        stopping = rough(problem)
+        if problem.family.name == "negative_binomial":
+            stopping["tol"] = ROUGHER
         start = solve_rows(problem, universal_score(problem) * unit(problem), **stopping)
         problem = with_dispersion(problem, start)
     return Scaled(problem, unit(problem), start)
