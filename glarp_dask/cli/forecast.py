@@ -12,7 +12,7 @@ from glarp_dask.data.read import read
 from glarp_dask.engine.clusters.placement import Placement, placed
 from glarp_dask.models.core.forecasts import ForecastOptions
 from glarp_dask.models.core.model import load
-from glarp_dask.report.tables import forecast_table
+from glarp_dask.report.tables import forecast_table, paths_table
 
 
 @placement_flags
@@ -50,4 +50,4 @@ def command(
 
         write_grid(forecast, fit._dataset.attrs["data"], output)
         return log.info("Wrote %s.", output)
-    return show_table(forecast_table(forecast), output)
+    return show_table((paths_table if "paths" in forecast else forecast_table)(forecast), output)

@@ -14,13 +14,14 @@ from glarp_dask._core.errors import InputError, collect_warnings, name_some, war
 from glarp_dask._core.files import names_store
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
+from glarp_dask.data.groups import further_series
 from glarp_dask.data.series import as_series
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import map_blocks, share, thread_count
 from glarp_dask.evaluate.baselines import Baseline, choose_baselines, usual_season
 from glarp_dask.evaluate.folds import BacktestOptions, Fold, make_folds
 from glarp_dask.evaluate.kept_forecasts import kept_columns, label_forecasts, tidy_forecasts
-from glarp_dask.evaluate.score_tables import score_tables
+from glarp_dask.evaluate.score_tables import group_tables, score_tables
 from glarp_dask.evaluate.stored import StoredTables
 from glarp_dask.evaluate.table_text import wrapped
 from glarp_dask.evaluate.trials import MEASURES, RECALLS, Setting, Trial, run_trial
@@ -30,7 +31,7 @@ from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.models.core.network.pairs import as_pair_table, pair_values
 from glarp_dask.models.core.registry import model_name
 
-TABLES = ("scores", "folds", "by_series", "forecasts", "graph", "precision_recall")
+TABLES = ("scores", "folds", "by_series", "by_group", "forecasts", "graph", "precision_recall")
 
 _CORES_A_FIT_CAN_USE = 8  # the rounds of a tuned fit of modest size keep no more of them busy
 _READ_FROM_ALL_STEPS = ("detrend", "standardize", "high_pass", "confounds", "threshold")
@@ -56,6 +57,8 @@ class Backtest(StoredTables):
     """The scores for each model and series, over all folds and horizons."""
     forecast_arrays: xr.Dataset = field(default_factory=xr.Dataset)
     """`forecasts` as arrays over (model, origin, horizon, series), which is how they are stored."""
+    by_group: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """With `groups`, the scores of each total at each horizon. `by_series` and `forecasts` have them too."""
 
     @property
     def forecasts(self) -> pd.DataFrame:
@@ -69,7 +72,9 @@ class Backtest(StoredTables):
         title = (
             f"Backtest over {folds:,} fold{'s' * (folds > 1)}; bands should cover {self.settings['band']:g}"
         )
-        return "\n\n".join([title, *(wrapped(table) for table in (self.scores, self.graph) if len(table))])
+        return "\n\n".join(
+            [title, *(wrapped(table) for table in (self.scores, self.by_group, self.graph) if len(table))]
+        )
 
 
 def backtest(data: Any, models: Any, *, graph: Any = None, **options: Any) -> Backtest:
@@ -78,7 +83,7 @@ def backtest(data: Any, models: Any, *, graph: Any = None, **options: Any) -> Ba
     The last value, the value one season ago and, for scans, SVD + VAR are scored beside them. `graph` is the
     true network: a (target, source) matrix, a table of `source, target` pairs, a fit, or a file with one of
     those. The options are `test`, `folds`, `window`, `horizon`, `origins`, `season`, `band`, `quantile`,
-    `components`, `keep` and `seed`.
+    `components`, `keep`, `seed` and `groups`.
     """
     chosen = BacktestOptions(**options)
     with collect_warnings() as notes:
@@ -94,19 +99,28 @@ def backtest(data: Any, models: Any, *, graph: Any = None, **options: Any) -> Ba
         )
         truth = None if graph is None else _true_graph(graph, data.indexes["series"])
         kept = kept_columns(data.shape[1], n_per_series, chosen.keep)
-        results = _run(forecasters, folds, Setting(data, chosen, truth, kept))
+        groups = None if chosen.groups is None else further_series(data["series"], data.attrs, chosen.groups)
+        kept = kept if groups is None else np.r_[kept, data.shape[1] + np.arange(len(groups.names))]
+        results = _run(forecasters, folds, Setting(data, chosen._replace(groups=None), truth, kept, groups))
         if not results.keys() & named.keys():
             raise InputError(f"No model could be scored. {notes[-1]}")
     # Taking the cells out of the results frees them before the forecasts are joined.
-    overall, by_fold, by_series = score_tables(_take(results, "cells"), data, folds, season or 1)
+    cells, by_group = _take(results, "cells"), pd.DataFrame()
+    overall, by_fold, by_series = score_tables(cells, data, folds, season or 1)
+    if groups is not None:
+        by_group, of_totals = group_tables(cells, groups.totals(data), data.shape[1], folds, season or 1)
+        by_series, data = pd.concat([by_series, of_totals], ignore_index=True), groups.beside(data)
+    cells.clear()
     return Backtest(
         overall,
         by_fold,
         *_graph_tables(results),
-        dict(chosen) | {"season": season, "data": data.attrs.get("reading", "")},
+        dict(chosen)
+        | {"groups": groups and groups.names, "season": season, "data": data.attrs.get("reading", "")},
         [*data.attrs.get("notes", ()), *notes],
         by_series,
         label_forecasts(_take(results, "forecasts"), data, folds, kept),
+        by_group,
     )
 
 

@@ -1,7 +1,7 @@
 """Where a backtest trains and where it is tested."""
 
 from itertools import pairwise
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,6 +11,7 @@ from glarp_dask._core.errors import InputError
 from glarp_dask._core.limits import MAX_HORIZON
 from glarp_dask._core.options import Options, Seed
 from glarp_dask._core.types import Array
+from glarp_dask.data.groups import GROUPS_HELP
 from glarp_dask.data.series import segment_starts
 
 Share = Annotated[float, Field(gt=0, lt=1)]
@@ -58,6 +59,7 @@ class BacktestOptions(Options):
         "series are kept. The scores always cover every series.",
     )
     seed: Seed = 0
+    groups: Any = Field(default=None, description=f"Score these totals too: {GROUPS_HELP}")
 
 
 class Fold(NamedTuple):

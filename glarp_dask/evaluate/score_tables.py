@@ -17,9 +17,19 @@ Totals = dict[str, Array]
 
 
 def score_tables(
-    cells: Mapping[str, Sequence[Array]], data: xr.DataArray, folds: Sequence[Fold], season: int
+    cells: Mapping[str, Sequence[Array]],
+    data: xr.DataArray,
+    folds: Sequence[Fold],
+    season: int,
+    first: int = 0,
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
-    """By horizon, by fold and horizon, and by series, from each model's `cells` of each fold's trial."""
+    """By horizon, by fold and horizon, and by series, from each model's `cells` of each fold's trial.
+
+    The cells of the series of `data` begin at the column `first`.
+    """
+    cells = {
+        name: [part[..., first : first + data.shape[1]] for part in each] for name, each in cells.items()
+    }
     horizon = cells[LAST_VALUE][0].shape[2]
     level = pd.DataFrame(data[folds[0].training].values).mean().to_numpy(float)
     overall: dict[str, Totals] = {name: {} for name in cells}
@@ -42,6 +52,20 @@ def score_tables(
         _table(overall, period, pd.RangeIndex(1, horizon + 1, name="horizon")),
         pd.concat(by_fold, names=["fold"]).reset_index("fold").reset_index(drop=True),
         _table(overall, period, data.indexes["series"]),
+    )
+
+
+def group_tables(
+    cells: Mapping[str, Sequence[Array]], totals: xr.DataArray, first: int, folds: Sequence[Fold], season: int
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """By group and horizon, and by group alone as a table by series is."""
+    found = {
+        name: score_tables(cells, totals[:, [number]], folds, season, first + number)
+        for number, name in enumerate(totals["series"].values)
+    }
+    by_horizon = pd.concat({name: tables[0] for name, tables in found.items()}, names=["group"])
+    return by_horizon.reset_index("group").reset_index(drop=True), pd.concat(
+        tables[2] for tables in found.values()
     )
 
 

@@ -16,10 +16,11 @@ from glarp_dask._core.files import PathLike, atomic_folder, writing
 from glarp_dask._core.options import Options
 from glarp_dask._core.types import Array
 from glarp_dask._version import __version__
+from glarp_dask.data.groups import groups_of
 from glarp_dask.data.readers.grids.layout import grid_of
 from glarp_dask.data.readers.grids.write import write_grid
 from glarp_dask.data.readers.image_options import Files, file_list
-from glarp_dask.data.readers.images.geometry import geometry_kind, image_layout, is_image, region_sizes
+from glarp_dask.data.readers.images.geometry import geometry_kind, image_layout, is_image
 from glarp_dask.evaluate.auto.fit import AutoFit
 from glarp_dask.evaluate.auto.graph.fit import AutoGraphFit
 from glarp_dask.evaluate.backtest import TABLES, Backtest
@@ -122,7 +123,7 @@ def thresholded(maps: xr.DataArray, threshold: float) -> xr.DataArray:
 def overlap(maps: xr.DataArray, attrs: Mapping[Any, Any], atlas: list[Path]) -> pd.DataFrame:
     """A row for each thresholded map and each region that it touches, the best match first."""
     labels, rows = _flat(maps)
-    regions, sizes = region_sizes(maps["series"], attrs, atlas[0] if len(atlas) == 1 else atlas)
+    regions, sizes = groups_of(maps["series"], attrs, atlas[0] if len(atlas) == 1 else atlas, "region")
     extent: Array = np.ones(rows.shape[1])
     if geometry_kind(attrs) == "regions" and atlas[0].suffix in (".nii", ".gz", ".gii"):
         extent = np.bincount(image_layout(maps["series"], attrs)[1] + 1, minlength=len(extent) + 1)[1:]

@@ -60,5 +60,11 @@ def forecast_table(forecast: xr.Dataset) -> pd.DataFrame:
     ).reset_index()
 
 
+def paths_table(forecast: xr.Dataset) -> pd.DataFrame:
+    """A row for each `path, time, series`, with its `value`."""
+    paths = forecast["paths"].reset_coords(drop=True)
+    return paths.to_dataframe("value").reset_index()
+
+
 def _as_text(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value

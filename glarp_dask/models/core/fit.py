@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from html import escape
 from os import PathLike
@@ -14,16 +15,24 @@ import xarray as xr
 
 from glarp_dask._core.errors import InputError, collect_warnings, name_some, warn
 from glarp_dask._core.files import names_store
+from glarp_dask._core.types import Array
 from glarp_dask._version import __version__
 from glarp_dask.data.fingerprints import OF_FILES, by_content
+from glarp_dask.data.groups import further_series
 from glarp_dask.data.prepare.preparation import Preparation, known_horizon, takes_logarithms
 from glarp_dask.data.prepare.units import independent_paths
 from glarp_dask.data.series import as_series, fingerprint
 from glarp_dask.data.time.clock import decode_time, encode_time, future_times
 from glarp_dask.families.predictive import Predictive, Simulated
-from glarp_dask.models.core.forecasts import ForecastOptions, Future, label_forecast
+from glarp_dask.models.core.forecasts import ForecastOptions, Future, in_pieces, label_forecast
 from glarp_dask.models.core.registry import model_name
+from glarp_dask.models.core.totals.coupling import coupled_steps
+from glarp_dask.models.core.totals.shocks import Shocks, is_worth_storing, last_rows
+from glarp_dask.models.core.totals.sums import Sampled, known_members, labelled_with_paths, with_totals
 from glarp_dask.models.core.value_range import in_range
+
+LAST_ROWS = "last_rows"
+"""The group of a store that holds the end of the training data."""
 
 
 class FittedModel(Protocol):
@@ -46,6 +55,8 @@ class Fit(Generic[ModelType]):
     """The model, with the options that it was given."""
     _dataset: xr.Dataset
     _training: xr.DataArray | None = field(default=None)
+    _stored_rows: xr.DataArray | None = field(default=None, kw_only=True)
+    """The `_last_rows` that came with a stored fit."""
 
     @property
     def status(self) -> xr.DataArray:
@@ -74,11 +85,29 @@ class Fit(Generic[ModelType]):
     ) -> xr.Dataset:
         """Forecast `horizon` steps past the training data, or past `history`, in the form of `predict`.
 
-        Further options are `exceed`, and `paths` and `seed` for models that forecast by simulation.
+        `groups` adds totals as further series at the end, and `cumulative` sums over the horizon. Their bands
+        come from joint paths, which `keep_paths` gives as `paths(path, time, series)`. Further options are
+        `exceed`, and `paths` and `seed` for whatever is simulated.
         """
         wanted = ForecastOptions(horizon=horizon, quantiles=quantiles, **options)
+        series = self.status["series"]
+        groups = (
+            None
+            if wanted.groups is None
+            else further_series(series, self._dataset.attrs["data"], wanted.groups)
+        )
         predictive, times = self._predictive_ahead(wanted, history)
-        return label_forecast(predictive, {"time": times}, self.status["series"].coords, wanted)
+        if wanted.cumulative or wanted.keep_paths:
+            predictive = self._joint(predictive, wanted, history)
+            predictive = predictive.running() if wanted.cumulative else predictive
+        forecast = labelled_with_paths(predictive, times, series.coords, wanted)
+        if groups is None:
+            return forecast
+        weights = known_members(
+            groups, series.values, forecast["predicted_mean"].notnull().any("time").values
+        )
+        totals = self._summed(predictive, weights, wanted, history)
+        return with_totals(forecast, labelled_with_paths(totals, times, {"series": groups.names}, wanted))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a zarr store that `load` and plain xarray open. It appears whole or not at all."""
@@ -94,6 +123,8 @@ class Fit(Generic[ModelType]):
         if self._training is not None and "source" in self._training.attrs:
             record["fingerprint"] = fingerprint(self._training)
         groups = {f"option_{name}": table.to_dataset(name="table") for name, table in tables.items()}
+        if (rows := self._last_rows) is not None:
+            groups[LAST_ROWS] = rows.to_dataset(name="values")
         write_store(self._dataset.assign_attrs(record), path, kind="fit", groups=groups)
 
     def __repr__(self) -> str:
@@ -130,6 +161,47 @@ class Fit(Generic[ModelType]):
             "differenced or smoothed steps as independent."
         )
         return independent_paths(predictive, future.paths, future.seed)
+
+    def _summed(
+        self, marginal: Predictive, weights: Any, options: ForecastOptions, history: Any
+    ) -> Predictive:
+        """The sums that the sparse `weights` (group, series) make of the forecast `marginal`."""
+        joint = marginal if isinstance(marginal, Sampled) else self._joint(marginal, options, history)
+        return joint.summed(weights)
+
+    def _joint(
+        self, marginal: Predictive, options: ForecastOptions, history: Any, shocks: Shocks | None = None
+    ) -> Sampled:
+        """Paths of the forecast `marginal` on which the series share shocks as they lately did."""
+        future = self._future(options, history)._replace(shocks=shocks or self._shocks(history))
+        future.require_room_for_paths(self.status.size)
+        mean = np.concatenate([piece.mean() for _, piece in in_pieces(marginal)], axis=-1)
+        paths = self._joint_paths(marginal, future)
+        paths[:, np.isnan(mean)] = np.nan
+        return Sampled(paths, mean, marginal.discrete)
+
+    def _joint_paths(self, marginal: Predictive, future: Future) -> Array:
+        """(path, time, series) in the data's units. A model that can, feeds the shocks into its recursion."""
+        return coupled_steps(marginal, future.shocks, future.paths, future.seed)
+
+    def _shocks(self, history: Any = None) -> Shocks:
+        """From the one-step errors on the end of the training data, or of a `history` that is longer."""
+        rows = self._last_rows
+        with collect_warnings(quiet=True), suppress(InputError):
+            if history is not None or rows is None:
+                given = last_rows(self._original_data(history))
+                rows = given.compute() if rows is None or len(given) > len(rows) else rows
+        with collect_warnings(quiet=True), suppress(InputError):
+            if rows is not None and len((shocks := Shocks.of(*self._predictive(rows))).scores):
+                return shocks
+        return Shocks.unknown(self.status.size)
+
+    @property
+    def _last_rows(self) -> xr.DataArray | None:
+        """The end of the training data, where it is small enough to be stored with the fit."""
+        if (data := self._training) is None:
+            return self._stored_rows
+        return last_rows(data) if is_worth_storing(data) else None
 
     def _facts(self) -> dict[str, str]:
         """The lines of the summary. Subclasses add their own."""
@@ -172,14 +244,8 @@ class Fit(Generic[ModelType]):
 
     def _predictive_ahead(self, options: ForecastOptions, history: Any = None) -> tuple[Predictive, pd.Index]:
         """The distributions behind `forecast`, and their times."""
-        if history is None:
-            last, clock = decode_time(self._dataset.attrs["last_time"]), self._dataset.attrs["data"]
-        else:
-            history = self._conform(history)
-            last = history.indexes["time"][-1]
-            clock = history.attrs if history.sizes["time"] > 1 else self._dataset.attrs["data"]
-        times = future_times(last, clock["step"], options.horizon)
-        future = Future(times, history, options._paths(self._dataset.sizes["series"]), options.seed)
+        future = self._future(options, history)
+        times, history = future.times, future.history
         if (preparation := self._preparation) is None:
             return self._ahead(future), times
         if history is not None:
@@ -188,6 +254,16 @@ class Fit(Generic[ModelType]):
         ahead = self._paths_ahead if options.horizon > known_horizon(preparation.steps) else self._ahead
         preparation = preparation.of_series(self._forecast_columns)
         return preparation.undo_ahead(ahead(future), options.horizon, self.status.indexes["series"]), times
+
+    def _future(self, options: ForecastOptions, history: Any) -> Future:
+        if history is None:
+            last, clock = decode_time(self._dataset.attrs["last_time"]), self._dataset.attrs["data"]
+        else:
+            history = self._conform(history)
+            last = history.indexes["time"][-1]
+            clock = history.attrs if history.sizes["time"] > 1 else self._dataset.attrs["data"]
+        times = future_times(last, clock["step"], options.horizon)
+        return Future(times, history, options._paths(self._dataset.sizes["series"]), options.seed)
 
     @property
     def _preparation(self) -> Preparation | None:

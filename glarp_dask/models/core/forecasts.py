@@ -12,6 +12,7 @@ from pydantic import Field, field_validator
 from glarp_dask._core.limits import check_horizon, require_memory
 from glarp_dask._core.options import Options, Seed
 from glarp_dask._core.types import Array
+from glarp_dask.data.groups import GROUPS_HELP
 from glarp_dask.engine.blocks import cut_by_work
 from glarp_dask.families import FAMILIES
 from glarp_dask.families.predictive import PARTS, Conditional, Predictive
@@ -34,6 +35,9 @@ class ForecastOptions(Options):
         description="Simulated paths, where needed. Default: 1,000, or down to 100 if large.",
     )
     seed: Seed = 0
+    groups: Any = Field(default=None, description=f"Add these totals as further series: {GROUPS_HELP}")
+    cumulative: bool = Field(default=False, description="Forecast the sum from the first step up to each.")
+    keep_paths: bool = Field(default=False, description="Give the joint paths; a table lists those alone.")
 
     @field_validator("horizon")
     @classmethod
@@ -52,6 +56,8 @@ class Future(NamedTuple):
     history: xr.DataArray | None
     paths: int
     seed: int
+    shocks: Any = None
+    """The `Shocks` that tie the series' noise together, if joint paths are wanted."""
 
     def require_room_for_paths(self, n_series: int) -> None:
         cells = self.paths * len(self.times) * n_series

@@ -17,7 +17,7 @@ from glarp_dask.data.prepare.preparation import Preparation, Steps, takes_logari
 from glarp_dask.data.series import as_series, fingerprint
 from glarp_dask.engine.blas import one_blas_thread
 from glarp_dask.engine.checkpoints import checkpoints_for
-from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.fit import LAST_ROWS, Fit
 from glarp_dask.models.core.registry import model_entry, model_name
 from glarp_dask.models.core.value_range import on_values_in_range
 
@@ -147,7 +147,7 @@ def model_class(name: str) -> type[Model]:
 
 def load(path: str | PathLike[str]) -> Any:
     """Open a fit that `save` or `glarp fit` wrote."""
-    from glarp_dask.data.store.datasets import open_store
+    from glarp_dask.data.store.datasets import open_store, store_groups
 
     dataset = open_store(path, kind="fit")
     tables = {
@@ -155,4 +155,5 @@ def load(path: str | PathLike[str]) -> Any:
     }
     kind = model_class(dataset.attrs["model"])
     model = kind(**{**kind._before_they_existed, **json.loads(dataset.attrs["options"]), **tables})
-    return model._fit_class(model, dataset)
+    rows = open_store(path, group=LAST_ROWS)["values"] if LAST_ROWS in store_groups(path) else None
+    return model._fit_class(model, dataset, _stored_rows=rows)

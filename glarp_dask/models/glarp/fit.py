@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._core.errors import InputError
+from glarp_dask._core.errors import InputError, collect_warnings
 from glarp_dask._core.types import Array
 from glarp_dask.data.series import as_series
 from glarp_dask.data.time.clock import decode_time, future_times
@@ -267,11 +267,7 @@ class GLARPFit(GLARPParameters):
     def _ahead(self, future: Future) -> Predictive:
         if future.history is None and not self._dataset.attrs["n_steps"]:
             raise InputError("This fit was built from coefficients, so it has no past. Give `history`.")
-        recent = self._dataset["recent"].values
-        if future.history is not None:
-            require_history(len(future.history), self._terms.lags)
-            recent = recent_values(future.history, self._terms.lags, self.model.gaps)
-        run: Any = run_forward(self, future, recent)
+        run: Any = run_forward(self, future, recent := self._recent(future))
         # A slice makes no copy of the paths.
         targets: Any = (
             slice(None) if np.array_equal(self._targets, np.arange(recent.shape[1])) else self._targets
@@ -281,6 +277,18 @@ class GLARPFit(GLARPParameters):
         if len(future.times) == 1 and (given_path.eta == given_path.eta[0]).all():
             return replace(given_path, eta=given_path.eta[0].astype(float), parts=parts)
         return Simulated(given_path, run.paths[..., targets], run.capped_share, parts)
+
+    def _joint_paths(self, marginal: Predictive, future: Future) -> Array:
+        if self.model.prepare or len(future.times) == 1:
+            return super()._joint_paths(marginal, future)
+        with collect_warnings(quiet=True):  # the forecast of the single series has warned already
+            return run_forward(self, future, self._recent(future)).paths[..., self._targets]
+
+    def _recent(self, future: Future) -> Array:
+        if future.history is None:
+            return self._dataset["recent"].values
+        require_history(len(future.history), self._terms.lags)
+        return recent_values(future.history, self._terms.lags, self.model.gaps)
 
     def _given(self, inputs: Any, exposure: Any) -> Self:
         changes = {
@@ -293,7 +301,7 @@ class GLARPFit(GLARPParameters):
                 raise InputError(f"This model was fitted without `{name}`. Leave it out.")
         if inputs is not None:
             changes["inputs"] = matching_inputs(inputs, self.model.inputs)
-        return type(self)(self.model._replace(**changes), self._dataset, self._training) if changes else self
+        return replace(self, model=self.model._replace(**changes)) if changes else self
 
     def _map_targets(
         self, function: Any, work: Work, data: xr.DataArray, *shared: Any, causal: bool

@@ -15,6 +15,7 @@ from glarp_dask.models.core.gaps import draw_last_values, stored_gap_model
 from glarp_dask.models.core.inputs.values import future_clock, require_known
 from glarp_dask.models.core.lags import fill_last_values
 from glarp_dask.models.core.network.stability import spectral_radius, warn_if_unstable
+from glarp_dask.models.core.totals.shocks import Shocks
 from glarp_dask.models.glarp.background.memories import MemoryState
 from glarp_dask.models.glarp.covariates import Covariates
 from glarp_dask.models.glarp.parameters import GLARPParameters
@@ -68,7 +69,12 @@ class _Start(NamedTuple):
 def _simulate(batch: tuple[Array, int, np.random.Generator], start: _Start) -> Simulated:
     (past, paths, rng), (fit, future, covariates, memory) = batch, start
     drive = fit._drive(future._replace(paths=paths), rng)
-    return fit._recursion.run(covariates, past, memory, paths, rng, drive)
+    shocks = None
+    if future.shocks is not None and len(future.shocks.scores):
+        scores = np.zeros((len(future.shocks.scores), past.shape[1]))
+        scores[:, fit._targets] = future.shocks.scores
+        shocks = Shocks(scores).steps(rng, paths)
+    return fit._recursion.run(covariates, past, memory, paths, rng, drive, shocks)
 
 
 def _in_batches(start: _Start, past: Array, rng: np.random.Generator) -> Simulated:

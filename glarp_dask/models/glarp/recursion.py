@@ -1,6 +1,6 @@
 """Running a GLARP forward in time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import sparse
 from glarp_dask._core.types import Array
 from glarp_dask.families.base import Family
 from glarp_dask.families.predictive import Conditional, Simulated
-from glarp_dask.models.core.same_step.joint_noise import JointNoise
+from glarp_dask.models.core.same_step.joint_noise import JointNoise, levels_of
 from glarp_dask.models.glarp.background.memories import MemoryState
 from glarp_dask.models.glarp.background.predictor import Background
 from glarp_dask.models.glarp.covariates import Covariates, activity
@@ -49,8 +49,12 @@ class Recursion:
         paths: int,
         rng: np.random.Generator,
         drive: Drive | None = None,
+        shocks: Iterator[Array] | None = None,
     ) -> Simulated:
-        """Paths over the times of `covariates`. `past` is φ(x) as (lag, series, path or 1), oldest first."""
+        """Paths over the times of `covariates`. `past` is φ(x) as (lag, series, path or 1), oldest first.
+
+        `shocks` gives each step's standard normal values (series, path), in place of the model's own noise.
+        """
         n_steps, n_series = covariates.columns.shape[1], len(self.sources)
         recent = np.array([self.terms.shapes(each * self.sources[:, None]) for each in past[::-1]]) * np.ones(
             paths
@@ -73,7 +77,9 @@ class Recursion:
                 shares[:, step] = [part.mean(axis=1) for part in parts]
             eta[step] = np.clip(free, floor, ceiling)
             capped |= ((np.abs(free) if self.family.has_units else free) > ceiling).any(axis=0)
-            if self.joint_noise:
+            if shocks:
+                draws[step] = self.family.quantile(levels_of(next(shocks)), eta[step], dispersion)
+            elif self.joint_noise:
                 draws[step] = self.family.quantile(self.joint_noise.levels(rng, paths), eta[step], dispersion)
             else:
                 draws[step] = self.family.sample(rng, eta[step], dispersion)

@@ -12,6 +12,8 @@ from pydantic import Field
 
 from glarp_dask._core.errors import InputError, name_some
 from glarp_dask._core.options import Options
+from glarp_dask.data.groups import groups_of
+from glarp_dask.data.prepare.units import Change, restored
 from glarp_dask.data.series import as_series
 from glarp_dask.families.predictive import Predictive, Simulated
 from glarp_dask.models.core.fit import Fit
@@ -153,19 +155,42 @@ class LDSFit(Fit):
         fit = self._given(inputs)
         if regions is None:
             return Fit.forecast(fit, horizon, quantiles, history, **options)
-        from glarp_dask.data.readers.images.geometry import region_weights
-
+        wanted = ForecastOptions(horizon=horizon, quantiles=quantiles, **options)
+        if wanted.groups is not None:
+            raise InputError(
+                "`regions` gives averages alone, and `groups` totals beside the series. Give one."
+            )
+        groups = groups_of(self._dataset["series"], self._dataset.attrs["data"], regions, "region")
+        if fit._sums_are_normal(wanted):
+            predictive, times = fit._normal_sums(groups.averages(), wanted, history)
+            return label_forecast(predictive, {"time": times}, {"series": groups.names}, wanted)
         if self.model.prepare:
             raise InputError(
                 "The steps of `prepare` are undone series by series, so there is no forecast of `regions`. "
-                "Clean the data while reading them instead (detrend, standardize, high_pass)."
+                "Use `groups`, or clean the data while reading them (detrend, standardize, high_pass)."
             )
-        wanted = ForecastOptions(horizon=horizon, quantiles=quantiles, **options)
-        series = self._dataset["series"]
-        names, weights = region_weights(series, self._dataset.attrs["data"], regions)
-        averaged = _RegionFit(self.model, self._dataset, _given_inputs=fit._given_inputs, weights=weights)
-        predictive, times = averaged._predictive_ahead(wanted, history)
-        return label_forecast(predictive, {"time": times}, {"series": list(names)}, wanted)
+        raise InputError(
+            "`cumulative` and `keep_paths` need the paths of all series. Give `groups` for that."
+        )
+
+    def _sums_are_normal(self, options: ForecastOptions) -> bool:
+        return not (self.model.prepare or options.cumulative or options.keep_paths)
+
+    def _summed(
+        self, marginal: Predictive, weights: Any, options: ForecastOptions, history: Any
+    ) -> Predictive:
+        """A scan has too many series for paths. Its shared shocks are those of the states."""
+        if self._last_rows is not None or not self._sums_are_normal(options):
+            return super()._summed(marginal, weights, options, history)
+        averages = self._normal_sums(weights, options, history)[0]
+        return restored(averages, [Change(scale=weights.sum(axis=1))])
+
+    def _normal_sums(
+        self, weights: Any, options: ForecastOptions, history: Any
+    ) -> tuple[Predictive, pd.Index]:
+        """The averages with the sparse `weights` (group, series), in closed form."""
+        future = self._future(options, history)
+        return self._forecaster.ahead(future, weights), future.times
 
     def _given(self, inputs: Any) -> Self:
         if inputs is None:
@@ -228,13 +253,3 @@ class LDSFit(Fit):
         if (memory := stored["noise_memory"].values[usable]).any():
             facts["noise memory"] = f"lag-1 autocorrelation {memory.mean():.2f}, which forecasts use"
         return super()._facts() | facts | link_facts(stored) | direction_facts(stored)
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class _RegionFit(LDSFit):
-    """Forecasts the averages that the sparse matrix `weights` (region, series) makes."""
-
-    weights: Any = None
-
-    def _ahead(self, future: Future) -> Predictive:
-        return self._forecaster.ahead(future, self.weights)

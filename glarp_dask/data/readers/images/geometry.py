@@ -1,7 +1,6 @@
 """Where series lie, from their coordinates and `attrs["geometry"]` alone."""
 
 from collections.abc import Mapping
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._core.errors import InputError, name_some, warn
+from glarp_dask._core.errors import InputError
 from glarp_dask._core.types import Array
 from glarp_dask.data.readers.grids.layout import grid_of
-from glarp_dask.data.readers.image_options import file_list
 from glarp_dask.data.readers.images.gifti import Surface
 from glarp_dask.data.readers.images.grayordinates import Grayordinates, Parcels
 from glarp_dask.data.readers.images.mesh import mesh_pairs
@@ -20,7 +18,6 @@ from glarp_dask.data.readers.images.nifti import Volume
 from glarp_dask.data.readers.images.regions import bare_name, read_atlas
 from glarp_dask.data.readers.images.space import Space, unpack_integers
 from glarp_dask.data.readers.lattice import lattice_pairs
-from glarp_dask.data.readers.tables.frames import read_frame
 
 _SPACES: dict[str, Any] = {
     "volume": Volume,
@@ -28,7 +25,6 @@ _SPACES: dict[str, Any] = {
     "surface": Surface,
     "parcels": Parcels,
 }
-_TABLES = (".csv", ".tsv", ".txt")
 
 
 def geometry_kind(attrs: Mapping[Any, Any]) -> str | None:
@@ -102,67 +98,10 @@ def neighbour_pairs(series: xr.DataArray, attrs: Mapping[Any, Any]) -> Array:
     )
 
 
-def region_weights(series: xr.DataArray, attrs: Mapping[Any, Any], regions: Any) -> tuple[list[Any], Any]:
-    """The regions' names, and the sparse (region, series) matrix that averages over each.
-
-    `regions` is an atlas or mask image, a table with the columns `series` and `region`, or a mapping from
-    names to series labels.
-    """
-    from scipy import sparse
-
-    names, sizes = region_sizes(series, attrs, regions)
-    return names, sparse.csr_array(sparse.diags_array(1 / sizes.sum(axis=1)) @ sizes)
-
-
-def region_sizes(series: xr.DataArray, attrs: Mapping[Any, Any], regions: Any) -> tuple[list[Any], Any]:
-    """Like `region_weights`, but the matrix counts the locations that a region and a series share."""
-    from scipy import sparse
-
-    if isinstance(regions, str | PathLike) and Path(regions).suffix.lower() in _TABLES:
-        regions = _read_region_table(Path(regions))
-    if isinstance(regions, Mapping):
-        names, rows, columns = _listed_regions(series, regions)
-    else:
-        names, rows, columns = _atlas_regions(series, attrs, file_list(regions))
-    sizes = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(names), series.size))
-    filled = np.flatnonzero(sizes.sum(axis=1))
-    if not len(filled):
-        raise InputError("None of the regions holds any of the series. Check that they belong to these data.")
-    if len(filled) < len(names):
-        empty = name_some(np.delete(np.array(names, object), filled))
-        warn(f"These regions hold none of the series, and are left out: {empty}.")
-    return [names[row] for row in filled], sizes[filled]
-
-
-def _read_region_table(path: Path) -> dict[Any, Any]:
-    table = read_frame(path).rename(columns=lambda name: str(name).strip().lower())
-    if not {"series", "region"} <= set(table):
-        raise InputError(f"{path} should have the columns 'series' and 'region', not {name_some(table)}.")
-    return {name: rows["series"].tolist() for name, rows in table.groupby("region", sort=False)}
-
-
-def _listed_regions(series: xr.DataArray, regions: Mapping[Any, Any]) -> tuple[list[Any], Array, Array]:
-    known = pd.Index(series.values).astype(str)
-    members = [np.empty(0, int)]
-    for name, labels in regions.items():
-        wanted = (
-            pd.Index(np.atleast_1d(labels) if np.isscalar(labels) else np.array(list(labels)))
-            .astype(str)
-            .unique()
-        )
-        members.append(known.get_indexer(wanted))
-        if (members[-1] < 0).any():
-            raise InputError(
-                f"The region {name!r} lists {name_some(wanted[members[-1] < 0])}, but the series are "
-                f"{name_some(known)}."
-            )
-    rows = np.repeat(np.arange(len(regions)), [len(found) for found in members[1:]])
-    return list(regions), rows, np.concatenate(members)
-
-
-def _atlas_regions(
+def atlas_regions(
     series: xr.DataArray, attrs: Mapping[Any, Any], paths: list[Path]
 ) -> tuple[list[Any], Array, Array]:
+    """The regions' names, and for each location that has both, the position of its region and its series."""
     space, owner = image_layout(series, attrs)
     atlas, named = read_atlas(space, paths, "the fitted scan")
     ids = np.unique(atlas[atlas > 0])

@@ -82,4 +82,4 @@ class AutoHiddenGraphFit(AutoGraphFit, HiddenGLARPFit):
 def as_chosen(fit: GLARPFit) -> AutoGraphFit:
     """A fit whose dataset lists the `CANDIDATES`, as the result of `Auto`."""
     kind = AutoHiddenGraphFit if isinstance(fit, HiddenGLARPFit) else AutoGraphFit
-    return kind(fit.model, fit._dataset, fit._training)
+    return kind(fit.model, fit._dataset, fit._training, _stored_rows=fit._stored_rows)

@@ -85,8 +85,12 @@ class JointNoise:
 
     def levels(self, rng: np.random.Generator, paths: int) -> Array:
         """Dependent uniform values (series, path), for a family's quantile function."""
-        levels = special.ndtr(self.scores(rng.standard_normal((len(self.spread), paths))))
-        return np.clip(levels, _SMALLEST_LEVEL, 1 - _SMALLEST_LEVEL)
+        return levels_of(self.scores(rng.standard_normal((len(self.spread), paths))))
+
+
+def levels_of(scores: Array) -> Array:
+    """Φ(z), kept off 0 and 1, where quantiles are infinite."""
+    return np.clip(special.ndtr(scores), _SMALLEST_LEVEL, 1 - _SMALLEST_LEVEL)
 
 
 def _hermite_coefficients(typical: Conditional) -> Array:

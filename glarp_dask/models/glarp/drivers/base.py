@@ -9,8 +9,11 @@ from pydantic import Field, field_validator
 from glarp_dask._core.errors import InputError, collect_warnings
 from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import checkpoints_in
+from glarp_dask.families.predictive import Predictive
 from glarp_dask.models.core.folds import time_folds
+from glarp_dask.models.core.forecasts import Future
 from glarp_dask.models.core.model import Positive, Result
+from glarp_dask.models.core.totals.coupling import coupled_steps
 from glarp_dask.models.glarp.drivers.panel import BLOCK_WIDTH
 from glarp_dask.models.glarp.estimation.model import GLARPModel
 from glarp_dask.models.glarp.estimation.pooling import (
@@ -113,6 +116,10 @@ class DriverFit(GLARPFit):
     def _loadings(self) -> Array:
         """(series, factor): the weights of all that `_drivers_of` gives."""
         return self._dataset["loadings"].values
+
+    def _joint_paths(self, marginal: Predictive, future: Future) -> Array:
+        """One-step errors hold the drivers' own shocks, which the recursion would add a second time."""
+        return coupled_steps(marginal, future.shocks, future.paths, future.seed)
 
     def _drivers_of(self, work: Work, data: xr.DataArray, causal: bool) -> Array:
         """(factor, row) over `data`."""

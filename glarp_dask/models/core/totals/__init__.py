@@ -1,0 +1,1 @@
+"""Joint paths of all series, and the totals that follow from them."""
