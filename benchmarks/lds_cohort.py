@@ -20,9 +20,9 @@ from benchmarks.arguments import chosen
 from benchmarks.workers import MB, limited_workers, measured, peak_megabytes
 from glarp_dask._core.types import Array
 from glarp_dask.evaluate.distances import match_columns
-from glarp_dask.models.lds.cohort.simulator import Cohort, draw_cohort
-from glarp_dask.models.lds.cohort.tree import write_run
 from glarp_dask.models.lds.fit import LDSFit
+from glarp_dask.models.lds.study.simulator import Cohort, draw_cohort
+from glarp_dask.models.lds.study.tree import write_run
 
 SMALL = {"n_series": 8000, "n_steps": 200, "n_states": 20}
 CONNECTOME = {"n_series": 91_282, "n_steps": 1200, "n_states": 50}

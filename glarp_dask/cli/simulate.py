@@ -14,8 +14,8 @@ from glarp_dask.models.core.simulation import simulator_class
 
 
 def _cohort_command() -> Command:
-    from glarp_dask.models.lds.cohort.simulator import CohortOptions, draw_cohort
-    from glarp_dask.models.lds.cohort.tree import write_tree
+    from glarp_dask.models.lds.study.simulator import CohortOptions, draw_cohort
+    from glarp_dask.models.lds.study.tree import write_tree
 
     @flags(CohortOptions, "options", "Simulation")
     @click.command("cohort", cls=Command, help=purpose(CohortOptions))

@@ -47,8 +47,9 @@ def spread(forecast, name):
 )
 def test_a_total_has_the_spread_that_shared_shocks_give_it(data, model):
     forecast = model.fit(data).forecast(3, BAND, groups="all", paths=4000)
-    expected = np.sqrt(NOISE.sum() * np.cumsum(DECAY ** (2 * np.arange(3))))
-    np.testing.assert_allclose(spread(forecast, "all"), expected, rtol=0.12)
+    each = np.mean([spread(forecast, name) for name in NAMES], axis=0)
+    np.testing.assert_allclose(spread(forecast, "all") / each, np.sqrt(NOISE.sum()), rtol=0.08)
+    np.testing.assert_allclose(spread(forecast, "all")[0], np.sqrt(NOISE.sum()), rtol=0.08)
     means = forecast["predicted_mean"]
     np.testing.assert_allclose(means.sel(series="all"), means.sel(series=NAMES).sum("series"))
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import glarp_dask as gd
-from glarp_dask.models.lds.cohort.simulator import draw_cohort
-from glarp_dask.models.lds.cohort.tree import write_run
+from glarp_dask.models.lds.study.simulator import draw_cohort
+from glarp_dask.models.lds.study.tree import write_run
 from glarp_dask.workflow.pipeline import load_pipeline
 
 PIPELINE = """\

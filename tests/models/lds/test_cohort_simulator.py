@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import glarp_dask as gd
-from glarp_dask.models.lds.cohort.simulator import SOURCE, TARGET, draw_cohort
-from glarp_dask.models.lds.cohort.tree import write_run
+from glarp_dask.models.lds.study.simulator import SOURCE, TARGET, draw_cohort
+from glarp_dask.models.lds.study.tree import write_run
 
 SMALL = {"n_series": 200, "n_states": 2, "n_steps": 20}
 

@@ -1,1 +1,1 @@
-"""Cohorts: the LDS cut by runs, subjects on held maps, and simulated studies."""
+"""The LDS cut by runs, and subjects on held maps."""

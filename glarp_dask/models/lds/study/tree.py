@@ -10,8 +10,8 @@ from glarp_dask._core.errors import InputError
 from glarp_dask._core.files import PathLike, atomic_folder
 from glarp_dask._core.types import Array
 from glarp_dask.data.readers.images.nifti import Volume
-from glarp_dask.models.lds.cohort.simulator import GROUPS, Cohort
 from glarp_dask.models.lds.simulator import cube
+from glarp_dask.models.lds.study.simulator import GROUPS, Cohort
 
 _TR = 2.0
 _AFFINE = np.diag([2.0, 2, 2, 1])

@@ -1,0 +1,1 @@
+"""A simulated study of two groups, in memory or as files."""
