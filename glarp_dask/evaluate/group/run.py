@@ -113,7 +113,7 @@ def _tests(cohort: xr.Dataset, design: Design, options: GroupTestOptions) -> tup
     parts, precision, skipped = [], np.zeros(len(weights)), 0
     for edges in alike.values():
         members = np.flatnonzero(known[:, edges[0]])
-        own, cells = design.of(members), np.ix_(members, edges)
+        own, cells = design.of(members), np.ix_(members, np.array(edges))
         if own.freedom < 2:
             skipped += len(edges)
             continue

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -301,7 +301,7 @@ class GLARPFit(GLARPParameters):
                 raise InputError(f"This model was fitted without `{name}`. Leave it out.")
         if inputs is not None:
             changes["inputs"] = matching_inputs(inputs, self.model.inputs)
-        return replace(self, model=self.model._replace(**changes)) if changes else self
+        return replace(self, model=cast(Any, self.model._replace(**changes))) if changes else self
 
     def _map_targets(
         self, function: Any, work: Work, data: xr.DataArray, *shared: Any, causal: bool

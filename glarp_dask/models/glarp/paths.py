@@ -1,5 +1,6 @@
 """Simulating the paths that follow the last values, with the checks and warnings that this needs."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -83,15 +84,15 @@ def _in_batches(start: _Start, past: Array, rng: np.random.Generator) -> Simulat
     shape = (n_paths, len(start.future.times), past.shape[1])
     least, most = (
         CENTRED_PATHS if family.has_units else _FEWEST_PATHS,
-        _MOST_CELLS_IN_TASK * n_paths // np.prod(shape),
+        _MOST_CELLS_IN_TASK * n_paths // math.prod(shape),
     )
-    parts = cut_by_work(n_paths, _SECONDS_A_CELL * np.prod(shape), least=least, most=max(most, 2 * least))
+    parts = cut_by_work(n_paths, _SECONDS_A_CELL * math.prod(shape), least=least, most=max(most, 2 * least))
     batches = [
         (past[..., part] if past.shape[2] > 1 else past, part.stop - part.start, stream)
         for part, stream in zip(parts, rng.spawn(len(parts)), strict=True)
     ]
     eta, paths = np.empty((2, *shape), np.float32 if family.discrete else float)
-    capped, shares = 0.0, []
+    capped, shares = 0.0, None
     for part, (own_eta, own_paths, own_capped, own_shares) in zip(
         parts,
         stream_blocks(_simulate_batch, batches, share(start), eta.dtype, label="Simulating"),
@@ -99,8 +100,9 @@ def _in_batches(start: _Start, past: Array, rng: np.random.Generator) -> Simulat
     ):
         eta[part], paths[part], weight = own_eta, own_paths, len(own_paths) / n_paths
         capped += weight * own_capped
-        shares = [] if own_shares is None else [sum(shares, weight * own_shares)]
-    return Simulated(Conditional(family, eta, start.fit._recursion.dispersion), paths, capped, *shares)
+        if own_shares is not None:
+            shares = weight * own_shares + (0 if shares is None else shares)
+    return Simulated(Conditional(family, eta, start.fit._recursion.dispersion), paths, capped, shares)
 
 
 def _simulate_batch(

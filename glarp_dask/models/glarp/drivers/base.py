@@ -14,7 +14,7 @@ from glarp_dask.models.core.folds import time_folds
 from glarp_dask.models.core.forecasts import Future
 from glarp_dask.models.core.model import Positive, Result
 from glarp_dask.models.core.totals.coupling import coupled_steps
-from glarp_dask.models.glarp.drivers.panel import BLOCK_WIDTH
+from glarp_dask.models.glarp.drivers.panel import least_width
 from glarp_dask.models.glarp.estimation.model import GLARPModel
 from glarp_dask.models.glarp.estimation.pooling import (
     CLEAR_GAIN,
@@ -54,7 +54,7 @@ class DriverOptions(GLARPModel[Result]):
 
     def _set_up(self, data: xr.DataArray) -> Work:
         """The work, with shared weights if they are asked for, or help beside the drivers too."""
-        work = self._checked_work(data, BLOCK_WIDTH)
+        work = self._checked_work(data, least_width(len(data)))
         pooled = with_background(work, data, self)
         return (
             pooled
@@ -126,7 +126,7 @@ class DriverFit(GLARPFit):
         raise NotImplementedError
 
     def _work(self, data: xr.DataArray) -> Work:
-        return set_up(self.model, data, self._dataset, narrowest=BLOCK_WIDTH)
+        return set_up(self.model, data, self._dataset, narrowest=least_width(len(data)))
 
     def _facts(self) -> dict[str, str]:
         count, impact = self._dataset.sizes["factor"], np.abs(self.hidden_impact.to_series())

@@ -20,8 +20,12 @@ from glarp_dask.models.glarp.estimation.work import Work
 from glarp_dask.models.glarp.options import GLARPOptions
 from glarp_dask.solvers.lasso.design import Design
 
-BLOCK_WIDTH = 128
-"""Blocks are at least this wide where memory allows, since each costs a task in every round."""
+_LEAST_CELLS, _NARROWEST, _WIDE_ENOUGH = 64_000, 32, 128
+
+
+def least_width(n_steps: int) -> int:
+    """The fewest targets in a block where memory allows, since each block costs a task in every round."""
+    return min(max(_LEAST_CELLS // n_steps, _NARROWEST), _WIDE_ENOUGH)
 
 
 @dataclass(frozen=True)
