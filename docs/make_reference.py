@@ -12,6 +12,7 @@ from glarp_dask.models.core.forecasts import ForecastOptions
 from glarp_dask.models.core.model import Model, model_class
 from glarp_dask.models.core.registry import MODELS
 from glarp_dask.models.glarp.options import GLARPOptions
+from glarp_dask.report.layouts import LayoutOptions
 
 INTRODUCTION = """# Reference
 
@@ -50,6 +51,7 @@ def reference() -> str:
             Placement,
         ),
         section("Forecasts", "Options of `forecast` and `glarp forecast`.", ForecastOptions),
+        section("Forecast tables", "Options of `gd.forecast_table` and `glarp forecast`.", LayoutOptions),
         section("Group tests", "Options of `gd.group_test` and `glarp group-test`.", GroupTestOptions),
         section("Every model", "All the models below have these.", Model),
     ]

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from glarp_dask.models.lds.model import LDS as LDS
     from glarp_dask.models.rate.model import EventRate as EventRate
     from glarp_dask.report.export import export as export
+    from glarp_dask.report.layouts import HUB_QUANTILES as HUB_QUANTILES
     from glarp_dask.report.page import write_report as write_report
     from glarp_dask.report.sections import figures as figures
     from glarp_dask.report.tables import forecast_table as forecast_table
@@ -47,6 +48,7 @@ _HOMES = {
     "write_report": "report.page",
     "figures": "report.sections",
     "export": "report.export",
+    "HUB_QUANTILES": "report.layouts",
     "forecast_table": "report.tables",
     "backtest": "evaluate.backtest",
     "compare": "evaluate.compare",

@@ -12,10 +12,12 @@ from glarp_dask.data.read import read
 from glarp_dask.engine.clusters.placement import Placement, placed
 from glarp_dask.models.core.forecasts import ForecastOptions
 from glarp_dask.models.core.model import load
-from glarp_dask.report.tables import forecast_table, paths_table
+from glarp_dask.report.layouts import LayoutOptions
+from glarp_dask.report.tables import table_to_write
 
 
 @placement_flags
+@flags(LayoutOptions, "table", "The table")
 @flags(ForecastOptions, "options")
 @click.command("forecast", cls=Command)
 @click.argument("result")
@@ -33,15 +35,18 @@ def command(
     output: str | None,
     history: str | None,
     options: dict[str, Any],
+    table: dict[str, Any],
     placement: dict[str, Any],
     **files: str | None,
 ) -> None:
     """Forecast the steps that follow the data of a stored fit. Grids can be written as .nc."""
-    fit = load(result)
+    layout, fit = LayoutOptions(**table), load(result)
+    if layout.layout != "wide" and output and output.endswith(".nc"):
+        raise InputError(f"--layout is for tables, and {output} would be a grid. End it in .csv or .parquet.")
     given = {name: path for name, path in files.items() if path}
     for name in given.keys() - inspect.signature(fit.forecast).parameters:
         raise InputError(f"{result} holds a {type(fit.model).__name__} fit, which has no use for --{name}.")
-    wanted = dict(ForecastOptions(**{"quantiles": (0.05, 0.95)} | options))
+    wanted = dict(ForecastOptions(**{"quantiles": layout.usual_quantiles} | options))
     past = read(history, **fit._reading_options(history)) if history else None
     with placed(Placement(**placement)):
         forecast = fit.forecast(history=past, **wanted, **given)
@@ -50,4 +55,4 @@ def command(
 
         write_grid(forecast, fit._dataset.attrs["data"], output)
         return log.info("Wrote %s.", output)
-    return show_table((paths_table if "paths" in forecast else forecast_table)(forecast), output)
+    return show_table(table_to_write(forecast, layout), output)

@@ -35,7 +35,7 @@ class _JsonLines(logging.Formatter):
 )
 @click.option("--json-logs", is_flag=True, help="Log to standard error as JSON lines.")
 def command(json_logs: bool, **given: Any) -> int:
-    """Run a pipeline file, redoing only what changed. The exit status is 1 if any task failed."""
+    """Run a pipeline file, redoing only what changed. The exit status is 1 if a task or a check failed."""
     if not json_logs:
         return _run(**given)
     log.handlers[-1].setFormatter(_JsonLines())  # the handler of this command line
@@ -52,16 +52,19 @@ def _run(file: str, output: str | None, dry: bool, force: tuple[str, ...], place
     where.prepare()
     if dry:
         tasks = dry_run(pipeline, force)
-        rows = [
-            (name, task["status"], task["reason"] if task["status"] == "would run" else task.get("error", ""))
-            for name, task in tasks.items()
-        ]
+        rows = [(name, task["status"], _reason(task)) for name, task in tasks.items()]
         show_table(pd.DataFrame(rows, columns=["task", "status", "reason"]))
         log.info("%s of %s tasks would run.", sum(row[1] == "would run" for row in rows), len(rows))
         return 0
     run = run_pipeline(pipeline, where, force)
     _show(pipeline, run)
     return int(run["status"] != "complete")
+
+
+def _reason(task: dict[str, Any]) -> str:
+    if "blocked" in task:
+        return " ".join(["It blocks publication.", *task["blocked"]])
+    return task["reason"] if task["status"] == "would run" else task.get("error", "")
 
 
 def _show(pipeline: Pipeline, run: dict[str, Any]) -> None:
@@ -73,6 +76,10 @@ def _show(pipeline: Pipeline, run: dict[str, Any]) -> None:
     if run["status"] == "failed":
         ending = (
             f"A step has no result, so nothing was published; see {outputs / 'runs'}/{run['id']}/run.json."
+        )
+    elif run["status"] == "blocked":
+        ending = (
+            f"A check failed, so nothing was published; the results are in {outputs / 'runs'}/{run['id']}."
         )
     else:
         ending = f"The results are in {outputs / (LATEST if outputs.is_remote else 'latest')}."

@@ -10,6 +10,7 @@ import xarray as xr
 from glarp_dask._core.errors import InputError
 from glarp_dask._core.files import atomic_file
 from glarp_dask.models.core.fit import Fit
+from glarp_dask.report.layouts import LayoutOptions, hubverse_table, statsforecast_table
 
 _FORMULA = re.compile(r"\s*(?![-+]?[\d.]+$)[-=+@]|[\t\r]")
 
@@ -49,8 +50,17 @@ def results_by_series(fit: Fit) -> list[str]:
     ]
 
 
-def forecast_table(forecast: xr.Dataset) -> pd.DataFrame:
-    """A row for each time and series: the mean, then columns such as `q0.05` and `above_30`."""
+def forecast_table(forecast: xr.Dataset, **options: Any) -> pd.DataFrame:
+    """A row for each time and series: the mean, then columns such as `q0.05` and `above_30`.
+
+    `layout="hubverse"`, with `target` and `reference_date`, gives the quantile format of forecast hubs.
+    `layout="statsforecast"`, with `model_name`, gives `unique_id, ds, glarp, glarp-lo-90, glarp-hi-90`.
+    """
+    chosen = LayoutOptions(**options)
+    if chosen.layout == "hubverse":
+        return hubverse_table(forecast, chosen)
+    if chosen.layout == "statsforecast":
+        return statsforecast_table(forecast, chosen.model_name)
     columns = {"mean": forecast["predicted_mean"]}
     columns |= {f"q{part['quantile'].item():g}": part for part in forecast["quantiles"]}
     columns |= {f"above_{part['level'].item():g}": part for part in forecast.get("exceedance", ())}
@@ -60,8 +70,12 @@ def forecast_table(forecast: xr.Dataset) -> pd.DataFrame:
     ).reset_index()
 
 
-def paths_table(forecast: xr.Dataset) -> pd.DataFrame:
-    """A row for each `path, time, series`, with its `value`."""
+def table_to_write(forecast: xr.Dataset, options: LayoutOptions) -> pd.DataFrame:
+    """`forecast_table`, or if the paths were kept a row for each `path, time, series`, with its `value`."""
+    if "paths" not in forecast or options.layout != "wide":
+        return forecast_table(
+            forecast, **{name: getattr(options, name) for name in LayoutOptions.model_fields}
+        )
     paths = forecast["paths"].reset_coords(drop=True)
     return paths.to_dataframe("value").reset_index()
 

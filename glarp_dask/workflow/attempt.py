@@ -12,8 +12,9 @@ from glarp_dask._core.errors import InputError, RunError, collect_warnings, log
 from glarp_dask._core.files import writing
 from glarp_dask.engine.checkpoints import checkpoints_in
 from glarp_dask.engine.worker import refuse_unseen
+from glarp_dask.workflow.job import Job, Outcome
 from glarp_dask.workflow.outputs import TASK, Outputs, Record
-from glarp_dask.workflow.steps import KINDS, STORE, Job
+from glarp_dask.workflow.steps import KINDS, STORE
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ def carry_out(attempt: Attempt, outputs: Outputs) -> Record:
     result = f"{folder}/result{KINDS[attempt.job.kind].ending}"
     try:
         with collect_warnings(quiet=True) as notes, checkpoints_in(attempt.checkpoints):
-            summary = _work(attempt.job, outputs, result)
+            outcome = _work(attempt.job, outputs, result)
     except Exception as error:
         outputs.remove(folder)
         if isinstance(error, RunError):
@@ -53,14 +54,15 @@ def carry_out(attempt: Attempt, outputs: Outputs) -> Record:
         "extent": outputs.extent(result),
         "seconds": round(time.monotonic() - began, 3),
         "warnings": notes,
-        "summary": summary,
+        "summary": outcome.summary,
+        "measures": outcome.measures or {},
     }
     outputs.write(f"{folder}/{TASK}", record)
     shutil.rmtree(attempt.checkpoints, ignore_errors=True)
     return record | {"status": "done"}
 
 
-def _work(job: Job, outputs: Outputs, result: str) -> str:
+def _work(job: Job, outputs: Outputs, result: str) -> Outcome:
     kind, target = KINDS[job.kind], outputs / result
     if not outputs.is_remote:
         with writing(target):
@@ -70,6 +72,6 @@ def _work(job: Job, outputs: Outputs, result: str) -> str:
         return kind.work(job, target)
     with tempfile.TemporaryDirectory() as scratch:
         local = Path(scratch, Path(result).name)
-        summary = kind.work(job, str(local))
+        outcome = kind.work(job, str(local))
         outputs.upload(local, result)
-    return summary
+    return outcome

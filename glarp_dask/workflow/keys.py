@@ -11,8 +11,8 @@ import glarp_dask
 from glarp_dask.data.catalog.files import checksum, members
 from glarp_dask.data.json_attributes import plain
 from glarp_dask.data.readers.inputs import short_names
+from glarp_dask.workflow.job import Job
 from glarp_dask.workflow.outputs import Record
-from glarp_dask.workflow.steps import Job
 
 _STAMPS = ("mtime", "created", "ino", "ETag", "etag")
 _REASONS = {
@@ -80,7 +80,9 @@ def key_parts(job: Job, inputs: dict[str, str], checksums: Checksums) -> dict[st
     }
     return {
         "code": code_version(),
-        "options": digest([job.kind, job.model, options, models, *job.labels.values()]),
+        "options": digest(
+            [job.kind, job.model, options, models, job.update, job.history, *job.labels.values()]
+        ),
         "files": digest(files),
         "inputs": digest([inputs, job.pairs] if job.kind == "compare" else list(inputs.values())),
     }

@@ -28,7 +28,9 @@ from glarp_dask.data.names import natural
 from glarp_dask.data.readers.options import ReadOptions, listed
 from glarp_dask.models.core.model import model_class
 from glarp_dask.models.core.simulation import simulator_class
-from glarp_dask.workflow.steps import KINDS, Job
+from glarp_dask.workflow.checks import Checks
+from glarp_dask.workflow.job import Job
+from glarp_dask.workflow.steps import DATA, KINDS, WITH_DATA
 
 MAX_TASKS = 100_000
 
@@ -69,6 +71,7 @@ class Step:
     tasks: list[Task]
     show: bool
     warm_start: bool
+    checks: Checks
 
 
 @dataclass(frozen=True)
@@ -104,12 +107,28 @@ def _label_text(labels: Labels) -> str:
 
 def _find_files(declared: type[Options], given: Section, options: dict[str, Any]) -> dict[str, list[str]]:
     """The files that each option names. Their absolute paths replace the patterns in `options`."""
-    files = {}
-    for name, patterns in file_options(declared, options).items():
+    files, named = {}, file_options(declared, options)
+    # `groups` may also be a word: "all", or the name of a coordinate.
+    if (
+        "groups" in declared.model_fields
+        and isinstance(groups := options.get("groups"), str)
+        and Path(groups).suffix
+    ):
+        named["groups"] = [groups]
+    for name, patterns in named.items():
         with given.at(name):
             paths = [file.path for pattern in patterns for file in matching(pattern, given.folder)]
         files[name], options[name] = paths, paths if len(paths) > 1 else paths[0]
     return files
+
+
+def _agreeing(firsts: list[Task], seconds: list[Task]) -> list[tuple[Task, Task]]:
+    """The pairs of tasks that agree in the labels that they share."""
+    return [
+        (first, second)
+        for first, second in itertools.product(firsts, seconds)
+        if all(str(first.labels.get(name, value)) == str(value) for name, value in second.labels.items())
+    ]
 
 
 class _StepReader:
@@ -122,7 +141,7 @@ class _StepReader:
     ) -> None:
         self.name, self.section, self.earlier, self.entries = name, section, earlier, entries
         kinds = [key for key in section if key in KINDS]
-        common = ["options", "for_each", "show"]
+        common = ["options", "for_each", "show", "checks"]
         if len(kinds) != 1:
             section.allow([*KINDS, *common, *(key for kind in KINDS.values() for key in kind.keys)])
             raise InputError(f"The step {name!r} should have exactly one of: {', '.join(KINDS)}.")
@@ -139,7 +158,7 @@ class _StepReader:
                 "transform": self._transforms,
                 "compare": self._comparisons,
                 "group_test": self._group_tests,
-            }.get(self.kind, self._mapped)
+            }.get(self.kind, self._with_data if self.kind in WITH_DATA else self._mapped)
             tasks = list(make())
         if all(task.error for task in tasks):
             raise LocatedError(tasks[0].error)
@@ -151,7 +170,18 @@ class _StepReader:
             )
         if len({task.name.lower() for task in tasks}) < len(tasks):
             raise self.section.error("for_each", "Two values are the same, or differ only in case.")
-        return Step(self.kind, tasks, self._switch("show"), self._switch("warm_start"))
+        return Step(self.kind, tasks, self._switch("show"), self._switch("warm_start"), self._checks())
+
+    def _checks(self) -> Checks:
+        given, declared = self.section.section("checks"), KINDS[self.kind].limits
+        if given and not declared:
+            checked = ", ".join(name for name, kind in KINDS.items() if kind.limits)
+            raise self.section.error("checks", f"{self.kind!r} has no checks. These steps have: {checked}.")
+        given.allow((declared or Checks).model_fields)
+        with given.at():
+            return (declared or Checks)(
+                **{name: None if limit is False or limit == "off" else limit for name, limit in given.items()}
+            )
 
     def _switch(self, key: str) -> bool:
         word = str(self.section.get(key, False)).lower()
@@ -187,12 +217,16 @@ class _StepReader:
             yield index, inherited[index] | dict(zip(own, values, strict=True))
 
     def _inputs(self) -> list[Task]:
-        source, takes = self.section[self.kind], KINDS[self.kind].takes
+        return self._earlier_tasks(self.kind, KINDS[self.kind].takes)
+
+    def _earlier_tasks(self, key: str, takes: tuple[str, ...]) -> list[Task]:
+        source = self.section[key]
         usable = [name for name, step in self.earlier.items() if step.kind in takes]
         if source not in usable:
-            raise InputError(
-                f"{self.kind!r} should name an earlier {' or '.join(takes)} step, not {source!r:.60}. "
-                + choices(source, usable)
+            raise self.section.error(
+                key,
+                f"{key!r} should name an earlier {' or '.join(takes)} step, not {source!r:.60}. "
+                + choices(source, usable),
             )
         return self.earlier[source].tasks
 
@@ -288,15 +322,28 @@ class _StepReader:
             return
         if self.earlier[maps].kind != "fit":
             raise self.section.error("maps", f"'maps' should name a fit step, but {maps!r} is none.")
-        pairs = [
-            (data, fit)
-            for data, fit in itertools.product(inputs, self.earlier[maps].tasks)
-            if all(str(data.labels.get(name, value)) == str(value) for name, value in fit.labels.items())
-        ]
+        pairs = _agreeing(inputs, self.earlier[maps].tasks)
         if not pairs:
             raise self.section.error("maps", f"No fit of {maps!r} has the labels of any input.")
         for index, labels in self._combinations([data.labels | fit.labels for data, fit in pairs]):
             yield self._task(labels, tuple(task.name for task in pairs[index]))
+
+    def _with_data(self) -> Iterator[Task]:
+        """Each fit with each `history` that agrees with it, or else with its data, unless it gathered them."""
+        fits, named = self._inputs(), "history" in self.section
+        if named:
+            pairs = _agreeing(fits, self._earlier_tasks("history", DATA))
+            if not pairs:
+                raise self.section.error("history", "None of these data have the labels of any fit.")
+            found = [(fit.labels | data.labels, (fit.name, data.name)) for fit, data in pairs]
+        else:
+            own = [
+                fit.needs[:1] if fit.job.kind == "transform" or len(fit.needs) == 1 else () for fit in fits
+            ]
+            found = [(fit.labels, (fit.name, *data)) for fit, data in zip(fits, own, strict=True)]
+        for index, labels in self._combinations([labels for labels, _ in found]):
+            task = self._task(labels, found[index][1])
+            yield replace(task, job=replace(task.job, history=named))
 
     def _group_tests(self) -> Iterator[Task]:
         for task, fits in self._gathering_fits():

@@ -17,10 +17,12 @@ from glarp_dask._core.yaml_file import choices
 from glarp_dask.engine.clusters.placement import Placement, placed
 from glarp_dask.engine.tasks import on_cluster, stream_blocks, thread_count
 from glarp_dask.workflow.attempt import Attempt, carry_out, new_id
+from glarp_dask.workflow.checks import Checks
 from glarp_dask.workflow.keys import Checksums, code_version, digest, files_of, key_parts, reason_to_run
 from glarp_dask.workflow.lock import locked
 from glarp_dask.workflow.outputs import FORMAT_VERSION, LATEST, TASK, Outputs, Record
 from glarp_dask.workflow.pipeline import Pipeline, Step, Task
+from glarp_dask.workflow.steps import WITH_DATA
 
 _LIBRARIES = ("dask", "distributed", "nibabel", "numba", "numpy", "pandas", "scipy", "xarray", "zarr")
 _CHECKSUMS = "checksums.json"
@@ -55,8 +57,11 @@ def run_pipeline(pipeline: Pipeline, placement: Placement, force: Collection[str
             for (task, _), record in zip(due, _run_tasks(due, outputs), strict=True):
                 progress.note(task, record)
         run = _record(pipeline, run_id, progress.in_order(), time.monotonic() - began)
+        for name, record in run["tasks"].items():
+            for objection in record.get("blocked", ()):
+                log_event(logging.ERROR, f"{name}: blocked. {objection}", "blocked", task=name)
         require_lock()
-        outputs.publish(run, as_latest=run["status"] != "failed")
+        outputs.publish(run, as_latest=run["status"] in ("complete", "partial"))
         progress.tidy()
         if pipeline.keep:
             outputs.prune(pipeline.keep)
@@ -94,7 +99,7 @@ class _Progress:
                 continue
             inputs = {name: self.records[name] for name in task.needs if "id" in self.records[name]}
             lacking = [name for name in task.needs if name not in inputs]
-            if lacking and (not inputs or step.kind == "transform"):
+            if lacking and (not inputs or step.kind in ("transform", *WITH_DATA)):
                 self.note(task, {"status": "skipped", "error": f"It needs {name_some(lacking)}."})
                 continue
             try:
@@ -166,16 +171,27 @@ class _Progress:
             log_event(logging.ERROR, f"{task.name}: {status}. {record['error']}", status, task=task.name)
 
     def in_order(self) -> dict[str, Record]:
-        tasks = (task for step in self.pipeline.steps.values() for task in step.tasks)
-        return {
-            task.name: {"step": task.step, "labels": task.labels} | self.records[task.name] for task in tasks
-        }
+        """Each task's record, with what its checks now hold against it."""
+        records = {}
+        for step in self.pipeline.steps.values():
+            for task in step.tasks:
+                record = {"step": task.step, "labels": task.labels} | self.records[task.name]
+                objections = _objections(step.checks, record)
+                records[task.name] = record | ({"blocked": objections} if objections else {})
+        return records
 
     def tidy(self) -> None:
         """Remove what killed runs left."""
         for result_id in self.unfinished:
             self.outputs.remove(f"store/{result_id}")
         shutil.rmtree(self.checkpoints, ignore_errors=True)
+
+
+def _objections(checks: Checks, record: Record) -> list[str]:
+    if "measures" in record:
+        return list(checks.objections(record["measures"]))
+    asked = any(getattr(checks, name) is not None for name in checks.model_fields_set)
+    return ["It has no result, so it cannot pass its checks."] if asked and "error" in record else []
 
 
 def _run_tasks(due: list[tuple[Task, Attempt]], outputs: Outputs) -> Iterator[Record]:
@@ -206,6 +222,7 @@ def _run_tasks(due: list[tuple[Task, Attempt]], outputs: Outputs) -> Iterator[Re
 def _record(pipeline: Pipeline, run_id: str, tasks: dict[str, Record], seconds: float) -> Record:
     counts = Counter(task["status"] for task in tasks.values())
     every_step = {task["step"] for task in tasks.values() if "result" in task} == set(pipeline.steps)
+    blocked = any("blocked" in task for task in tasks.values())
     versions = {"glarp-dask": code_version(), "python": platform.python_version()}
     for library in _LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
@@ -213,7 +230,13 @@ def _record(pipeline: Pipeline, run_id: str, tasks: dict[str, Record], seconds: 
     return {
         "format_version": FORMAT_VERSION,
         "id": run_id,
-        "status": "failed" if not every_step else "partial" if counts["failed"] else "complete",
+        "status": "failed"
+        if not every_step
+        else "blocked"
+        if blocked
+        else "partial"
+        if counts["failed"]
+        else "complete",
         "pipeline": str(pipeline.file),
         "seconds": round(seconds, 3),
         "versions": versions,

@@ -1,7 +1,6 @@
 """The kinds of step: what each takes and gives, and the work itself."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from pkgutil import resolve_name
 from typing import Any, NamedTuple, Self
 
@@ -22,6 +21,8 @@ from glarp_dask.models.core.model import model_class
 from glarp_dask.models.core.network.fit import HasGraph, NetworkFit
 from glarp_dask.models.core.simulation import simulator_class
 from glarp_dask.models.core.subjects import SUBJECTS_HELP, Subjects
+from glarp_dask.workflow import checks, fit_tables
+from glarp_dask.workflow.job import Job, Outcome
 
 _EDGES_SHOWN = 10
 
@@ -45,41 +46,20 @@ class TransformOptions(Options):
     subjects: Subjects = Field(None, description=f"By default the label subject. Else {SUBJECTS_HELP}")
 
 
-@dataclass(frozen=True)
-class Job:
-    """All that one piece of work needs. It is plain, so that it can travel to a worker."""
-
-    kind: str
-    options: dict[str, Any]
-    model: str | None = None
-    models: dict[str, tuple[str, dict[str, Any]]] = field(default_factory=dict)
-    files: dict[str, list[str]] = field(default_factory=dict)
-    """By role: the `data` that are read, a true `graph`, `maps`, a `table`, and those of options."""
-    inputs: dict[str, str] = field(default_factory=dict)
-    """The addresses of earlier results, by the names of their tasks."""
-    pairs: dict[str, tuple[str, str]] = field(default_factory=dict)
-    """The tasks of each subject's test and retest."""
-    start: str | None = None
-    labels: dict[str, dict[str, Any]] = field(default_factory=dict)
-    """Those that reach the result, by file or input. The task's own have the empty name."""
-
-    @property
-    def input(self) -> str:
-        return next(iter(self.inputs.values()))
-
-
-def _read(job: Job, target: str) -> str:
+def _read(job: Job, target: str) -> Outcome:
     data = read(job.files["data"], **job.options)
     files = [Found(path, job.labels.get(path, {})) for path in job.files["data"]]
-    _save_data(with_file_labels(data, files, by_run=job.options.get("stack") != "series"), job, target)
-    return str(data.attrs["reading"])
+    saved = _save_data(
+        with_file_labels(data, files, by_run=job.options.get("stack") != "series"), job, target
+    )
+    return saved._replace(summary=str(data.attrs["reading"]))
 
 
-def _simulate(job: Job, target: str) -> str:
+def _simulate(job: Job, target: str) -> Outcome:
     return _save_data(simulator_class(str(job.model))(**job.options)._draw().data, job, target)
 
 
-def _prepare(job: Job, target: str) -> str:
+def _prepare(job: Job, target: str) -> Outcome:
     options, data = PrepareOptions(**job.options), open_data(job.input)
     data = data[slice(*(round(share * len(data)) for share in options.part))]
     if len(data) < 2:
@@ -89,9 +69,11 @@ def _prepare(job: Job, target: str) -> str:
     )
 
 
-def _save_data(data: xr.DataArray, job: Job, target: str) -> str:
+def _save_data(data: xr.DataArray, job: Job, target: str) -> Outcome:
     write_data(with_labels(data, [job.labels.get("", {})]), target)
-    return f"{data.sizes['series']:,} series × {data.sizes['time']:,} steps"
+    return Outcome(
+        f"{data.sizes['series']:,} series × {data.sizes['time']:,} steps", checks.measure_data(data)
+    )
 
 
 def _stored_data(stores: dict[str, str]) -> xr.DataArray:
@@ -107,11 +89,15 @@ def _stored_data(stores: dict[str, str]) -> xr.DataArray:
     return read(list(stores.values()), stack="segments")
 
 
-def _fit(job: Job, target: str) -> str:
+def _fit(job: Job, target: str) -> Outcome:
     data = _stored_data(job.inputs)
     model = model_class(str(job.model))(**job.options)
     fit = model.fit(data, start=load(job.start) if job.start else None)
     fit.save(target)
+    return Outcome(_fit_summary(fit), checks.measure_fit(fit.status))
+
+
+def _fit_summary(fit: Fit) -> str:
     if not isinstance(fit, NetworkFit):
         return repr(fit)
     edges = fit.edges()
@@ -120,7 +106,7 @@ def _fit(job: Job, target: str) -> str:
     return f"{fit}\n\nThe strongest edges between series\n{table}" if len(strongest) else repr(fit)
 
 
-def _transform(job: Job, target: str) -> str:
+def _transform(job: Job, target: str) -> Outcome:
     from glarp_dask.models.lds.fit import LDSFit
     from glarp_dask.models.lds.model import LDS
 
@@ -133,10 +119,10 @@ def _transform(job: Job, target: str) -> str:
     else:
         raise InputError(f"A {type(shared.model).__name__} fit has no maps. Give 'maps' a fit of the LDS.")
     fit.save(target)
-    return repr(fit)
+    return Outcome(repr(fit), checks.measure_fit(fit.status))
 
 
-def _group_test(job: Job, target: str) -> str:
+def _group_test(job: Job, target: str) -> Outcome:
     from glarp_dask.evaluate.group.options import GroupTestOptions
     from glarp_dask.evaluate.group.run import examine_group
 
@@ -146,19 +132,21 @@ def _group_test(job: Job, target: str) -> str:
     result = examine_group(fits, job.files.get("table", [None])[0], GroupTestOptions(**job.options))
     result.save(target)
     table = result.edges.head(_EDGES_SHOWN).to_string(index=False, float_format="{:.4g}".format)
-    return f"{result}\n\n{table}" if len(result.edges) else repr(result)
+    return Outcome(f"{result}\n\n{table}" if len(result.edges) else repr(result))
 
 
-def _backtest(job: Job, target: str) -> str:
+def _backtest(job: Job, target: str) -> Outcome:
     from glarp_dask.evaluate.backtest import backtest
+    from glarp_dask.evaluate.baselines import LAST_VALUE
 
     models = {name: model_class(model)(**options) for name, (model, options) in job.models.items()}
     result = backtest(open_data(job.input), models, graph=job.files.get("graph", [None])[0], **job.options)
     result.save(target)
-    return repr(result)
+    crps = result.scores.groupby("model")["crps"].mean().to_dict()
+    return Outcome(repr(result), checks.measure_skill(crps, next(iter(models)), LAST_VALUE))
 
 
-def _compare(job: Job, target: str) -> str:
+def _compare(job: Job, target: str) -> Outcome:
     from glarp_dask.evaluate.compare import compare
 
     if job.pairs:
@@ -170,24 +158,16 @@ def _compare(job: Job, target: str) -> str:
     else:
         result = compare({name.partition("/")[2]: path for name, path in job.inputs.items()}, **job.options)
     result.save(target)
-    return repr(result)
+    return Outcome(repr(result))
 
 
-def _forecast(job: Job, target: str) -> str:
-    from glarp_dask.report.tables import forecast_table, write_table
-
-    table = forecast_table(load(job.input).forecast(**job.options))
-    write_table(table, target)
-    return table.to_string(index=False, float_format="{:.4g}".format, max_rows=12)
-
-
-def _export(job: Job, target: str) -> str:
+def _export(job: Job, target: str) -> Outcome:
     from glarp_dask.report.export import export
 
-    return ", ".join(file.name for file in export(load(job.input), target, **job.options))
+    return Outcome(", ".join(file.name for file in export(load(job.input), target, **job.options)))
 
 
-def _draw(job: Job, target: str) -> str:
+def _draw(job: Job, target: str) -> Outcome:
     from glarp_dask.report.networks import network_figure
     from glarp_dask.report.pictures import add_caution
 
@@ -195,24 +175,26 @@ def _draw(job: Job, target: str) -> str:
     if not (isinstance(fit, Fit) and isinstance(fit, HasGraph)):
         raise InputError(f"A {type(fit.model).__name__} fit has no network to draw. Use 'report'.")
     add_caution(network_figure(fit.edges(), DrawOptions(**job.options).most), fit).savefig(target, dpi=150)
-    return ""
+    return Outcome("")
 
 
-def _report(job: Job, target: str) -> str:
+def _report(job: Job, target: str) -> Outcome:
     from glarp_dask.report.page import write_report
 
     write_report(load(job.input), target)
-    return ""
+    return Outcome("")
 
 
 class Kind(NamedTuple):
-    work: Callable[[Job, str], str]
-    """Writes the result to an address, and returns a summary."""
+    work: Callable[[Job, str], Outcome]
+    """Writes the result to an address."""
     takes: tuple[str, ...]
     ending: str
     options: str | None
     """Where its options are declared, unless its model declares them."""
     keys: tuple[str, ...] = ()
+    limits: type[checks.Checks] | None = None
+    """What its key `checks` takes."""
 
     def declared(self) -> type[Options]:
         return resolve_name(f"glarp_dask.{self.options}")
@@ -220,18 +202,32 @@ class Kind(NamedTuple):
 
 STORE = ".zarr"
 _FITS = ("fit", "transform")
-_DATA = ("read", "simulate", "prepare")
+DATA = ("read", "simulate", "prepare")
 KINDS = {
-    "read": Kind(_read, (), STORE, "data.readers.options:ReadOptions"),
-    "simulate": Kind(_simulate, (), STORE, None),
-    "prepare": Kind(_prepare, _DATA, STORE, "workflow.steps:PrepareOptions"),
-    "fit": Kind(_fit, _DATA, STORE, None, ("model", "warm_start", "gather", "first")),
-    "transform": Kind(_transform, _DATA, STORE, "workflow.steps:TransformOptions", ("maps",)),
+    "read": Kind(_read, (), STORE, "data.readers.options:ReadOptions", (), checks.DataChecks),
+    "simulate": Kind(_simulate, (), STORE, None, (), checks.DataChecks),
+    "prepare": Kind(_prepare, DATA, STORE, "workflow.steps:PrepareOptions", (), checks.DataChecks),
+    "fit": Kind(_fit, DATA, STORE, None, ("model", "warm_start", "gather", "first"), checks.FitChecks),
+    "transform": Kind(
+        _transform, DATA, STORE, "workflow.steps:TransformOptions", ("maps",), checks.FitChecks
+    ),
     "group_test": Kind(_group_test, _FITS, STORE, "evaluate.group.options:GroupTestOptions", ("table",)),
-    "backtest": Kind(_backtest, _DATA, STORE, "evaluate.folds:BacktestOptions", ("models", "graph")),
+    "backtest": Kind(
+        _backtest, DATA, STORE, "evaluate.folds:BacktestOptions", ("models", "graph"), checks.SkillChecks
+    ),
     "compare": Kind(_compare, _FITS, STORE, "evaluate.compare:CompareOptions", ("retest",)),
-    "forecast": Kind(_forecast, _FITS, ".csv", "models.core.forecasts:ForecastOptions"),
+    "forecast": Kind(
+        fit_tables.forecast,
+        _FITS,
+        ".csv",
+        "workflow.fit_tables:ForecastStepOptions",
+        ("history",),
+        checks.ForecastChecks,
+    ),
+    "edges": Kind(fit_tables.edges, _FITS, ".csv", "workflow.fit_tables:EdgeStepOptions"),
     "export": Kind(_export, _FITS, "", "report.export:ExportOptions"),
     "draw": Kind(_draw, _FITS, ".png", "workflow.steps:DrawOptions"),
     "report": Kind(_report, (*_FITS, "backtest", "compare", "group_test"), ".html", "_core.options:Options"),
 }
+WITH_DATA = ("forecast", "edges")
+"""The kinds that take data beside their fit."""

@@ -1,0 +1,78 @@
+"""The steps that make a table from a fit."""
+
+import inspect
+from typing import Annotated, Any
+
+import pandas as pd
+from pydantic import Field
+
+from glarp_dask._core.errors import InputError, warn
+from glarp_dask._core.options import FILE, Options
+from glarp_dask.data.store.datasets import open_data
+from glarp_dask.evaluate.stored import load
+from glarp_dask.models.core.forecasts import ForecastOptions
+from glarp_dask.models.core.network.direction import direction_caution
+from glarp_dask.models.core.network.discovery import EdgeOptions
+from glarp_dask.models.core.network.fit import HasGraph
+from glarp_dask.report.layouts import LayoutOptions
+from glarp_dask.report.tables import table_to_write, write_table
+from glarp_dask.workflow.checks import measure_forecast
+from glarp_dask.workflow.job import Job, Outcome
+
+_ROWS_SHOWN = 12
+
+
+class _KnownAhead(Options):
+    inputs: Annotated[str | None, FILE] = Field(None, description="The outside inputs over the horizon.")
+    exposure: Annotated[str | None, FILE] = Field(None, description="The exposure over the horizon.")
+
+
+class ForecastStepOptions(ForecastOptions, LayoutOptions, _KnownAhead):
+    """Those of `glarp forecast`."""
+
+
+class EdgeStepOptions(EdgeOptions):
+    top: int | None = Field(None, ge=1, description="Only this many of the strongest.")
+    own: bool = Field(True, description="Whether to list a series' effect on itself.")
+
+
+def forecast(job: Job, target: str) -> Outcome:
+    options, fit = ForecastStepOptions(**job.options), load(job.input)
+    data, wanted = open_data(job.data) if job.data else None, _given(options, ForecastOptions, _KnownAhead)
+    for name in _given(options, _KnownAhead).keys() - inspect.signature(fit.forecast).parameters:
+        raise InputError(f"A {type(fit.model).__name__} fit has no use for {name!r}. Leave it out.")
+    if options.layout != "wide":
+        wanted.setdefault("quantiles", options.usual_quantiles)
+    result = fit.forecast(history=data if job.history else None, **wanted)
+    past = None if data is None else fit._matched(data).sel(series=fit.status["series"].values)
+    return Outcome(
+        _written(table_to_write(result, options), target),
+        measure_forecast(result, fit.status, past, cumulative=options.cumulative),
+    )
+
+
+def edges(job: Job, target: str) -> Outcome:
+    options, fit = EdgeStepOptions(**job.options), load(job.input)
+    if not isinstance(fit, HasGraph):
+        raise InputError(f"A {type(fit.model).__name__} fit has no edges. Fit a network model.")
+    if caution := direction_caution(fit._dataset):
+        warn(caution)
+    data = open_data(job.data) if job.data and options.fdr else None
+    table = (
+        fit.edges(options.fdr, data, method=options.method) if _given(options, EdgeOptions) else fit.edges()
+    )
+    table = table if options.own else table[table["source"] != table["target"]]
+    return Outcome(_written(table.iloc[: options.top], target))
+
+
+def _given(options: Options, *parts: type[Options]) -> dict[str, Any]:
+    """Those of the options of `parts` that were set."""
+    names = options.model_fields_set & {name for part in parts for name in part.model_fields}
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def _written(table: pd.DataFrame, target: str) -> str:
+    write_table(table, target)
+    if table.empty:
+        return "The table has no rows."
+    return table.to_string(index=False, float_format="{:.4g}".format, max_rows=_ROWS_SHOWN)
