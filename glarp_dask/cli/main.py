@@ -18,6 +18,7 @@ from glarp_dask._version import __version__
 COMMANDS = {
     "describe": "Look at a data set before fitting it.",
     "fit": "Fit a model and store the result.",
+    "update": "Fit a longer record at the settings of a stored fit.",
     "edges": "List what drives what.",
     "forecast": "Say what comes next.",
     "backtest": "Score models on the same stretches of the future.",

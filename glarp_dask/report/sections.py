@@ -101,7 +101,7 @@ def _of_fit(fit: Fit, given: Any, refit_halves: bool) -> Contents:
     settings |= {name: f"a table of shape {table.shape}" for name, table in tables.items()}
     warnings = dict.fromkeys([*fit.warnings, *notes])
     return Contents(
-        f"{type(fit.model).__name__} fit", warnings, fit._facts(), sections, _fit_methods(fit), settings
+        f"{type(fit.model).__name__} fit", warnings, fit._summary(), sections, _fit_methods(fit), settings
     )
 
 

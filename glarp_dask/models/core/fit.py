@@ -29,6 +29,7 @@ from glarp_dask.models.core.registry import model_name
 from glarp_dask.models.core.totals.coupling import coupled_steps
 from glarp_dask.models.core.totals.shocks import Shocks, is_worth_storing, last_rows
 from glarp_dask.models.core.totals.sums import Sampled, known_members, labelled_with_paths, with_totals
+from glarp_dask.models.core.update.changes import Changes
 from glarp_dask.models.core.value_range import in_range
 
 LAST_ROWS = "last_rows"
@@ -109,6 +110,21 @@ class Fit(Generic[ModelType]):
         totals = self._summed(predictive, weights, wanted, history)
         return with_totals(forecast, labelled_with_paths(totals, times, {"series": groups.names}, wanted))
 
+    def update(self, data: Any, *, inputs: Any = None, exposure: Any = None) -> Self:
+        """A new fit to `data`, the whole record as it is now, at the settings that this fit was tuned to.
+
+        Past values may be revised and series added; a series that `data` lack is left out. `inputs` and
+        `exposure` replace the model's, if those end too soon. The result's `changes` say what is different.
+        """
+        from glarp_dask.models.core.update.run import update
+
+        return update(self, data, {"inputs": inputs, "exposure": exposure})
+
+    @property
+    def changes(self) -> Changes | None:
+        """What the `update` that made this fit changed. None for a fit that was tuned afresh."""
+        return Changes.stored_in(self._dataset)
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write a zarr store that `load` and plain xarray open. It appears whole or not at all."""
         from glarp_dask.data.store.datasets import write_store
@@ -128,14 +144,14 @@ class Fit(Generic[ModelType]):
         write_store(self._dataset.assign_attrs(record), path, kind="fit", groups=groups)
 
     def __repr__(self) -> str:
-        facts = self._facts()
+        facts = self._summary()
         width = max(map(len, facts))
         lines = (f"  {name:<{width}}  {value}" for name, value in facts.items())
         return "\n".join([f"{type(self.model).__name__} fit", *lines])
 
     def _repr_html_(self) -> str:
         """The summary and warnings, for notebooks."""
-        facts = [*self._facts().items(), *(("warning", warning) for warning in self.warnings)]
+        facts = [*self._summary().items(), *(("warning", warning) for warning in self.warnings)]
         rows = (
             f"<tr><th>{escape(name)}</th><td style='text-align:left'>{escape(value)}</td></tr>"
             for name, value in facts
@@ -202,6 +218,9 @@ class Fit(Generic[ModelType]):
         if (data := self._training) is None:
             return self._stored_rows
         return last_rows(data) if is_worth_storing(data) else None
+
+    def _summary(self) -> dict[str, str]:
+        return self._facts() | (changes.facts() if (changes := self.changes) else {})
 
     def _facts(self) -> dict[str, str]:
         """The lines of the summary. Subclasses add their own."""

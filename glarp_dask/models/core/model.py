@@ -19,6 +19,7 @@ from glarp_dask.engine.blas import one_blas_thread
 from glarp_dask.engine.checkpoints import checkpoints_for
 from glarp_dask.models.core.fit import LAST_ROWS, Fit
 from glarp_dask.models.core.registry import model_entry, model_name
+from glarp_dask.models.core.update.earlier import Earlier
 from glarp_dask.models.core.value_range import on_values_in_range
 
 _CHECKPOINT_FORMAT = 3  # raised whenever a state changes its keys, so that older checkpoints are not read
@@ -55,12 +56,15 @@ class Model(Options, Generic[Result]):
         The work runs on the active `distributed.Client` if there is one, else on this machine's cores.
         `start` is an earlier fit of the same series, from which GLARP and the LDS go on.
         """
+        return self._fit_as(self._fit_class, data, start)
+
+    def _fit_as(self, kind: type[Any], data: Any, start: Result | Earlier | None) -> Result:
         with one_blas_thread(), collect_warnings() as notes:
             series = as_series(data)
             model, dataset = on_values_in_range(
                 lambda usable: self._fitted(usable, start), series, any_size=takes_logarithms(self.prepare)
             )
-        return self._fit_class._of(model, dataset, series, notes)
+        return kind._of(model, dataset, series, notes)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Every option by name, as in scikit-learn. Models hold no other models, so `deep` has no effect."""
@@ -78,15 +82,22 @@ class Model(Options, Generic[Result]):
         """`_result`, or the subclass of it that the options call for."""
         return self._result
 
-    def _fitted(self, series: xr.DataArray, start: Result | None) -> tuple[Self, xr.Dataset]:
+    def _fitted(self, series: xr.DataArray, start: Result | Earlier | None) -> tuple[Self, xr.Dataset]:
         """The model with its defaults settled, and what its fit stores."""
         preparation = Preparation.learn(self.prepare, series) if self.prepare else None
         prepared = preparation.apply(series) if preparation else series
-        model = self._settled(prepared)
-        start = model._usable_start(start, series)
-        kind = f" format {_CHECKPOINT_FORMAT}" + " started" * bool(start)
+        if isinstance(start, Earlier):
+            model, kind = self._settled_as_before(prepared), f" updated {start.digest}"
+        else:
+            model = self._settled(prepared)
+            start = model._usable_start(start, series)
+            kind = " started" * bool(start)
+        kind = f" format {_CHECKPOINT_FORMAT}{kind}"
         with checkpoints_for(lambda: model._identity() + fingerprint(series) + kind):
-            dataset = model._estimate_from(prepared, start) if start else model._estimate(prepared)
+            if isinstance(start, Earlier):
+                dataset = start.with_tuning_record(model._estimate_again(prepared, start))
+            else:
+                dataset = model._estimate_from(prepared, start) if start else model._estimate(prepared)
         return model, preparation.store(dataset) if preparation else dataset
 
     def _settled(self, data: xr.DataArray) -> Self:
@@ -100,6 +111,14 @@ class Model(Options, Generic[Result]):
     def _estimate_from(self, data: xr.DataArray, start: Result) -> xr.Dataset:
         """`_estimate`, going on from an earlier fit of the same series."""
         warn(f"{type(self).__name__} cannot go on from an earlier fit, so it starts afresh.")
+        return self._estimate(data)
+
+    def _settled_as_before(self, data: xr.DataArray) -> Self:
+        """`_settled` for an update, which leaves open nothing that the earlier fit had decided."""
+        return self._settled(data)
+
+    def _estimate_again(self, data: xr.DataArray, earlier: Earlier) -> xr.Dataset:
+        """`_estimate` at the settings that the `earlier` fit was tuned to. For models that tune."""
         return self._estimate(data)
 
     def _usable_start(self, start: Result | None, data: xr.DataArray) -> Result | None:

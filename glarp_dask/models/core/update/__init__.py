@@ -1,0 +1,1 @@
+"""Going on from a fit with a longer record, at the settings that it was tuned to."""
