@@ -329,7 +329,7 @@ class _StepReader:
             yield self._task(labels, tuple(task.name for task in pairs[index]))
 
     def _with_data(self) -> Iterator[Task]:
-        """Each fit with each `history` that agrees with it, or else with its data, unless it gathered them."""
+        """Each fit with each `history` that agrees with it, or with its data, unless it gathered them."""
         fits, named = self._inputs(), "history" in self.section
         if named:
             pairs = _agreeing(fits, self._earlier_tasks("history", DATA))

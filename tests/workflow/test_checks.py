@@ -99,9 +99,8 @@ def test_skill_below_the_baseline(study):
         (
             "family: poisson, transform: identity",
             "of the paths ran away",
-            "max_runaway: off, max_growth: off",
         ),
-        ("family: gaussian", "ran away", "max_runaway: off, max_growth: off"),
+        ("family: gaussian", "ran away"),
     ],
 )
 def test_runaway_forecasts_block_unasked(study, model, reason):
