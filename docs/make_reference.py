@@ -8,9 +8,11 @@ from glarp_dask.cli.flags import value_hint
 from glarp_dask.data.readers.options import ReadOptions
 from glarp_dask.engine.clusters.placement import Placement
 from glarp_dask.evaluate.group.options import GroupTestOptions
+from glarp_dask.models.core.alarms.search import AlarmOptions
 from glarp_dask.models.core.forecasts import ForecastOptions
 from glarp_dask.models.core.model import Model, model_class
 from glarp_dask.models.core.registry import MODELS
+from glarp_dask.models.core.what_if import WhatIfOptions
 from glarp_dask.models.glarp.options import GLARPOptions
 from glarp_dask.report.layouts import LayoutOptions
 
@@ -52,6 +54,8 @@ def reference() -> str:
         ),
         section("Forecasts", "Options of `forecast` and `glarp forecast`.", ForecastOptions),
         section("Forecast tables", "Options of `gd.forecast_table` and `glarp forecast`.", LayoutOptions),
+        section("Alarms", "Options of `alarms` and `glarp alarms`.", AlarmOptions),
+        section("What if", "Options of `what_if` and `glarp what-if`.", WhatIfOptions),
         section("Group tests", "Options of `gd.group_test` and `glarp group-test`.", GroupTestOptions),
         section("Every model", "All the models below have these.", Model),
     ]

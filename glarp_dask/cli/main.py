@@ -21,6 +21,8 @@ COMMANDS = {
     "update": "Fit a longer record at the settings of a stored fit.",
     "edges": "List what drives what.",
     "forecast": "Say what comes next.",
+    "alarms": "List the cells that are too high for their forecast.",
+    "what-if": "Follow the effect of a change to the last step or to future inputs.",
     "backtest": "Score models on the same stretches of the future.",
     "report": "Write a web page on a fit, backtest, comparison or group test.",
     "export": "Write a result as tables, brain maps or grids.",

@@ -63,7 +63,11 @@ def forecast_table(forecast: xr.Dataset, **options: Any) -> pd.DataFrame:
         return statsforecast_table(forecast, chosen.model_name)
     columns = {"mean": forecast["predicted_mean"]}
     columns |= {f"q{part['quantile'].item():g}": part for part in forecast["quantiles"]}
-    columns |= {f"above_{part['level'].item():g}": part for part in forecast.get("exceedance", ())}
+    if "exceed_level" in forecast:
+        chances = forecast["exceedance"]
+        columns |= {"level": forecast["exceed_level"].broadcast_like(chances), "above_level": chances}
+    else:
+        columns |= {f"above_{part['level'].item():g}": part for part in forecast.get("exceedance", ())}
     rows = pd.MultiIndex.from_product([forecast.indexes["time"], forecast.indexes["series"]])
     return pd.DataFrame(
         {name: part.values.ravel() for name, part in columns.items()}, index=rows
@@ -78,6 +82,12 @@ def table_to_write(forecast: xr.Dataset, options: LayoutOptions) -> pd.DataFrame
         )
     paths = forecast["paths"].reset_coords(drop=True)
     return paths.to_dataframe("value").reset_index()
+
+
+def effect_table(effect: xr.Dataset) -> pd.DataFrame:
+    """A row for each time and series of a what-if: the `effect`, its quantiles, `baseline` and `scenario`."""
+    table = forecast_table(effect.rename(effect="predicted_mean")).rename(columns={"mean": "effect"})
+    return table.assign(**{name: effect[name].values.ravel() for name in ("baseline", "scenario")})
 
 
 def _as_text(value: Any) -> Any:

@@ -41,10 +41,7 @@ def average(forecasts: Moments, weights: Array, counts: bool) -> Average:
     For counts the first member has half the say in the excess, since a Poisson member has none to offer.
     """
     means, excess = mean_and_excess(forecasts, counts)
-    weights = np.where(np.isnan(means), 0, weights)
-    weights = np.where(weights.any(axis=0), weights, np.isfinite(means))
-    with np.errstate(invalid="ignore"):
-        weights = weights / weights.sum(axis=0)
+    weights = member_shares(means, weights)
 
     def mean_of(values: Array) -> Array:
         return (weights * np.nan_to_num(values)).sum(axis=0)
@@ -54,6 +51,14 @@ def average(forecasts: Moments, weights: Array, counts: bool) -> Average:
     if counts:
         root = (root + np.where(np.isnan(excess[0]), root, np.sqrt(excess[0]))) / 2
     return Average(mean, root**2, mean_of((means - mean) ** 2))
+
+
+def member_shares(means: Array, weights: Array) -> Array:
+    """The `weights` of the members that have `means`, scaled to sum to 1 along the first axis."""
+    weights = np.where(np.isnan(means), 0, weights)
+    weights = np.where(weights.any(axis=0), weights, np.isfinite(means))
+    with np.errstate(invalid="ignore"):
+        return weights / weights.sum(axis=0)
 
 
 def mean_and_excess(forecast: Moments, counts: bool) -> tuple[Array, Array]:

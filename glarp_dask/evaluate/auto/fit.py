@@ -15,6 +15,7 @@ from glarp_dask.evaluate.auto.average import Average, average, surprises
 from glarp_dask.evaluate.auto.calibration import Calibration, Scale, distribution, signs
 from glarp_dask.evaluate.auto.leads import lead_shares
 from glarp_dask.evaluate.auto.members import unpack
+from glarp_dask.evaluate.auto.mixed_paths import mixed_paths
 from glarp_dask.evaluate.auto.moments import Moments, moments_of
 from glarp_dask.evaluate.auto.table import AVERAGE
 from glarp_dask.families.predictive import Predictive
@@ -54,15 +55,23 @@ class AutoFit(Fit[Any]):
 
     def _ahead(self, future: Future) -> Predictive:
         stored, leads = self._dataset, np.arange(1, len(future.times) + 1)
+        weights = lead_shares(leads, stored["lead"].values) @ stored["weights"].values
+        if future.pairing:
+            return mixed_paths(list(self._members.values()), weights, future)
         options = ForecastOptions(horizon=len(leads), paths=future.paths, seed=future.seed)
         forecasts = _of_each(self._members, lambda fit: fit._predictive_ahead(options, future.history)[0])
-        weights = lead_shares(leads, stored["lead"].values) @ stored["weights"].values
         recent = stored["surprises"].values
         if future.history is not None:
             recent = last_surprises(self._members, stored["weights"].values[0], future.history, self._scale)
         return self._calibrated(
             average(forecasts, weights.T[..., None], self._scale.counts), recent[:, None], leads
         )
+
+    def _possible(self, row: Array, *, counts: bool) -> Array:
+        if self.model.prepare or self._scale.family == "real":
+            return super()._possible(row, counts=False)
+        whole = (row == np.floor(row)) | (not self._scale.counts)
+        return whole & (row >= 0) & (row <= (1 if self._scale.family == "binary" else np.inf))
 
     def _calibrated(self, forecast: Average, recent: Array, leads: Array) -> Predictive:
         shares = lead_shares(leads, self._dataset["lead"].values)

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from html import escape
 from os import PathLike
 from typing import Any, Generic, Protocol, Self, TypeVar, cast
@@ -24,13 +25,27 @@ from glarp_dask.data.prepare.units import independent_paths
 from glarp_dask.data.series import as_series, fingerprint
 from glarp_dask.data.time.clock import decode_time, encode_time, future_times
 from glarp_dask.families.predictive import Predictive, Simulated
-from glarp_dask.models.core.forecasts import ForecastOptions, Future, in_pieces, label_forecast
+from glarp_dask.models.core.forecasts import (
+    ForecastOptions,
+    Future,
+    PairedOptions,
+    Pairing,
+    in_pieces,
+    label_forecast,
+)
 from glarp_dask.models.core.registry import model_name
 from glarp_dask.models.core.totals.coupling import coupled_steps
 from glarp_dask.models.core.totals.shocks import Shocks, is_worth_storing, last_rows
 from glarp_dask.models.core.totals.sums import Sampled, known_members, labelled_with_paths, with_totals
 from glarp_dask.models.core.update.changes import Changes
 from glarp_dask.models.core.value_range import in_range
+from glarp_dask.models.core.what_if import (
+    ASSUMPTIONS,
+    WhatIfOptions,
+    label_effect,
+    paired_paths,
+    with_amounts,
+)
 
 LAST_ROWS = "last_rows"
 """The group of a store that holds the end of the training data."""
@@ -69,15 +84,15 @@ class Fit(Generic[ModelType]):
         """All that was warned of while reading and fitting."""
         return tuple(self._dataset.attrs["warnings"])
 
-    def predict(
-        self, data: Any, quantiles: Sequence[float] = (), *, exceed: Sequence[float] = ()
-    ) -> xr.Dataset:
+    def predict(self, data: Any, quantiles: Sequence[float] = (), *, exceed: Any = ()) -> xr.Dataset:
         """Forecast each row of `data` from the rows before it; NaN where history is lacking.
 
         Gives `predicted_mean(time, series)`, `quantiles(quantile, time, series)` at the levels asked for,
-        and `exceedance(level, time, series)`, the chance of passing each value in `exceed`.
+        and `exceedance(level, time, series)`, the chance of passing each value in `exceed`. With a level
+        for each series (a mapping, Series or table) it is `exceedance(time, series)`, beside `exceed_level`.
         """
         wanted = ForecastOptions(horizon=1, quantiles=quantiles, exceed=exceed)
+        wanted._require_series(self.status["series"].values)
         predictive, observed = self._predictive(data)
         return label_forecast(predictive, observed["time"].coords, self.status["series"].coords, wanted)
 
@@ -97,6 +112,7 @@ class Fit(Generic[ModelType]):
             if wanted.groups is None
             else further_series(series, self._dataset.attrs["data"], wanted.groups)
         )
+        wanted._require_series([*series.values, *(groups.names if groups else ())])
         predictive, times = self._predictive_ahead(wanted, history)
         if wanted.cumulative or wanted.keep_paths:
             predictive = self._joint(predictive, wanted, history)
@@ -124,6 +140,45 @@ class Fit(Generic[ModelType]):
     def changes(self) -> Changes | None:
         """What the `update` that made this fit changed. None for a fit that was tuned afresh."""
         return Changes.stored_in(self._dataset)
+
+    def alarms(self, data: Any = None, fdr: float = 0.05, **options: Any) -> pd.DataFrame:
+        """The cells of `data`, or of the training data, that are too high for their one-step forecast.
+
+        A row has `time, series, observed, expected, p_value, q_value`, and about the share `fdr` of the rows
+        at most are false. Further options are `side`, `last`, `local` and `follow`.
+        """
+        from glarp_dask.models.core.alarms.search import AlarmOptions, find_alarms  # scipy is slow to import
+
+        wanted = AlarmOptions(fdr=fdr, **options)
+        return find_alarms(self._predictive, self._original_data(data), wanted)
+
+    def what_if(self, add: Any, horizon: int, history: Any = None, **options: Any) -> xr.Dataset:
+        """What follows if the amounts `add`, {series: amount}, are added to the last step.
+
+        Gives the mean `effect(time, series)`, its `quantiles` over pairs of paths on the same random numbers,
+        and the means `baseline` and `scenario`. `attrs["assumptions"]` says what this rests on. `inputs` are
+        other future inputs. Further options are `baseline_inputs`, `quantiles`, `groups`, `cumulative`,
+        `paths` and `seed`.
+        """
+        wanted = WhatIfOptions(add=add, horizon=horizon, **options)
+        series, given = self.status["series"], None if history is None else self._conform(history)
+        groups = (
+            None
+            if wanted.groups is None
+            else further_series(series, self._dataset.attrs["data"], wanted.groups)
+        )
+        before, after = self._with_inputs(wanted.baseline_inputs), self._with_inputs(wanted.inputs)
+        past = given
+        if past is None and wanted.add:
+            past = self._end_of_training()
+        paired = wanted._paired(Pairing(given))
+        baseline, times = before._predictive_ahead(paired, past)
+        if past is not None:
+            past = with_amounts(past, wanted.add, partial(self._possible, counts=baseline.discrete))
+        scenario, _ = (before if wanted.inputs is None else after)._predictive_ahead(paired, past)
+        pair = (paired_paths(each, paired, self._dataset.sizes["series"]) for each in (baseline, scenario))
+        effect = label_effect(next(pair), next(pair), times, series, groups, wanted)
+        return effect.assign_attrs(scenario.remarks, assumptions=self._assumptions)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a zarr store that `load` and plain xarray open. It appears whole or not at all."""
@@ -177,6 +232,34 @@ class Fit(Generic[ModelType]):
             "differenced or smoothed steps as independent."
         )
         return independent_paths(predictive, future.paths, future.seed)
+
+    @property
+    def _assumptions(self) -> str:
+        """What a what-if rests on."""
+        return ASSUMPTIONS
+
+    def _with_inputs(self, inputs: Any) -> Self:
+        """The same fit under other outside inputs, if any are given."""
+        if inputs is not None:
+            raise InputError(f"This {type(self.model).__name__} fit has no `inputs`. Leave them out.")
+        return self
+
+    def _possible(self, row: Array, *, counts: bool) -> Array:
+        """(series): whether the model can take each value of a row, in the data's units."""
+        return row >= 0 if counts else np.isfinite(row)
+
+    def _end_of_training(self) -> xr.DataArray:
+        if not self._dataset.attrs["n_steps"]:
+            raise InputError("This fit was built from coefficients, so it has no past. Give `history`.")
+        if (rows := self._last_rows) is not None:
+            return self._conform(rows)
+        try:
+            return last_rows(self._original_data())
+        except InputError as error:
+            raise InputError(
+                "This fit does not hold the end of its training data, and cannot read them again. Give them "
+                "as `history` (--history)."
+            ) from error
 
     def _summed(
         self, marginal: Predictive, weights: Any, options: ForecastOptions, history: Any
@@ -282,7 +365,11 @@ class Fit(Generic[ModelType]):
             last = history.indexes["time"][-1]
             clock = history.attrs if history.sizes["time"] > 1 else self._dataset.attrs["data"]
         times = future_times(last, clock["step"], options.horizon)
-        return Future(times, history, options._paths(self._dataset.sizes["series"]), options.seed)
+        pairing = options.pairing if isinstance(options, PairedOptions) else None
+        if pairing and pairing.unchanged is not None:
+            pairing = Pairing(self._prepared(pairing.unchanged))
+        paths = options._paths(self._dataset.sizes["series"])
+        return Future(times, history, paths, options.seed, pairing=pairing)
 
     @property
     def _preparation(self) -> Preparation | None:

@@ -1,7 +1,8 @@
 """What a forecast is asked for, and the labelled form in which every model gives it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from glarp_dask._core.limits import check_horizon, require_memory
 from glarp_dask._core.options import Options, Seed
 from glarp_dask._core.types import Array
 from glarp_dask.data.groups import GROUPS_HELP
+from glarp_dask.data.series_numbers import numbers_by_series, require_series
 from glarp_dask.engine.blocks import cut_by_work
 from glarp_dask.families import FAMILIES
 from glarp_dask.families.predictive import PARTS, Conditional, Predictive
@@ -26,8 +28,10 @@ class ForecastOptions(Options):
     quantiles: tuple[Annotated[float, Field(gt=0, lt=1)], ...] = Field(
         default=(), description="Levels of the quantiles to give, such as 0.05,0.95."
     )
-    exceed: tuple[float, ...] = Field(
-        default=(), description="Values for which to give the chance of passing them."
+    exceed: tuple[float, ...] | dict[str, float] = Field(
+        default=(),
+        description="Values for which to give the chance of passing them. Or one for each series: "
+        "NAME=LEVEL,... or a table with the columns series and level.",
     )
     paths: int | None = Field(
         default=None,
@@ -45,8 +49,32 @@ class ForecastOptions(Options):
         check_horizon(horizon)
         return horizon
 
+    @field_validator("exceed", mode="before")
+    @classmethod
+    def _for_all_or_by_series(cls, given: Any) -> Any:
+        labelled = isinstance(given, Mapping | pd.Series | pd.DataFrame)
+        if not labelled and "series" not in getattr(given, "dims", ()):
+            with suppress(TypeError, ValueError):
+                return tuple(map(float, np.atleast_1d(given)))
+        return numbers_by_series(given, "level")
+
+    def _require_series(self, labels: Iterable[Any]) -> None:
+        if isinstance(self.exceed, dict):
+            require_series(self.exceed, labels, "exceed")
+
     def _paths(self, n_series: int) -> int:
         return self.paths or int(np.clip(_SIMULATED_CELLS // (self.horizon * n_series), 100, 1000))
+
+
+class Pairing(NamedTuple):
+    """Marks a forecast as one of two whose paths use the same random numbers, whatever their pasts."""
+
+    unchanged: xr.DataArray | None
+    """The history as it was observed, or None for the training data."""
+
+
+class PairedOptions(ForecastOptions):
+    pairing: Any = None
 
 
 class Future(NamedTuple):
@@ -58,6 +86,7 @@ class Future(NamedTuple):
     seed: int
     shocks: Any = None
     """The `Shocks` that tie the series' noise together, if joint paths are wanted."""
+    pairing: Pairing | None = None
 
     def require_room_for_paths(self, n_series: int) -> None:
         cells = self.paths * len(self.times) * n_series
@@ -70,7 +99,8 @@ def label_forecast(
     cells = ("time", "series")
     # Cut into pieces, a large forecast needs little memory beside its paths.
     pieces = in_pieces(predictive)
-    summaries = zip(*(_summary(piece, wanted) for _, piece in pieces), strict=True)
+    levels = _levels(wanted.exceed, series["series"])
+    summaries = zip(*(_summary(piece, wanted, levels[:, part]) for part, piece in pieces), strict=True)
     mean, quantiles, chances = (np.concatenate(parts, axis=-1) for parts in summaries)
     result = xr.Dataset(
         {"predicted_mean": (cells, mean), "quantiles": (("quantile", *cells), quantiles)},
@@ -80,7 +110,9 @@ def label_forecast(
     if predictive.parts is not None:
         shares = predictive.parts / np.maximum(predictive.parts.sum(axis=0), 1e-300)
         result["parts"] = xr.DataArray(shares * mean, {"part": list(PARTS)}, ("part", *cells))
-    if wanted.exceed:
+    if wanted.exceed and isinstance(wanted.exceed, dict):
+        result = result.assign(exceedance=(cells, chances[0]), exceed_level=("series", levels[0]))
+    elif wanted.exceed:
         result["exceedance"] = xr.DataArray(
             chances, dims=("level", *cells), coords={"level": list(wanted.exceed)}
         )
@@ -96,10 +128,19 @@ def in_pieces(predictive: Predictive, seconds_a_cell: float = 0) -> list[tuple[s
     return [(part, predictive.of_series(part)) for part in parts]
 
 
-def _summary(predictive: Predictive, wanted: ForecastOptions) -> tuple[Array, Array, Array]:
+def _levels(exceed: tuple[float, ...] | dict[str, float], labels: Any) -> Array:
+    """(level, series), with NaN for a series that has none."""
+    if isinstance(exceed, dict):
+        return np.array([[exceed.get(str(label), np.nan) for label in np.asarray(labels, object)]])
+    return np.broadcast_to(np.array(exceed)[:, None], (len(exceed), len(labels)))
+
+
+def _summary(predictive: Predictive, wanted: ForecastOptions, levels: Array) -> tuple[Array, Array, Array]:
     mean = predictive.mean()
     quantiles = predictive.quantiles(wanted.quantiles) if wanted.quantiles else np.empty((0, *mean.shape))
-    chances = [1 - predictive.cdf(np.full(mean.shape, level)) for level in wanted.exceed]
+    chances = [
+        np.where(np.isnan(level), np.nan, 1 - predictive.cdf(np.full(mean.shape, level))) for level in levels
+    ]
     return mean, quantiles, np.reshape(chances, (len(chances), *mean.shape))
 
 

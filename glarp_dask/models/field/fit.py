@@ -17,6 +17,7 @@ from glarp_dask.models.core.fit import Fit, counted
 from glarp_dask.models.core.forecasts import ForecastOptions, Future, label_forecast, normal
 from glarp_dask.models.core.lags import earlier_rows
 from glarp_dask.models.core.screening import UNFITTED
+from glarp_dask.models.core.what_if import READ_AS_EVIDENCE
 from glarp_dask.models.field.modes import Modes, evidence_in, filtered_states
 from glarp_dask.solvers.statespace.field_sampler import Evidence, Parameters
 from glarp_dask.solvers.stats.chain_mixing import mixing
@@ -171,6 +172,10 @@ class FieldFit(Fit):
 
     def _one_step(self, data: xr.DataArray) -> Predictive:
         return self._on_cells(*self._predicted_states(data))
+
+    @property
+    def _assumptions(self) -> str:
+        return super()._assumptions + READ_AS_EVIDENCE
 
     def _ahead(self, future: Future) -> Predictive:
         horizon = len(future.times)

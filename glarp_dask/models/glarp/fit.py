@@ -290,6 +290,14 @@ class GLARPFit(GLARPParameters):
         require_history(len(future.history), self._terms.lags)
         return recent_values(future.history, self._terms.lags, self.model.gaps)
 
+    def _with_inputs(self, inputs: Any) -> Self:
+        return self._given(inputs, None)
+
+    def _possible(self, row: Array, *, counts: bool) -> Array:
+        if self.model.prepare:
+            return super()._possible(row, counts=counts)
+        return self.model._family.supports(row, np.nan_to_num(self._dataset["dispersion"].values, nan=np.inf))
+
     def _given(self, inputs: Any, exposure: Any) -> Self:
         changes = {
             name: table

@@ -75,6 +75,9 @@ def _simulate(batch: tuple[Array, int, np.random.Generator], start: _Start) -> S
         scores = np.zeros((len(future.shocks.scores), past.shape[1]))
         scores[:, fit._targets] = future.shocks.scores
         shocks = Shocks(scores).steps(rng, paths)
+    elif future.pairing and not fit._recursion.joint_noise:
+        # A sampler of counts uses more random numbers for some means than for others.
+        shocks = Shocks.independent(past.shape[1]).steps(rng, paths)
     return fit._recursion.run(covariates, past, memory, paths, rng, drive, shocks)
 
 

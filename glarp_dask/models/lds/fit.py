@@ -24,6 +24,7 @@ from glarp_dask.models.core.network.discovery import edge_options
 from glarp_dask.models.core.network.stability import Stability, linear_stability
 from glarp_dask.models.core.same_step.links import link_facts
 from glarp_dask.models.core.subjects import SUBJECTS_HELP, Subjects
+from glarp_dask.models.core.what_if import READ_AS_EVIDENCE
 from glarp_dask.models.lds.forecasts import LDSForecaster
 from glarp_dask.models.lds.graph.edges import examine_states, fitted_edges, state_link_variables
 from glarp_dask.models.lds.graph.input_effects import input_effects
@@ -132,7 +133,7 @@ class LDSFit(Fit):
         return self._dataset["score"]
 
     def predict(
-        self, data: Any, quantiles: Sequence[float] = (), *, exceed: Sequence[float] = (), inputs: Any = None
+        self, data: Any, quantiles: Sequence[float] = (), *, exceed: Any = (), inputs: Any = None
     ) -> xr.Dataset:
         """As for every fit. `inputs` replace the model's."""
         return Fit.predict(self._given(inputs), data, quantiles, exceed=exceed)
@@ -213,6 +214,13 @@ class LDSFit(Fit):
 
     def _one_step(self, data: xr.DataArray) -> Predictive:
         return self._forecaster.one_step(data)
+
+    @property
+    def _assumptions(self) -> str:
+        return super()._assumptions + READ_AS_EVIDENCE
+
+    def _with_inputs(self, inputs: Any) -> Self:
+        return self._given(inputs)
 
     def _ahead(self, future: Future) -> Predictive:
         return self._forecaster.ahead(future)

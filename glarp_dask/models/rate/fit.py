@@ -65,7 +65,11 @@ class EventRateFit(Fit):
         rates, paths = np.empty((2, future.paths, len(future.times), len(level)))
         for step in range(len(future.times)):
             rates[:, step] = self._rate_at(level)
-            paths[:, step] = rng.poisson(np.nan_to_num(rates[:, step])) + 0 * level
+            if future.pairing:
+                given = _poisson(rates[:, step])
+                paths[:, step] = given.family.quantile(rng.random(given.shape), given.eta, 1.0)
+            else:
+                paths[:, step] = rng.poisson(np.nan_to_num(rates[:, step])) + 0 * level
             level = decay * level + (1 - decay) * paths[:, step]
         return Simulated(_poisson(rates), paths)
 

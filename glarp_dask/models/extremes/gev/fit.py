@@ -61,6 +61,13 @@ class GEVFit(Fit):
     def _one_step(self, data: xr.DataArray) -> Predictive:
         return self._distribution(len(data))
 
+    def what_if(self, add: Any, horizon: int, history: Any = None, **options: Any) -> xr.Dataset:
+        """Refused, since the model takes the steps as independent."""
+        raise InputError(
+            "A GEV fit takes the steps as independent, so no change can have an effect. For a what-if on "
+            "extremes, fit SparseGEV."
+        )
+
     def _ahead(self, future: Future) -> Predictive:
         return self._distribution(len(future.times))
 

@@ -18,6 +18,7 @@ from glarp_dask.models.core.lags import rows_with_history, values_before
 from glarp_dask.models.core.network.neighbours import LocalNetworkFit
 from glarp_dask.models.core.network.stability import spectral_radius, warn_if_unstable
 from glarp_dask.models.core.screening import load_values
+from glarp_dask.models.core.what_if import READ_AS_EVIDENCE
 from glarp_dask.models.extremes.gev.fit import describe_range
 from glarp_dask.models.extremes.gev.model import thresholds
 from glarp_dask.models.extremes.sparse_gev.calibration import TERMS, Outlook, calibrated
@@ -62,6 +63,10 @@ class SparseGEVFit(LocalNetworkFit):
     def _one_step(self, data: xr.DataArray) -> Predictive:
         forecaster = self._forecaster(rows_with_history(data, self.model.lags))
         return self._distribution(forecaster.outlook(self._cells(load_values(data), data)))
+
+    @property
+    def _assumptions(self) -> str:
+        return super()._assumptions + READ_AS_EVIDENCE
 
     def _ahead(self, future: Future) -> Predictive:
         horizon, lags = len(future.times), self.model.lags

@@ -136,7 +136,8 @@ class HiddenGLARPFit(DriverFit):
         stored, chain, feedback, loadings = self._dataset, self._chain, self._feedback, self._loadings
         mean, covariance = stored["last_state"].values, stored["last_covariance"].values
         push = feedback.weights @ np.asarray(stored.get("last_feedback", np.zeros(len(feedback.columns))))
-        if (history := future.history) is not None:
+        # An amount that was added to a series is no evidence of the drivers.
+        if (history := future.pairing.unchanged if future.pairing else future.history) is not None:
             mean, covariance, push = np.zeros(len(mean)), np.eye(len(mean)), np.zeros(len(mean))
             if len(history) > self._terms.lags:
                 work = self._work(history)

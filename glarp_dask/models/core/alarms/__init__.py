@@ -1,0 +1,1 @@
+"""Cells that lie too far out in their one-step forecasts."""
