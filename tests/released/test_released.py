@@ -97,3 +97,13 @@ def test_released_names_arguments_and_flags_still_exist():
             if argument not in arguments and now.endswith("required"):
                 broken.append(f"{name}: {argument} is new and required")
     assert not broken
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FITS)
+def test_a_released_fit_can_be_updated(name):
+    fit, data = gd.load(f"{name}.zarr"), recorder.read_input(RECORDS[name]["input"])
+    updated = fit.update(data)
+    assert (updated.changes.updates, updated.changes.new_steps, updated.changes.revised_cells) == (1, 0, 0)
+    before, after = (each.predict(data)["predicted_mean"].values for each in (fit, updated))
+    assert np.nanmean(np.abs(after - before)) < 0.05 * np.nanstd(data)

@@ -4,17 +4,37 @@ A member's variables and dimensions get its number as a prefix. All members shar
 """
 
 import json
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import xarray as xr
 
+from glarp_dask._core.errors import InputError, collect_warnings, warn
 from glarp_dask.evaluate.auto.smoothing import SharedSmoothing
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.model import model_class
 from glarp_dask.models.core.registry import model_name
 
+Source = TypeVar("Source")
+
 _SMOOTHING = "shared smoothing"
+
+
+def fit_members(
+    models: Mapping[str, Source], fit: Callable[[Source], Fit]
+) -> tuple[dict[str, Fit], dict[str, str]]:
+    """Each model's fit to all the data, or why it has none. They run in turn, each with all workers."""
+    members, failures = {}, {}
+    for name, model in models.items():
+        try:
+            with collect_warnings(quiet=True):
+                members[name] = fit(model)
+        except InputError as error:
+            failures[name] = str(error)
+            warn(f"The candidate {name!r} is left out, since it cannot be fitted to all the data: {error}")
+    if not members:
+        raise InputError(f"No model could be fitted. {next(iter(failures.values()))}")
+    return members, failures
 
 
 def pack(members: Mapping[str, Fit]) -> xr.Dataset:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from pydantic import Field
 
-from glarp_dask._core.errors import InputError, collect_warnings, warn
+from glarp_dask._core.errors import warn
 from glarp_dask._core.types import Array
 from glarp_dask.data.series import as_series
 from glarp_dask.evaluate.auto.calibration import Calibration, Scale
@@ -17,15 +17,16 @@ from glarp_dask.evaluate.auto.fit import AutoFit, last_surprises
 from glarp_dask.evaluate.auto.graph.choice import choose_graph
 from glarp_dask.evaluate.auto.graph.fit import AutoGraphFit
 from glarp_dask.evaluate.auto.leads import lead_shares
-from glarp_dask.evaluate.auto.members import pack
+from glarp_dask.evaluate.auto.members import fit_members, pack
 from glarp_dask.evaluate.auto.survey import Survey, survey
 from glarp_dask.evaluate.auto.table import candidate_table, held_out_scores
 from glarp_dask.evaluate.auto.trials import FOLDS, try_candidates
+from glarp_dask.evaluate.auto.update import updated_average
 from glarp_dask.evaluate.baselines import LAST_VALUE
 from glarp_dask.evaluate.kinds import name_seasons
-from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.model import Model
 from glarp_dask.models.core.screening import final_status, warn_of_unfitted
+from glarp_dask.models.core.update.earlier import Earlier
 
 _FEWEST_STEPS = 12
 
@@ -77,7 +78,7 @@ class Auto(Model[AutoFit | AutoGraphFit]):
 
         chosen = dict(zip(contest.names, contest.choice.weights.T, strict=True))
         wanted = {name: models[name] for name in chosen if chosen[name].any() or name == FALLBACK}
-        members, failures = _fit_members(wanted, data)
+        members, failures = fit_members(wanted, lambda model: model.fit(data))
         weights = np.transpose([chosen[name] for name in members])
         weights[~weights.any(axis=1)] = 1  # only if all that had weight have failed
         weights /= weights.sum(axis=1, keepdims=True)
@@ -111,6 +112,9 @@ class Auto(Model[AutoFit | AutoGraphFit]):
             .assign_attrs(about)
         )
 
+    def _estimate_again(self, data: xr.DataArray, earlier: Earlier) -> xr.Dataset:
+        return updated_average(data, earlier, self.horizon)
+
     def _contest(
         self, models: Mapping[str, Model], baselines: list[str], found: Survey, n_steps: int
     ) -> Contest:
@@ -130,18 +134,3 @@ class Auto(Model[AutoFit | AutoGraphFit]):
             account += f", using a sample of {sample.shape[1]:,} series × {len(sample):,} steps"
         scores = held_out_scores(trials, choice, sample, scale, self.horizon, baselines)
         return Contest(trials.names, choice, scores, trials.failures, int(trials.further.leads[-1]), account)
-
-
-def _fit_members(models: Mapping[str, Model], data: xr.DataArray) -> tuple[dict[str, Fit], dict[str, str]]:
-    """Each model's fit to all the data, or why it has none. They run in turn, each with all workers."""
-    members, failures = {}, {}
-    for name, model in models.items():
-        try:
-            with collect_warnings(quiet=True):
-                members[name] = model.fit(data)
-        except InputError as error:
-            failures[name] = str(error)
-            warn(f"The candidate {name!r} is left out, since it cannot be fitted to all the data: {error}")
-    if not members:
-        raise InputError(f"No model could be fitted. {next(iter(failures.values()))}")
-    return members, failures

@@ -32,8 +32,13 @@ _PATIENCE = 2  # weights beyond the best order so far
 _MOST_R_HAT = 1.1
 
 
-def fit_block(block: SeriesBlock, model: ARIMAOptions, first: Array, ticks: Array) -> State:
-    """Arrays with the series first. `draws` is (series, draw, term): weights, mean, slope and variance."""
+def fit_block(
+    block: SeriesBlock, model: ARIMAOptions, first: Array, ticks: Array, kept: Array | None = None
+) -> State:
+    """Arrays with the series first. `draws` is (series, draw, term): weights, mean, slope and variance.
+
+    `kept` (all series, 4) has the p, d, q and drift that an update keeps, or −1 where they are to be chosen.
+    """
     values, widest = block.load(), model._widest
     size = values.shape[1]
     found = {
@@ -47,12 +52,17 @@ def fit_block(block: SeriesBlock, model: ARIMAOptions, first: Array, ticks: Arra
         found |= {name: np.full(size, np.nan) for name in ("r_hat", "effective_draws")}
     found["order"][:, 1] = _choose_differences(values, model, first)
     sloping = _choose_slopes(values, model, first, found["order"][:, 1])
+    kept = np.full((size, 4), -1, np.int8) if kept is None else kept[block.columns]
+    known = kept[:, 0] >= 0
+    found["order"][known, 1], sloping[known] = kept[known, 1], kept[known, 3]
     for count, slope in product(model._differences, (False, True)):
         if len(columns := np.flatnonzero((found["order"][:, 1] == count) & (sloping == slope))):
             delta = differences(count, model.seasonal_order[1], widest.period)
             terms = (model.trend != "none" and not len(delta), slope)
             own = values if len(columns) == size else values[:, columns]
-            _OrderSearch(Sample(own, first, ticks, delta, terms, widest.p), model, found, columns).run()
+            _OrderSearch(Sample(own, first, ticks, delta, terms, widest.p), model, found, columns).run(
+                kept[columns]
+            )
     ending = process_of(model, found["draws"], found["order"][:, 1]).ending(values, first, ticks)
     return found | ending._asdict()
 
@@ -86,7 +96,7 @@ class _OrderSearch:
         self.sample, self.model, self.found, self.columns = sample, model, found, columns
         self.conditional = model.method == "conditional"
 
-    def run(self) -> None:
+    def run(self, given: Array) -> None:
         with np.errstate(invalid="ignore"):
             usable, count = self._screen(), self.sample.moments.n
         best, best_size = np.full(len(count), np.inf), np.zeros(len(count), int)
@@ -95,7 +105,8 @@ class _OrderSearch:
             reach = orders.p + orders.seasonal_p * orders.period if self.conditional else 0
             hopeful = usable & (count - reach > orders.size + sum(self.sample.terms) + 1)
             if len(candidates) > 1 and not self._has_closed_form(self.model._widest):
-                hopeful &= orders.p + orders.q <= best_size + _PATIENCE
+                hopeful &= (orders.p + orders.q <= best_size + _PATIENCE) | (given[:, 0] >= 0)
+            hopeful &= (given[:, 0] < 0) | ((given[:, 0] == orders.p) & (given[:, 2] == orders.q))
             if len(which := np.flatnonzero(hopeful)):
                 fit = self._estimate(orders, which)
                 score = np.nan_to_num(self._criterion(orders, fit, self.model.criterion), nan=1e300)

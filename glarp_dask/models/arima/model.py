@@ -13,6 +13,7 @@ from glarp_dask.models.arima.estimate import STATUSES, fit_block
 from glarp_dask.models.arima.fit import ARIMAFit
 from glarp_dask.models.arima.options import ARIMAOptions
 from glarp_dask.models.core.records import join_blocks
+from glarp_dask.models.core.update.earlier import Earlier
 
 _SEARCHED_CELLS = 250_000  # in one task, where every series takes a search
 _NEARLY_CANCELLED = 0.05
@@ -27,7 +28,14 @@ class ARIMA(ARIMAOptions[ARIMAFit]):
 
     _result = ARIMAFit
 
-    def _estimate(self, data: xr.DataArray) -> xr.Dataset:
+    def _estimate_again(self, data: xr.DataArray, earlier: Earlier) -> xr.Dataset:
+        if self.order != "auto":
+            return self._estimate(data)
+        kept = np.c_[earlier.by_series("order"), earlier.by_series("slope") != 0]
+        kept[~(earlier.by_series("n_used") > 0)] = -1
+        return self._estimate(data, kept.astype(np.int8))
+
+    def _estimate(self, data: xr.DataArray, kept: np.ndarray | None = None) -> xr.Dataset:
         calendar = Calendar.of(data)
         rows = calendar.rows(data, timed=self.trend == "linear")
         quick = self.method == "yule-walker" or (self.method == "conditional" and self._widest.pure_ar)
@@ -37,7 +45,7 @@ class ARIMA(ARIMAOptions[ARIMAFit]):
             require_memory(16 * data.shape[1] * self.draws * terms, "The posterior", "Keep fewer 'draws'.")
         blocks = series_blocks(data.data, width)
         parts = map_blocks(
-            fit_block, blocks, self, rows.age == 0, rows.tick, label="Fitting", resumable=not quick
+            fit_block, blocks, self, rows.age == 0, rows.tick, kept, label="Fitting", resumable=not quick
         )
         found = join_blocks(parts)
         codes, found["status"] = found["status"], np.array(STATUSES, object)[found["status"]]

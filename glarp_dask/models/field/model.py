@@ -16,6 +16,7 @@ from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.models.core.lags import earlier_rows
 from glarp_dask.models.core.model import AUTO, Model
 from glarp_dask.models.core.screening import final_status
+from glarp_dask.models.core.update.earlier import Earlier
 from glarp_dask.models.field.fit import FieldFit, field_dataset
 from glarp_dask.models.field.modes import evidence_in, find_modes
 from glarp_dask.solvers.statespace.field_sampler import Evidence, Parameters, Prior, run_chain
@@ -51,6 +52,9 @@ class FieldModel(Model[FieldFit]):
                 f"{self.lead} steps. Leave that step out, or use diff:{self.lead}."
             )
         return self
+
+    def _estimate_again(self, data: xr.DataArray, earlier: Earlier) -> xr.Dataset:
+        return self._replace(n_modes=earlier.stored.sizes["mode"])._estimate(data)
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
         blocks, earlier = series_blocks(data.data, keep=True), earlier_rows(data, self.lead)

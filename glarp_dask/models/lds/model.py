@@ -12,6 +12,7 @@ from glarp_dask.data.series import as_series, segment_slices
 from glarp_dask.models.core.model import load
 from glarp_dask.models.core.screening import warn_of_unfitted
 from glarp_dask.models.core.subjects import Subjects, subjects_of
+from glarp_dask.models.core.update.earlier import Earlier
 from glarp_dask.models.lds.by_series import fit_by_series
 from glarp_dask.models.lds.cohort.fitting import fit_by_runs, fit_on_given_maps
 from glarp_dask.models.lds.cohort.runs import Runs, better_cut_by_runs
@@ -22,6 +23,7 @@ from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.models.lds.inputs import settled_table, with_table
 from glarp_dask.models.lds.options import LDSOptions
 from glarp_dask.models.lds.scan import survey
+from glarp_dask.models.lds.tuning import PENALTIES
 
 
 class LDS(LDSOptions):
@@ -43,6 +45,31 @@ class LDS(LDSOptions):
 
     def _estimate_from(self, data: xr.DataArray, start: LDSFit) -> xr.Dataset:
         return self._estimate(data, start._dataset)
+
+    def _estimate_again(self, data: xr.DataArray, earlier: Earlier) -> xr.Dataset:
+        stored = earlier.stored
+        if self.maps and not names_store(self.maps):  # a template, beside which nothing is tuned
+            return self._estimate(data)
+        if self.maps or "ridge" not in stored:
+            return self._estimate_on_held_maps(data, earlier)
+        tuned = {name: float(stored.get(name, 0.0)) for name in PENALTIES if getattr(self, name) == "auto"}
+        if (
+            "penalty" in tuned
+        ):  # it stands beside a sum over a subject's frames, whose noise grows as their root
+            n_subjects = max(len(subjects_of(data, self.subjects)[1]), 1)
+            tuned["penalty"] *= earlier.growth * (stored.sizes["subject"] / n_subjects) ** 0.5
+        model = self._replace(n_states=stored.sizes["state"], **tuned)
+        return model._estimate(data, stored if earlier.same_series else None)
+
+    def _estimate_on_held_maps(self, data: xr.DataArray, earlier: Earlier) -> xr.Dataset:
+        if not earlier.same_series:
+            raise InputError(
+                "This fit holds the maps of another, so an update needs the same series in the same order. "
+                "Give those, or use `transform`."
+            )
+        holding = self.model_copy()
+        holding._maps_of = earlier.stored
+        return holding._estimate(data)
 
     def _transformed(self, fit: LDSFit, data: xr.DataArray, subjects: Subjects, inputs: Any) -> LDSFit:
         if inputs is None and self.inputs is not None and "clock" not in self.inputs.attrs:

@@ -16,6 +16,7 @@ from glarp_dask.families import FAMILIES
 from glarp_dask.models.core.model import Model
 from glarp_dask.models.core.records import join_blocks
 from glarp_dask.models.core.screening import SeriesSummary, fewest_values, final_status, unfitted_status
+from glarp_dask.models.core.update.earlier import Earlier
 from glarp_dask.models.rate.fit import LARGEST_COUNT, EventRateFit
 from glarp_dask.solvers.stats.exponential_smoothing import log_likelihoods, smoothed
 
@@ -41,10 +42,15 @@ class EventRate(Model[EventRateFit]):
         default=None, description="The weight of the long-run mean. Default: auto if 'decay' is, else 0."
     )
 
-    def _estimate(self, data: xr.DataArray) -> xr.Dataset:
+    def _estimate_again(self, data: xr.DataArray, earlier: Earlier) -> xr.Dataset:
+        return self._estimate(data, earlier)
+
+    def _estimate(self, data: xr.DataArray, earlier: Earlier | None = None) -> xr.Dataset:
         decays = _DECAYS if self.decay == "auto" else np.array([self.decay])
         tuned = self.baseline == "auto" or (self.baseline is None and self.decay == "auto")
         baselines = _BASELINES if tuned else np.array([self.baseline or 0.0])
+        if earlier and (earlier.positions >= 0).all():  # nothing is left to choose
+            decays, baselines = decays[:1], baselines[:1]
         blocks, first = series_blocks(data.data), segment_starts(data)
         parts = map_blocks(_survey, blocks, first, decays, baselines, label="Fitting")
         summary, mean, fits = join_blocks(parts)
@@ -55,6 +61,9 @@ class EventRate(Model[EventRateFit]):
         own = fits.argmax(axis=1)
         chosen = np.where(fits[np.arange(len(own)), own] > fits[:, shared] + _OWN_CHOICE, own, shared)
         decay, baseline = decays[chosen // len(baselines)], baselines[chosen % len(baselines)]
+        if earlier:
+            decay = np.where(earlier.positions < 0, decay, earlier.by_series("decay"))
+            baseline = np.where(earlier.positions < 0, baseline, earlier.by_series("baseline"))
         unfitted = unfitted_status(
             summary.n_observed, varies=True, silent=mean == 0, fewest=fewest_values(len(data))
         )

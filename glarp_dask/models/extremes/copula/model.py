@@ -23,6 +23,7 @@ from glarp_dask.models.core.network.pairs import allowed_columns
 from glarp_dask.models.core.records import join_blocks, pack, unpack
 from glarp_dask.models.core.screening import final_status
 from glarp_dask.models.core.search import GridSearch
+from glarp_dask.models.core.update.earlier import Earlier
 from glarp_dask.models.extremes.copula.fit import CopulaFit
 from glarp_dask.models.extremes.copula.graph import (
     Graph,
@@ -69,7 +70,12 @@ class CopulaGranger(LocalNetwork[CopulaFit]):
         super()._settled(data)
         return self._replace(marginals=self.marginals or ("rank" if "threshold" in data.coords else "gev"))
 
-    def _estimate(self, data: xr.DataArray) -> xr.Dataset:
+    def _estimate_again(self, data: xr.DataArray, earlier: Earlier) -> xr.Dataset:
+        if not isinstance(self.penalty, str):
+            return self._estimate(data)
+        return self._estimate(data, float(earlier.stored["penalty"].max()) / earlier.growth)
+
+    def _estimate(self, data: xr.DataArray, tuned: float | None = None) -> xr.Dataset:
         size = 80 * (data.sizes["series"] * (self.lags + 1)) ** 2
         require_task_memory(
             size, "The graphical lasso", "Keep fewer series, or use SparseGEV with `max_distance`."
@@ -79,8 +85,11 @@ class CopulaGranger(LocalNetwork[CopulaFit]):
         parts = hold_blocks(_marginals, screened.blocks, usable, self.marginals == "gev")
         scores = hold(_scores, parts, segment_starts(data), rows, self._allowed(data), usable, self.lags)
         correlation = hold(correlations, slice(None), scores)
-        losses = _tune(scores, len(rows), int(usable.sum())) if isinstance(self.penalty, str) else None
-        penalties = [float(self.penalty)] if losses is None else _GRID[np.nanargmin(losses) :: -1].tolist()
+        losses = None
+        if isinstance(self.penalty, str) and tuned is None:
+            losses = _tune(scores, len(rows), int(usable.sum()))
+            tuned = float(_GRID[np.nanargmin(losses)])
+        penalties = [float(self.penalty)] if tuned is None else [tuned, *_GRID[tuned < _GRID][::-1].tolist()]
         shared = (scores, correlation, parts, gap_rows(data, self.lags))
         ((graph, variables),) = map_blocks(_final_fit, [penalties], *shared, label="Fitting")
         if graph.status != "converged":

@@ -19,7 +19,9 @@ from glarp_dask.models.core.lags import last_rows
 from glarp_dask.models.core.model import AUTO, Positive, Strength
 from glarp_dask.models.core.network.fit import network_dataset
 from glarp_dask.models.core.network.neighbours import LocalNetwork
+from glarp_dask.models.core.records import pack
 from glarp_dask.models.core.screening import final_status
+from glarp_dask.models.core.update.earlier import Earlier
 from glarp_dask.models.extremes.gev.model import thresholds
 from glarp_dask.models.extremes.lagged_regression import screen_series
 from glarp_dask.models.extremes.sparse_gev import shocks
@@ -89,7 +91,10 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
         logged = any(step.startswith("log") or step.endswith("multiplicative") for step in self.prepare)
         return self._replace(xi=0.0) if logged and self.xi is None else self
 
-    def _estimate(self, data: xr.DataArray) -> xr.Dataset:
+    def _estimate_again(self, data: xr.DataArray, earlier: Earlier) -> xr.Dataset:
+        return self._estimate(data, earlier)
+
+    def _estimate(self, data: xr.DataArray, earlier: Earlier | None = None) -> xr.Dataset:
         self._check_size(data)
         _, has_history, unfitted = screened = screen_series(data, self.lags)
         values, threshold = screened.values(), thresholds(data)
@@ -98,7 +103,7 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
         # A source acts through its hidden location, which is inferred from its own past.
         allowed = self._allowed(data, own_past_of_others=True)
         network = Network(has_history, self.lags, allowed, screened.usable, spread)
-        state = self._run(network, cells)
+        state = self._run(network, cells, earlier)
         if state["status"] != "converged":
             warn(_UNSETTLED[state["status"]])
 
@@ -135,14 +140,17 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
             dataset["tuning_loss"] = xr.DataArray(state["tuning_loss"], {"tuning_penalty": GRID})
         return dataset
 
-    def _run(self, network: Network, cells: Any) -> State:
+    def _run(self, network: Network, cells: Any, earlier: Earlier | None) -> State:
         sigma, tau, xi = np.array([self.sigma, self.tau, self.xi], dtype=float)
         known = np.c_[np.log([sigma, tau] / network.spread[:, None]), np.full(len(network.spread), xi)]
         penalty = None if isinstance(self.penalty, str) else self.penalty
         shared = self.shared_shocks if self.tau is None else 0
-        em = EM(network, known, penalty, shared, self.tol, tunes=penalty is None)
+        kept = _kept_state(earlier, network, known) if earlier else {}
+        if earlier and shared is None:
+            shared = earlier.stored.sizes.get("shock", 0)
+        em = EM(network, known, penalty, shared, self.tol, tunes=penalty is None and "score" not in kept)
         step = partial(em.step, expect=Variational(cells, (len(known), len(network.has_history))))
-        state = iterate("EM", em.start, step, self.max_iter, saved=without_handles)
+        state = iterate("EM", lambda: em.start() | kept, step, self.max_iter, saved=without_handles)
         if self.e_step == "variational":
             return state
         # Particles go on from there, until the changes are within their Monte Carlo error.
@@ -176,6 +184,25 @@ def sparse_gev_dataset(
     return network_dataset(weights, intercept, status).assign(
         {**variables, "recent": (("recent_time", "series"), recent.T)}
     )
+
+
+def _kept_state(earlier: Earlier, network: Network, known: Array) -> State:
+    """EM's tuned score and, if the same series can be fitted, its start: the earlier fit, standardised."""
+    stored = earlier.stored
+    state: State = {"score": stored.attrs["tuned_score"]} if "tuned_score" in stored.attrs else {}
+    if not (earlier.same_series and np.array_equal(np.isfinite(stored["sigma"]), network.usable)):
+        return state
+    units = stored["source_scale"].values
+    weights = (
+        sparse.diags_array(1 / units)
+        @ earlier.fit._weights
+        @ sparse.diags_array(np.tile(units, network.lags))
+    )
+    loadings = stored["shock_loadings"].values if "shock_loadings" in stored else np.zeros((len(units), 0))
+    own = np.sqrt(np.maximum(stored["tau"].values ** 2 - (loadings**2).sum(axis=1), 1e-12 * units**2))
+    spreads = np.c_[np.log(stored["sigma"].values / units), np.log(own / units), stored["xi"].values]
+    state["spreads"] = np.where(np.isnan(known), np.nan_to_num(spreads), known)
+    return state | pack("weights", sparse.csr_array(weights)) | {"loadings": loadings / units[:, None]}
 
 
 def _kept(values: Array, cells: Cells, recent: slice) -> tuple[Array, Array]:

@@ -14,7 +14,9 @@ from glarp_dask.models.core.folds import time_folds
 from glarp_dask.models.core.forecasts import Future
 from glarp_dask.models.core.model import Positive, Result
 from glarp_dask.models.core.totals.coupling import coupled_steps
+from glarp_dask.models.core.update.earlier import Earlier
 from glarp_dask.models.glarp.drivers.panel import least_width
+from glarp_dask.models.glarp.estimation.kept import Kept
 from glarp_dask.models.glarp.estimation.model import GLARPModel
 from glarp_dask.models.glarp.estimation.pooling import (
     CLEAR_GAIN,
@@ -52,13 +54,19 @@ class DriverOptions(GLARPModel[Result]):
             raise ValueError("should be 'log': drivers can be negative, so only GLARP has the additive link")
         return link
 
-    def _set_up(self, data: xr.DataArray) -> Work:
+    def _estimate(self, data: xr.DataArray, earlier: Earlier | None = None) -> xr.Dataset:
+        raise NotImplementedError
+
+    def _estimate_again(self, data: xr.DataArray, earlier: Earlier) -> xr.Dataset:
+        return self._estimate(data, earlier)
+
+    def _set_up(self, data: xr.DataArray, earlier: Earlier | None = None) -> Work:
         """The work, with shared weights if they are asked for, or help beside the drivers too."""
-        work = self._checked_work(data, least_width(len(data)))
+        work = self._checked_work(data, least_width(len(data)), kept=Kept.of(earlier) if earlier else None)
         pooled = with_background(work, data, self)
         return (
             pooled
-            if self._must_pool or (pooled.layout.pooling and self._gains_by_pooling(data, work))
+            if self._must_pool or earlier or (pooled.layout.pooling and self._gains_by_pooling(data, work))
             else work
         )
 

@@ -71,6 +71,8 @@ class BlockProblem(NamedTuple):
     weights: Any
     """The penalty's weights, times the columns' spreads if the penalty is tuned."""
     varies: Array
+    series: Array
+    """The positions among all series of the targets that vary."""
     flat: State
     empty: TargetFits | None
 
@@ -86,9 +88,9 @@ def prepare(block: SeriesBlock, regression: Regression, n_rows: int, needs_all_s
     problem = first_rows(problem, n_rows)
     changing, flat = varies(problem.responses, 1), estimate.flat_fit(problem, model._fits_dispersion)
     problem = some_targets(problem, changing)
-    bare = detached(problem)
+    bare, series = detached(problem), regression.targets(block)[changing]
     if not changing.any():
-        return BlockProblem(bare, None, changing, flat, None)
+        return BlockProblem(bare, None, changing, series, flat, None)
     scaled = tuning.scale(problem, model._fits_dispersion).problem
     empty = tuning.without_edges(scaled)
     n_used = np.isfinite(problem.responses).sum(axis=1)
@@ -102,7 +104,7 @@ def prepare(block: SeriesBlock, regression: Regression, n_rows: int, needs_all_s
         weights, penalty = problem.weights, estimate.choose_penalties(problem, regression.layout)[1]
     estimates = (empty.coef, empty.intercept, empty.input_coef, np.zeros((len(n_used), 0)), scaled.dispersion)
     return BlockProblem(
-        bare, weights, changing, flat, TargetFits(*estimates, penalty, noise, curvature, n_used)
+        bare, weights, changing, series, flat, TargetFits(*estimates, penalty, noise, curvature, n_used)
     )
 
 
@@ -131,7 +133,7 @@ def tune(
     """Each target's penalty, chosen as in a plain GLARP that has the drivers among its inputs."""
     piece, rows = part
     problem = drivers.added_to(replace(piece.bare, design=design, dispersion=rows.dispersion), rows)
-    _, penalty, _, tuned = estimate.choose_penalties(problem, layout)
+    _, penalty, _, tuned = estimate.choose_penalties(problem, layout, series=piece.series)
     return tuned | {"penalty": penalty}
 
 

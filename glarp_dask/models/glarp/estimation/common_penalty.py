@@ -33,7 +33,7 @@ def with_common_penalty(work: Work, data: xr.DataArray) -> Work:
     """The work with one z for all targets, if the sample prefers that."""
     layout = work.layout
     # One fold cannot both choose a target's own z and judge that choice.
-    if layout.model.penalty != "cv" or layout.model._folds < 2:
+    if layout.model.penalty != "cv" or layout.model._folds < 2 or layout.kept:
         return work
     if layout.sources[layout.targets].sum() < FEWEST_TARGETS:
         return work

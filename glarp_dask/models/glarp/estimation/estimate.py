@@ -62,7 +62,9 @@ def fit_block(block: SeriesBlock, regression: Regression, earlier: EarlierFit | 
     if fittable.any():
         searches = model.penalty == "cv" and layout.common_penalty is None
         by_fold = [some_targets(found.under(fold), fittable) for fold in folds if searches]
-        problem, penalties, start, tuned = choose_penalties(some_targets(whole, fittable), layout, by_fold)
+        problem, penalties, start, tuned = choose_penalties(
+            some_targets(whole, fittable), layout, by_fold, found.series[fittable]
+        )
         start = earlier.of(found.series[fittable]).as_start(problem) if earlier else start
         if shared and shared.columns and model.family == "negative_binomial" and model._tunes_penalty:
             # The sizes stay those of a fit with few edges: weak edges shrink the residuals, not the errors.
@@ -166,11 +168,15 @@ def with_solution(
 
 
 def choose_penalties(
-    problem: RowProblem, layout: RegressionLayout, by_fold: Sequence[RowProblem] = ()
+    problem: RowProblem,
+    layout: RegressionLayout,
+    by_fold: Sequence[RowProblem] = (),
+    series: Array | None = None,
 ) -> tuple[RowProblem, Array, RowSolution | None, State]:
     """The problem as tuned, its penalties, a start if there is one, and the tuning's record.
 
-    `by_fold` has the problem under each fold's own background, where that differs.
+    `by_fold` has the problem under each fold's own background, where that differs. An update needs the
+    targets' positions among the `series`.
     """
     model = layout.model
     n_used = np.isfinite(problem.responses).sum(axis=1)
@@ -178,7 +184,12 @@ def choose_penalties(
         given = 0.1 / np.sqrt(n_used) if model.penalty == "paper" else np.full(len(n_used), model.penalty)
         return problem, given, None, {}
     scaled, tuned = tuning.scale(problem, model._alternates_dispersion), {}
-    if layout.common_penalty:
+    if layout.kept:
+        score = layout.kept.strength[series] / np.sqrt(n_used) / scaled.unit
+        if (new := np.isnan(score)).any():
+            _, penalties, *_ = choose_penalties(some_targets(problem, new), replace(layout, kept=None))
+            score[new] = penalties / scaled.unit[new]
+    elif layout.common_penalty:
         score = np.full(len(n_used), layout.common_penalty.score)
     elif model.penalty == "cv":
         found = validate(by_fold or [problem] * model._folds, layout)

@@ -53,15 +53,16 @@ def with_background(work: Work, data: xr.DataArray, model: GLARPOptions) -> Work
     """The work with the shared weights that `model` asks for or that its folds prefer, if any."""
     layout, n_rows = work.layout, len(work.layout.has_history)
     try:
-        ends = list(fold_ends(layout.has_history, model._folds)) if model._tunes_penalty else []
+        ends = list(fold_ends(layout.has_history, model._folds)) if layout.searches else []
     except InputError:  # too short for folds, which only EBIC gets this far with
         ends = []
     members = _members(work)
     alone = _levels_alone(work, members, [*ends[:-1], n_rows])
-    if model._must_pool and not members[layout.targets].any():
+    must_pool = model._must_pool or bool(layout.kept and layout.kept.pooled)
+    if must_pool and not members[layout.targets].any():
         raise InputError("No series varies, so there are no weights to share. Leave out `pool`.")
     may_pool = model.pool == "auto" and bool(ends) and _suits_pooling(work, members)
-    if not (model._must_pool or may_pool):
+    if not (must_pool or may_pool):
         return _working_with(work, alone)
     *folds, whole = _unfitted_panels(work, data, model, members, [*ends[:-1], n_rows])
     learning = sample_of(work, data, members, _MOST_SERIES)
@@ -71,13 +72,13 @@ def with_background(work: Work, data: xr.DataArray, model: GLARPOptions) -> Work
     views = tuple(hold(_views, block, work.regression, learning.targets, panels) for block in learning.blocks)
     learning = learning._replace(blocks=[])
     (fitted,) = map_blocks(_fit_folds, [views], learning, folds)
-    if not model._must_pool and not _folds_prefer(work, judged, fitted, alone, ends):
+    if not must_pool and not _folds_prefer(work, judged, fitted, alone, ends):
         return _working_with(work, alone)
     (whole,) = map_blocks(_fit, [views], -1, learning, whole, fitted[-1].fit if fitted else None)
     if whole.fit.status != "converged":
         warn(f"The fit of the shared weights did not converge ({whole.fit.status}). Try pool=False.")
     pooling = Pooling(whole, tuple(fitted), None)
-    if model.penalty == "cv":
+    if model.penalty == "cv" and layout.searches:
         pooling = pooling._replace(usual_score=_usual_score(work, judged, pooling, ends))
     return _working_with(work, pooling)
 

@@ -15,6 +15,7 @@ from glarp_dask.models.glarp.background.memories import Memories, MemoryColumns,
 from glarp_dask.models.glarp.background.predictor import Background
 from glarp_dask.models.glarp.background.shared_weights import Pooling, SharedWeights
 from glarp_dask.models.glarp.covariates import Covariates
+from glarp_dask.models.glarp.estimation.kept import Kept
 from glarp_dask.models.glarp.estimation.tuning import CommonPenalty
 from glarp_dask.models.glarp.options import GLARPOptions
 from glarp_dask.models.glarp.terms import Terms
@@ -51,6 +52,13 @@ class RegressionLayout:
     pooling: Pooling | None = None
     """What a fit in progress starts from."""
     common_penalty: CommonPenalty | None = None
+    kept: Kept | None = None
+    """The settings of the fit that is being updated."""
+
+    @property
+    def searches(self) -> bool:
+        """Whether every target searches for its own penalty."""
+        return self.model._tunes_penalty and not (self.common_penalty or self.kept)
 
     @property
     def own_lag_allowed(self) -> Array:

@@ -22,6 +22,7 @@ from glarp_dask.models.core.network.pairs import pair_values, target_positions
 from glarp_dask.models.glarp.background.predictor import stored_background
 from glarp_dask.models.glarp.covariates import activity
 from glarp_dask.models.glarp.curves import Curves
+from glarp_dask.models.glarp.estimation.kept import Kept
 from glarp_dask.models.glarp.estimation.regression import CELLS_PER_READ, Regression, RegressionLayout
 from glarp_dask.models.glarp.estimation.screening import SourceSummary, survey
 from glarp_dask.models.glarp.estimation.source_file import SourceFile, fits_a_worker
@@ -73,7 +74,7 @@ class Work:
     def _width(self) -> int:
         layout, (n_steps, n_targets) = self.layout, self.values.shape
         n_columns = len(layout.sources) * layout.terms.count
-        n_fits = _FITS_IN_A_SEARCH if layout.model._tunes_penalty and not layout.common_penalty else 1
+        n_fits = _FITS_IN_A_SEARCH if layout.searches else 1
         seconds = (
             max(n_fits, self.effort) * n_targets * n_steps * (_SOLVE_SECONDS + _PRODUCT_SECONDS * n_columns)
         )
@@ -99,6 +100,7 @@ def set_up(
     *,
     partners: Array | None = None,
     narrowest: int = 8,
+    kept: Kept | None = None,
 ) -> Work:
     """Check the data, build the design on a worker and cut the targets into blocks.
 
@@ -146,6 +148,7 @@ def set_up(
         *_pair_options(model, data if stored is None else stored, targets, terms),
         segment_starts(data),
         None if stored is None else stored_background(model, stored).beyond_the_solver(),
+        kept=kept,
     )
     n_missing = (n_steps - found.values.n_observed)[sources].sum()
     filling = _filling(model, data, found, sources, stored)

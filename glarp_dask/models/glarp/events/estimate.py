@@ -19,6 +19,7 @@ from glarp_dask.models.core.screening import warn_of_unfitted
 from glarp_dask.models.core.search import GridSearch
 from glarp_dask.models.glarp.estimation import tuning
 from glarp_dask.models.glarp.estimation.assemble import _warn_of_fit
+from glarp_dask.models.glarp.estimation.kept import Kept
 from glarp_dask.models.glarp.estimation.others import _HEADROOM
 from glarp_dask.models.glarp.events.regression import EventRegression
 from glarp_dask.models.glarp.options import GLARPOptions
@@ -36,12 +37,15 @@ class _Stretch(NamedTuple):
     sums: Array
 
 
-def estimate_from_events(model: GLARPOptions, data: xr.DataArray, counts: sparse.csr_array) -> xr.Dataset:
+def estimate_from_events(
+    model: GLARPOptions, data: xr.DataArray, counts: sparse.csr_array, kept: Kept | None = None
+) -> xr.Dataset:
     """The dataset of a GLARP fit, with the attribute `from_events`."""
     regression = EventRegression.of(model, data, counts)
     layout, labels, used = regression.layout, data.indexes["series"], regression.used
-    stretches = []
-    for end in fold_ends(used, model._folds) if model._tunes_penalty else ():
+    stretches, strength = [], kept.strength if kept else np.full(len(labels), np.nan)
+    searches = model._tunes_penalty and np.isnan(strength[layout.targets]).any()
+    for end in fold_ends(used, model._folds) if searches else ():
         stretches.append(
             _Stretch(end, int(used[:end].sum()), regression.design.sums(used & (np.arange(len(used)) < end)))
         )
@@ -51,6 +55,7 @@ def estimate_from_events(model: GLARPOptions, data: xr.DataArray, counts: sparse
             regression.blocks,
             share(regression),
             share(stretches),
+            share(strength),
             label="Fitting",
             resumable=True,
         )
@@ -84,12 +89,16 @@ def estimate_from_events(model: GLARPOptions, data: xr.DataArray, counts: sparse
     return dataset.assign_attrs(from_events=True)
 
 
-def _fit_block(targets: Array, regression: EventRegression, stretches: list[_Stretch]) -> State:
-    return join_blocks([_fit_target(target, regression, stretches) for target in targets])
+def _fit_block(
+    targets: Array, regression: EventRegression, stretches: list[_Stretch], strength: Array
+) -> State:
+    return join_blocks([_fit_target(target, regression, stretches, strength[target]) for target in targets])
 
 
-def _fit_target(target: int, regression: EventRegression, stretches: list[_Stretch]) -> State:
-    """Each entry has one row, but for the `edge_*` entries, which list the weights."""
+def _fit_target(
+    target: int, regression: EventRegression, stretches: list[_Stretch], strength: float
+) -> State:
+    """Each entry has one row, but for the `edge_*` entries, which list the weights. See `Kept.strength`."""
     model, n_steps = regression.layout.model, np.count_nonzero(regression.used)
     penalty, objective, others = np.nan, np.nan, np.zeros(1)
     if regression.varies(target):
@@ -98,8 +107,9 @@ def _fit_target(target: int, regression: EventRegression, stretches: list[_Stret
         if model._tunes_penalty:
             spreads = problem.spreads
             factors = np.where(spreads > 0, factors * np.where(spreads > 0, spreads, 1), np.inf)
-            score, start = _best_score(problem, steps, factors, stretches)
-            penalty = score * problem.score_unit / n_steps
+            if np.isnan(penalty := strength / np.sqrt(n_steps)):
+                score, start = _best_score(problem, steps, factors, stretches)
+                penalty = score * problem.score_unit / n_steps
         else:
             penalty = 0.1 / np.sqrt(n_steps) if model.penalty == "paper" else float(model.penalty)
         allowed = np.isfinite(factors)

@@ -52,12 +52,12 @@ def first_estimate(panel: Panel, first: Array, wanted: int | None, lags: int) ->
         else wanted
     )
     nothing = np.zeros((panel.n_rows, 0))
-    best = _pilot(panel, first, lags, panel.empty, nothing)
+    best = pilot(panel, first, lags, panel.empty, nothing)
     if not most:
         return best
     if wanted:
         starts = [(rows, _components(panel, rows, nothing, wanted)[1]) for rows in (panel.empty, best.rows)]
-        return min((_pilot(panel, first, lags, *start) for start in starts), key=_criterion)
+        return min((pilot(panel, first, lags, *start) for start in starts), key=_criterion)
     slow = None
     for count in range(1, most + 1):
         largest, leftover = _components(panel, best.rows, best.belief.means, 1)
@@ -66,7 +66,7 @@ def first_estimate(panel: Panel, first: Array, wanted: int | None, lags: int) ->
         slow = _components(panel, panel.empty, nothing, most)[1] if slow is None else slow
         one_more = np.hstack([best.belief.means[:, ::lags], leftover])
         starts = [(panel.empty, slow[:, :count]), (best.rows, one_more)]
-        tries = (_pilot(panel, first, lags, *start) for start in starts)
+        tries = (pilot(panel, first, lags, *start) for start in starts)
         if not (larger := next((each for each in tries if _criterion(each) < _criterion(best)), None)):
             break
         best = larger
@@ -170,7 +170,7 @@ def _acting(panel: Panel, feedback: Feedback) -> Array:
     return map_blocks(acting_terms, [panel.work.regression], feedback)[0]
 
 
-def _pilot(panel: Panel, first: Array, lags: int, rows: TargetFits, guesses: Array) -> HiddenEstimate:
+def pilot(panel: Panel, first: Array, lags: int, rows: TargetFits, guesses: Array) -> HiddenEstimate:
     """A rough fit from these rows and states (row, factor), at the user's penalty or a provisional one."""
     n_factors, count = guesses.shape[1], guesses.shape[1] * lags
     earlier = np.maximum(np.arange(len(guesses))[:, None] - np.arange(lags), 0)

@@ -11,6 +11,7 @@ from glarp_dask.data.series import segment_starts
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import map_blocks
 from glarp_dask.models.core.model import AUTO
+from glarp_dask.models.core.update.earlier import Earlier
 from glarp_dask.models.glarp.drivers.base import DriverOptions
 from glarp_dask.models.glarp.drivers.panel import Panel
 from glarp_dask.models.glarp.hidden import em
@@ -44,8 +45,8 @@ class HiddenGLARP(DriverOptions[HiddenGLARPFit]):
 
     _result = HiddenGLARPFit
 
-    def _estimate(self, data: xr.DataArray) -> xr.Dataset:
-        work = self._set_up(data)
+    def _estimate(self, data: xr.DataArray, earlier: Earlier | None = None) -> xr.Dataset:
+        work = self._set_up(data, earlier)
         panel = Panel.of(work)
         first = segment_starts(data)[work.layout.terms.shift :] | (np.arange(panel.n_rows) == 0)
         lags = self.driver_lags
@@ -55,7 +56,12 @@ class HiddenGLARP(DriverOptions[HiddenGLARPFit]):
                 f"`n_factors` is {self.n_factors}, but {panel.n_targets:,} varying series of {len(data):,} "
                 f"steps can tell apart at most {most}. Give fewer, or leave it out."
             )
-        found = em.first_estimate(panel, first, self.n_factors, lags)
+        if earlier:
+            # The earlier courses are the start, so that each driver stays what it was. New steps begin at 0.
+            courses = earlier.stored["drivers"].to_pandas().reindex(data.indexes["time"]).fillna(0).to_numpy()
+            found = em.pilot(panel, first, lags, panel.empty, courses[-panel.n_rows :, : max(most, 0)])
+        else:
+            found = em.first_estimate(panel, first, self.n_factors, lags)
         if self.feedback and found.belief.means.size:
             found = em.with_feedback(panel, first, lags, found)
         # The row solver knows nothing of the states' variance, so it must leave the dispersion alone.

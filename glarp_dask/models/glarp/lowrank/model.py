@@ -10,6 +10,7 @@ from glarp_dask._core.types import Array
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.svd import column_signs
 from glarp_dask.models.core.folds import fold_ends
+from glarp_dask.models.core.update.earlier import Earlier
 from glarp_dask.models.glarp.drivers.base import ROUGH_GAIN
 from glarp_dask.models.glarp.drivers.panel import Panel
 from glarp_dask.models.glarp.drivers.targets import TargetFits
@@ -32,10 +33,10 @@ class LowRankGLARP(LowRankOptions[LowRankGLARPFit]):
 
     _result = LowRankGLARPFit
 
-    def _estimate(self, data: xr.DataArray) -> xr.Dataset:
-        work = self._set_up(data)
+    def _estimate(self, data: xr.DataArray, earlier: Earlier | None = None) -> xr.Dataset:
+        work = self._set_up(data, earlier)
         descent = Descent.of(self, Panel.of(work, needs_all_sources=True))
-        point, penalty, rank = self._setting(descent)
+        point, penalty, rank = self._setting(descent, earlier)
         tuned: State = {}
         if self._tunes_penalty:
             point = descent.run(point, penalty, rank, ROUGH_GAIN, self._most_rounds)[0] if rank else point
@@ -43,9 +44,10 @@ class LowRankGLARP(LowRankOptions[LowRankGLARPFit]):
             rows, tuned = descent.panel.tune(point.rows, drivers, descent.panel.model)
             point = point._replace(rows=rows)
         point, record, loop = self._solve(descent, point, penalty, rank)
-        return _dataset(descent, point, record | tuned, loop, data).assign(rank_penalty=penalty)
+        dataset = _dataset(descent, point, record | tuned, loop, data)
+        return dataset.assign(rank_penalty=penalty).assign_attrs(most_atoms=int(rank))
 
-    def _setting(self, descent: Descent) -> tuple[Point, float, int]:
+    def _setting(self, descent: Descent, earlier: Earlier | None) -> tuple[Point, float, int]:
         """Where to start, μ and the most atoms."""
         start, work = descent.start, descent.panel.work
         if self.rank == 0:
@@ -54,6 +56,14 @@ class LowRankGLARP(LowRankOptions[LowRankGLARPFit]):
             return start, self.rank_penalty or tuning.GREEDY_LEVEL * descent.noise_edge, self.rank
         if self.solver == "convex" and self.rank_penalty:
             return start, self.rank_penalty, self.rank or descent.sources.scales.size
+        if earlier:
+            stored = earlier.stored
+            penalty = self.rank_penalty or float(stored["rank_penalty"]) / earlier.growth
+            return (
+                _at_earlier_atoms(descent, earlier),
+                penalty,
+                stored.attrs.get("most_atoms", stored.sizes["factor"]),
+            )
         try:
             n_trained = fold_ends(work.layout.has_history, work.layout.model._folds)[-2]
             training = Panel.of(work, n_trained, needs_all_sources=True)
@@ -87,6 +97,18 @@ class LowRankGLARP(LowRankOptions[LowRankGLARPFit]):
         # The rows paid for u alone. With v's half, the targets' objectives add up to the whole.
         record["objective"] = record["objective"] + drivers.ridge(rows) * _right_share(descent, point, rows)
         return point._replace(rows=rows), record, loop
+
+
+def _at_earlier_atoms(descent: Descent, earlier: Earlier) -> Point:
+    """The start with the earlier fit's mixtures of sources, whose loadings are yet to be fitted."""
+    term = earlier.stored["factor_term"].values
+    weights, scales = np.nan_to_num(earlier.by_series("source_weights")), descent.sources.scales[term]
+    right = np.divide(weights, scales, out=np.zeros(weights.shape), where=scales > 0)
+    sizes = np.linalg.norm(right, axis=1)
+    if not (left := sizes > 0).any():
+        return descent.start
+    loadings = np.zeros((descent.panel.n_targets, left.sum()))
+    return descent.at(descent.start.rows, Atoms(loadings, right[left] / sizes[left, None], term[left]))
 
 
 def _right_share(descent: Descent, point: Point, rows: TargetFits) -> Array:

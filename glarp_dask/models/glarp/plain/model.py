@@ -12,11 +12,13 @@ from glarp_dask.data.series import as_series
 from glarp_dask.engine.tasks import map_blocks, share
 from glarp_dask.models.core.network.fit import network_dataset
 from glarp_dask.models.core.subjects import SUBJECTS_HELP, Subjects
+from glarp_dask.models.core.update.earlier import Earlier
 from glarp_dask.models.glarp.cohort.estimate import estimate_cohort
 from glarp_dask.models.glarp.cohort.fit import GLARPCohortFit
 from glarp_dask.models.glarp.estimation.assemble import assemble
 from glarp_dask.models.glarp.estimation.common_penalty import with_common_penalty
 from glarp_dask.models.glarp.estimation.estimate import EarlierFit, fit_block
+from glarp_dask.models.glarp.estimation.kept import Kept
 from glarp_dask.models.glarp.estimation.model import GLARPModel
 from glarp_dask.models.glarp.estimation.pooling import with_background
 from glarp_dask.models.glarp.events.estimate import estimate_from_events
@@ -120,25 +122,33 @@ class GLARP(GLARPModel[GLARPFit]):
         if not (same and np.array_equal(start._dataset["kernel"], self._terms.kernels)):
             warn("The earlier fit has another family, transform or lags, so this one starts afresh.")
             return self._estimate(data)
-        if "memory_coef" in start._dataset or self.nonlinear:  # the columns or their meaning may change
-            return self._estimate(data)
-        intercept = start._dataset["intercept"].values - start.model._known_intercepts(data.sizes["series"])
-        input_coef = start._dataset["input_coef"].values
-        return self._estimate(
-            data, share(EarlierFit(start._weights, *map(np.nan_to_num, (intercept, input_coef))))
-        )
+        return self._estimate(data, _as_start(start))
 
-    def _estimate(self, data: xr.DataArray, earlier: Any = None) -> xr.Dataset:
+    def _estimate_again(self, data: xr.DataArray, earlier: Earlier) -> xr.Dataset:
+        if self.subjects is not None:
+            return estimate_cohort(self._replace(subjects=None), self.subjects, data, earlier)
+        return self._estimate(data, _as_start(earlier.fit) if earlier.same_series else None, Kept.of(earlier))
+
+    def _estimate(self, data: xr.DataArray, earlier: Any = None, kept: Kept | None = None) -> xr.Dataset:
         if self.subjects is not None:
             return estimate_cohort(self._replace(subjects=None), self.subjects, data)
         if (counts := counts_for_event_path(self, data)) is not None:
-            return estimate_from_events(self, data, counts)
-        work = with_common_penalty(with_background(self._checked_work(data), data, self), data)
+            return estimate_from_events(self, data, counts, kept)
+        work = with_common_penalty(with_background(self._checked_work(data, kept=kept), data, self), data)
         earlier = None if work.layout.pooling else earlier
         results = map_blocks(
             fit_block, work.blocks, work.regression, earlier, label="Fitting", resumable=True
         )
         return assemble(work, results, data)
+
+
+def _as_start(fit: GLARPFit) -> Any:
+    """A handle on its `EarlierFit`, or None where the columns or their meaning may change."""
+    stored = fit._dataset
+    if "memory_coef" in stored or fit.model.nonlinear:
+        return None
+    intercept = stored["intercept"].values - fit.model._known_intercepts(stored.sizes["series"])
+    return share(EarlierFit(fit._weights, *map(np.nan_to_num, (intercept, stored["input_coef"].values))))
 
 
 def _in_source_order(coef: xr.DataArray) -> xr.DataArray:

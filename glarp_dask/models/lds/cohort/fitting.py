@@ -82,6 +82,7 @@ def fit_on_given_maps(
         dataset, objective, status = fit_on_held_maps(cohort, names, held)
     report_ending(options, status)
     if stored is not None:
+        dataset["penalty"] = given.penalty_for(len(data) / len(names))  # for an update to go on from
         dataset["status"] = (
             "series",
             np.where(stored["noise_variance"] > 0, dataset["status"], stored["status"]),
