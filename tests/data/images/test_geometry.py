@@ -2,10 +2,16 @@ import numpy as np
 import pytest
 
 import glarp_dask as gd
-from glarp_dask.data.readers.images.geometry import neighbour_pairs, on_volume, region_weights
+from glarp_dask.data.groups import groups_of
+from glarp_dask.data.readers.images.geometry import neighbour_pairs, on_volume
 from glarp_dask.data.series import as_series
 from glarp_dask.data.store.datasets import write_data
 from tests.data.images.files import SIDE, brain_axis, dtseries, nifti, noise, sheets, slabs
+
+
+def region_weights(series, attrs, regions):
+    groups = groups_of(series, attrs, regions, "region")
+    return groups.names, groups.averages()
 
 
 @pytest.fixture
