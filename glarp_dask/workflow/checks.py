@@ -81,17 +81,27 @@ def measure_fit(status: xr.DataArray) -> Measures:
     return {"unfitted": unfitted.size / status.size, "unfitted_as": "; ".join(reasons)}
 
 
-class ForecastChecks(Checks):
-    """These hold unasked, with limits that no forecast of any use comes near."""
+class PathChecks(Checks):
+    """These and the forecasts' hold unasked, with limits that no result of any use comes near."""
 
     # From 5% on, the upper end of a 90% band may be the cap itself.
     max_runaway: float | None = Field(0.05, ge=0, le=1, description="Share of paths that reached the cap.")
-    max_growth: float | None = Field(1000, gt=0, description="A mean, over the series' largest value so far.")
-    max_missing: float | None = Field(0.5, ge=0, le=1, description="Share of fitted series with no forecast.")
 
     def objections(self, measures: Measures) -> Iterator[str]:
         if self.max_runaway is not None and measures["runaway"] > self.max_runaway:
             yield f"{measures['runaway']:.1%} of the paths ran away (max_runaway is {self.max_runaway:g})."
+
+
+def measure_paths(simulated: xr.Dataset) -> Measures:
+    return {"runaway": float(simulated.attrs.get("capped_share", 0))}
+
+
+class ForecastChecks(PathChecks):
+    max_growth: float | None = Field(1000, gt=0, description="A mean, over the series' largest value so far.")
+    max_missing: float | None = Field(0.5, ge=0, le=1, description="Share of fitted series with no forecast.")
+
+    def objections(self, measures: Measures) -> Iterator[str]:
+        yield from super().objections(measures)
         if self.max_growth is not None and measures.get("growth", 0) > self.max_growth:
             yield (
                 f"The forecast of {measures['growth_in']} ran away, to {measures['growth']:.3g} times the "
@@ -113,8 +123,7 @@ def measure_forecast(
     expected = ~status.isin(list(UNFITTED)).values
     expected |= not expected.any()
     lacking = expected & (np.isnan(mean).any(axis=0) | np.isnan(quantiles).any(axis=(0, 1)))
-    measures = {
-        "runaway": float(forecast.attrs.get("capped_share", 0)),
+    measures = measure_paths(forecast) | {
         "missing": float(lacking.sum() / expected.sum()),
         "missing_in": name_some(labels[lacking]),
     }

@@ -10,13 +10,15 @@ from glarp_dask._core.errors import InputError, warn
 from glarp_dask._core.options import FILE, Options
 from glarp_dask.data.store.datasets import open_data
 from glarp_dask.evaluate.stored import load
+from glarp_dask.models.core.fit import counted
 from glarp_dask.models.core.forecasts import ForecastOptions
 from glarp_dask.models.core.network.direction import direction_caution
 from glarp_dask.models.core.network.discovery import EdgeOptions
 from glarp_dask.models.core.network.fit import HasGraph
+from glarp_dask.models.core.what_if import WhatIfOptions
 from glarp_dask.report.layouts import LayoutOptions
-from glarp_dask.report.tables import table_to_write, write_table
-from glarp_dask.workflow.checks import measure_forecast
+from glarp_dask.report.tables import effect_table, table_to_write, write_table
+from glarp_dask.workflow.checks import measure_forecast, measure_paths
 from glarp_dask.workflow.job import Job, Outcome
 
 _ROWS_SHOWN = 12
@@ -63,6 +65,22 @@ def edges(job: Job, target: str) -> Outcome:
     )
     table = table if options.own else table[table["source"] != table["target"]]
     return Outcome(_written(table.iloc[: options.top], target))
+
+
+def alarms(job: Job, target: str) -> Outcome:
+    table = load(job.input).alarms(open_data(job.data) if job.data else None, **job.options)
+    counts = f"{counted(len(table), 'alarm')} in {counted(table.attrs['n_tested'], 'cell')}"
+    shown = _written(table, target)
+    return Outcome(f"{counts}\n{shown}" if len(table) else counts)
+
+
+def what_if(job: Job, target: str) -> Outcome:
+    # The stored data stand in for the training data, which the fit would look for at their old address.
+    history = open_data(job.data) if job.data else None
+    effect = load(job.input).what_if(history=history, **dict(WhatIfOptions(**job.options)))
+    return Outcome(
+        f"{_written(effect_table(effect), target)}\n{effect.attrs['assumptions']}", measure_paths(effect)
+    )
 
 
 def _given(options: Options, *parts: type[Options]) -> dict[str, Any]:

@@ -21,8 +21,9 @@ class Job:
     start: str | None = None
     update: bool = False
     """Whether a fit goes on from `start` at its settings, if there is a `start`."""
+    retune_every: int | None = None
     history: bool = False
-    """Whether the data beside a fit were named as its `history`, and are not just its training data."""
+    """Whether the data beside a fit were named by the step, and are not just its training data."""
     labels: dict[str, dict[str, Any]] = field(default_factory=dict)
     """Those that reach the result, by file or input. The task's own have the empty name."""
 

@@ -14,6 +14,9 @@ from glarp_dask.data.readers.inputs import short_names
 from glarp_dask.workflow.job import Job
 from glarp_dask.workflow.outputs import Record
 
+GROWING = ("inputs", "exposure")
+"""The options of a model whose files grow with the data."""
+
 _STAMPS = ("mtime", "created", "ino", "ETag", "etag")
 _REASONS = {
     "code": "glarp-dask changed",
@@ -86,6 +89,12 @@ def key_parts(job: Job, inputs: dict[str, str], checksums: Checksums) -> dict[st
         "files": digest(files),
         "inputs": digest([inputs, job.pairs] if job.kind == "compare" else list(inputs.values())),
     }
+
+
+def only_data_changed(job: Job, parts: dict[str, str], before: Record) -> bool:
+    """Whether the settings that were tuned in the run `before` are still those of this model."""
+    same = ("code", "options") if set(job.files) <= set(GROWING) else ("code", "options", "files")
+    return all(parts[part] == before["parts"].get(part) for part in same)
 
 
 def reason_to_run(parts: dict[str, str], before: Record | None) -> str:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -33,6 +34,10 @@ from glarp_dask.workflow.job import Job
 from glarp_dask.workflow.steps import DATA, KINDS, WITH_DATA
 
 MAX_TASKS = 100_000
+
+# These options also take words, such as "all" or "north=20". A file is told from those by its ending.
+_MAYBE_FILES = ("groups", "add", "exceed")
+_FILE_NAME = re.compile(r".+\.[A-Za-z]+")
 
 Labels = dict[str, Any]
 
@@ -108,13 +113,9 @@ def _label_text(labels: Labels) -> str:
 def _find_files(declared: type[Options], given: Section, options: dict[str, Any]) -> dict[str, list[str]]:
     """The files that each option names. Their absolute paths replace the patterns in `options`."""
     files, named = {}, file_options(declared, options)
-    # `groups` may also be a word: "all", or the name of a coordinate.
-    if (
-        "groups" in declared.model_fields
-        and isinstance(groups := options.get("groups"), str)
-        and Path(groups).suffix
-    ):
-        named["groups"] = [groups]
+    for name in _MAYBE_FILES:
+        if name in declared.model_fields and _FILE_NAME.fullmatch(str(options.get(name))):
+            named[name] = [options[name]]
     for name, patterns in named.items():
         with given.at(name):
             paths = [file.path for pattern in patterns for file in matching(pattern, given.folder)]
@@ -263,10 +264,21 @@ class _StepReader:
         files = _find_files(declared, given, options)
         seeds = self._check(declared, given, options)
         stored = {"": labels} if labels and self.kind in ("simulate", "prepare") else {}
-        task = Task(
-            self.name, labels, Job(self.kind, options, model, files=files, labels=stored), needs, seeds
-        )
+        job = Job(self.kind, options, model, files=files, labels=stored)
+        task = Task(self.name, labels, self._updating(job), needs, seeds)
         return self._with_models(task) if self.kind == "backtest" else task
+
+    def _updating(self, job: Job) -> Job:
+        update, every = self._switch("update"), self.section.get("retune_every")
+        if every is not None and not update:
+            raise self.section.error("retune_every", "'retune_every' goes with 'update: true'.")
+        if every is not None and (type(every) is not int or every < 1):
+            raise self.section.error("retune_every", "'retune_every' should be a number of runs, such as 13.")
+        if update and self._switch("warm_start"):
+            raise self.section.error(
+                "update", "'update' keeps the settings and 'warm_start' tunes them. Give one."
+            )
+        return replace(job, update=update, retune_every=every)
 
     def _with_models(self, task: Task) -> Task:
         entrants, models, files, seeds = self.section.section("models"), {}, dict(task.job.files), task.seeds
@@ -330,11 +342,11 @@ class _StepReader:
 
     def _with_data(self) -> Iterator[Task]:
         """Each fit with each `history` that agrees with it, or with its data, unless it gathered them."""
-        fits, named = self._inputs(), "history" in self.section
-        if named:
-            pairs = _agreeing(fits, self._earlier_tasks("history", DATA))
+        fits, key = self._inputs(), "data" if "data" in self.section else "history"
+        if named := key in self.section:
+            pairs = _agreeing(fits, self._earlier_tasks(key, DATA))
             if not pairs:
-                raise self.section.error("history", "None of these data have the labels of any fit.")
+                raise self.section.error(key, "None of these data have the labels of any fit.")
             found = [(fit.labels | data.labels, (fit.name, data.name)) for fit, data in pairs]
         else:
             own = [

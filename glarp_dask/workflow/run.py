@@ -18,7 +18,15 @@ from glarp_dask.engine.clusters.placement import Placement, placed
 from glarp_dask.engine.tasks import on_cluster, stream_blocks, thread_count
 from glarp_dask.workflow.attempt import Attempt, carry_out, new_id
 from glarp_dask.workflow.checks import Checks
-from glarp_dask.workflow.keys import Checksums, code_version, digest, files_of, key_parts, reason_to_run
+from glarp_dask.workflow.keys import (
+    Checksums,
+    code_version,
+    digest,
+    files_of,
+    key_parts,
+    only_data_changed,
+    reason_to_run,
+)
 from glarp_dask.workflow.lock import locked
 from glarp_dask.workflow.outputs import FORMAT_VERSION, LATEST, TASK, Outputs, Record
 from glarp_dask.workflow.pipeline import Pipeline, Step, Task
@@ -132,8 +140,11 @@ class _Progress:
 
     def _attempt(self, task: Task, step: Step, parts: dict[str, str], inputs: dict[str, Record]) -> Attempt:
         job, before = task.job, self.before.get(task.name)
-        start = before if step.warm_start and task.step not in self.force else None
+        # `before` is of the last published run, so nothing ever goes on from a run that was blocked.
+        start = before if (step.warm_start or job.update) and task.step not in self.force else None
         start = start if start and self._is_whole(start) else None
+        if start and job.update and not only_data_changed(job, parts, start):
+            start = None
         about = {
             "kind": job.kind,
             "model": job.model,

@@ -23,6 +23,7 @@ from glarp_dask.models.core.simulation import simulator_class
 from glarp_dask.models.core.subjects import SUBJECTS_HELP, Subjects
 from glarp_dask.workflow import checks, fit_tables
 from glarp_dask.workflow.job import Job, Outcome
+from glarp_dask.workflow.keys import GROWING
 
 _EDGES_SHOWN = 10
 
@@ -92,9 +93,25 @@ def _stored_data(stores: dict[str, str]) -> xr.DataArray:
 def _fit(job: Job, target: str) -> Outcome:
     data = _stored_data(job.inputs)
     model = model_class(str(job.model))(**job.options)
-    fit = model.fit(data, start=load(job.start) if job.start else None)
+    start = load(job.start) if job.start else None
+    if job.update:
+        fit = (start and _updated(start, data, job)) or model.fit(data)
+    else:
+        fit = model.fit(data, start=start)
     fit.save(target)
     return Outcome(_fit_summary(fit), checks.measure_fit(fit.status))
+
+
+def _updated(earlier: Fit, data: xr.DataArray, job: Job) -> Fit | None:
+    """None if the settings are to be tuned afresh."""
+    runs_since_tuning = 1 + (earlier.changes.updates if earlier.changes else 0)
+    if job.retune_every and runs_since_tuning >= job.retune_every:
+        return None
+    try:
+        return earlier.update(data, **{name: job.options[name] for name in GROWING if name in job.files})
+    except InputError as error:
+        warn(f"The last published fit cannot be updated, so this one is tuned afresh. {error}")
+        return None
 
 
 def _fit_summary(fit: Fit) -> str:
@@ -207,7 +224,14 @@ KINDS = {
     "read": Kind(_read, (), STORE, "data.readers.options:ReadOptions", (), checks.DataChecks),
     "simulate": Kind(_simulate, (), STORE, None, (), checks.DataChecks),
     "prepare": Kind(_prepare, DATA, STORE, "workflow.steps:PrepareOptions", (), checks.DataChecks),
-    "fit": Kind(_fit, DATA, STORE, None, ("model", "warm_start", "gather", "first"), checks.FitChecks),
+    "fit": Kind(
+        _fit,
+        DATA,
+        STORE,
+        None,
+        ("model", "warm_start", "update", "retune_every", "gather", "first"),
+        checks.FitChecks,
+    ),
     "transform": Kind(
         _transform, DATA, STORE, "workflow.steps:TransformOptions", ("maps",), checks.FitChecks
     ),
@@ -225,9 +249,18 @@ KINDS = {
         checks.ForecastChecks,
     ),
     "edges": Kind(fit_tables.edges, _FITS, ".csv", "workflow.fit_tables:EdgeStepOptions"),
+    "alarms": Kind(fit_tables.alarms, _FITS, ".csv", "models.core.alarms.search:AlarmOptions", ("data",)),
+    "what_if": Kind(
+        fit_tables.what_if,
+        _FITS,
+        ".csv",
+        "models.core.what_if:WhatIfOptions",
+        ("history",),
+        checks.PathChecks,
+    ),
     "export": Kind(_export, _FITS, "", "report.export:ExportOptions"),
     "draw": Kind(_draw, _FITS, ".png", "workflow.steps:DrawOptions"),
     "report": Kind(_report, (*_FITS, "backtest", "compare", "group_test"), ".html", "_core.options:Options"),
 }
-WITH_DATA = ("forecast", "edges")
+WITH_DATA = ("forecast", "edges", "alarms", "what_if")
 """The kinds that take data beside their fit."""

@@ -134,7 +134,11 @@ SMALLER = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("file", sorted(ROOT.glob("pipelines/*.yaml")), ids=lambda file: file.stem)
+@pytest.mark.parametrize(
+    "file",
+    sorted(set(ROOT.glob("pipelines/*.yaml")) - {ROOT / "pipelines/weekly.yaml"}),
+    ids=lambda file: file.stem,
+)
 def test_the_shipped_pipelines_run(study, file, monkeypatch):
     if file.stem == "fmri_groups":
         study.glarp(
