@@ -96,6 +96,8 @@ def _listed(
     known = pd.Index(series.values).astype(str)
     members = [np.empty(0, int)]
     for name, labels in groups.items():
+        if isinstance(labels, str) and labels == _ALL and _ALL not in known:
+            labels = known
         listed = np.atleast_1d(labels) if np.isscalar(labels) else np.array(list(labels))
         wanted = pd.Index(listed).astype(str).unique()
         members.append(known.get_indexer(wanted))

@@ -1,9 +1,11 @@
 """The steps that make a table from a fit."""
 
 import inspect
+from dataclasses import replace
 from typing import Annotated, Any
 
 import pandas as pd
+import xarray as xr
 from pydantic import Field
 
 from glarp_dask._core.errors import InputError, warn
@@ -39,13 +41,14 @@ class EdgeStepOptions(EdgeOptions):
 
 
 def forecast(job: Job, target: str) -> Outcome:
-    options, fit = ForecastStepOptions(**job.options), load(job.input)
-    data, wanted = open_data(job.data) if job.data else None, _given(options, ForecastOptions, _KnownAhead)
+    options, (fit, history) = ForecastStepOptions(**job.options), _fit_and_history(job)
+    wanted = _given(options, ForecastOptions, _KnownAhead)
     for name in _given(options, _KnownAhead).keys() - inspect.signature(fit.forecast).parameters:
         raise InputError(f"A {type(fit.model).__name__} fit has no use for {name!r}. Leave it out.")
     if options.layout != "wide":
         wanted.setdefault("quantiles", options.usual_quantiles)
-    result = fit.forecast(history=data if job.history else None, **wanted)
+    result = fit.forecast(history=history, **wanted)
+    data = fit._training if history is None else history
     past = None if data is None else fit._matched(data).sel(series=fit.status["series"].values)
     return Outcome(
         _written(table_to_write(result, options), target),
@@ -54,33 +57,36 @@ def forecast(job: Job, target: str) -> Outcome:
 
 
 def edges(job: Job, target: str) -> Outcome:
-    options, fit = EdgeStepOptions(**job.options), load(job.input)
+    options, (fit, _) = EdgeStepOptions(**job.options), _fit_and_history(job)
     if not isinstance(fit, HasGraph):
         raise InputError(f"A {type(fit.model).__name__} fit has no edges. Fit a network model.")
     if caution := direction_caution(fit._dataset):
         warn(caution)
-    data = open_data(job.data) if job.data and options.fdr else None
-    table = (
-        fit.edges(options.fdr, data, method=options.method) if _given(options, EdgeOptions) else fit.edges()
-    )
+    table = fit.edges(options.fdr, method=options.method) if _given(options, EdgeOptions) else fit.edges()
     table = table if options.own else table[table["source"] != table["target"]]
     return Outcome(_written(table.iloc[: options.top], target))
 
 
 def alarms(job: Job, target: str) -> Outcome:
-    table = load(job.input).alarms(open_data(job.data) if job.data else None, **job.options)
+    fit, data = _fit_and_history(job)
+    table = fit.alarms(data, **job.options)
     counts = f"{counted(len(table), 'alarm')} in {counted(table.attrs['n_tested'], 'cell')}"
     shown = _written(table, target)
     return Outcome(f"{counts}\n{shown}" if len(table) else counts)
 
 
 def what_if(job: Job, target: str) -> Outcome:
-    # The stored data stand in for the training data, which the fit would look for at their old address.
-    history = open_data(job.data) if job.data else None
-    effect = load(job.input).what_if(history=history, **dict(WhatIfOptions(**job.options)))
+    fit, history = _fit_and_history(job)
+    effect = fit.what_if(history=history, **dict(WhatIfOptions(**job.options)))
     return Outcome(
         f"{_written(effect_table(effect), target)}\n{effect.attrs['assumptions']}", measure_paths(effect)
     )
+
+
+def _fit_and_history(job: Job) -> tuple[Any, xr.DataArray | None]:
+    """A fit is handed its training data, as the address that it has of them is wrong once the output moves."""
+    fit, data = load(job.input), open_data(job.data) if job.data else None
+    return (fit, data) if job.history or data is None else (replace(fit, _training=data), None)
 
 
 def _given(options: Options, *parts: type[Options]) -> dict[str, Any]:

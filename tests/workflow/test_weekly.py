@@ -23,6 +23,7 @@ def changes():
     return gd.load("out/latest/rates.zarr").changes
 
 
+@pytest.mark.slow
 def test_updates_come_between_full_tunings(study):
     study.file.write_text(RATES)
     updates = []
@@ -40,7 +41,7 @@ def test_other_options_or_other_data_are_tuned_afresh(study):
     study.add(1)
     study.run()
     study.add(1, days=61)
-    study.edit("model: rate", "model: rate, options: {seed: 1}")
+    study.edit("model: rate", "model: rate, options: {decay: 0.5}")
     study.run()
     assert changes() is None
     study.add(1, days=40)
@@ -107,6 +108,7 @@ def test_the_shipped_round_over_two_weeks(study, monkeypatch):
     cases["US"] = cases.sum(axis=1)
     monkeypatch.setenv("ADMISSIONS", str(Path("cases.csv").absolute()))
     shutil.copy(ROOT / "pipelines/weekly.yaml", study.file)
+    study.edit("  page:\n    report: network\n", "")  # other tests draw pages
     for known in (cases[:-1], cases):
         known.stack().rename("value").to_csv("cases.csv")
         study.run("-o", "out")
@@ -132,3 +134,13 @@ def test_wrong_steps_are_refused_before_any_work(study, step, message):
     study.run(status=2)
     assert "line 6" in study.err
     assert message in study.err
+
+
+@pytest.mark.slow
+def test_steps_find_the_training_data_after_the_output_has_moved(study):
+    study.add(1)
+    study.run("-o", "before")
+    Path("before").rename("out")
+    study.append("  links: {edges: network, options: {fdr: 0.1}}\n  unusual: {alarms: network}\n")
+    study.run()
+    assert study.done() == ["links/subject=01", "unusual/subject=01"]
