@@ -84,7 +84,7 @@ def what_if(job: Job, target: str) -> Outcome:
 
 
 def _fit_and_history(job: Job) -> tuple[Any, xr.DataArray | None]:
-    """A fit is handed its training data, as the address that it has of them is wrong once the output moves."""
+    """A fit is handed its training data, as its own address of them is wrong once the output moves."""
     fit, data = load(job.input), open_data(job.data) if job.data else None
     return (fit, data) if job.history or data is None else (replace(fit, _training=data), None)
 
