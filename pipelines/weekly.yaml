@@ -21,7 +21,7 @@ steps:
     show: true
 
   links:
-    edges: network
+    edges: network  # may be none: the series' shared rise and fall is no edge
     options: {own: false}
 
   unusual:

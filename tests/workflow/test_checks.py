@@ -116,6 +116,23 @@ def test_runaway_forecasts_block_unasked(study, model, reason):
     publishes(study)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "step",
+    [
+        "what_if: rates, options: {horizon: 150, add: {a: 5}}",
+        "forecast: rates, options: {horizon: 150, cumulative: true, groups: all}",
+    ],
+)
+def test_runaway_paths_block_sums_and_scenarios_too(study, step):
+    write(noise())
+    model = "model: glarp, options: {family: poisson, transform: identity, penalty: 0.001}"
+    study.file.write_text(RATES.replace("model: rate", model) + f"  ahead: {{{step}}}\n")
+    publishes(study)
+    write(noise() + np.round(1.1 ** np.arange(60))[:, None])
+    blocks(study, "of the paths ran away")
+
+
 def test_missing_forecasts_block_unasked(study, monkeypatch):
     write(noise() * [1, np.nan, np.nan])
     study.file.write_text(RATES + "  outlook: {forecast: rates, options: {horizon: 2}}\n")

@@ -114,10 +114,11 @@ class Fit(Generic[ModelType]):
         )
         wanted._require_series([*series.values, *(groups.names if groups else ())])
         predictive, times = self._predictive_ahead(wanted, history)
+        remarks = predictive.remarks
         if wanted.cumulative or wanted.keep_paths:
             predictive = self._joint(predictive, wanted, history)
             predictive = predictive.running() if wanted.cumulative else predictive
-        forecast = labelled_with_paths(predictive, times, series.coords, wanted)
+        forecast = labelled_with_paths(predictive, times, series.coords, wanted).assign_attrs(remarks)
         if groups is None:
             return forecast
         weights = known_members(
