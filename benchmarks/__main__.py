@@ -19,6 +19,7 @@ NAMES = (
     "same_step",
     "group_tests",
     "forecasts",
+    "alarms",
     "updates",
     "reading_tables",
     "reading_scans",

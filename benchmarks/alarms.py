@@ -89,14 +89,17 @@ def planted() -> None:
 def against_own_past(tables: list[pd.DataFrame], draws: list[tuple[Array, Array]]) -> str:
     """The rules may have the alarms' false share, or 0.05 if that is more."""
     truth = np.array([outbreaks for _, outbreaks in draws])
-    hits = [each[table["time"] - _TRAINING, table["series"]] for each, table in zip(truth, tables, strict=True)]
+    hits = [
+        each[table["time"] - _TRAINING, table["series"]] for each, table in zip(truth, tables, strict=True)
+    ]
     false = pd.Series([(~each).sum() / max(len(each), 1) for each in hits])
     rules, allowed = [dict(own_past_scores(counts)) for counts, _ in draws], max(false.mean(), 0.05)
     peers = pd.Series(
         {rule: most_found(np.array([each[rule] for each in rules]), truth, allowed) for rule in rules[0]}
     )
     return (
-        f"false share {false.mean():.3f} ± {false.sem():.3f}, found {sum(map(np.sum, hits)) / truth.sum():.1%} "
+        f"false share {false.mean():.3f} ± {false.sem():.3f}, "
+        f"found {sum(map(np.sum, hits)) / truth.sum():.1%} "
         f"of {truth.sum():,}; best EARS {peers.filter(like='EARS').max():.1%}, "
         f"best Farrington {peers.filter(like='Farrington').max():.1%}"
     )

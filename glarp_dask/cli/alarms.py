@@ -18,19 +18,19 @@ from glarp_dask.models.core.model import load
 @flags(AlarmOptions, "options")
 @click.command("alarms", cls=Command)
 @click.argument("result")
-@click.argument("inputs", nargs=-1, metavar="[INPUT]...")
+@click.argument("files", nargs=-1, metavar="[INPUT]...")
 @click.option("--data", metavar="INPUT", multiple=True, help="The same as INPUT.")
 @table_output
 def command(
     result: str,
-    inputs: tuple[str, ...],
+    files: tuple[str, ...],
     data: tuple[str, ...],
     output: str | None,
     options: dict[str, Any],
     placement: dict[str, Any],
 ) -> None:
     """List the cells of INPUT, or of the training data, that are too high for their one-step forecast."""
-    wanted, fit, paths = AlarmOptions(**options), load(result), [*inputs, *data]
+    wanted, fit, paths = AlarmOptions(**options), load(result), [*files, *data]
     record = read(paths, **fit._reading_options(paths[0])) if paths else None
     with placed(Placement(**placement)):
         table = fit.alarms(record, **dict(wanted))

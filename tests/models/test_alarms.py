@@ -139,6 +139,16 @@ def test_every_model_finds_a_spike(name):
         assert len(found) <= 5
 
 
+@pytest.mark.slow
+def test_new_rows_are_judged_by_their_own_inputs():
+    dose = pd.DataFrame({"dose": np.random.default_rng(1).standard_normal(100)})
+    dose.iloc[-1] = 3
+    data = sample("glarp") + 5 * dose.to_numpy()
+    fit = gd.GLARP(family="gaussian", inputs=dose[:90], folds=1).fit(data[:90])
+    assert fit.alarms(data, last=1, inputs=dose).empty
+    assert len(fit.alarms(data, last=1, inputs=dose.clip(upper=0))) == 5
+
+
 def test_command(glarp, tmp_path):
     steady([2.0, 2.0]).save(tmp_path / "fit.zarr")
     np.save(tmp_path / "counts.npy", np.array([[1, 1], [20, 2], [2, 30]]))

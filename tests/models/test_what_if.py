@@ -84,6 +84,16 @@ def test_differences_are_added_back():
     np.testing.assert_allclose(fit.what_if({"b": 3}, 3)["effect"], [[0, 3, 0, 0, 0]] * 3, atol=1e-9)
 
 
+def test_logarithms_of_lazy_single_precision_data():
+    data = xr.DataArray(sample("arima").to_numpy(np.float32), dims=("time", "series"))
+    fit = model("arima", prepare=["log"]).fit(data)
+    found = fit.what_if({0: 3}, 2, data.chunk(series=2), paths=50)["effect"]
+    assert (found[:, 0] > 0).all()
+    assert (found[:, 1:] == 0).all()
+    with pytest.raises(gd.InputError, match="cannot take"):
+        fit.what_if({0: -100}, 2)
+
+
 @pytest.mark.slow
 def test_a_pooled_fit_remembers_the_change():
     data = sample("rate")

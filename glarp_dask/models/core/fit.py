@@ -146,20 +146,21 @@ class Fit(Generic[ModelType]):
         """The cells of `data`, or of the training data, that are too high for their one-step forecast.
 
         A row has `time, series, observed, expected, p_value, q_value`, and about the share `fdr` of the rows
-        at most are false. Further options are `side`, `last`, `local` and `follow`.
+        at most are false. Further options are `side`, `last`, `local`, `follow`, `inputs` and `exposure`.
         """
         from glarp_dask.models.core.alarms.search import AlarmOptions, find_alarms  # scipy is slow to import
 
         wanted = AlarmOptions(fdr=fdr, **options)
-        return find_alarms(self._predictive, self._original_data(data), wanted)
+        fit = self._with_inputs(wanted.inputs, wanted.exposure)
+        return find_alarms(fit._predictive, self._original_data(data), wanted)
 
     def what_if(self, add: Any, horizon: int, history: Any = None, **options: Any) -> xr.Dataset:
         """What follows if the amounts `add`, {series: amount}, are added to the last step.
 
         Gives the mean `effect(time, series)`, its `quantiles` over pairs of paths on the same random numbers,
         and the means `baseline` and `scenario`. `attrs["assumptions"]` says what this rests on. `inputs` are
-        other future inputs. Further options are `baseline_inputs`, `quantiles`, `groups`, `cumulative`,
-        `paths` and `seed`.
+        other future inputs. Further options are `baseline_inputs`, `exposure`, `quantiles`, `groups`,
+        `cumulative`, `paths` and `seed`.
         """
         wanted = WhatIfOptions(add=add, horizon=horizon, **options)
         series, given = self.status["series"], None if history is None else self._conform(history)
@@ -168,15 +169,15 @@ class Fit(Generic[ModelType]):
             if wanted.groups is None
             else further_series(series, self._dataset.attrs["data"], wanted.groups)
         )
-        before, after = self._with_inputs(wanted.baseline_inputs), self._with_inputs(wanted.inputs)
-        past = given
-        if past is None and wanted.add:
-            past = self._end_of_training()
+        before = self._with_inputs(wanted.baseline_inputs, wanted.exposure)
+        after = before if wanted.inputs is None else self._with_inputs(wanted.inputs, wanted.exposure)
+        past = self._end_of_training() if given is None and wanted.add else given
+        past = None if past is None else past.astype(float)  # both forecasts must round alike
         paired = wanted._paired(Pairing(given))
         baseline, times = before._predictive_ahead(paired, past)
         if past is not None:
             past = with_amounts(past, wanted.add, partial(self._possible, counts=baseline.discrete))
-        scenario, _ = (before if wanted.inputs is None else after)._predictive_ahead(paired, past)
+        scenario, _ = after._predictive_ahead(paired, past)
         pair = (paired_paths(each, paired, self._dataset.sizes["series"]) for each in (baseline, scenario))
         effect = label_effect(next(pair), next(pair), times, series, groups, wanted)
         return effect.assign_attrs(scenario.remarks, assumptions=self._assumptions)
@@ -239,15 +240,17 @@ class Fit(Generic[ModelType]):
         """What a what-if rests on."""
         return ASSUMPTIONS
 
-    def _with_inputs(self, inputs: Any) -> Self:
-        """The same fit under other outside inputs, if any are given."""
-        if inputs is not None:
-            raise InputError(f"This {type(self.model).__name__} fit has no `inputs`. Leave them out.")
+    def _with_inputs(self, inputs: Any, exposure: Any) -> Self:
+        """The same fit under other outside inputs or another exposure, if any is given."""
+        for name, table in {"inputs": inputs, "exposure": exposure}.items():
+            if table is not None:
+                raise InputError(f"This model was fitted without `{name}`. Leave it out.")
         return self
 
     def _possible(self, row: Array, *, counts: bool) -> Array:
         """(series): whether the model can take each value of a row, in the data's units."""
-        return row >= 0 if counts else np.isfinite(row)
+        first = next((step for step in self.model.prepare if not step.startswith("fill")), "")
+        return row >= 0 if counts else row > {"log": 0, "log1p": -1}.get(first, -np.inf)
 
     def _end_of_training(self) -> xr.DataArray:
         if not self._dataset.attrs["n_steps"]:

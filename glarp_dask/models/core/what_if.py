@@ -44,6 +44,9 @@ class WhatIfOptions(Options):
     baseline_inputs: Annotated[Any, FILE] = Field(
         default=None, description="The inputs to compare with, if the model's own do not cover the horizon."
     )
+    exposure: Annotated[Any, FILE] = Field(
+        default=None, description="The exposure over the horizon, if the model's own does not cover it."
+    )
     groups: Any = Field(default=None, description=f"Add the effects on these totals: {GROUPS_HELP}")
     cumulative: bool = Field(default=False, description="Give the sum from the first step up to each.")
     paths: int | None = Field(
@@ -71,23 +74,23 @@ class WhatIfOptions(Options):
 def with_amounts(
     history: xr.DataArray, amounts: Mapping[str, float], possible: Callable[[Array], Array]
 ) -> xr.DataArray:
-    """`history` with the amounts added to its last row."""
+    """`history` with the amounts added to its last row. Lazy data stay lazy."""
     labels = pd.Index([str(label) for label in history["series"].values])
     require_series(amounts, labels, "add")
-    columns, values = labels.get_indexer(list(amounts)), np.array(history, float)
-    values[-1, columns] += list(amounts.values())
-    last, named = values[-1, columns], labels[columns]
+    columns, row = labels.get_indexer(list(amounts)), np.array(history[-1], float)
+    row[columns] += list(amounts.values())
+    last, named = row[columns], labels[columns]
     if np.isnan(last).any():
         raise InputError(
             f"The last value of {name_some(named[np.isnan(last)])} is missing, so nothing can be added to "
             "it. Give a `history` that ends with a value."
         )
-    if not (allowed := possible(values[-1])[columns]).all():
+    if not (allowed := possible(row)[columns]).all():
         raise InputError(
             f"The last value of {named[~allowed][0]!r} would be {last[~allowed][0]:g}, which this model "
             "cannot take. Choose an amount that leaves a possible value."
         )
-    return history.copy(data=values)
+    return history.copy(data=np.concatenate([history.data[:-1], row[None]]))
 
 
 def paired_paths(forecast: Predictive, options: PairedOptions, n_series: int) -> Sampled:

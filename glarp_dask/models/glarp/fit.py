@@ -116,7 +116,7 @@ class GLARPFit(GLARPParameters):
         `inputs` and `exposure` replace the model's, for times that those do not cover. Under the additive
         link, `parts(part, time, series)` splits the mean into the level, the own past and the others.
         """
-        return NetworkFit.predict(self._given(inputs, exposure), data, quantiles, **options)
+        return NetworkFit.predict(self._with_inputs(inputs, exposure), data, quantiles, **options)
 
     def forecast(
         self,
@@ -129,7 +129,9 @@ class GLARPFit(GLARPParameters):
         **options: Any,
     ) -> xr.Dataset:
         """As for every fit, by simulation. `attrs["capped_share"]` is the share of paths that ran away."""
-        return NetworkFit.forecast(self._given(inputs, exposure), horizon, quantiles, history, **options)
+        return NetworkFit.forecast(
+            self._with_inputs(inputs, exposure), horizon, quantiles, history, **options
+        )
 
     def simulate(self, n_steps: int, *, burn_in: int = 100, seed: int = 0) -> xr.DataArray:
         """One new (time, series) path in the data's units. It goes on from the training data, or from zeros.
@@ -290,15 +292,12 @@ class GLARPFit(GLARPParameters):
         require_history(len(future.history), self._terms.lags)
         return recent_values(future.history, self._terms.lags, self.model.gaps)
 
-    def _with_inputs(self, inputs: Any) -> Self:
-        return self._given(inputs, None)
-
     def _possible(self, row: Array, *, counts: bool) -> Array:
         if self.model.prepare:
             return super()._possible(row, counts=counts)
         return self.model._family.supports(row, np.nan_to_num(self._dataset["dispersion"].values, nan=np.inf))
 
-    def _given(self, inputs: Any, exposure: Any) -> Self:
+    def _with_inputs(self, inputs: Any, exposure: Any) -> Self:
         changes = {
             name: table
             for name, table in {"inputs": inputs, "exposure": exposure}.items()

@@ -219,8 +219,8 @@ class LDSFit(Fit):
     def _assumptions(self) -> str:
         return super()._assumptions + READ_AS_EVIDENCE
 
-    def _with_inputs(self, inputs: Any) -> Self:
-        return self._given(inputs)
+    def _with_inputs(self, inputs: Any, exposure: Any) -> Self:
+        return super()._with_inputs(None, exposure)._given(inputs)
 
     def _ahead(self, future: Future) -> Predictive:
         return self._forecaster.ahead(future)

@@ -1,7 +1,7 @@
 """The options of `alarms`, and the table that it gives."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import xarray as xr
 from pydantic import Field
 
 from glarp_dask._core.errors import InputError, collect_warnings, name_some, warn
-from glarp_dask._core.options import Options
+from glarp_dask._core.options import FILE, Options
 from glarp_dask.families.predictive import Predictive
 from glarp_dask.models.core.alarms.discoveries import tested_cells
 from glarp_dask.models.core.alarms.shared_shocks import SharedShock
@@ -37,6 +37,10 @@ class AlarmOptions(Options):
         le=20,
         description="Follow an outbreak for so many further steps, by keeping alarms out of later forecasts.",
     )
+    inputs: Annotated[Any, FILE] = Field(
+        default=None, description="The outside inputs of these data, if the model's own end too soon."
+    )
+    exposure: Annotated[Any, FILE] = Field(default=None, description="The same for the exposure.")
 
 
 def find_alarms(one_step: OneStep, data: xr.DataArray, options: AlarmOptions) -> pd.DataFrame:
