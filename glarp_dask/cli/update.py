@@ -44,4 +44,11 @@ def command(
     if not (inputs := paths or source.get("paths")):
         raise InputError(f"The data of {result} did not come from a file. Name the longer record as INPUT.")
     as_before = fit._reading_options(paths[0]) if paths else source["options"]
+    if (
+        (read_as := fit._dataset.attrs["data"]).get("events")
+        and as_before
+        and as_before.get("every") in (None, "auto")
+    ):
+        # A longer log could be given other bins.
+        as_before = as_before | {"every": read_as["step"]}
     fit_and_save(partial(fit.update, **tables), inputs, as_before | reading, placement, output or result)

@@ -11,7 +11,7 @@ import xarray as xr
 
 from glarp_dask._core.types import Array
 
-_TUNING_VARIABLES = ("tuning_loss", "held_out_error")
+_TUNING_VARIABLES = ("tuning_loss", "held_out_error", "tuning_penalty")
 _TUNING_ATTRIBUTES = ("common_score", "graph_candidates")
 
 
@@ -44,7 +44,7 @@ class Earlier:
     @property
     def digest(self) -> str:
         """Tells the checkpoints of this update from those of an update of another fit."""
-        numbers = (each.values for _, each in sorted(self.stored.data_vars.items()) if each.dtype.kind == "f")
+        numbers = (each.values for _, each in sorted(self.stored.variables.items()) if each.dtype.kind == "f")
         digest = hashlib.sha256()
         for values in numbers:
             digest.update(np.ascontiguousarray(values).data)
@@ -52,7 +52,8 @@ class Earlier:
 
     def by_series(self, name: str) -> Array:
         """A stored variable, as floats, for the record's series. New ones have NaN."""
-        return self.aligned(self.stored[name].values, self.stored[name].dims.index("series"))
+        variable = self.stored.variables[name]
+        return self.aligned(variable.values, variable.dims.index("series"))
 
     def aligned(self, values: Array, axis: int = 0) -> Array:
         """`values`, whose `axis` has the earlier series, for those of the record. New ones have NaN."""
@@ -62,12 +63,11 @@ class Earlier:
 
     def with_tuning_record(self, dataset: xr.Dataset) -> xr.Dataset:
         """`dataset` with the evidence for the settings that it has inherited."""
-        stored = self.stored
-        dataset = dataset.drop_vars([*_TUNING_VARIABLES, "tuning_penalty"], errors="ignore")
-        for name in filter(stored.__contains__, _TUNING_VARIABLES):
-            dims = stored[name].dims
-            dataset[name] = dims, self.by_series(name) if "series" in dims else stored[name].values
-        if "tuning_penalty" in stored.coords:
-            dataset = dataset.assign_coords(tuning_penalty=stored["tuning_penalty"].values)
-        kept = {name: stored.attrs[name] for name in _TUNING_ATTRIBUTES if name in stored.attrs}
-        return dataset.assign_attrs(kept)
+        stored = self.stored.variables
+        record = {
+            name: (stored[name].dims, self.by_series(name)) if "series" in stored[name].dims else stored[name]
+            for name in _TUNING_VARIABLES
+            if name in stored
+        }
+        kept = {name: value for name, value in self.stored.attrs.items() if name in _TUNING_ATTRIBUTES}
+        return dataset.drop_vars(_TUNING_VARIABLES, errors="ignore").assign(record).assign_attrs(kept)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glarp_dask._core.errors import InputError, collect_warnings, warn
+from glarp_dask._core.types import Array
 from glarp_dask.models.core.network.fit import HasGraph
 from glarp_dask.models.core.update.earlier import Earlier
 
@@ -26,17 +27,27 @@ def changed_edges(earlier: Earlier, fit: Any) -> tuple[pd.DataFrame, int | None]
     if "state" in earlier.stored.dims:
         before = _in_new_states(before, earlier, fit)
     keys = [name for name in _KEYS if name in before and name in after]
-    old, new = (_identities(table[keys], getattr(fit, "_has_kernels", False)) for table in (before, after))
-    came, went = after[~new.isin(old)].assign(change="came"), before[~old.isin(new)].assign(change="went")
-    table = pd.concat([came, went], ignore_index=True)[["change", *keys, "weight"]]
-    if table["source"].dtype == object:  # the two fits may have labels of different types
-        table = table.astype({"source": str, "target": str})
-    return table, len(before)
+    old, new = (_identities(table, keys, getattr(fit, "_has_kernels", False)) for table in (before, after))
+    came, went = _not_among(new, old), _not_among(old, new)
+    columns = {"change": np.repeat(np.array(["came", "went"], object), [came.sum(), went.sum()])}
+    for name in (*keys, "weight"):
+        values = np.concatenate([after[name].to_numpy()[came], before[name].to_numpy()[went]])
+        # The two fits may have labels of different types.
+        columns[name] = values.astype(str).astype(object) if values.dtype == object else values
+    return pd.DataFrame(columns), len(before)
 
 
-def _identities(keys: pd.DataFrame, has_kernels: bool) -> pd.MultiIndex:
+def _identities(edges: pd.DataFrame, keys: list[str], has_kernels: bool) -> list[tuple[str, ...]]:
     """With kernels an edge stays the same when its peak moves to another lag."""
-    return pd.MultiIndex.from_frame((keys.assign(lag=keys["lag"] > 0) if has_kernels else keys).astype(str))
+    columns = {name: edges[name].to_numpy() for name in keys}
+    if has_kernels:
+        columns["lag"] = columns["lag"] > 0
+    return list(zip(*(map(str, values.tolist()) for values in columns.values()), strict=True))
+
+
+def _not_among(edges: list[tuple[str, ...]], others: list[tuple[str, ...]]) -> Array:
+    known = set(others)
+    return np.array([edge not in known for edge in edges], bool)
 
 
 def _in_new_states(edges: pd.DataFrame, earlier: Earlier, fit: Any) -> pd.DataFrame:

@@ -249,3 +249,5 @@ class Pooling(NamedTuple):
     folds: tuple[SharedWeights, ...]
     usual_score: float | None
     """The z that suits the panel, toward which each target's penalty is shrunk."""
+    sampled: Array | None = None
+    """The series that have the `effects` of the panel model's fit."""

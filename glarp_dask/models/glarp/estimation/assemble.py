@@ -18,6 +18,7 @@ from glarp_dask.models.glarp.background.predictor import last_memories, memory_v
 from glarp_dask.models.glarp.background.shared_weights import SharedWeights
 from glarp_dask.models.glarp.estimation import tuning
 from glarp_dask.models.glarp.estimation.gaps import recent_values, with_gap_model
+from glarp_dask.models.glarp.estimation.kept import panel_variables
 from glarp_dask.models.glarp.estimation.others import with_others_range
 from glarp_dask.models.glarp.estimation.screening import warn_of_duplicates
 from glarp_dask.models.glarp.estimation.work import Work
@@ -94,6 +95,8 @@ def assemble(work: Work, results: Sequence[State], data: xr.DataArray) -> xr.Dat
             last_memory=(("memory", "series"), memory.values[..., 0]), memory_age=memory.age
         )
         dataset = dataset.assign_coords(memory_column=np.array(names, dtype=object))
+    if layout.pooling and layout.pooling.sampled is not None:
+        dataset = dataset.assign(panel_variables(layout.pooling.whole.fit, layout.pooling.sampled))
     return with_others_range(dataset, work, stored_background(layout.model, dataset), weights)
 
 

@@ -74,10 +74,13 @@ def with_background(work: Work, data: xr.DataArray, model: GLARPOptions) -> Work
     (fitted,) = map_blocks(_fit_folds, [views], learning, folds)
     if not must_pool and not _folds_prefer(work, judged, fitted, alone, ends):
         return _working_with(work, alone)
-    (whole,) = map_blocks(_fit, [views], -1, learning, whole, fitted[-1].fit if fitted else None)
+    start = fitted[-1].fit if fitted else None
+    if layout.kept:
+        start = layout.kept.panel_start(learning.targets, len(whole.fit.shared))
+    (whole,) = map_blocks(_fit, [views], -1, learning, whole, start)
     if whole.fit.status != "converged":
         warn(f"The fit of the shared weights did not converge ({whole.fit.status}). Try pool=False.")
-    pooling = Pooling(whole, tuple(fitted), None)
+    pooling = Pooling(whole, tuple(fitted), None, learning.targets)
     if model.penalty == "cv" and layout.searches:
         pooling = pooling._replace(usual_score=_usual_score(work, judged, pooling, ends))
     return _working_with(work, pooling)
