@@ -18,11 +18,12 @@ pytestmark = [pytest.mark.filterwarnings("ignore::glarp_dask.DataWarning"), pyte
 # done the imports. After each, the parent says what the store holds.
 KILLER = """
 import itertools, os, shutil, signal, sys, warnings
-import glarp_dask as gd, zarr
+import glarp_dask as gd, glarp_dask.data.store.arrays, glarp_dask.models.core.update.run
 from glarp_dask.cli.update import command
 
 warnings.simplefilter("ignore")
-gd.EventRate, gd.load
+# So that no child has to load code. Stores are left to the children, since their threads do not survive a fork.
+gd.EventRate().fit(gd.read("cases.csv", time="week", series="place", value="cases")).forecast(1)
 
 def in_a_child(work):
     if not (child := os.fork()):
@@ -108,7 +109,7 @@ def test_a_kill_leaves_the_earlier_fit_or_the_new_one(table):
     totals = {str(fit is later): fit.forecast(1)["predicted_mean"].sum().item() for fit in (earlier, later)}
     assert totals["True"] != totals["False"]
 
-    done = subprocess.run([sys.executable, "-c", KILLER], capture_output=True, text=True, timeout=300)
+    done = subprocess.run([sys.executable, "-c", KILLER], capture_output=True, text=True, timeout=200)
     assert done.returncode == 0, done.stderr
     outcomes = [line.split() for line in done.stdout.splitlines()]
     assert all(float(total) == pytest.approx(totals[is_new]) for _, is_new, total in outcomes)

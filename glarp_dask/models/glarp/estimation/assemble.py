@@ -66,14 +66,16 @@ def assemble(work: Work, results: Sequence[State], data: xr.DataArray) -> xr.Dat
     dataset = network_dataset(
         weights, intercept, status, kernels=layout.terms.linear_kernels, targets=layout.targets
     )
-    for name in joined:
-        if name not in dataset and not name.startswith("edge_"):
-            dataset[name] = (("series", *_DIMENSIONS.get(name, ())), by_series(name))
-    dataset = dataset.assign_coords(input=np.array(layout.input_names, dtype=object)).assign(
-        is_source=("series", layout.sources),
-        highest=("series", found.values.highest),
-        typical=("series", found.mean),
-        recent=(("recent_time", "series"), recent_values(data, layout.terms.lags, layout.model.gaps)),
+    others = (name for name in joined if name not in dataset and not name.startswith("edge_"))
+    dataset = (
+        dataset.assign_coords(input=np.array(layout.input_names, dtype=object))
+        .assign({name: (("series", *_DIMENSIONS.get(name, ())), by_series(name)) for name in others})
+        .assign(
+            is_source=("series", layout.sources),
+            highest=("series", found.values.highest),
+            typical=("series", found.mean),
+            recent=(("recent_time", "series"), recent_values(data, layout.terms.lags, layout.model.gaps)),
+        )
     )
     if "tuning_loss" in dataset:
         dataset = dataset.assign_coords(tuning_penalty=tuning.GRID)
