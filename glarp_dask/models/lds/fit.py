@@ -162,6 +162,7 @@ class LDSFit(Fit):
                 "`regions` gives averages alone, and `groups` totals beside the series. Give one."
             )
         groups = groups_of(self._dataset["series"], self._dataset.attrs["data"], regions, "region")
+        wanted._require_series(groups.names)
         if fit._sums_are_normal(wanted):
             predictive, times = fit._normal_sums(groups.averages(), wanted, history)
             return label_forecast(predictive, {"time": times}, {"series": groups.names}, wanted)
