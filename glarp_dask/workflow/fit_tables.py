@@ -58,10 +58,10 @@ def forecast(job: Job, target: str) -> Outcome:
 
 def edges(job: Job, target: str) -> Outcome:
     options, (fit, _) = EdgeStepOptions(**job.options), _fit_and_history(job)
-    if not isinstance(fit, HasGraph):
-        raise InputError(f"A {type(fit.model).__name__} fit has no edges. Fit a network model.")
     if caution := direction_caution(fit._dataset):
         warn(caution)
+    if not isinstance(fit, HasGraph):
+        raise InputError(f"A {type(fit.model).__name__} fit has no edges. Fit a network model.")
     table = fit.edges(options.fdr, method=options.method) if _given(options, EdgeOptions) else fit.edges()
     table = table if options.own else table[table["source"] != table["target"]]
     return Outcome(_written(table.iloc[: options.top], target))

@@ -343,6 +343,7 @@ class _StepReader:
     def _with_data(self) -> Iterator[Task]:
         """Each fit with each `history` that agrees with it, or with its data, unless it gathered them."""
         fits, key = self._inputs(), "data" if "data" in self.section else "history"
+        found: list[tuple[Labels, tuple[str, ...]]]
         if named := key in self.section:
             pairs = _agreeing(fits, self._earlier_tasks(key, DATA))
             if not pairs:
