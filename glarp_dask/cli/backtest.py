@@ -9,6 +9,7 @@ import click
 from glarp_dask._core.errors import InputError, log
 from glarp_dask._core.files import names_store
 from glarp_dask.cli.flags import Command, Flag, flags
+from glarp_dask.cli.outputs import TABLE_ENDINGS, Writes, output_option
 from glarp_dask.cli.shared import data_on_workers, inputs_argument, placement_flags, reading_flags, show_table
 from glarp_dask.evaluate.backtest import TABLES, backtest
 from glarp_dask.evaluate.folds import BacktestOptions
@@ -32,8 +33,8 @@ from glarp_dask.models.core.model import model_class
 @click.option(
     "--graph", metavar="FILE", help="The true network: a source,target table, a matrix or a stored fit."
 )
-@click.option(
-    "-o", "--output", metavar="FILE", help="A .zarr store with everything, or a file for the table."
+@output_option(
+    Writes(TABLE_ENDINGS, "backtest"), help="A .zarr store with everything, or a file for the table."
 )
 @click.option(
     "--table",
@@ -57,10 +58,6 @@ def command(
         raise InputError("With --keep 0 there is no table of forecasts. Leave it out, or raise it.")
     models = {spec: _model(spec) for spec in specs}
     stored = output if output and names_store(output) else None
-    if stored:
-        from glarp_dask.data.store.datasets import check_replaceable
-
-        check_replaceable(stored, "backtest")
     with data_on_workers(inputs, groups["reading"], groups["placement"]) as data:
         result = backtest(data, models, graph=graph, **groups["options"])
     if stored:

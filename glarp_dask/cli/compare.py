@@ -8,6 +8,7 @@ import click
 from glarp_dask._core.errors import log
 from glarp_dask._core.files import names_store
 from glarp_dask.cli.flags import Command, flags
+from glarp_dask.cli.outputs import TABLE_ENDINGS, Writes, output_option
 from glarp_dask.cli.shared import show_table
 from glarp_dask.data.readers.inputs import expand
 from glarp_dask.evaluate.compare import CompareOptions, compare
@@ -16,7 +17,9 @@ from glarp_dask.evaluate.compare import CompareOptions, compare
 @flags(CompareOptions, "options")
 @click.command("compare", cls=Command)
 @click.argument("results", nargs=-1, required=True, metavar="RESULT...")
-@click.option("-o", "--output", metavar="FILE", help="A .zarr store with all the tables, or a file for one.")
+@output_option(
+    Writes(TABLE_ENDINGS, "comparison"), help="A .zarr store with all the tables, or a file for one."
+)
 @click.option(
     "--retest",
     multiple=True,

@@ -6,6 +6,7 @@ import click
 
 from glarp_dask._core.errors import log
 from glarp_dask.cli.flags import Command, flags
+from glarp_dask.cli.outputs import TABLE_ENDINGS, Writes, output_option
 from glarp_dask.cli.shared import data_on_workers, inputs_argument, placement_flags, reading_flags, show_table
 from glarp_dask.evaluate.describe import DescribeOptions, describe
 
@@ -15,10 +16,14 @@ from glarp_dask.evaluate.describe import DescribeOptions, describe
 @flags(DescribeOptions, "options")
 @click.command("describe", cls=Command)
 @inputs_argument
-@click.option("-o", "--output", metavar="FILE", help="Write a row of statistics and tests for each series.")
-@click.option("--correlogram", metavar="FILE", help="Write every series' ACF and PACF, with their bands.")
-@click.option(
-    "--figure", metavar="FILE", help="Draw the first few series and their correlograms (.png, .svg, .pdf)."
+@output_option(Writes(TABLE_ENDINGS), help="Write a row of statistics and tests for each series.")
+@output_option(
+    Writes(TABLE_ENDINGS), "--correlogram", help="Write every series' ACF and PACF, with their bands."
+)
+@output_option(
+    Writes((".png", ".svg", ".pdf")),
+    "--figure",
+    help="Draw the first few series and their correlograms (.png, .svg, .pdf).",
 )
 def command(
     inputs: tuple[str, ...],

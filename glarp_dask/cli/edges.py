@@ -6,6 +6,7 @@ import click
 
 from glarp_dask._core.errors import InputError, log
 from glarp_dask.cli.flags import Command, flags
+from glarp_dask.cli.outputs import TABLE_ENDINGS, Writes, output_option
 from glarp_dask.cli.shared import placement_flags, show_table
 from glarp_dask.data.read import read
 from glarp_dask.engine.clusters.placement import Placement, placed, scratch_for
@@ -23,8 +24,9 @@ from glarp_dask.report.graph_files import is_graph_file, write_graph
 @flags(EdgeOptions, "tests", "Tests")
 @click.command("edges", cls=Command)
 @click.argument("result")
-@click.option(
-    "-o", "--output", metavar="FILE", help="Write a table (.csv, .parquet) or graph (.graphml, .geojson)."
+@output_option(
+    Writes((*TABLE_ENDINGS, ".graphml", ".geojson")),
+    help="Write a table (.csv, .parquet) or graph (.graphml, .geojson).",
 )
 @click.option("--top", type=click.IntRange(1), help="Only this many of the strongest.")
 @click.option("--self/--no-self", "own", default=True, help="Whether to list a series' effect on itself.")

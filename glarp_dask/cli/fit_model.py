@@ -14,7 +14,6 @@ from glarp_dask._core.options import purpose
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import data_on_workers, fit_output, inputs_argument, placement_flags, reading_flags
 from glarp_dask.data.catalog.entries import with_catalog
-from glarp_dask.data.store.datasets import check_replaceable
 from glarp_dask.data.store.places import place_of
 from glarp_dask.engine.checkpoints import checkpoints_in
 from glarp_dask.models.core.fit import Fit
@@ -43,7 +42,6 @@ def fit_and_save(
     fit: Callable[[xr.DataArray], Fit], inputs: Sequence[str], reading: Any, placement: Any, output: str
 ) -> None:
     """Read, fit with checkpoints, store the result and print its summary."""
-    check_replaceable(output, "fit")
     checkpoints = _checkpoint_folder(output)
     with data_on_workers(inputs, reading, placement) as data, checkpoints_in(checkpoints):
         result = fit(data)

@@ -9,6 +9,7 @@ import click
 from pydantic.fields import FieldInfo
 
 from glarp_dask._core.options import FILE, Options
+from glarp_dask.cli.outputs import check_outputs
 
 
 class Flag(click.Option):
@@ -47,6 +48,7 @@ class Command(click.Command):
                 given = ctx.params.setdefault(flag.group, {})
                 if (text := ctx.params.pop(str(flag.name))) is not None:
                     given[flag.option] = flag.parse(text)
+        check_outputs(self.params, ctx.params)
         return super().invoke(ctx)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

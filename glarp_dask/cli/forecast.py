@@ -7,7 +7,8 @@ import click
 
 from glarp_dask._core.errors import InputError, log
 from glarp_dask.cli.flags import Command, flags
-from glarp_dask.cli.shared import placement_flags, show_table, table_output
+from glarp_dask.cli.outputs import TABLE_ENDINGS, Writes, output_option
+from glarp_dask.cli.shared import placement_flags, show_table
 from glarp_dask.data.read import read
 from glarp_dask.engine.clusters.placement import Placement, placed
 from glarp_dask.models.core.forecasts import ForecastOptions
@@ -21,7 +22,7 @@ from glarp_dask.report.tables import table_to_write
 @flags(ForecastOptions, "options")
 @click.command("forecast", cls=Command)
 @click.argument("result")
-@table_output
+@output_option(Writes((*TABLE_ENDINGS, ".nc")), help="Write the table here; the ending sets the format.")
 @click.option(
     "--history", metavar="INPUT", help="Forecast from the end of these data, not of the training data."
 )

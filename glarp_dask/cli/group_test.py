@@ -7,6 +7,7 @@ import click
 from glarp_dask._core.errors import log
 from glarp_dask._core.files import names_store
 from glarp_dask.cli.flags import Command, flags
+from glarp_dask.cli.outputs import TABLE_ENDINGS, Writes, output_option
 from glarp_dask.cli.shared import show_table
 from glarp_dask.data.readers.inputs import expand
 from glarp_dask.evaluate.group.options import GroupTestOptions
@@ -19,8 +20,9 @@ _TABLE_ENDINGS = (".tsv", ".csv", ".txt", ".xlsx", ".parquet")
 @click.command("group-test", cls=Command)
 @click.argument("results", nargs=-1, required=True, metavar="RESULT... [TABLE]")
 @click.option("--table", metavar="FILE", help="The participants' table, if it is not the last argument.")
-@click.option(
-    "-o", "--output", metavar="FILE", help="A .zarr store with every test, or a file for the edges that pass."
+@output_option(
+    Writes(TABLE_ENDINGS, "group_test"),
+    help="A .zarr store with every test, or a file for the edges that pass.",
 )
 def command(results: tuple[str, ...], table: str | None, output: str | None, options: Any) -> None:
     """Test each edge of stored fits across subjects, on a column of a TABLE such as participants.tsv."""

@@ -6,9 +6,10 @@ import click
 
 from glarp_dask._core.errors import log
 from glarp_dask.cli.flags import Command
+from glarp_dask.cli.outputs import Writes, output_option
 from glarp_dask.cli.shared import inputs_argument, placement_flags, reading_flags
 from glarp_dask.data.read import read
-from glarp_dask.data.store.datasets import check_replaceable, write_data
+from glarp_dask.data.store.datasets import write_data
 from glarp_dask.engine.clusters.placement import Placement, placed
 
 
@@ -16,10 +17,9 @@ from glarp_dask.engine.clusters.placement import Placement, placed
 @reading_flags
 @click.command("ingest", cls=Command)
 @inputs_argument
-@click.option("-o", "--output", required=True, metavar="DATA.zarr", help="Where to store the data.")
+@output_option(Writes(store="data"), required=True, metavar="DATA.zarr", help="Where to store the data.")
 def command(inputs: tuple[str, ...], output: str, reading: dict[str, Any], placement: dict[str, Any]) -> None:
     """Convert data once to a chunked, checksummed zarr store, from which workers read their own blocks."""
-    check_replaceable(output, "data")
     where = Placement(**placement)
     where.prepare()
     with placed(where):

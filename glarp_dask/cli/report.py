@@ -4,6 +4,7 @@ import click
 
 from glarp_dask._core.errors import InputError, log
 from glarp_dask.cli.flags import Command
+from glarp_dask.cli.outputs import Writes, output_option
 from glarp_dask.data.read import read
 from glarp_dask.evaluate.stored import load
 from glarp_dask.models.core.fit import Fit
@@ -12,7 +13,7 @@ from glarp_dask.report.page import write_report
 
 @click.command("report", cls=Command)
 @click.argument("result")
-@click.option("-o", "--output", required=True, metavar="PAGE.html", help="Where to write the page.")
+@output_option(Writes(), required=True, metavar="PAGE.html", help="Where to write the page.")
 @click.option("--data", metavar="INPUT", help="A fit's training data, if they have moved.")
 @click.option("--refit-halves", is_flag=True, help="Fit each half of the data again, to see what repeats.")
 def command(result: str, output: str, data: str | None, refit_halves: bool) -> None:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from glarp_dask._core.errors import log
 from glarp_dask.cli.flags import Command, flags
+from glarp_dask.cli.outputs import TABLE_ENDINGS, Writes, output_option
 from glarp_dask.data.read import read
 from glarp_dask.data.readers.options import ReadOptions
 from glarp_dask.engine.clusters.placement import Placement, placed, scratch_for
@@ -21,11 +22,9 @@ from glarp_dask.report.tables import write_csv, write_table
 _ROWS_ON_SCREEN = 30
 
 inputs_argument = click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
-table_output = click.option(
-    "-o", "--output", metavar="FILE", help="Write the table here; the ending sets the format."
-)
-fit_output = click.option(
-    "-o", "--output", required=True, metavar="RESULT.zarr", help="Where to store the fit."
+table_output = output_option(Writes(TABLE_ENDINGS), help="Write the table here; the ending sets the format.")
+fit_output = output_option(
+    Writes(store="fit"), required=True, metavar="RESULT.zarr", help="Where to store the fit."
 )
 _LARGEST_SENT_BYTES = 2**25
 

@@ -9,6 +9,7 @@ from glarp_dask._core.files import names_store
 from glarp_dask._core.options import purpose
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.main import LazyGroup
+from glarp_dask.cli.outputs import TABLE_ENDINGS, Writes, output_option
 from glarp_dask.models.core.registry import MODELS
 from glarp_dask.models.core.simulation import simulator_class
 
@@ -19,7 +20,7 @@ def _cohort_command() -> Command:
 
     @flags(CohortOptions, "options", "Simulation")
     @click.command("cohort", cls=Command, help=purpose(CohortOptions))
-    @click.option("-o", "--output", required=True, metavar="FOLDER", help="Where to write the tree.")
+    @output_option(Writes(folder=True), required=True, metavar="FOLDER", help="Where to write the tree.")
     def simulate(output: str, options: dict[str, Any]) -> None:
         cohort = draw_cohort(**options)
         write_tree(cohort, output)
@@ -39,10 +40,15 @@ def _build(name: str) -> Command:
 
     @flags(declared, "options", "Simulation")
     @click.command(name, cls=Command, help=purpose(declared))
-    @click.option(
-        "-o", "--output", required=True, metavar="DATA.zarr", help="A store, or a table such as .csv."
+    @output_option(
+        Writes(TABLE_ENDINGS, "data"),
+        required=True,
+        metavar="DATA.zarr",
+        help="A store, or a table such as .csv.",
     )
-    @click.option("--truth", metavar="TRUTH.zarr", help="Also store the true parameters, as a fit.")
+    @output_option(
+        Writes(store="fit"), "--truth", metavar="TRUTH.zarr", help="Also store the true parameters, as a fit."
+    )
     def simulate(output: str, truth: str | None, options: dict[str, Any]) -> None:
         simulation = declared(**options)._draw()
         if names_store(output):

@@ -8,6 +8,7 @@ import click
 from glarp_dask._core.errors import InputError
 from glarp_dask.cli.fit_model import fit_and_save
 from glarp_dask.cli.flags import Command
+from glarp_dask.cli.outputs import Writes, output_option
 from glarp_dask.cli.shared import placement_flags, reading_flags
 from glarp_dask.evaluate.stored import load
 
@@ -17,8 +18,10 @@ from glarp_dask.evaluate.stored import load
 @click.command("update", cls=Command)
 @click.argument("result")
 @click.argument("paths", nargs=-1, metavar="[INPUT]...")
-@click.option(
-    "-o", "--output", metavar="OUT.zarr", help="Where to store the fit. Default: in place of RESULT."
+@output_option(
+    Writes(store="fit", replaces="result"),
+    metavar="OUT.zarr",
+    help="Where to store the fit. Default: in place of RESULT.",
 )
 @click.option(
     "--inputs", metavar="FILE", help="The outside inputs of the whole record, if the model has any."
