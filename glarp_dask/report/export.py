@@ -53,7 +53,7 @@ def export(fit: Fit | Backtest | GroupTest, folder: PathLike, **options: Any) ->
     wanted = ExportOptions(**options)
     if isinstance(fit, GroupTest):
         tables = {"edges": fit.edges, "tests": fit.tests, "subjects": fit.subjects}
-        return _write_folder(folder, tables, fit._summary() | {"warnings": fit.warnings})
+        return _write_folder(folder, tables, fit._facts() | {"warnings": fit.warnings})
     if not isinstance(fit, Fit | Backtest):
         raise InputError(
             f"Cannot export a {type(fit).__name__}. Give a fit or a backtest, or a stored group test."

@@ -9,7 +9,7 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.calendar import Calendar
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.models.arima.options import ARIMAOptions
-from glarp_dask.models.core.fit import text_variable
+from glarp_dask.models.core.fitted import text_variable
 from glarp_dask.solvers.arma.polynomials import differences
 from glarp_dask.solvers.arma.process import Process
 

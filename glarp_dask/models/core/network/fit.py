@@ -12,7 +12,8 @@ from scipy import sparse
 from glarp_dask._core.errors import InputError, name_some
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
-from glarp_dask.models.core.fit import Fit, ModelType
+from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.fitted import ModelType
 from glarp_dask.models.core.network.direction import direction_facts
 from glarp_dask.models.core.network.discovery import EdgeOptions, edge_options
 from glarp_dask.models.core.network.stability import Stability, linear_stability, spectral_radius

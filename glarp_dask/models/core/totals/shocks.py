@@ -12,7 +12,6 @@ from glarp_dask._core.types import Array
 from glarp_dask.families.predictive import Predictive
 
 _FEWEST_ERRORS = 20
-_LAST_CELLS, _FEWEST_LAST_ROWS, _MOST_LAST_ROWS = 2**18, 50, 1000
 _SMALLEST_LEVEL = 1e-4  # one wild error counts as no more than 3.7 standard deviations
 
 
@@ -62,13 +61,3 @@ class Shocks:
             shocks = self.scores.T @ np.roll(weights, step, axis=0)
             shocks[alone] = rng.standard_normal((alone.sum(), paths))
             yield shocks
-
-
-def last_rows(data: xr.DataArray) -> xr.DataArray:
-    """The end of the data, on whose errors shocks are modelled."""
-    return data[-int(np.clip(_LAST_CELLS // data.shape[1], _FEWEST_LAST_ROWS, _MOST_LAST_ROWS)) :]
-
-
-def is_worth_storing(data: xr.DataArray) -> bool:
-    """Whether their `last_rows` are at hand, and take no more than 2 MB."""
-    return data.chunks is None and data.shape[1] * _FEWEST_LAST_ROWS <= _LAST_CELLS

@@ -9,7 +9,7 @@ from glarp_dask._core.errors import InputError, collect_warnings, warn
 from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.operations import mean_of_known
 from glarp_dask.data.series import segment_starts
-from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.fitted import Fitted
 from glarp_dask.models.core.forecasts import ForecastOptions, label_forecast
 from glarp_dask.models.core.update.record import Revisions
 
@@ -20,7 +20,7 @@ _CLEAR = 2.0  # standard errors
 _LEAST_COVERAGE, _MOST_GROWTH, _MOST_UNTUNED, _MOST_REVISED = 0.8, 1.5, 0.25, 0.25
 
 
-def fared(fit: Fit, record: xr.DataArray, n_new: int) -> Array:
+def fared(fit: Fitted, record: xr.DataArray, n_new: int) -> Array:
     """(step, 3): the fit's squared one-step error, the last value's, and the coverage of the 90% band.
 
     Each is a mean over the series, at one of the last `n_new` steps. A series' errors are in units of its

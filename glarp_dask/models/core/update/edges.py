@@ -7,7 +7,6 @@ import pandas as pd
 
 from glarp_dask._core.errors import InputError, collect_warnings, warn
 from glarp_dask._core.types import Array
-from glarp_dask.models.core.network.fit import HasGraph
 from glarp_dask.models.core.update.earlier import Earlier
 
 _KEYS = ("subject", "source", "target", "lag")
@@ -16,7 +15,7 @@ _KEYS = ("subject", "source", "target", "lag")
 def changed_edges(earlier: Earlier, fit: Any) -> tuple[pd.DataFrame, int | None]:
     """The table of `Changes.edges`, and how many edges there were before."""
     nothing = pd.DataFrame({"change": np.zeros(0, object)}), None
-    if not isinstance(fit, HasGraph):
+    if not hasattr(fit, "edges"):
         return nothing
     try:
         with collect_warnings(quiet=True):

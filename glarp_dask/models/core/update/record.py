@@ -10,7 +10,7 @@ import xarray as xr
 from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask.data.series import as_series, clock_kind
 from glarp_dask.data.time.clock import decode_time, describe_step, describe_time
-from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.fitted import Fitted
 
 _MOST_COMPARED_CELLS = 5_000_000
 
@@ -23,11 +23,11 @@ class Revisions(NamedTuple):
     """Σ |new − old| / Σ |old| of the median series."""
 
 
-def last_time(fit: Fit) -> Any:
+def last_time(fit: Fitted) -> Any:
     return decode_time(fit._dataset.attrs["last_time"])
 
 
-def longer_record(fit: Fit, data: Any) -> xr.DataArray:
+def longer_record(fit: Fitted, data: Any) -> xr.DataArray:
     """`data` as series, if they are the fit's own record at a later date."""
     series, attrs, ours = as_series(data), fit._dataset.attrs, fit._dataset.indexes["series"]
     if not attrs["n_steps"]:
@@ -71,12 +71,12 @@ def _same_step(one: Any, other: Any) -> bool:
     return bool(np.isclose(one, other, rtol=1e-6, atol=0))
 
 
-def dropped_series(fit: Fit, series: xr.DataArray) -> pd.Index:
+def dropped_series(fit: Fitted, series: xr.DataArray) -> pd.Index:
     ours = fit._dataset.indexes["series"].astype(str)
     return ours[~ours.isin(series.indexes["series"].astype(str))]
 
 
-def as_the_fit_saw(fit: Fit, series: xr.DataArray) -> xr.DataArray:
+def as_the_fit_saw(fit: Fitted, series: xr.DataArray) -> xr.DataArray:
     """The record with the fit's series in the fit's order. A dropped one is all NaN."""
     ours = fit._dataset.indexes["series"]
     if ours.equals(series.indexes["series"]):
@@ -86,7 +86,7 @@ def as_the_fit_saw(fit: Fit, series: xr.DataArray) -> xr.DataArray:
     return taken.where(xr.DataArray(order >= 0, dims="series")) if (order < 0).any() else taken
 
 
-def revisions(fit: Fit, series: xr.DataArray) -> Revisions:
+def revisions(fit: Fitted, series: xr.DataArray) -> Revisions:
     """Among the latest steps and the series that both records have. A gap that was filled counts too."""
     if (old := _earlier_values(fit, series)) is None:
         return Revisions()
@@ -105,7 +105,7 @@ def revisions(fit: Fit, series: xr.DataArray) -> Revisions:
     return Revisions(int(differs.sum()), len(before), float(np.median(sizes)))
 
 
-def _earlier_values(fit: Fit, series: xr.DataArray) -> xr.DataArray | None:
+def _earlier_values(fit: Fitted, series: xr.DataArray) -> xr.DataArray | None:
     """The earlier record if it is at hand or still in its files, or else as much of it as the fit keeps."""
     files, now = (
         attrs.get("source", {}).get("paths") for attrs in (fit._dataset.attrs["data"], series.attrs)

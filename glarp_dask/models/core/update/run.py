@@ -8,7 +8,7 @@ import xarray as xr
 
 from glarp_dask._core.errors import InputError, collect_warnings, warn
 from glarp_dask.engine.blas import one_blas_thread
-from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.fitted import Fitted
 from glarp_dask.models.core.update.changes import Changes
 from glarp_dask.models.core.update.drift import SinceTuning, fared
 from glarp_dask.models.core.update.earlier import Earlier
@@ -21,7 +21,7 @@ from glarp_dask.models.core.update.record import (
     revisions,
 )
 
-AnyFit = TypeVar("AnyFit", bound=Fit[Any])
+AnyFit = TypeVar("AnyFit", bound=Fitted[Any])
 
 
 def update(fit: AnyFit, data: Any, tables: dict[str, Any]) -> AnyFit:

@@ -29,7 +29,10 @@ class Kept(NamedTuple):
         places, known = np.full(stored.sizes["series"] + 1, -1), np.flatnonzero(earlier.positions >= 0)
         places[earlier.positions[known]] = known
         if "panel_shared" in stored:
-            panel = PanelFit(*(stored[f"panel_{name}"].values for name in ("shared", "effects", "variances")))
+            shared, effects, variances = (
+                stored[f"panel_{name}"].values for name in ("shared", "effects", "variances")
+            )
+            panel = PanelFit(shared, effects, variances)
             sampled = places[stored["panel_sample"].values]
         if "curve_partner" in stored:
             partners = places[np.nan_to_num(earlier.by_series("curve_partner"), nan=-1).astype(int)]
