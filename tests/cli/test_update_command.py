@@ -22,7 +22,7 @@ import glarp_dask as gd, glarp_dask.data.store.arrays, glarp_dask.models.core.up
 from glarp_dask.cli.update import command
 
 warnings.simplefilter("ignore")
-# So that no child has to load code. Stores are left to the children, since their threads do not survive a fork.
+# So that no child has to load code. Stores are left to the children, as threads do not survive a fork.
 gd.EventRate().fit(gd.read("cases.csv", time="week", series="place", value="cases")).forecast(1)
 
 def in_a_child(work):

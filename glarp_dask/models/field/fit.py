@@ -103,7 +103,9 @@ class FieldFit(Fit):
         variance = covariances @ pattern @ pattern + weights**2 @ self._cell_noise
         average = normal((level @ weights[inside] + means @ pattern)[:, None], variance[:, None])
         wanted = ForecastOptions(horizon=1, quantiles=quantiles)
-        result = label_forecast(average, series["time"].coords, {}, wanted).squeeze("series")
+        result = label_forecast(average, series["time"].coords, {"series": [0]}, wanted).squeeze(
+            "series", drop=True
+        )
         return result.assign(observed=("time", series[:, inside].values @ weights[inside]))
 
     def _weights_of(self, region: Any) -> Array:

@@ -31,7 +31,7 @@ class LDS(LDSOptions):
 
     Each series is its mean in the run plus C x_t + N(0, R), with R diagonal. For any inputs u,
     x_t = A x_{t−1} + B u_t + N(0, I). The fit minimises −log p(Y) + penalty ‖A‖₁ + ridge ‖R^-½ C‖², and can
-    keep C x_t smooth in space.
+    keep C x_t smooth in space. The regressors of any `events` of the data are inputs too.
     """
 
     _result = LDSFit

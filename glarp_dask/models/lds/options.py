@@ -61,9 +61,7 @@ class LDSOptions(SameStepModel[LDSFit]):
     tol: float = Field(
         default=1e-5, ge=0, description="Stop when a step gains less than this for each observed value."
     )
-    inputs: Inputs = Field(
-        default=None, description=f"{INPUTS_HELP} Any 'events' of the data are inputs too."
-    )
+    inputs: Inputs = Field(default=None, description=INPUTS_HELP)
     max_passes: int | None = Field(
         default=None,
         ge=OTHER_PASSES + 1,
