@@ -38,6 +38,11 @@ def active_remote() -> "Remote | None":
         return None
 
 
+def _compute_on_chosen(graph: Any, keys: Any, **_: Any) -> Any:
+    """A plain function, since a local worker that is started again gets a pickled copy of Dask's settings."""
+    return _chosen[-1]._compute(graph, keys) if _chosen else dask.get(graph, keys)
+
+
 def worker_timeout() -> float:
     """Seconds for which a cluster may have no worker. Batch queues can need more."""
     return float(dask.config.get("glarp.worker-timeout", 300))
@@ -64,7 +69,7 @@ class Remote:
         """Send all work here, Dask arrays' too, even after the client has closed itself."""
         _chosen.append(self)
         try:
-            with dask.config.set(scheduler=self._compute):
+            with dask.config.set(scheduler=_compute_on_chosen):
                 yield
         finally:
             _chosen.pop()
@@ -116,7 +121,7 @@ class Remote:
                 f"glarp-dask {__version__} there."
             ) from error
 
-    def _compute(self, graph: Any, keys: Any, **_: Any) -> Any:
+    def _compute(self, graph: Any, keys: Any) -> Any:
         self._require_connection()
         return self.result(self.client.get(graph, keys, sync=False))
 

@@ -125,6 +125,7 @@ def test_large_data_in_memory_reach_workers_by_the_disk(
 ):
     gd.read(counts).to_pandas().to_csv("counts.csv")
     monkeypatch.setattr(shared, "_LARGEST_SENT_BYTES", 0)
+    monkeypatch.setattr("glarp_dask.engine.blocks._MOST_BYTES_WITH_A_TASK", 0)  # so that every block shows
     sent, share = [], Remote.share
     monkeypatch.setattr(Remote, "share", lambda self, value: sent.append(type(value)) or share(self, value))
     spec = cluster_file("scheduler", address=_shared_cluster.scheduler_address, shared_folder="shared")

@@ -41,7 +41,7 @@ def local_cluster(workers: int, **options: Any) -> LocalCluster:
     }
     # A task's error reaches the caller, so a worker need not print its traceback too.
     defaults = {"threads_per_worker": 1, "silence_logs": logging.CRITICAL} | loopback
-    with dask.config.set(_LITTLE_WATCHING | start_method()):
+    with dask.config.set(_LITTLE_WATCHING):
         return LocalCluster(n_workers=workers, **defaults | options)
 
 
@@ -85,7 +85,12 @@ def _local(spec: specs.Local) -> Iterator[Remote]:
         import_extra("cryptography", "tls")
         options |= {"security": True, "protocol": "tls://"}
     shared = spec.shared_folder or Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
-    with local_cluster(spec.workers, **options) as cluster, Client(cluster) as client:
+    # The way to start workers must stay set, for one that has to be started again.
+    with (
+        dask.config.set(start_method()),
+        local_cluster(spec.workers, **options) as cluster,
+        Client(cluster) as client,
+    ):
         yield Remote(client, shared_folder=shared)
 
 
