@@ -56,14 +56,15 @@ def fit_on_workers(cohort: Cohort, paths: list[Path]) -> None:
         with measured(client) as use:
             fit = model.fit(data)
         seconds, own = time.perf_counter() - began, time.thread_time() - own
-        fit.save(paths[0].parent / "fit.zarr")
         peak = peak_megabytes()
+        fit.save(paths[0].parent / "fit.zarr")
         size = sum(path.stat().st_size for path in paths)
         print(
             f"{len(paths)} runs: {seconds:.1f} s; opening {reading.seconds:.1f} CPU s; "
             f"fit {use.seconds:.1f} CPU s, of which the coordinator {own / use.seconds:.1%} "
             "and with the scheduler "
-            f"{use.own_seconds / use.seconds:.1%}; its peak {peak:,.0f} MB; traffic "
+            f"{use.own_seconds / use.seconds:.1%}; its peak {peak:,.0f} MB, "
+            f"or {peak_megabytes():,.0f} MB once saved; traffic "
             f"{WORKERS * use.traffic / MB:,.0f} MB; data read {use.read / size:.1f} times; "
             f"{fit.status.values[0]}; {recovery(cohort, in_true_order(fit))}",
             flush=True,

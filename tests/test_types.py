@@ -41,7 +41,9 @@ def test_mypy_knows_the_public_names(tmp_path):
     ).stdout
     types = re.findall(r'Revealed type is "(.*)"', said)
     assert len(types) == 1 + len(gd.__all__) + len(MODELS), said
-    assert all(found.startswith(("def ", "Overload")) for found in types[1 : -len(MODELS)]), said
+    public = dict(zip(gd.__all__, types[1 : -len(MODELS)], strict=True))
+    assert public.pop("HUB_QUANTILES") == "tuple[float, ...]"
+    assert all(found.startswith(("def ", "Overload")) for found in public.values()), said
     fits = [re.sub(r"[\w.]*\.", "", found) for found in types[-len(MODELS) :]]
     expected = {name: model_class(name)._result.__name__ for name in MODELS}
     assert dict(zip(MODELS, fits, strict=True)) == expected | {"auto": "AutoFit | AutoGraphFit"}

@@ -20,7 +20,7 @@ from glarp_dask.engine.turning import SHARED_FOLDER, NoScratch, Turned
 
 _BLOCK_CELLS = 8_000_000
 _MOST_BYTES_WITH_A_TASK = 2**19  # sending so few again costs less than a task that would share them
-_TASK_SECONDS = 0.002
+_TASK_SECONDS = 0.004
 """About half of what a task costs the coordinator and the scheduler: uneven blocks had better be more."""
 _MOST_READS_OF_A_RUN = 2
 RUNS_PREFIX = "runs-"

@@ -34,6 +34,8 @@ def kubernetes_cluster(spec: Kubernetes) -> Iterator[Remote]:
     loop, seconds, clusters = lasting_loop().loop, worker_timeout(), []
 
     async def start() -> str:
+        # KubeCluster makes two requests at once, and a refusal of one then breaks off the other.
+        await _clusters_of(run, namespace)
         cluster = operator.KubeCluster(
             custom_cluster_spec=manifest,
             namespace=namespace,
@@ -106,13 +108,20 @@ def _name_the_user() -> None:
         os.environ["USER"] = "glarp"
 
 
+async def _clusters_of(run: str, namespace: str | None) -> list[Any]:
+    kr8s = import_extra("kr8s.asyncio", "kubernetes")
+    kind = kr8s.objects.get_class("DaskCluster", "kubernetes.dask.org/v1")
+    return [
+        found
+        async for found in kr8s.get(kind, namespace=namespace, label_selector={_RUN_LABEL: f"run-{run}"})
+    ]
+
+
 def _delete(run: str, name: str, namespace: str | None) -> None:
     """Delete the cluster that has this run's label, if there is one."""
-    kr8s = import_extra("kr8s.asyncio", "kubernetes")
 
     async def delete() -> None:
-        kind = kr8s.objects.get_class("DaskCluster", "kubernetes.dask.org/v1")
-        async for cluster in kr8s.get(kind, namespace=namespace, label_selector={_RUN_LABEL: f"run-{run}"}):
+        for cluster in await _clusters_of(run, namespace):
             await cluster.delete()
 
     try:
