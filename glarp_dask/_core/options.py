@@ -17,7 +17,9 @@ Seed = Annotated[int, Field(ge=0, description="Seed of the random numbers.")]
 class Options(BaseModel):
     """A frozen, keyword-only record whose fields carry a type, a default, limits and help."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True, defer_build=True)
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", arbitrary_types_allowed=True, defer_build=True, protected_namespaces=()
+    )
 
     def __init__(self, **options: Any) -> None:
         try:

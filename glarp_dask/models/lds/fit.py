@@ -16,7 +16,7 @@ from glarp_dask.data.groups import groups_of
 from glarp_dask.data.prepare.units import Change, restored
 from glarp_dask.data.series import as_series
 from glarp_dask.families.predictive import Predictive, Simulated
-from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.fit import Fit, counted
 from glarp_dask.models.core.forecasts import ForecastOptions, Future, label_forecast
 from glarp_dask.models.core.inputs.tables import Inputs, matching_inputs, with_alignment
 from glarp_dask.models.core.network.direction import direction_facts
@@ -248,7 +248,7 @@ class LDSFit(Fit):
         facts = {
             "states": f"{weights.shape[1]:,}, explaining {max(0, 1 - left):.0%} of the average series",
             "edges": f"{between:,} between states"
-            + (f" in {len(weights):,} subjects" if self._is_group else ""),
+            + (f" in {counted(len(weights), 'subject')}" if self._is_group else ""),
         }
         if "input_coef" in stored:
             facts["inputs"] = name_some(stored.indexes["input"], 8)
