@@ -73,7 +73,14 @@ def main(n_kills):
     assert not same(old, new)
 
     restored, restore = [], Checkpoint.restore
-    Checkpoint.restore = lambda *given: restored.append(restore(*given)) or restored[-1]
+
+    def noted(*given, quiet=False):
+        """A quiet restore reads back a block of this same run, and so is no sign of resuming."""
+        state = restore(*given, quiet=quiet)
+        restored.append(not quiet and state)
+        return state
+
+    Checkpoint.restore = noted
     draw, kills = random.Random(0), []
     while len(kills) < n_kills:
         moment = duration * (len(kills) + draw.random()) / n_kills  # one in each stretch of the run
