@@ -125,12 +125,12 @@ def test_a_lazy_block_loads_in_the_type_asked_for(chunks):
 
 
 def test_blocks_by_work_grow_in_number_with_its_root_and_keep_their_bounds():
-    assert [len(cut_by_work(1000, seconds)) for seconds in (0, 0.03, 0.5, 8)] == [1, 4, 16, 63]
+    assert [len(cut_by_work(1000, seconds)) for seconds in (0, 0.06, 1, 16)] == [1, 4, 16, 63]
     assert len(cut_by_work(1000, 8, least=100)) == 10
     assert len(cut_by_work(1000, 0, least=100, most=50)) == 20
     assert cut_by_work(3, 1e6) == cut(3, 1)
     with dask.config.set(num_workers=64):
-        assert len(cut_by_work(1000, 0.5)) == 16
+        assert len(cut_by_work(1000, 1)) == 16
 
 
 @pytest.mark.slow
