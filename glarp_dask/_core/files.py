@@ -15,6 +15,9 @@ from glarp_dask._core.errors import InputError, RunError
 
 PathLike = str | os.PathLike[str]
 
+TABLE_ENDINGS = (".csv", ".tsv", ".parquet", ".jsonl")
+"""The formats in which a table can be written."""
+
 _BAD_PLACE = {errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST, errno.ENAMETOOLONG}
 
 

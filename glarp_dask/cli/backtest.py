@@ -7,9 +7,9 @@ from typing import Any
 import click
 
 from glarp_dask._core.errors import InputError, log
-from glarp_dask._core.files import names_store
+from glarp_dask._core.files import TABLE_ENDINGS, names_store
 from glarp_dask.cli.flags import Command, Flag, flags
-from glarp_dask.cli.outputs import TABLE_ENDINGS, Writes, output_option
+from glarp_dask.cli.outputs import Writes, output_option
 from glarp_dask.cli.shared import data_on_workers, inputs_argument, placement_flags, reading_flags, show_table
 from glarp_dask.evaluate.backtest import TABLES, backtest
 from glarp_dask.evaluate.folds import BacktestOptions

@@ -5,8 +5,9 @@ from typing import Any
 import click
 
 from glarp_dask._core.errors import log
+from glarp_dask._core.files import TABLE_ENDINGS
 from glarp_dask.cli.flags import Command, flags
-from glarp_dask.cli.outputs import TABLE_ENDINGS, Writes, output_option
+from glarp_dask.cli.outputs import Writes, output_option
 from glarp_dask.cli.shared import data_on_workers, inputs_argument, placement_flags, reading_flags, show_table
 from glarp_dask.evaluate.describe import DescribeOptions, describe
 

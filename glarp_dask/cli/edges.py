@@ -5,10 +5,10 @@ from typing import Any
 import click
 
 from glarp_dask._core.errors import InputError, log
+from glarp_dask._core.files import TABLE_ENDINGS
 from glarp_dask.cli.flags import Command, flags
-from glarp_dask.cli.outputs import TABLE_ENDINGS, Writes, output_option
-from glarp_dask.cli.shared import placement_flags, show_table
-from glarp_dask.data.read import read
+from glarp_dask.cli.outputs import Writes, output_option
+from glarp_dask.cli.shared import placement_flags, read_like, show_table
 from glarp_dask.engine.clusters.placement import Placement, placed, scratch_for
 from glarp_dask.evaluate.stored import load
 from glarp_dask.models.core.fit import Fit
@@ -67,7 +67,7 @@ def command(
         wanted = "influence" if influence else "scores" if scores else "edges"
         raise InputError(f"{result} holds a {type(fit.model).__name__} fit, which has no {wanted}.")
     with scratch_for(where):
-        training = read(data, **fit._reading_options(data)) if data and (scores or options.fdr) else None
+        training = read_like(fit, data) if data and (scores or options.fdr) else None
     with placed(where):
         if scores:
             table = ranked_scores(fit, training, top, own=own)

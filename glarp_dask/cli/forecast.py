@@ -6,10 +6,10 @@ from typing import Any
 import click
 
 from glarp_dask._core.errors import InputError, log
+from glarp_dask._core.files import TABLE_ENDINGS
 from glarp_dask.cli.flags import Command, flags
-from glarp_dask.cli.outputs import TABLE_ENDINGS, Writes, output_option
-from glarp_dask.cli.shared import placement_flags, show_table
-from glarp_dask.data.read import read
+from glarp_dask.cli.outputs import Writes, output_option
+from glarp_dask.cli.shared import placement_flags, read_like, show_table
 from glarp_dask.engine.clusters.placement import Placement, placed
 from glarp_dask.models.core.forecasts import ForecastOptions
 from glarp_dask.models.core.model import load
@@ -48,7 +48,7 @@ def command(
     for name in given.keys() - inspect.signature(fit.forecast).parameters:
         raise InputError(f"{result} holds a {type(fit.model).__name__} fit, which has no use for --{name}.")
     wanted = dict(ForecastOptions(**{"quantiles": layout.usual_quantiles} | options))
-    past = read(history, **fit._reading_options(history)) if history else None
+    past = read_like(fit, history) if history else None
     with placed(Placement(**placement)):
         forecast = fit.forecast(history=past, **wanted, **given)
     if output and output.endswith(".nc"):

@@ -5,9 +5,9 @@ from typing import Any
 import click
 
 from glarp_dask._core.errors import log
-from glarp_dask._core.files import names_store
+from glarp_dask._core.files import TABLE_ENDINGS, names_store
 from glarp_dask.cli.flags import Command, flags
-from glarp_dask.cli.outputs import TABLE_ENDINGS, Writes, output_option
+from glarp_dask.cli.outputs import Writes, output_option
 from glarp_dask.cli.shared import show_table
 from glarp_dask.data.readers.inputs import expand
 from glarp_dask.evaluate.group.options import GroupTestOptions

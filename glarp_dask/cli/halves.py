@@ -5,8 +5,7 @@ from typing import Any
 import click
 
 from glarp_dask.cli.flags import Command
-from glarp_dask.cli.shared import placement_flags, show_table, table_output
-from glarp_dask.data.read import read
+from glarp_dask.cli.shared import placement_flags, read_like, show_table, table_output
 from glarp_dask.engine.clusters.placement import Placement, placed, scratch_for
 from glarp_dask.evaluate.halves import split_half
 from glarp_dask.models.core.model import load
@@ -22,7 +21,7 @@ def command(result: str, output: str | None, maps: bool, data: str | None, place
     """Measure how well the edges and maps of a stored fit repeat between halves of its data."""
     where, fit = Placement(**placement), load(result)
     with scratch_for(where):
-        training = read(data, **fit._reading_options(data)) if data else None
+        training = read_like(fit, data) if data else None
     with placed(where):
         table = split_half(fit, maps=maps, data=training)
     show_table(table, output)

@@ -12,8 +12,6 @@ import click
 from glarp_dask._core.errors import InputError, collect_warnings
 from glarp_dask._core.files import is_url, names_store
 
-TABLE_ENDINGS = (".csv", ".tsv", ".parquet", ".jsonl")
-
 
 @dataclass(frozen=True)
 class Writes:

@@ -5,7 +5,7 @@ import click
 from glarp_dask._core.errors import InputError, log
 from glarp_dask.cli.flags import Command
 from glarp_dask.cli.outputs import Writes, output_option
-from glarp_dask.data.read import read
+from glarp_dask.cli.shared import read_like
 from glarp_dask.evaluate.stored import load
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.report.page import write_report
@@ -24,7 +24,7 @@ def command(result: str, output: str, data: str | None, refit_halves: bool) -> N
     write_report(
         stored,
         output,
-        read(data, **stored._reading_options(data)) if data else None,
+        read_like(stored, data) if data else None,
         refit_halves=refit_halves,
     )
     log.info("Wrote %s.", output)

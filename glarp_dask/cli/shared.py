@@ -10,8 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from glarp_dask._core.errors import log
+from glarp_dask._core.files import TABLE_ENDINGS
 from glarp_dask.cli.flags import Command, flags
-from glarp_dask.cli.outputs import TABLE_ENDINGS, Writes, output_option
+from glarp_dask.cli.outputs import Writes, output_option
 from glarp_dask.data.read import read
 from glarp_dask.data.readers.options import ReadOptions
 from glarp_dask.engine.clusters.placement import Placement, placed, scratch_for
@@ -50,6 +51,11 @@ def data_on_workers(
         data = read(list(inputs), **reading)
     with placed(where), staged(data) as data:  # rebinding lets go of the copy in memory
         yield data
+
+
+def read_like(fit: Any, path: str) -> xr.DataArray:
+    """Read another file as the training data of `fit` were read."""
+    return read(path, **fit._reading_options(path))
 
 
 def show_table(table: pd.DataFrame, output: str | None = None) -> None:

@@ -5,11 +5,11 @@ from typing import Any
 import click
 
 from glarp_dask._core.errors import log
-from glarp_dask._core.files import names_store
+from glarp_dask._core.files import TABLE_ENDINGS, names_store
 from glarp_dask._core.options import purpose
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.main import LazyGroup
-from glarp_dask.cli.outputs import TABLE_ENDINGS, Writes, output_option
+from glarp_dask.cli.outputs import Writes, output_option
 from glarp_dask.models.core.registry import MODELS
 from glarp_dask.models.core.simulation import simulator_class
 

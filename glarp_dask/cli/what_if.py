@@ -6,8 +6,7 @@ import click
 
 from glarp_dask._core.errors import log
 from glarp_dask.cli.flags import Command, flags
-from glarp_dask.cli.shared import placement_flags, show_table, table_output
-from glarp_dask.data.read import read
+from glarp_dask.cli.shared import placement_flags, read_like, show_table, table_output
 from glarp_dask.engine.clusters.placement import Placement, placed
 from glarp_dask.models.core.model import load
 from glarp_dask.models.core.what_if import WhatIfOptions
@@ -27,7 +26,7 @@ def command(
 ) -> None:
     """Follow the effect of adding amounts to the last step, or of other future inputs."""
     wanted, fit = WhatIfOptions(**options), load(result)
-    past = read(history, **fit._reading_options(history)) if history else None
+    past = read_like(fit, history) if history else None
     with placed(Placement(**placement)):
         effect = fit.what_if(history=past, **dict(wanted))
     log.info("%s", effect.attrs["assumptions"])

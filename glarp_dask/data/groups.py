@@ -73,8 +73,10 @@ def groups_of(series: xr.DataArray, attrs: Mapping[Any, Any], given: Any, noun: 
     return Groups([names[row] for row in filled], sizes[filled])
 
 
-def further_series(series: xr.DataArray, attrs: Mapping[Any, Any], given: Any) -> Groups:
-    """Groups whose totals can stand beside the series, each under a name of its own."""
+def further_series(series: xr.DataArray, attrs: Mapping[Any, Any], given: Any) -> Groups | None:
+    """Groups whose totals can stand beside the series, each under a name of its own, if any are given."""
+    if given is None:
+        return None
     groups = groups_of(series, attrs, given)
     if len(taken := pd.Index(groups.names).astype(str).intersection(pd.Index(series.values).astype(str))):
         raise InputError(f"A series already has the name of the group {name_some(taken)}. Rename the group.")

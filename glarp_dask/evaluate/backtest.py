@@ -99,7 +99,7 @@ def backtest(data: Any, models: Any, *, graph: Any = None, **options: Any) -> Ba
         )
         truth = None if graph is None else _true_graph(graph, data.indexes["series"])
         kept = kept_columns(data.shape[1], n_per_series, chosen.keep)
-        groups = None if chosen.groups is None else further_series(data["series"], data.attrs, chosen.groups)
+        groups = further_series(data["series"], data.attrs, chosen.groups)
         kept = kept if groups is None else np.r_[kept, data.shape[1] + np.arange(len(groups.names))]
         results = _run(forecasters, folds, Setting(data, chosen._replace(groups=None), truth, kept, groups))
         if not results.keys() & named.keys():

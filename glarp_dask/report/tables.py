@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from glarp_dask._core.errors import InputError
-from glarp_dask._core.files import atomic_file
+from glarp_dask._core.files import TABLE_ENDINGS, atomic_file
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.report.layouts import LayoutOptions, hubverse_table, statsforecast_table
 
@@ -18,7 +18,7 @@ _FORMULA = re.compile(r"\s*(?![-+]?[\d.]+$)[-=+@]|[\t\r]")
 def write_table(table: pd.DataFrame, path: str | PathLike[str]) -> None:
     """Write CSV, TSV, Parquet or JSON Lines, by the ending of `path`."""
     ending = fspath(path).rpartition(".")[2].lower()
-    if ending not in ("csv", "tsv", "parquet", "jsonl"):
+    if f".{ending}" not in TABLE_ENDINGS:
         raise InputError(
             f"Cannot tell the format of {fspath(path)}. End it in .csv, .tsv, .parquet or .jsonl."
         )

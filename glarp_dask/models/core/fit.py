@@ -65,11 +65,7 @@ class Fit(JointFit[ModelType]):
         """
         wanted = ForecastOptions(horizon=horizon, quantiles=quantiles, **options)
         series = self.status["series"]
-        groups = (
-            None
-            if wanted.groups is None
-            else further_series(series, self._dataset.attrs["data"], wanted.groups)
-        )
+        groups = further_series(series, self._dataset.attrs["data"], wanted.groups)
         wanted._require_series([*series.values, *(groups.names if groups else ())])
         predictive, times = self._predictive_ahead(wanted, history)
         remarks = predictive.remarks
@@ -120,11 +116,7 @@ class Fit(JointFit[ModelType]):
         """
         wanted = WhatIfOptions(add=add, horizon=horizon, **options)
         series, given = self.status["series"], None if history is None else self._conform(history)
-        groups = (
-            None
-            if wanted.groups is None
-            else further_series(series, self._dataset.attrs["data"], wanted.groups)
-        )
+        groups = further_series(series, self._dataset.attrs["data"], wanted.groups)
         before = self._with_inputs(wanted.baseline_inputs, wanted.exposure)
         after = before if wanted.inputs is None else self._with_inputs(wanted.inputs, wanted.exposure)
         past = self._end_of_training() if given is None and wanted.add else given
