@@ -61,6 +61,10 @@ class TableOptions(PeakOptions, ImageOptions):
         None, description="Further spellings of a missing value, such as -9999."
     )
     dayfirst: bool | None = Field(None, description="Whether 01/02/2020 is the first of February.")
+    weeks: Literal["iso", "cdc"] | None = Field(
+        None,
+        description="How weeks are numbered: iso weeks start on Monday, and cdc (MMWR) weeks on Sunday.",
+    )
     timezone: str | None = Field(
         None, description="The zone of the clock, such as Europe/London. Times with an offset are converted."
     )
@@ -122,6 +126,9 @@ class ReadOptions(TableOptions):
         le=1,
         description="The share of its steps that a block needs, or it is missing. By default 1 for sums "
         "and 0.8 otherwise.",
+    )
+    cumulative: bool = Field(
+        False, description="The values are running totals: read the amount that each step adds."
     )
     top: int | None = Field(None, ge=1, description="Keep this many series, those with the largest totals.")
     drop: list[Column] | Column | None = Field(None, description="Columns or series to leave out.")
