@@ -14,6 +14,7 @@ from glarp_dask.data.catalog.entries import with_catalog
 from glarp_dask.data.catalog.files import Found
 from glarp_dask.data.catalog.labels import with_file_labels
 from glarp_dask.data.json_attributes import plain
+from glarp_dask.data.readers.data_sets import joined_parts
 from glarp_dask.data.readers.inputs import SKIP_ADVICE, expand, format_of, names_image
 from glarp_dask.data.readers.options import Reading, ReadOptions
 from glarp_dask.data.readers.resampling import resample
@@ -21,6 +22,7 @@ from glarp_dask.data.readers.selection import largest, masked, not_dropped, taki
 from glarp_dask.data.series import as_series, segment_starts
 from glarp_dask.data.time.bins import parse_every
 from glarp_dask.data.time.clock import describe_step, describe_time
+from glarp_dask.data.time.steps import IrregularTimes
 
 _TABLES, _ARRAYS = "table_files:read_tables", "arrays:read_arrays"
 # Each takes all the paths at once, and is imported only when a file needs it.
@@ -107,15 +109,18 @@ def _read_as(kind: str, files: list[str], reading: Reading) -> xr.DataArray:
         raise InputError("'segment' is for tables and NWB files. Give other runs as a file each.")
     reader = _load(_READERS[kind])
     if kind not in _SPATIAL:
-        return reader(files, reading)
-    data = as_series(reader([file if "://" in file else Path(file) for file in files], reading.options))
+        return reader(joined_parts(files) if reading.options.stack is None else files, reading)
+    data = reader([file if "://" in file else Path(file) for file in files], reading.options)
     if remark := data.attrs.get("reading"):
         reading.remark(str(remark).rstrip("."))
-    return (
-        data
-        if reading.options.missing is None
-        else _load("suspicious_values:without_codes")(data, reading.options)
-    )
+    if reading.options.missing is not None:
+        data = _load("suspicious_values:without_codes")(data, reading.options)
+    try:
+        return as_series(data)
+    except IrregularTimes:
+        if reading.options.every is None:
+            raise
+        return resample(data, reading)
 
 
 def _finish(data: xr.DataArray, kind: str, reading: Reading) -> xr.DataArray:

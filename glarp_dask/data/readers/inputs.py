@@ -11,15 +11,16 @@ import numpy as np
 
 from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.files import PathLike, is_url
-from glarp_dask._core.opening import open_binary
+from glarp_dask._core.opening import damage_named, file_system, open_binary
 from glarp_dask._core.types import Array
 from glarp_dask.data.names import natural
+from glarp_dask.data.readers.data_sets import PARQUET_ENDINGS, PARTITION, DataSet
 from glarp_dask.data.store.places import place_of
 
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
 _ENDINGS = {
-    "text": ".csv .tsv .tab .txt .dat .1d .log .psv",
-    "parquet": ".parquet .pq",
+    "text": ".csv .tsv .tab .txt .dat .1d .log .psv .tsf .dly .data .rdb",
+    "parquet": " ".join(PARQUET_ENDINGS),
     "excel": ".xlsx .xlsm",
     "json": ".jsonl .ndjson .json",
     "numpy": ".npy .npz",
@@ -76,12 +77,23 @@ def expand(given: Any) -> list[str]:
     paths: list[str] = []
     for item in items:
         try:
-            paths += [place_of(item).address] if is_url(item) else _expand_local(os.fspath(item))
+            paths += _expand_url(place_of(item).address) if is_url(item) else _expand_local(os.fspath(item))
         except OSError as error:
             raise InputError(f"Cannot read {item}: {error.strerror or error}.") from error
     if repeated := [path for path, count in Counter(paths).items() if count > 1]:
         warn(f"These files are given more than once: {name_some(repeated)}.")
     return paths
+
+
+def _expand_url(address: str) -> list[str]:
+    """The address itself, or the parts below it if it names a Parquet data set in an object store."""
+    if address.startswith("http") or not address.lower().endswith(PARQUET_ENDINGS):
+        return [address]
+    system, prefix = file_system(address)
+    with damage_named(address, "Parquet"):
+        below = [name.removeprefix(prefix) for name in sorted(system.find(prefix), key=natural)]
+    parts = [name for name in below if name.endswith(PARQUET_ENDINGS) and "/_" not in name]
+    return [address + name for name in parts] or [address]
 
 
 def _expand_local(text: str) -> list[str]:
@@ -103,7 +115,7 @@ def _expand_local(text: str) -> list[str]:
 
 def _walk(folder: Path) -> Iterator[Path]:
     for path in folder.iterdir():
-        if path.name.lower().startswith((".", *_NOT_DATA)):
+        if path.name.lower().startswith((".", *_NOT_DATA)) and not PARTITION.fullmatch(path.name):
             continue
         if path.is_dir() and not _is_store(path):
             yield from () if path.is_symlink() else _walk(path)
@@ -132,6 +144,8 @@ def names_image(path: str) -> bool:
 
 def format_of(path: str) -> str:
     """The format that the name says, or else the one that the first bytes say, or else text."""
+    if isinstance(path, DataSet):
+        return "parquet"
     ending = _split_name(path)[1]
     if ending in (".xls", ".ods", ".numbers", ".rds", ".rdata", ".pkl", ".pickle"):
         raise InputError(f"{path}: {ending} files are not read. Save the table as CSV, Parquet or .xlsx.")
