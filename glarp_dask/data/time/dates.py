@@ -2,8 +2,8 @@
 
 import datetime
 import re
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,22 @@ import pyarrow.compute as pc
 
 from glarp_dask._core.errors import InputError, warn
 from glarp_dask._core.types import Array
-from glarp_dask.data.time.calendar_text import STAMP, YEAR_LAST, parse_date
+from glarp_dask.data.time.calendar_text import (
+    JOINED_STAMP,
+    STAMP,
+    YEAR_LAST,
+    Century,
+    parse_date,
+    parse_week,
+    short_year,
+)
+from glarp_dask.data.time.date_numbers import from_parts
+from glarp_dask.data.time.weeks import System, Weeks, are_weeks
 
 Where = Callable[[int], str]
 _EXAMPLES = "Write times like 2021-03-28 14:05, or name another column with 'time'."
+# Two-digit years outside this range are given the usual century without a look at the whole column.
+_DOUBTFUL_YEARS = range(30, 69)
 
 
 def try_cast(cells: pa.Array, kind: pa.DataType) -> pa.Array | None:
@@ -28,7 +40,10 @@ def try_cast(cells: pa.Array, kind: pa.DataType) -> pa.Array | None:
 
 
 class DateText:
-    """Reads one column of dates, remembering across chunks the order of day and month and the UTC offsets."""
+    """Reads one column of dates, remembering across chunks how it is written and its UTC offsets.
+
+    `name` is for messages. `label` is the column's own name in lower case, which may say that it holds weeks.
+    """
 
     def __init__(
         self,
@@ -36,14 +51,40 @@ class DateText:
         dayfirst: bool | None = None,
         timezone: str | None = None,
         whole_column: Callable[[], Iterable[pa.Array]] = tuple,
+        label: str = "",
+        weeks: System | None = None,
     ) -> None:
         self.name, self.dayfirst, self.timezone, self.whole_column = name, dayfirst, timezone, whole_column
         self.offsets: set[int] = set()
+        self.label, self.weeks = label, weeks
         self.order = ""
+        self._numbering: Weeks | Literal["months", "years"] | None = None
+        self._century: Century | None = None
+        self._short_years: set[int] = set()
+
+    def describe(self) -> str:
+        """What was found or assumed about the spelling."""
+        if self._numbering == "years":
+            return "pairs of years, dated by the start of the first"
+        if isinstance(self._numbering, Weeks):
+            return self._numbering.describe()
+        years = self._century and self._century.describe(np.array(list(self._short_years)))
+        return ", ".join(filter(None, (self.order, years)))
 
     def __call__(self, cells: pa.Array, where: Where) -> pd.Index:
         """Dates (in UTC if they carry offsets), or seconds if there are only times of day."""
         cells = pc.utf8_trim_whitespace(cells)
+
+        def refuse(wrong: Any, why: str = f"is not a time. {_EXAMPLES}") -> None:
+            if np.any(wrong):
+                row = int(np.argmax(wrong))
+                raise InputError(f"{where(row)}: {str(cells[row].as_py())[:60]!r} {why}")
+
+        if (weeks := self._as_weeks(cells)) is not None:
+            refuse(weeks.isna(), "is not a week like those in the other rows. Correct it.")
+            return weeks
+        if len(cells) and re.match(JOINED_STAMP[0], cells[0].as_py() or ""):
+            cells = pc.replace_substring_regex(cells, *JOINED_STAMP)
         for unit in ("us", "ns"):
             if (plain := try_cast(cells, pa.timestamp(unit))) is not None:
                 return pd.DatetimeIndex(plain.to_numpy(zero_copy_only=False))
@@ -52,15 +93,9 @@ class DateText:
         if not pc.all(pc.string_is_ascii(cells)).as_py():
             cells = pc.utf8_normalize(cells, "NFKC")
         parts = pc.extract_regex(cells, STAMP)
-
-        def refuse(wrong: Any, why: str = f"is not a time. {_EXAMPLES}") -> None:
-            if np.any(wrong):
-                row = int(np.argmax(wrong))
-                raise InputError(f"{where(row)}: {str(cells[row].as_py())[:60]!r} {why}")
-
         refuse(parts.is_null().to_numpy(zero_copy_only=False))
         hour, minute, second = (_number(parts.field(name)) for name in ("hour", "minute", "second"))
-        half = _each_spelling(parts.field("half"), lambda text: "?ap".index(text[:1].lower() or "?"))
+        half = each_spelling(parts.field("half"), lambda text: "?ap".index(text[:1].lower() or "?"))
         dates = _dates(parts)
         only_clock = pc.all(pc.equal(dates, "")).as_py()
         refuse((minute > 59) | (second >= 61) | (hour > np.where(half > 0, 12, 99 if only_clock else 24)))
@@ -68,10 +103,13 @@ class DateText:
         if only_clock:
             return pd.to_timedelta(seconds, "s")
         dayfirst = self._day_comes_first(dates)
-        days = _each_spelling(dates, lambda text: np.datetime64(parse_date(text, dayfirst) or "NaT", "us"))
+        pivot = self._century_of(dates).pivot
+        days = each_spelling(
+            dates, lambda text: np.datetime64(parse_date(text, dayfirst, pivot) or "NaT", "us")
+        )
         refuse(np.isnat(days), f"is not a time{self.order and ' with the ' + self.order}. {_EXAMPLES}")
         wall = days + np.rint(seconds * 1e6).astype("m8[us]")
-        offsets = _each_spelling(parts.field("zone"), _offset_minutes)
+        offsets = each_spelling(parts.field("zone"), _offset_minutes)
         if np.isnan(offsets).all() or (self.timezone and np.isinf(offsets).any()):
             return pd.DatetimeIndex(wall)
         refuse(
@@ -80,6 +118,56 @@ class DateText:
         refuse(np.isnan(offsets), "has no UTC offset, though other rows have one. Write them all alike.")
         self.offsets.update(np.unique(offsets).astype(int).tolist())
         return pd.DatetimeIndex(wall - offsets.astype("m8[m]"), tz="UTC")
+
+    def read_all(self, column: Iterable[object]) -> pd.Index:
+        """A whole column of text or of date objects at once, in its own zone."""
+        cells = pa.array([str(cell) for cell in column], pa.string())
+        times = self(cells, lambda row: f"{self.name}, row {row + 1:,}")
+        if isinstance(times, pd.TimedeltaIndex):
+            return times.total_seconds()
+        return times.tz_convert(self.zone()) if times.tz else times
+
+    def _as_weeks(self, cells: pa.Array) -> pd.DatetimeIndex | None:
+        """None unless the cells are numbered weeks, or pairs of years such as 2019-20."""
+        if not len(cells) or self._numbering == "months" or not parse_week(cells[0].as_py() or ""):
+            return None
+        self._numbering = self._numbering or self._find_numbering(cells)
+        if self._numbering == "months":
+            return None
+        numbers = each_spelling(cells.fill_null(""), lambda text: (parse_week(text) or [np.nan] * 3)[:3])
+        year, week, day = numbers.T
+        if isinstance(self._numbering, Weeks):
+            return from_parts({"year": year, "week": week, "day": day}, self._numbering)
+        return from_parts({"year": year})
+
+    def _find_numbering(self, cells: pa.Array) -> Weeks | Literal["months", "years"]:
+        spellings = {
+            text for part in (cells, *map(pc.unique, self.whole_column())) for text in part.to_pylist()
+        }
+        found = [week for text in spellings if text and (week := parse_week(text))]
+        year, number = np.array([week[:2] for week in found]).T
+        words = {week.word for week in found} - {""}
+        if not words and np.ptp(year) and all(week.may_be_two_years for week in found):
+            return "years"
+        if not words and not are_weeks(year, number, self.label, self.weeks):
+            return "months"
+        is_iso = any(re.search(r"\d-?W\d\d", text or "") for text in spellings)
+        return Weeks.of(year, number, " ".join([self.label, *words]), self.weeks, iso=is_iso)
+
+    def _all_dates(self) -> Iterator[pa.Array]:
+        return (_dates(pc.extract_regex(pc.utf8_trim_whitespace(c), STAMP)) for c in self.whole_column())
+
+    def _century_of(self, dates: pa.Array) -> Century:
+        earlier, years = set(self._short_years), _short_years(dates)
+        self._short_years |= years
+        if self._century is None and years.intersection(_DOUBTFUL_YEARS):
+            self._short_years.update(*map(_short_years, self._all_dates()))
+            self._century = Century.of(np.array(list(self._short_years)))
+            if any(self._century.pivot <= year < Century().pivot for year in earlier):
+                raise InputError(
+                    f"{self.name} has two-digit years of unclear century. Write all four digits."
+                )
+        return self._century or Century()
 
     def _iso_with_offsets(self, cells: pa.Array) -> pd.DatetimeIndex | None:
         if (times := try_cast(cells, pa.timestamp("us", "UTC"))) is None:
@@ -110,8 +198,8 @@ class DateText:
         if self.dayfirst is None:
             self.dayfirst = _telling(doubtful)
         if self.dayfirst is None:
-            later = (_dates(pc.extract_regex(pc.utf8_trim_whitespace(c), STAMP)) for c in self.whole_column())
-            self.dayfirst = next((t for part in later if (t := _telling(_year_last(part))) is not None), None)
+            signs = (_telling(_year_last(part)) for part in self._all_dates())
+            self.dayfirst = next((sign for sign in signs if sign is not None), None)
         if self.dayfirst is None and (
             either := [each[0] for each in doubtful if int(each[1]) != int(each[3])]
         ):
@@ -127,6 +215,12 @@ def _dates(parts: pa.StructArray) -> pa.Array:
     return pc.binary_join_element_wise(parts.field("date"), parts.field("year"), "")
 
 
+def _short_years(dates: pa.Array) -> set[int]:
+    spellings = pc.unique(dates)
+    short = spellings.filter(pc.invert(pc.match_substring_regex(spellings, r"\d{4}")))
+    return {year for text in short.to_pylist() if (year := short_year(text)) is not None}
+
+
 def _year_last(dates: pa.Array) -> list[re.Match[str]]:
     spellings = (text.split(", ")[-1] for text in pc.unique(dates).to_pylist() if text)
     return [found for text in spellings if (found := YEAR_LAST.search(text)) and not text[:4].isdigit()]
@@ -140,7 +234,7 @@ def _telling(dates: list[re.Match[str]]) -> bool | None:
     return True if dates and dates[0][2] == "." else None
 
 
-def _each_spelling(cells: pa.Array, read: Callable[[str], Any]) -> Array:
+def each_spelling(cells: pa.Array, read: Callable[[str], Any]) -> Array:
     """Call `read` once for each distinct cell."""
     coded = pc.dictionary_encode(cells)
     return np.array([read(text) for text in coded.dictionary.to_pylist()])[coded.indices.to_numpy()]
@@ -162,13 +256,7 @@ def _offset_minutes(zone: str) -> float:
 
 def parse_times(column: Iterable[object], name: str, dayfirst: bool | None = None) -> pd.Index:
     """An index of dates from a column of text or of date objects."""
-    dates = DateText(name, dayfirst)
-    times = dates(
-        pa.array([str(cell) for cell in column], pa.string()), lambda row: f"{name}, row {row + 1:,}"
-    )
-    if isinstance(times, pd.TimedeltaIndex):
-        return times.total_seconds()
-    return times.tz_convert(dates.zone()) if times.tz else times
+    return DateText(name, dayfirst).read_all(column)
 
 
 def localize(wall: pd.DatetimeIndex, zone: str, name: str, series: Array | None = None) -> pd.DatetimeIndex:

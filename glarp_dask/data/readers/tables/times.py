@@ -1,5 +1,6 @@
 """The time of each row of a table, from one column or several."""
 
+import functools
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -14,24 +15,12 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.names import folded
 from glarp_dask.data.readers.tables.cells import MISSING, is_text, kind_of
 from glarp_dask.data.readers.tables.table import Chunk, Table
-from glarp_dask.data.time.calendar_text import MONTHS
-from glarp_dask.data.time.date_numbers import PARTS, Reader, from_parts, number_form
-from glarp_dask.data.time.dates import DateText, localize, parse_times
+from glarp_dask.data.readers.tables.time_parts import Parts, part_named, part_numbers, part_spelt
+from glarp_dask.data.time.calendar_text import WEEK_WORD, parse_week
+from glarp_dask.data.time.date_numbers import Reader, needs_whole_column, number_form
+from glarp_dask.data.time.dates import DateText, localize
 
-PART_NAMES = {
-    "year": ("year", "yr", "yyyy", "jahr"),
-    "month": ("month", "mon", "mo", "mm", "monat"),
-    "quarter": ("quarter", "qtr"),
-    "week": ("week", "wk"),
-    "day": ("day", "dy", "dd", "tag", "doy"),
-    "hour": ("hour", "hr", "hh"),
-    "minute": ("minute",),
-    "second": ("second", "sec"),
-}
-
-
-def part_named(name: object) -> str | None:
-    return next((part for part, names in PART_NAMES.items() if folded(name) in names), None)
+__all__ = ["Times", "describe_header_times", "header_times", "part_named", "part_spelt"]
 
 
 class Times:
@@ -42,15 +31,21 @@ class Times:
         self.title = " + ".join(repr(table.names[place]) for place in places)
         self.name = f"The column {self.title} of {table.name}"
         options = table.options
-        self.dates = DateText(self.name, options.dayfirst, options.timezone, self._all_text)
+        self._label = folded(table.names[places[0]])
+        self.dates = DateText(
+            self.name, options.dayfirst, options.timezone, self._all_text, self._label, options.weeks
+        )
         self.unit: str | None = None
         self._numbers: tuple[str, Reader] | None = None
         self._stored_zone: Any = None
         self._has_offsets: set[bool] = set()
-        self._is_numeric = table.kind(places[0]) != "date"
+        self._parts: Parts | None = None
+        self._is_numeric = table.kind(places[0]) != "date" and not _holds_weeks(table, places[0])
 
     def describe(self) -> str:
-        form = self._numbers[0] if self._numbers else self.dates.order
+        """The columns, and whatever was assumed in reading them."""
+        forms = [self._numbers[0] if self._numbers else self.dates.describe()]
+        form = ", ".join(filter(None, forms + (self._parts.remarks if self._parts else [])))
         return f"time from {self.title}" + (f" ({form})" if form else "")
 
     def zone(self) -> Any:
@@ -85,15 +80,7 @@ class Times:
 
     def as_written(self, chunk: Chunk) -> pd.Index:
         """The times, before local clock readings are given their zone."""
-        column = chunk.columns[self.places[0]]
-        if self._is_numeric:
-            times = self._from_parts(chunk) if len(self.places) > 1 else self._from_numbers(chunk)
-        elif is_text(column) or len(self.places) > 1:
-            times = self.dates(self._text(chunk), lambda row: self.table.where(chunk, row, self.places[0]))
-        else:
-            times = pd.Index(column.to_pandas())
-            if (zone := getattr(times, "tz", None)) is not None:
-                times, self._stored_zone = times.tz_convert("UTC"), zone
+        times = self._from_parts(chunk) if self._is_in_parts else self._from_whole(chunk)
         if isinstance(times, pd.TimedeltaIndex):
             times = times.total_seconds().rename("s")
         if times.hasnans:
@@ -109,27 +96,53 @@ class Times:
         self.unit = "s" if times.name == "s" else None
         return times.as_unit("us") if isinstance(times, pd.DatetimeIndex) else times.rename(None)
 
+    @functools.cached_property
+    def _is_in_parts(self) -> bool:
+        """Whether there are several columns, other than a date and a clock that can be joined as text."""
+        kinds = {self.table.kind(place) for place in self.places[1:]}
+        return bool(kinds) and (self._is_numeric or "number" in kinds)
+
+    def _from_whole(self, chunk: Chunk) -> pd.Index:
+        column = chunk.columns[self.places[0]]
+        if self._is_numeric:
+            return self._from_numbers(chunk)
+        if is_text(column) or len(self.places) > 1:
+            return self.dates(self._text(chunk), lambda row: self.table.where(chunk, row, self.places[0]))
+        times = pd.Index(column.to_pandas())
+        if (zone := getattr(times, "tz", None)) is not None:
+            times, self._stored_zone = times.tz_convert("UTC"), zone
+        return times
+
     def _text(self, chunk: Chunk) -> pa.Array:
         columns = [chunk.columns[place] for place in self.places]
         if len(columns) == 1:
             return columns[0]
         date, *clock = (pc.utf8_trim_whitespace(pc.cast(column, pa.string())) for column in columns)
         date = pc.replace_substring_regex(date, r"[ T]00:00:00(\.0+)?$", "")
-        if self.table.kind(self.places[1]) == "number":  # an hour, and perhaps a minute and a second
-            clock = [pc.binary_join_element_wise(*(pc.utf8_lpad(part, 2, "0") for part in clock), ":")]
-            clock = [pc.replace_substring_regex(clock[0], r"^(\d\d)$", r"\1:00")]
-        return pc.binary_join_element_wise(date, *clock, " ", null_handling="skip")
+        return (
+            date
+            if self._is_in_parts
+            else pc.binary_join_element_wise(date, *clock, " ", null_handling="skip")
+        )
+
+    def _all_chunks(self) -> Iterator[Chunk]:
+        return (self.timed(chunk, say=False) for chunk in self.table.chunks())
 
     def _all_text(self) -> Iterator[pa.Array]:
-        return (self._text(self.timed(chunk, say=False)) for chunk in self.table.chunks())
+        return map(self._text, self._all_chunks())
 
     def _from_numbers(self, chunk: Chunk) -> pd.Index:
-        values = self.table.numbers(chunk.columns[self.places[0]])[0]
+        table, place = self.table, self.places[0]
+        is_weekly = table.kind(place) == "text" and part_spelt(table.sample(place)) == "week"
+        values = part_numbers(table, chunk, place) if is_weekly else table.numbers(chunk.columns[place])[0]
         if not np.isfinite(values).all():
             return pd.Index(np.where(np.isfinite(values), values, np.nan))
         if self._numbers is None:
-            name = folded(self.table.names[self.places[0]])
-            self._numbers = number_form(values, name, self.table.options.timezone)
+            known = values
+            if needs_whole_column(values, self._label):
+                each = [np.unique(part_numbers(table, part, place)) for part in self._all_chunks()]
+                known = np.concatenate([part[np.isfinite(part)] for part in each])
+            self._numbers = number_form(known, self._label, table.options.timezone, table.options.weeks)
             if not self._numbers[0] and values.min() > 36_526 and values.max() < 55_000:
                 warn(
                     f"{self.name} was read as plain numbers. If {values[0]:g} is a spreadsheet's day number, "
@@ -138,44 +151,67 @@ class Times:
         return self._numbers[1](values)
 
     def _from_parts(self, chunk: Chunk) -> pd.Index:
-        named = [part_named(self.table.names[place]) for place in self.places]
-        parts = {}
-        for part, place in zip(named if all(named) and "year" in named else PARTS, self.places, strict=False):
-            column = chunk.columns[place]
-            if part == "month" and self.table.kind(place) == "text":
-                parts["month"] = np.array([MONTHS.get(folded(cell), np.nan) for cell in column.to_pylist()])
-            else:
-                parts[str(part)] = self.table.numbers(column)[0]
-        return from_parts(parts)
+        first = self.places[0]
+        # The first column may hold more than a year, as 20210328 or 202103 do.
+        dated = not self._is_numeric or bool((part_numbers(self.table, chunk, first)[:100] > 99_999).any())
+        self._parts = self._parts or Parts(self.table, self.places, self._all_chunks, dated=dated)
+        if not dated:
+            return self._parts(chunk)
+        dates = self._from_whole(chunk)
+        if not isinstance(dates, pd.DatetimeIndex):
+            return pd.DatetimeIndex([pd.NaT] * len(chunk))
+        return self._parts(chunk, dates)
+
+
+def _holds_weeks(table: Table, place: int) -> bool:
+    """Whether text that is no date cell by cell, such as 2019-20, may be one as a column."""
+    return table.kind(place) == "text" and all(map(parse_week, table.sample(place)))
 
 
 def header_times(table: Table) -> tuple[list[int], pd.Index | None]:
     """The columns whose names are times (`2010-01`, `1990`, `count.201001`), if most are, and those times."""
-    if (
-        not table.has_header
-        or len(table.names) < 3
-        or not re.search(r"\d", table.names[len(table.names) // 2])
-    ):
-        return [], None
-    name = f"The header of {table.name}"
+    return _header_times(table)[:2]
+
+
+def describe_header_times(table: Table) -> str:
+    """A phrase like that of `Times.describe`, for a header of times."""
+    form = _header_times(table)[2]
+    return "time from the header" + (f" ({form})" if form else "")
+
+
+def _header_times(table: Table) -> tuple[list[int], pd.Index | None, str]:
+    none: tuple[list[int], None, str] = ([], None, "")
+    middle, options = len(table.names) // 2, table.options
+    if not table.has_header or len(table.names) < 3 or not re.search(r"\d", table.names[middle]):
+        return none
     stamps = [re.sub(r"^[^\W\d]+[._ ]?(?=\d{4})", "", cell) for cell in table.names]
-    places = [
-        place for place, stamp in enumerate(stamps) if re.fullmatch("[0-9]{4}|[0-9]{6}|[0-9]{8}", stamp)
-    ]
-    times = None
+    prefix = folded(table.names[middle].removesuffix(stamps[middle]))
+    places = [place for place, stamp in enumerate(stamps) if re.fullmatch("[0-9]{4}|[0-9]{6,8}", stamp)]
     if len(places) > max(len(stamps) / 2, 2):
         numbers = np.array([float(stamps[place]) for place in places])
-        times = number_form(numbers, "", None)[1](numbers)
+        is_code = len(stamps[places[0]]) == 6
+        form, read = number_form(numbers, prefix if is_code else "", None, options.weeks)
+        times = read(numbers)
         # Station codes may look like years, but they do not go up in equal steps.
-        if (
-            not isinstance(times, pd.DatetimeIndex)
-            or not 0 < np.median(np.diff(times.asi8)) <= 1.2 * np.diff(times.asi8).min()
-        ):
-            return [], None
-    elif kind_of(stamps[len(stamps) // 2]) == "date" or kind_of(table.names[len(stamps) // 2]) == "date":
-        cells = table.names if kind_of(table.names[len(stamps) // 2]) == "date" else stamps
-        places = [place for place, cell in enumerate(cells) if kind_of(cell) == "date"]
-        if len(places) <= len(cells) / 2:
-            return [], None
-        times = parse_times([cells[place] for place in places], name, table.options.dayfirst)
-    return (places, times) if times is not None else ([], None)
+        gaps = np.diff(times.asi8) if isinstance(times, pd.DatetimeIndex) else np.zeros(1)
+        slack = 2.1 if form.startswith("YYYYD") or form == "YYYYMMDD" else 1.2  # dekads and composites vary
+        if not 0 < np.median(gaps) <= slack * gaps.min():
+            return none
+        return places, times, form if is_code else ""
+    for cells in (table.names, stamps):
+        if kind_of(cells[middle]) == "date" or parse_week(cells[middle]):
+            places = [
+                place for place, cell in enumerate(cells) if kind_of(cell) == "date" or parse_week(cell)
+            ]
+            if len(places) <= len(cells) / 2:
+                return none
+            dates = DateText(
+                f"The header of {table.name}", options.dayfirst, label=prefix, weeks=options.weeks
+            )
+            return places, dates.read_all(cells[place] for place in places), dates.describe()
+    # A bare W is left out, since W1, W2 and W3 may as well be wells.
+    found = [re.fullmatch(rf"(?!w[\W_\d])(?:{WEEK_WORD})[ ._]?(\d\d?)", folded(name)) for name in table.names]
+    weeks = {place: int(week[1]) for place, week in enumerate(found) if week}
+    if len(weeks) > max(len(found) / 2, 2) and (np.diff(list(weeks.values())) > 0).all():
+        return list(weeks), pd.Index(list(weeks.values())), "weeks without a year"
+    return none

@@ -18,7 +18,7 @@ from glarp_dask.data.readers.tables.cells import is_text, label
 from glarp_dask.data.readers.tables.delimited import TOTAL
 from glarp_dask.data.readers.tables.roles import Roles
 from glarp_dask.data.readers.tables.table import Chunk, Table
-from glarp_dask.data.readers.tables.times import header_times
+from glarp_dask.data.readers.tables.times import describe_header_times, header_times
 from glarp_dask.data.time.calendar_text import MONTHS
 from glarp_dask.data.time.date_numbers import from_parts
 from glarp_dask.data.time.dates import localize
@@ -220,7 +220,7 @@ def _read_transposed(table: Table, roles: Roles, reading: Reading) -> xr.DataArr
         parts = zip(*(chunk.columns[place].to_pylist() for place in naming), strict=True)
         labels += [" / ".join(filter(None, map(label, row))) or "unnamed" for row in parts]
     values, places = cells.finish()
-    reading.remark("rows are series" + (", with time from the header" if dated else ""))
+    reading.remark("rows are series" + (f", with {describe_header_times(table)}" if dated else ""))
     if times is not None:
         times = times[np.searchsorted(dated, places)]
         if (zone := table.options.timezone) and isinstance(times, pd.DatetimeIndex):
