@@ -26,6 +26,11 @@ def names_store(path: PathLike) -> bool:
     return os.fspath(path).rstrip("/").endswith(".zarr")
 
 
+def local_path(path: PathLike) -> Path:
+    """A path as people give it, perhaps starting with ~ or file://."""
+    return Path(os.path.expanduser(os.fspath(path).removeprefix("file://")))  # noqa: PTH111 (never raises)
+
+
 @contextmanager
 def writing(path: object) -> Iterator[None]:
     """Turn the operating system's complaints about writing `path` into one clear message."""
@@ -42,7 +47,7 @@ def writing(path: object) -> Iterator[None]:
 @contextmanager
 def atomic_file(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path with the same extension, and move it to `path` if the block succeeds."""
-    given = Path(path).expanduser()
+    given = local_path(path)
     with writing(path):
         if given.is_dir():
             raise InputError(f"{path} is a folder. Give the name of a file to write.")
@@ -120,7 +125,7 @@ class Folder:
 def atomic_folder(folder: PathLike) -> Iterator[Path]:
     """Yield an empty folder, which replaces `folder` and all that is in it if the block succeeds."""
     with writing(folder):
-        target = Folder(str(Path(folder).expanduser().resolve()))
+        target = Folder(str(local_path(folder).resolve()))
         unfinished = target.sibling(f"partial-{secrets.token_hex(4)}")
         Path(unfinished.address).parent.mkdir(parents=True, exist_ok=True)
         try:

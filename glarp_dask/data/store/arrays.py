@@ -19,7 +19,7 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.fingerprints import block_digest, stored_name, sum_digests
 from glarp_dask.data.labelled import DIMS
 from glarp_dask.data.lazy import lazy_array
-from glarp_dask.data.store.places import MANIFEST, Place
+from glarp_dask.data.store.places import MANIFEST, ROOT, Place
 from glarp_dask.engine.runs import named_runs
 from glarp_dask.engine.worker import refuse_unseen
 
@@ -27,6 +27,7 @@ CHUNK_CELLS = 2**21
 LONGEST_CHUNK = 2**18
 # A larger array that comes in slabs of time is turned into blocks of series by way of the disk.
 TURN_IN_MEMORY_BYTES = 2**27
+_CHECKSUM_BYTES = 4  # the CRC32C with which each chunk's file ends
 _EVERY_CHUNK: Any = {"write_empty_chunks": True}
 
 
@@ -51,8 +52,11 @@ def write_array(
     dims: tuple[str, ...],
     attrs: dict[str, Any],
     runs: list[int] | None = None,
-) -> str | None:
-    """Write every chunk of a NumPy or Dask array. Returns the digest of (time, series) numbers."""
+) -> dict[str, str]:
+    """Write every chunk of a NumPy or Dask array.
+
+    Returns what the manifest keeps: the chunks' `checksums`, and the `digest` of (time, series) numbers.
+    """
     lazy = hasattr(values, "dask")
     if lazy and not values.size:
         values, lazy = np.empty(values.shape, values.dtype), False
@@ -75,7 +79,13 @@ def write_array(
             scratch.remove()
     if array.size and array.nchunks_initialized != array.nchunks:
         raise OSError(f"chunks of {key!r} did not arrive; every worker must be able to write there")
-    return digest if is_data else None
+    names = (f"{key}/{array.metadata.encode_chunk_key(at)}" for at in np.ndindex(_chunk_grid(array)))
+    checksums = b"".join(place.endings(names, _CHECKSUM_BYTES)).hex()
+    return {"checksums": checksums} | ({"digest": digest} if is_data else {})
+
+
+def _chunk_grid(array: Any) -> tuple[int, ...]:
+    return tuple(math.ceil(size / chunk) for size, chunk in zip(array.shape, array.chunks, strict=True))
 
 
 def _create(place: Place, key: str, values: Any, chunks: tuple[int, ...], **metadata: Any) -> Any:
@@ -131,11 +141,34 @@ def _rechunked_on_disk(values: Any, chunks: tuple[int, ...], scratch: Place) -> 
 class _NoMissingChunks(WrapperStore[Any]):
     """zarr reads an absent chunk as zeros or NaN. Every chunk of ours is written, so absence is damage."""
 
+    def __init__(self, store: Any) -> None:
+        super().__init__(store)
+        self.checksums: dict[str, bytes] = {}
+        """Of the chunks that were read."""
+
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         found = await self._store.get(key, prototype, byte_range)
         if found is None:
             raise ValueError(f"its file {key} is missing")
+        if not key.endswith(ROOT):
+            self.checksums[key] = found[-_CHECKSUM_BYTES:].to_bytes()
         return found
+
+
+def check_chunks(array: Any, record: dict[str, Any]) -> None:
+    """Hold the chunks that were read from `open_array` against the manifest.
+
+    A chunk's own checksum shows that it is whole, but not that it is in its place. Stores of the first
+    release have no list to compare with.
+    """
+    if "checksums" not in record:
+        return
+    width, grid = 2 * _CHECKSUM_BYTES, _chunk_grid(array)
+    for name, checksum in array.store.checksums.items():
+        at = tuple(map(int, name.removeprefix(f"{array.path}/c").split("/")[1:]))
+        start = width * int(np.ravel_multi_index(at, grid)) if grid else 0
+        if record["checksums"][start : start + width] != checksum.hex():
+            raise ValueError(f"its file {name} is not the one that was written there")
 
 
 @contextmanager
@@ -169,12 +202,19 @@ def open_lazily(place: Place, key: str, array: Any, version: str, record: dict[s
 def _read_region(place: Place, key: str, version: str | None, region: Any) -> Array:
     try:
         with reading(place, key):
-            return np.asarray(open_array(place, key)[region])
+            array = open_array(place, key)
+            values = np.asarray(array[region])
     finally:
-        if version and (place.attributes().get(MANIFEST) or {}).get("id") != version:
+        manifest = place.attributes().get(MANIFEST) or {}
+        if version and manifest.get("id") != version:
             if not place.exists():
                 refuse_unseen(place)
             raise InputError(f"The store {place} was replaced or removed while in use. Open it again.")
+    if version:
+        group, _, name = key.rpartition("/")
+        with reading(place, key):
+            check_chunks(array, manifest["groups"][group][name])
+    return values
 
 
 def open_array(place: Place, key: str) -> Any:

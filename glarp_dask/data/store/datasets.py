@@ -18,8 +18,9 @@ from glarp_dask._core.limits import require_memory
 from glarp_dask.data.cohorts import cohort_lengths
 from glarp_dask.data.labelled import DIMS
 from glarp_dask.data.series import as_series
+from glarp_dask.data.store.damage import kind_of_damaged
 from glarp_dask.data.store.encoding import cf_attrs, decode, decode_attrs, encode, encode_attrs
-from glarp_dask.data.store.places import MANIFEST, Place, place_of
+from glarp_dask.data.store.places import MANIFEST, ROOT, Place, place_of
 
 FORMAT_VERSION = 2
 """Version 2 added options and variables to results. Data are stored as in version 1, and say so."""
@@ -60,13 +61,21 @@ def check_replaceable(path: PathLike, kind: str) -> None:
     """Refuse a path that `write_store` would refuse, so that a long run need not find out at its end."""
     place = place_of(path)
     found = place.attributes()
-    if MANIFEST not in found and place.exists():
+    held = store_kind(path) or kind_of_damaged(place)
+    if MANIFEST not in found and held is None and place.exists():
         raise InputError(
             f"{path} exists and is not a store written by glarp-dask, so it is left alone. Choose another "
             "name, or remove it yourself."
         )
-    if found.get("kind") == DATA != kind:
-        raise InputError(f"{path} holds data, which a result will not replace. Choose another name.")
+    if held not in (None, kind):
+        raise InputError(
+            f"{path} holds {_in_words(held)}, which {_in_words(kind)} will not replace. Choose another name, "
+            "or remove it yourself."
+        )
+
+
+def _in_words(kind: object) -> str:
+    return DATA if kind == DATA else f"a {kind}".replace("_", " ")
 
 
 def _group_attrs(dataset: xr.Dataset) -> dict[str, Any]:
@@ -83,10 +92,10 @@ def _write_variables(dataset: xr.Dataset, place: Place, prefix: str) -> dict[str
         values, record = encode(variable)
         attrs = encode_attrs(variable.attrs) | cf_attrs(record)
         runs = cohort_lengths(dataset[name]) if name == DATA and variable.dims == DIMS else None
-        digest = write_array(place, f"{prefix}{name}", values, tuple(map(str, variable.dims)), attrs, runs)
+        record |= write_array(place, f"{prefix}{name}", values, tuple(map(str, variable.dims)), attrs, runs)
         record |= {"runs": runs} if runs else {}
         record |= {"shape": list(variable.shape), "is_coordinate": name in dataset.coords}
-        records[str(name)] = record | ({"digest": digest} if digest else {})
+        records[str(name)] = record
     return records
 
 
@@ -108,6 +117,11 @@ def _manifest(path: PathLike, kind: str | None) -> tuple[Place, dict[str, Any]]:
         found = place.attributes()
         if not found and not place.exists():
             raise InputError(f"There is no store at {path}.")
+        if not found and (damaged := kind_of_damaged(place)):
+            raise InputError(
+                f"{path} held {_in_words(damaged)}, but is damaged: its {ROOT} is cut short or missing. Copy "
+                "it again, or repeat the command that made it, which will replace it."
+            )
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
     version = found.get("format_version")
@@ -118,7 +132,8 @@ def _manifest(path: PathLike, kind: str | None) -> tuple[Place, dict[str, Any]]:
         )
     if not found.get(MANIFEST) or version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{path} has no valid manifest: it was not written by glarp-dask, or it is incomplete or damaged."
+            f"{path} has no valid manifest: it was not written by glarp-dask, or it is incomplete or damaged. "
+            "If it was a result, copy it again, or remove it and repeat the command that made it."
         )
     if kind is not None and found.get("kind") != kind:
         raise InputError(f"{path} is a store of kind {found.get('kind')!r}, but {kind!r} is needed here.")
@@ -157,7 +172,7 @@ def open_store(
 
 
 def _open_variable(place: Place, key: str, record: dict[str, Any], lazy_version: str | None) -> xr.Variable:
-    from glarp_dask.data.store.arrays import open_array, open_lazily
+    from glarp_dask.data.store.arrays import check_chunks, open_array, open_lazily
 
     array = open_array(place, key)
     if list(array.shape) != record["shape"]:
@@ -168,7 +183,9 @@ def _open_variable(place: Place, key: str, record: dict[str, Any], lazy_version:
         values = open_lazily(place, key, array, lazy_version, record)
     else:
         require_memory(array.size * array.dtype.itemsize, f"loading {key!r} of {place}", "Open it lazily.")
-        values = decode(np.asarray(array[...]), record)
+        stored = np.asarray(array[...])
+        check_chunks(array, record)
+        values = decode(stored, record)
     attrs = {name: value for name, value in array.attrs.items() if name not in cf_attrs(record)}
     return xr.Variable(array.metadata.dimension_names or (), values, decode_attrs(attrs))
 

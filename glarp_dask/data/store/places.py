@@ -12,7 +12,7 @@ from typing import Any, Self
 from urllib.parse import urlsplit
 
 from glarp_dask._core.errors import InputError, import_extra
-from glarp_dask._core.files import Folder, PathLike, is_url
+from glarp_dask._core.files import Folder, PathLike, is_url, local_path
 from glarp_dask._core.opening import file_system
 
 ROOT = "zarr.json"
@@ -23,7 +23,7 @@ _UNFINISHED = {"zarr_format": 3, "node_type": "group", "attributes": {MANIFEST: 
 
 def place_of(path: PathLike) -> "Place":
     if not is_url(path):
-        return Place(str(Path(str(path).removeprefix("file://")).expanduser().resolve()))
+        return Place(str(local_path(path).resolve()))
     url = urlsplit(str(path))
     if url.password is not None or url.query:
         raise InputError(
@@ -47,6 +47,21 @@ class Place(Folder):
 
     def read(self, key: str) -> bytes:
         return Path(self.address, key).read_bytes()
+
+    def endings(self, keys: Iterable[str], n_bytes: int) -> list[bytes]:
+        """The last bytes of each of these files."""
+
+        def ending(key: str) -> bytes:
+            with Path(self.address, key).open("rb") as file:
+                file.seek(-n_bytes, os.SEEK_END)
+                return file.read()
+
+        return list(map(ending, keys))
+
+    def files(self) -> list[str]:
+        """Every file's path within the store, starting with a slash."""
+        found = (file for file in Path(self.address).rglob("*") if not file.is_dir())
+        return [f"/{file.relative_to(self.address).as_posix()}" for file in found]
 
     def attributes(self) -> dict[str, Any]:
         """The attributes of the root group; none if there is no readable one."""
@@ -82,7 +97,7 @@ class Place(Folder):
 class RemotePlace(Place):
     """A prefix in an object store. Nothing can be renamed there, so the manifest is copied last."""
 
-    def _keys(self) -> list[str]:
+    def files(self) -> list[str]:
         system, prefix = file_system(self.address)
         return [name.removeprefix(prefix) for name in system.find(prefix)]
 
@@ -90,11 +105,16 @@ class RemotePlace(Place):
         return type(self)(f"{self.address}.{suffix}")
 
     def exists(self) -> bool:
-        return bool(self._keys())
+        return bool(self.files())
 
     def read(self, key: str) -> bytes:
         system, prefix = file_system(self.address)
         return bytes(system.cat_file(f"{prefix}/{key}"))
+
+    def endings(self, keys: Iterable[str], n_bytes: int) -> list[bytes]:
+        system, prefix = file_system(self.address)
+        with ThreadPoolExecutor(16) as pool:
+            return list(pool.map(lambda key: bytes(system.cat_file(f"{prefix}/{key}", start=-n_bytes)), keys))
 
     def zarr_store(self, *, read_only: bool = True) -> Any:
         from zarr.storage import FsspecStore
@@ -110,7 +130,7 @@ class RemotePlace(Place):
 
     def remove(self) -> None:
         system, prefix = file_system(self.address)
-        if keys := self._keys():
+        if keys := self.files():
             self._mark_unfinished()
             _for_each_but_root(lambda key: system.rm_file(prefix + key), keys)
             system.rm_file(f"{prefix}/{ROOT}")
@@ -120,7 +140,7 @@ class RemotePlace(Place):
         target = file_system(other.address)[1]
         other.remove()
         other._mark_unfinished()
-        _for_each_but_root(lambda key: system.cp_file(source + key, target + key), self._keys())
+        _for_each_but_root(lambda key: system.cp_file(source + key, target + key), self.files())
         system.pipe_file(f"{target}/{ROOT}", self.read(ROOT))
         self.remove()
 
