@@ -4,14 +4,21 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from glarp_dask._core.errors import InputError
+from glarp_dask._core.errors import InputError, log
 
 MAX_BINS = 100_000_000
 MAX_SERIES_TIMES_LAGS = 50_000_000
 MAX_HORIZON = 100_000
 MAX_YAML_BYTES = 2_000_000
 MAX_YAML_DEPTH = 32
+MAX_YAML_EXPANDED_DEPTH = 200
 MAX_YAML_VALUES = 500_000
+MAX_WORK_SECONDS = 365 * 86_400
+"""Of one core, for the work whose cost is known in advance."""
+QUIET_WORK_SECONDS = 20
+"""Longer work starts with an estimate of its cost."""
+MOST_WATCHED_FILES = 500
+"""The chunks of another program's zarr store that are watched for changes while it is read."""
 
 # What `read` keeps to when it chooses the bins of a log: by default, and with every="auto".
 MOST_CHOSEN_BINS, MOST_CHOSEN_CELLS = 300_000, 200_000_000
@@ -69,6 +76,24 @@ def require_memory(n_bytes: float, what: str, way_out: str) -> None:
         )
 
 
+def describe_seconds(seconds: float) -> str:
+    """`3 hours` for 10,000."""
+    units = {"years": 365 * 86_400, "days": 86_400, "hours": 3600, "minutes": 60}
+    unit, length = next(((unit, each) for unit, each in units.items() if seconds >= 2 * each), ("seconds", 1))
+    return f"{float(f'{seconds / length:.2g}'):,.0f} {unit}"
+
+
+def check_work(seconds: float, what: str, way_out: str) -> None:
+    """Say what `what` (a noun phrase) will cost if that is much, and refuse it if it would never end."""
+    if seconds <= QUIET_WORK_SECONDS:
+        return
+    cost = f"{what[:1].upper()}{what[1:]} would take roughly {describe_seconds(seconds)} on one core"
+    if seconds > MAX_WORK_SECONDS:
+        raise InputError(f"{cost}; the limit is {describe_seconds(MAX_WORK_SECONDS)}. {way_out}")
+    # Logged, since a warning may be kept for the result and so be shown only after the work.
+    log.warning("%s. If that is too long, stop it now. %s", cost, way_out)
+
+
 def check_bins(n_bins: float) -> None:
     if n_bins > MAX_BINS:
         raise InputError(
@@ -113,17 +138,29 @@ def check_yaml(text: str, name: object) -> None:
     n_values = 0
     anchored: dict[str | None, int] = {}
     unclosed: list[tuple[str | None, int]] = []
+    depths: dict[str | None, int] = {}
+    deepest = [0]  # for each open collection, the levels below it once aliases are expanded
     try:
         for event in yaml.parse(text, yaml.SafeLoader):
             if isinstance(event, yaml.CollectionStartEvent):
                 unclosed.append((event.anchor, n_values))
                 anchored[event.anchor] = MAX_YAML_VALUES  # an alias inside its own anchor never ends
+                deepest.append(0)
             elif isinstance(event, yaml.CollectionEndEvent):
                 anchor, before = unclosed.pop()
                 anchored[anchor] = n_values - before
+                depths[anchor] = deepest.pop() + 1
+                deepest[-1] = max(deepest[-1], depths[anchor])
+            elif isinstance(event, yaml.AliasEvent):
+                deepest[-1] = max(deepest[-1], depths.get(event.anchor, 0))
             n_values += anchored.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
             if len(unclosed) > MAX_YAML_DEPTH:
                 raise InputError(f"{name} is nested more than {MAX_YAML_DEPTH} levels deep. Flatten it.")
+            if len(unclosed) + deepest[-1] > MAX_YAML_EXPANDED_DEPTH:
+                raise InputError(
+                    f"{name} is nested more than {MAX_YAML_EXPANDED_DEPTH} levels deep once its aliases are "
+                    "expanded. Let fewer aliases refer to one another."
+                )
             if n_values > MAX_YAML_VALUES:
                 raise InputError(
                     f"{name} expands to more than {MAX_YAML_VALUES:,} values. Use fewer aliases, or split it."

@@ -17,7 +17,7 @@ from glarp_dask.models.core.network.discovery import EdgeOptions
 from glarp_dask.models.core.network.fit import HasGraph, NetworkFit
 from glarp_dask.models.core.network.ranking import ranked_scores
 from glarp_dask.models.lds.fit import LDSFit
-from glarp_dask.report.graph_files import is_graph_file, write_graph
+from glarp_dask.report.graph_files import is_graph_file, require_places, write_graph
 
 
 @placement_flags
@@ -51,6 +51,8 @@ def command(
         raise InputError(
             "--fdr, --scores, --influence and --effects each give a table of their own. Choose one."
         )
+    if (influence or effects) and output and is_graph_file(output):
+        raise InputError(f"--influence and --effects give no graph. End {output} in .csv or .parquet.")
     options, where, fit = EdgeOptions(**tests), Placement(**placement), load(result)
     if effects:
         if not isinstance(fit, LDSFit):
@@ -66,6 +68,8 @@ def command(
     if influence or not isinstance(fit, HasGraph):
         wanted = "influence" if influence else "scores" if scores else "edges"
         raise InputError(f"{result} holds a {type(fit.model).__name__} fit, which has no {wanted}.")
+    if output and output.lower().endswith(".geojson"):
+        require_places(fit._dataset["series"])
     with scratch_for(where):
         training = read_like(fit, data) if data and (scores or options.fdr) else None
     with placed(where):

@@ -4,7 +4,9 @@ from typing import Any
 
 import click
 
+from glarp_dask._core.files import TABLE_ENDINGS
 from glarp_dask.cli.flags import Command, flags
+from glarp_dask.cli.outputs import Writes, output_option
 from glarp_dask.cli.shared import placement_flags, show_table, table_output
 from glarp_dask.engine.clusters.placement import Placement, placed
 from glarp_dask.evaluate.features import InfluenceOptions, feature_influence
@@ -17,7 +19,7 @@ from glarp_dask.evaluate.graph_features import GraphOptions, graph_features
 @click.command("features", cls=Command)
 @click.argument("edges")
 @table_output
-@click.option("--values", metavar="FILE", help="Also write the features of every node and period.")
+@output_option(Writes(TABLE_ENDINGS), "--values", help="Also write the features of every node and period.")
 def command(
     edges: str, output: str | None, values: str | None, graphs: Any, options: Any, placement: Any
 ) -> None:

@@ -1,6 +1,7 @@
 """Command-line flags made from the declarations of options."""
 
 import csv
+import os
 import types
 from collections.abc import Callable, Iterable
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
@@ -10,6 +11,8 @@ from pydantic.fields import FieldInfo
 
 from glarp_dask._core.options import FILE, Options
 from glarp_dask.cli.outputs import check_outputs
+from glarp_dask.data.readers.options import listed
+from glarp_dask.data.stamps import warning_of_changes
 
 
 class Flag(click.Option):
@@ -18,38 +21,50 @@ class Flag(click.Option):
     def __init__(self, group: str, title: str, option: str, declared: FieldInfo) -> None:
         self.group, self.title, self.option = group, title, option
         self._kinds = _alternatives(declared.annotation)
+        self._names_files = FILE in declared.metadata
         flag = "--" + option.replace("_", "-")
         switch = set(self._kinds) <= {bool, type(None)}
         super().__init__(
             [f"{flag}/--no-{flag[2:]}" if switch else flag, f"{group}__{option}"],
             default=None,
+            multiple=any(get_origin(kind) is list for kind in self._kinds),
             metavar=None if switch else value_hint(declared),
             help=f"{declared.description or ''} {_default_hint(declared)}".strip(),
         )
 
     def parse(self, text: Any) -> Any:
+        if isinstance(text, tuple):  # a list may also be given by repeating its flag
+            each = [self.parse(item) for item in text]
+            return each[0] if len(each) == 1 else [item for part in each for item in listed(part)]
         if not isinstance(text, str):
             return text
         if text == "none" and type(None) in self._kinds and "none" not in self._kinds:
             return None
-        listed = [kind for kind in self._kinds if get_origin(kind) in (tuple, list)]
-        only_lists = all(kind in listed or kind is type(None) for kind in self._kinds)
-        if listed and (only_lists or "," in text):
+        lists = [kind for kind in self._kinds if get_origin(kind) in (tuple, list)]
+        only_lists = all(kind in lists or kind is type(None) for kind in self._kinds)
+        if lists and (only_lists or "," in text):
             return [item.strip() for item in next(csv.reader([text]), [])]
         return text
+
+    def files(self, value: Any) -> list[Any]:
+        """The inputs in a parsed value. Options such as `groups` take words or a file."""
+        return [item for item in listed(value) if self._names_files or os.path.isfile(str(item))]  # noqa: PTH113
 
 
 class Command(click.Command):
     """Passes the flags given for each record as one dictionary, under the name of their group."""
 
     def invoke(self, ctx: click.Context) -> Any:
+        named = dict(ctx.params)
         for flag in self.params:
             if isinstance(flag, Flag):
                 given = ctx.params.setdefault(flag.group, {})
-                if (text := ctx.params.pop(str(flag.name))) is not None:
+                if (text := ctx.params.pop(str(flag.name))) not in (None, ()):
                     given[flag.option] = flag.parse(text)
-        check_outputs(self.params, ctx.params)
-        return super().invoke(ctx)
+                named[str(flag.name)] = flag.files(given.get(flag.option))
+        check_outputs(self.params, named)
+        with warning_of_changes():
+            return super().invoke(ctx)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {"Options": []}

@@ -42,7 +42,8 @@ def command(
 ) -> None:
     """Forecast the steps that follow the data of a stored fit. Grids can be written as .nc."""
     layout, fit = LayoutOptions(**table), load(result)
-    if layout.layout != "wide" and output and output.endswith(".nc"):
+    grid = output if output and output.lower().endswith(".nc") else None
+    if layout.layout != "wide" and grid:
         raise InputError(f"--layout is for tables, and {output} would be a grid. End it in .csv or .parquet.")
     given = {name: path for name, path in files.items() if path}
     for name in given.keys() - inspect.signature(fit.forecast).parameters:
@@ -51,9 +52,9 @@ def command(
     past = read_like(fit, history) if history else None
     with placed(Placement(**placement)):
         forecast = fit.forecast(history=past, **wanted, **given)
-    if output and output.endswith(".nc"):
+    if grid:
         from glarp_dask.data.readers.grids.write import write_grid
 
-        write_grid(forecast, fit._dataset.attrs["data"], output)
+        write_grid(forecast, fit._dataset.attrs["data"], grid)
         return log.info("Wrote %s.", output)
     return show_table(table_to_write(forecast, layout), output)

@@ -4,16 +4,16 @@ import click
 
 from glarp_dask._core.errors import InputError, log
 from glarp_dask.cli.flags import Command
-from glarp_dask.cli.outputs import Writes, output_option
+from glarp_dask.cli.outputs import output_option
 from glarp_dask.cli.shared import read_like
 from glarp_dask.evaluate.stored import load
 from glarp_dask.models.core.fit import Fit
-from glarp_dask.report.page import write_report
+from glarp_dask.report.page import PAGE, write_report
 
 
 @click.command("report", cls=Command)
 @click.argument("result")
-@output_option(Writes(), required=True, metavar="PAGE.html", help="Where to write the page.")
+@output_option(PAGE, required=True, metavar="PAGE.html", help="Where to write the page.")
 @click.option("--data", metavar="INPUT", help="A fit's training data, if they have moved.")
 @click.option("--refit-halves", is_flag=True, help="Fit each half of the data again, to see what repeats.")
 def command(result: str, output: str, data: str | None, refit_halves: bool) -> None:

@@ -19,7 +19,8 @@ from glarp_dask.evaluate.stored import load
 @click.argument("result")
 @click.argument("paths", nargs=-1, metavar="[INPUT]...")
 @output_option(
-    Writes(store="fit", replaces="result"),
+    Writes(store="fit"),
+    replaces="result",
     metavar="OUT.zarr",
     help="Where to store the fit. Default: in place of RESULT.",
 )

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from glarp_dask._core.errors import RunError
 from glarp_dask._core.types import Array
+from glarp_dask.data.stamps import Stamp, unchanged
 from glarp_dask.engine.blocks import by_series, lazy_columns, series_slices
 from glarp_dask.engine.turning import SHARED_FOLDER, scratch_folder
 
@@ -21,9 +22,11 @@ class _Regions:
     shape: tuple[int, ...]
     dtype: Any
     ndim: int
+    stamps: tuple[Stamp, ...]
 
     def __getitem__(self, region: Any) -> Array:
-        return self.read(region)
+        with unchanged(self.stamps):
+            return self.read(region)
 
 
 def lazy_array(
@@ -34,11 +37,16 @@ def lazy_array(
     *,
     name: str | None = None,
     inline: bool = True,
+    source: str | None = None,
 ) -> Any:
-    """`read` takes a tuple of slices, on any worker. If `inline`, each task carries its own copy of it."""
+    """`read` takes a tuple of slices, on any worker. If `inline`, each task carries its own copy of it.
+
+    `source` is the file or store that it reads, and that must stay as it is now.
+    """
     import dask.array as da
 
-    regions, meta = _Regions(read, shape, dtype, len(shape)), np.empty((0,) * len(shape), dtype)
+    stamps = (Stamp.of(source),) if source else ()
+    regions, meta = _Regions(read, shape, dtype, len(shape), stamps), np.empty((0,) * len(shape), dtype)
     return da.from_array(regions, chunks, name=name or False, fancy=False, meta=meta, inline_array=inline)
 
 

@@ -88,6 +88,7 @@ def backtest(data: Any, models: Any, *, graph: Any = None, **options: Any) -> Ba
     chosen = BacktestOptions(**options)
     with collect_warnings() as notes:
         data = as_series(data)
+        source = data.attrs.get("source")
         _warn_of_leaks(data)
         folds, named = make_folds(data, chosen), _named(models)
         season = chosen.season or usual_season(data, folds[0].training.stop - folds[0].training.start)
@@ -116,7 +117,8 @@ def backtest(data: Any, models: Any, *, graph: Any = None, **options: Any) -> Ba
         by_fold,
         *_graph_tables(results),
         dict(chosen)
-        | {"groups": groups and groups.names, "season": season, "data": data.attrs.get("reading", "")},
+        | {"groups": groups and groups.names, "season": season, "data": data.attrs.get("reading", "")}
+        | ({"source": source} if source else {}),
         [*data.attrs.get("notes", ()), *notes],
         by_series,
         label_forecasts(_take(results, "forecasts"), data, folds, kept),

@@ -8,6 +8,8 @@ from typing import Any, ClassVar
 import pandas as pd
 import xarray as xr
 
+from glarp_dask.data.outputs import Writes, check_output, files_read
+from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.model import load as load_fit
 
 _KINDS = {
@@ -27,6 +29,7 @@ class StoredTables:
         """Write a zarr store, with a group for each table, that `load` opens."""
         from glarp_dask.data.store.datasets import write_store
 
+        check_output(path, Writes(store=self._kind), sources_of(self))
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         groups = {
             name: xr.Dataset(
@@ -39,6 +42,14 @@ class StoredTables:
         groups |= {name: value for name, value in values.items() if isinstance(value, xr.Dataset)}
         plain = {name: value for name, value in values.items() if name not in groups}
         write_store(xr.Dataset(attrs={"values": plain}), path, kind=self._kind, groups=groups)
+
+
+def sources_of(result: object) -> list[object]:
+    """The files that data, a fit or a backtest were read from."""
+    if isinstance(result, Fit):
+        return files_read(result._dataset.attrs["data"].get("source"))
+    about = result.attrs if isinstance(result, xr.DataArray) else getattr(result, "settings", {})
+    return files_read(about.get("source"))
 
 
 def load(path: str | PathLike[str]) -> Any:

@@ -12,11 +12,12 @@ import xarray as xr
 from pydantic import Field
 
 from glarp_dask._core.errors import InputError, log, name_some
-from glarp_dask._core.files import PathLike, atomic_folder, writing
+from glarp_dask._core.files import PathLike, atomic_folder, local_path, writing
 from glarp_dask._core.options import Options
 from glarp_dask._core.types import Array
 from glarp_dask._version import __version__
 from glarp_dask.data.groups import groups_of
+from glarp_dask.data.outputs import Writes, check_output
 from glarp_dask.data.readers.grids.layout import grid_of
 from glarp_dask.data.readers.grids.write import write_grid
 from glarp_dask.data.readers.image_options import Files, file_list
@@ -25,6 +26,7 @@ from glarp_dask.evaluate.auto.fit import AutoFit
 from glarp_dask.evaluate.auto.graph.fit import AutoGraphFit
 from glarp_dask.evaluate.backtest import TABLES, Backtest
 from glarp_dask.evaluate.group.result import GroupTest
+from glarp_dask.evaluate.stored import sources_of
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.network.direction import direction_caution
 from glarp_dask.models.core.network.fit import HasGraph, NetworkFit
@@ -51,6 +53,9 @@ class ExportOptions(Options):
 def export(fit: Fit | Backtest | GroupTest, folder: PathLike, **options: Any) -> list[Path]:
     """Write the folder whole or not at all, and list its files. Only an earlier export is replaced."""
     wanted = ExportOptions(**options)
+    check_output(folder, Writes(folder=True), [sources_of(fit), wanted.atlas])
+    with writing(folder):
+        _require_replaceable(folder)
     if isinstance(fit, GroupTest):
         tables = {"edges": fit.edges, "tests": fit.tests, "subjects": fit.subjects}
         return _write_folder(folder, tables, fit._facts() | {"warnings": fit.warnings})
@@ -93,8 +98,6 @@ def _write_folder(
     write_maps: Callable[[Path], None] | None = None,
 ) -> list[Path]:
     """Write the tables, any maps, and a manifest that holds `about`."""
-    with writing(folder):
-        _require_replaceable(folder)
     with atomic_folder(folder) as unfinished:
         for name, table in tables.items():
             write_table(table, unfinished / f"{_file_name(name)}.csv")
@@ -211,7 +214,7 @@ def _file_name(variable: object) -> str:
 
 
 def _require_replaceable(given: PathLike) -> None:
-    target = Path(given).expanduser().resolve()
+    target = local_path(given).resolve()
     if not target.exists():
         return
     if not target.is_dir() or target == Path.cwd():

@@ -54,13 +54,17 @@ def has_places(series: xr.DataArray) -> bool:
     return bool(np.isfinite(lon + lat).any() and not ((lon > 720) | (lat > 90)).any())
 
 
-def write_geojson(edges: pd.DataFrame, series: xr.DataArray, path: PathLike) -> None:
-    """The columns of `edges` become properties. A series' effect on itself is a point with those."""
+def require_places(series: xr.DataArray) -> None:
     if not has_places(series):
         raise InputError(
             "GeoJSON needs a longitude and latitude in degrees for the series. Read the data with 'coords' "
             "(--coords), or write the edges as .csv or .graphml."
         )
+
+
+def write_geojson(edges: pd.DataFrame, series: xr.DataArray, path: PathLike) -> None:
+    """The columns of `edges` become properties. A series' effect on itself is a point with those."""
+    require_places(series)
     lon, lat = (series[name].values.astype(float) for name in ("lon", "lat"))
     places = np.column_stack([np.where(np.abs(lon) <= 180, lon, (lon + 180) % 360 - 180), lat]).round(6)
     located, labels = np.isfinite(places).all(axis=1), pd.Index(series.values)

@@ -5,7 +5,7 @@ import hashlib
 import io
 import warnings
 from importlib.resources import files
-from os import PathLike, fspath
+from os import PathLike
 from typing import Any
 
 import jinja2
@@ -13,11 +13,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from glarp_dask._core.errors import InputError
 from glarp_dask._core.files import atomic_file
+from glarp_dask.data.outputs import Writes, check_output
+from glarp_dask.evaluate.stored import sources_of
 from glarp_dask.report.charts import short
 from glarp_dask.report.sections import contents
 
+PAGE = Writes((".html", ".htm"))
 _MOST_CELLS = 30_000
 _LONGEST_TEXT = 100
 
@@ -30,8 +32,7 @@ def write_report(
     `data` are a fit's training data, if it cannot find them itself. With `refit_halves`, the page also
     says how well a network's edges or an LDS's maps repeat, as `split_half` does.
     """
-    if not fspath(path).lower().endswith((".html", ".htm")):
-        raise InputError(f"A report is a web page, so {fspath(path)} should end in .html.")
+    check_output(path, PAGE, [result, sources_of(result), sources_of(data)])
     assets = {
         name: (files(__package__) / "assets" / name).read_text("utf-8")
         for name in ("page.html", "page.css", "page.js")

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from glarp_dask._core.errors import InputError, RunError, collect_warnings, log
 from glarp_dask._core.files import writing
+from glarp_dask.data.stamps import Stamp, require_unchanged, unchanged
 from glarp_dask.engine.checkpoints import checkpoints_in
 from glarp_dask.engine.worker import refuse_unseen
 from glarp_dask.workflow.job import Job, Outcome
@@ -24,6 +25,8 @@ class Attempt:
     about: Record
     """What the coordinator knows of it, for its record."""
     checkpoints: Path
+    stamps: list[Stamp]
+    """Its files as they were when `key` was made. A result of other files must not be stored under it."""
 
 
 def new_id() -> str:
@@ -40,7 +43,9 @@ def carry_out(attempt: Attempt, outputs: Outputs) -> Record:
     result = f"{folder}/result{KINDS[attempt.job.kind].ending}"
     try:
         with collect_warnings(quiet=True) as notes, checkpoints_in(attempt.checkpoints):
-            outcome = _work(attempt.job, outputs, result)
+            require_unchanged(attempt.stamps)
+            with unchanged(attempt.stamps):
+                outcome = _work(attempt.job, outputs, result)
     except Exception as error:
         outputs.remove(folder)
         if isinstance(error, RunError):

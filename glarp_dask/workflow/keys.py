@@ -11,6 +11,7 @@ import glarp_dask
 from glarp_dask.data.catalog.files import checksum, members
 from glarp_dask.data.json_attributes import plain
 from glarp_dask.data.readers.inputs import short_names
+from glarp_dask.data.stamps import Stamp
 from glarp_dask.workflow.job import Job
 from glarp_dask.workflow.outputs import Record
 
@@ -46,9 +47,12 @@ class Checksums:
     def __init__(self, earlier: Record) -> None:
         self._earlier = earlier
         self._seen: dict[str, list[str]] = {}
+        self.stamps: dict[str, Stamp] = {}
+        """Each file as it was when its checksum was taken."""
 
     def of(self, path: str) -> str:
         if path not in self._seen:
+            self.stamps[path] = Stamp.of(path)
             listing = members(path)
             stamps = {name: [about.get(key) for key in ("size", *_STAMPS)] for name, about in listing.items()}
             stamp, known = digest(stamps), self._earlier.get(path, ["", ""])

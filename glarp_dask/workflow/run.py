@@ -14,6 +14,7 @@ from typing import Any
 
 from glarp_dask._core.errors import FatalTaskError, InputError, log, name_some
 from glarp_dask._core.yaml_file import choices
+from glarp_dask.data.outputs import Writes, check_apart, check_output
 from glarp_dask.engine.clusters.placement import Placement, placed
 from glarp_dask.engine.tasks import on_cluster, stream_blocks, thread_count
 from glarp_dask.workflow.attempt import Attempt, carry_out, new_id
@@ -40,6 +41,7 @@ _TASKS_PER_THREAD = 8
 def dry_run(pipeline: Pipeline, force: Collection[str] = ()) -> dict[str, Record]:
     """Each task's `status` and, if it would run, the `reason`. Nothing is written."""
     outputs = Outputs(pipeline.output)
+    check_apart(pipeline.output, _inputs(pipeline))
     outputs.require_ours()
     progress = _Progress(pipeline, outputs, force)
     for step in pipeline.steps.values():
@@ -52,6 +54,7 @@ def dry_run(pipeline: Pipeline, force: Collection[str] = ()) -> dict[str, Record
 def run_pipeline(pipeline: Pipeline, placement: Placement, force: Collection[str] = ()) -> Record:
     """Do what is out of date, and give the record of the run. A cluster starts only if there is work."""
     outputs, began = Outputs(pipeline.output), time.monotonic()
+    check_output(pipeline.output, Writes(folder=True, adds=True), _inputs(pipeline))
     outputs.claim()
     with locked(outputs) as require_lock, ExitStack() as cluster:
         run_id, progress, started = new_id(), _Progress(pipeline, outputs, force), False
@@ -74,6 +77,10 @@ def run_pipeline(pipeline: Pipeline, placement: Placement, force: Collection[str
         if pipeline.keep:
             outputs.prune(pipeline.keep)
     return run
+
+
+def _inputs(pipeline: Pipeline) -> list[object]:
+    return [pipeline.file, *(task.job.files for step in pipeline.steps.values() for task in step.tasks)]
 
 
 def log_event(level: int, text: str, event: str, **facts: Any) -> None:
@@ -145,7 +152,7 @@ class _Progress:
         start = start if start and self._is_whole(start) else None
         if start and job.update and not only_data_changed(job, parts, start):
             start = None
-        about = {
+        about: Record = {
             "kind": job.kind,
             "model": job.model,
             "options": job.options,
@@ -163,6 +170,7 @@ class _Progress:
             digest(parts),
             {name: value for name, value in about.items() if value},
             self.checkpoints / digest([parts, about["started_from"], task.name]),
+            [self.checksums.stamps[path] for path in about["files"]],
         )
 
     def note(self, task: Task, record: Record) -> None:

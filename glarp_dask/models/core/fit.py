@@ -15,6 +15,7 @@ import xarray as xr
 from glarp_dask._core.errors import InputError
 from glarp_dask._core.types import Array
 from glarp_dask.data.groups import further_series
+from glarp_dask.data.outputs import Writes, check_output, files_read
 from glarp_dask.data.series import fingerprint
 from glarp_dask.models.core.fitted import ModelType, last_rows
 from glarp_dask.models.core.forecasts import (
@@ -134,6 +135,7 @@ class Fit(JointFit[ModelType]):
         """Write a zarr store that `load` and plain xarray open. It appears whole or not at all."""
         from glarp_dask.data.store.datasets import write_store
 
+        check_output(path, Writes(store="fit"), files_read(self._dataset.attrs["data"].get("source")))
         plain, tables = self.model._record()
         # As text, since JSON proper has no infinity.
         record = {
