@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path, PurePath
 from pkgutil import resolve_name
 from typing import Any
@@ -14,6 +15,8 @@ from glarp_dask.data.catalog.entries import with_catalog
 from glarp_dask.data.catalog.files import Found
 from glarp_dask.data.catalog.labels import with_file_labels
 from glarp_dask.data.json_attributes import plain
+from glarp_dask.data.readers.changes import steady_inputs
+from glarp_dask.data.readers.cumulative import read_amounts, summed
 from glarp_dask.data.readers.data_sets import joined_parts
 from glarp_dask.data.readers.inputs import SKIP_ADVICE, expand, format_of, names_image
 from glarp_dask.data.readers.options import Reading, ReadOptions
@@ -57,10 +60,13 @@ def read(paths: PathLike | Sequence[PathLike], **options: Any) -> xr.DataArray:
         parse_every(reading.options.every)
     with collect_warnings(quiet=True) as notes:
         files = asked = expand(paths)
-        if given.unreadable == "skip":
-            files = _readable(files, reading)
-        kind = _format(files, reading)
-        data = _finish(_read_as(kind, files, reading), kind, reading)
+        with steady_inputs(paths, asked, given):
+            if given.unreadable == "skip":
+                files = _readable(files, reading)
+            kind = _format(files, reading)
+            as_stored = partial(_read_as, kind, files)
+            data = read_amounts(as_stored, reading) if given.cumulative else as_stored(reading)
+            data = _finish(data, kind, reading)
     by_run = "files stacked as series" not in reading.remarks
     data = with_file_labels(data, [Found(file, labels.get(file, {})) for file in files], by_run=by_run)
     line = _summary(data, files, reading)
@@ -138,7 +144,7 @@ def _finish(data: xr.DataArray, kind: str, reading: Reading) -> xr.DataArray:
     if options.events:
         data = _load("images.task_events:with_events")(data, reading)
     if options.every is not None and not reading.binned:
-        data = resample(data, reading)
+        data = (summed if options.cumulative else resample)(data, reading)
     if options.top is not None and options.top < data.sizes["series"]:
         data = taking(data, largest(abs(data.astype(float)).sum("time").to_numpy(), reading))
     if options.threshold is not None:

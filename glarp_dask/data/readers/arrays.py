@@ -134,7 +134,7 @@ def _npy(path: str, open_stream: Callable[[], Any], *, on_disk: bool) -> Stored:
         if on_disk and n_bytes > LAZY_BYTES and len(shape) == 2:
             np.load(path, mmap_mode="r")  # fails now if the file is cut short
             chunks = (-1, "auto") if by_column else ("auto", -1)
-            return lazy_array(functools.partial(_read_region, path), shape, dtype, chunks)
+            return lazy_array(functools.partial(_read_region, path), shape, dtype, chunks, source=path)
         require_memory(n_bytes, f"loading {path}", "Save it as one plain .npy file, which is read in blocks.")
         with open_stream() as stream:
             return np.lib.format.read_array(stream, allow_pickle=False)

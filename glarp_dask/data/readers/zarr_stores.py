@@ -130,4 +130,6 @@ def _lazy(values: Any, array: Any, path: str) -> Any:
     chunks = da.core.normalize_chunks(
         "auto", array.shape, 8 * CHUNK_CELLS, np.dtype(float), previous_chunks=array.chunks
     )
-    return lazy_array(partial(_read_region, values, path), array.shape, values.dtype, chunks, inline=False)
+    return lazy_array(
+        partial(_read_region, values, path), array.shape, values.dtype, chunks, inline=False, source=path
+    )

@@ -13,7 +13,8 @@ import xarray as xr
 from glarp_dask._core.errors import InputError, name_some
 from glarp_dask._core.types import Array
 from glarp_dask.data.readers.grids.layout import place_name
-from glarp_dask.data.readers.grids.opening import opened, stored_attrs, unpack, unpacked_type, version
+from glarp_dask.data.readers.grids.opening import opened, stored_attrs, unpack, unpacked_type
+from glarp_dask.data.stamps import Stamp, unchanged
 from glarp_dask.data.time.clock import times_at
 
 _REFERENCES = ("bounds", "climatology", "coordinates", "ancillary_variables", "grid_mapping")
@@ -30,16 +31,14 @@ class Source:
     sizes: dict[str, int]
     """Of the dimensions other than time, without those of length 1."""
     attrs: dict[Any, Any]
-    version: tuple[int, int] | None
+    stamp: Stamp
 
     def read(self, rows: slice, cells: Array) -> Array:
         """(time, cell) values. `cells` increase, and only the slab that holds them is read."""
-        if version(self.path) not in (self.version, None):
-            raise InputError(f"{self.path} has changed since it was opened. Read it again.")
         across = math.prod(list(self.sizes.values())[1:])
         first, last = int(cells[0]) // across, int(cells[-1]) // across
         slab = {self.time: rows} | dict.fromkeys(list(self.sizes)[:1], slice(first, last + 1))
-        with opened(self.path) as dataset:
+        with unchanged([self.stamp]), opened(self.path) as dataset:
             raw = dataset.variables[self.name].isel(slab).load().transpose(self.time, ...).values
             raw = raw.reshape(len(raw), -1)
             return unpack(
@@ -71,7 +70,7 @@ def open_field(path: str, value: str | None, time: str | None) -> Field:
             sizes = {str(dim): 1 for dim in variable.dims if dim != along}
         attrs = stored_attrs(path, name, variable)
         return Field(
-            Source(path, name, along, sizes, attrs, version(path)),
+            Source(path, name, along, sizes, attrs, Stamp.of(path)),
             _decode_times(dataset.variables[clocks[along]], path),
             unpacked_type(variable.dtype, attrs),
             cell_coords(dataset, sizes, str(attrs.get("grid_mapping"))),

@@ -44,14 +44,6 @@ def _engine(path: str) -> dict[str, Any]:
     return {"engine": "scipy"} if magic.startswith(b"CDF") else {"engine": "h5netcdf", "phony_dims": "sort"}
 
 
-def version(path: str) -> tuple[int, int] | None:
-    """What changes when a file is rewritten."""
-    if is_store(path) or not Path(path).exists():
-        return None
-    found = Path(path).stat()
-    return found.st_size, found.st_mtime_ns
-
-
 def stored_attrs(path: str, name: str, variable: xr.Variable) -> dict[Any, Any]:
     """A variable's attributes, after a look at the ways in which a zarr store loses values silently."""
     attrs = dict(variable.attrs)

@@ -83,6 +83,7 @@ class CiftiFile:
                     window if len(wanted) == len(window) else window[wanted], *self.scaling
                 ).T
                 start = stop
+        self.version.require_same()
 
 
 def read_runs(files: list[CiftiFile], where: Array, absent: list[Array | None]) -> Array:

@@ -43,14 +43,18 @@ class _Run:
     skip: bool
 
     def __call__(self) -> Array:
-        for version in self.versions:
-            version.require_same()
+        self._require_unchanged()
         where = np.flatnonzero(self.kept.marks())
         values = self.scan.empty(len(where))
         with missing_if_damaged(lambda: values.fill(np.nan), self.skip):
             self.scan.read_into(values, where)
+        self._require_unchanged()
         values[:, ~self.own.marks()[where]] = np.nan
         return values
+
+    def _require_unchanged(self) -> None:
+        for version in self.versions:
+            version.require_same()
 
 
 def lazy_cohort(scans: Sequence[ImageScan], masks: Sequence[Mask], kept: Array, skip: bool) -> Any:

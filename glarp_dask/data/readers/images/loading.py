@@ -10,6 +10,7 @@ from glarp_dask._core.limits import describe_bytes
 from glarp_dask._core.opening import damage_named
 from glarp_dask.data.readers.images.cifti_header import CiftiImage
 from glarp_dask.data.readers.inputs import COPY_AGAIN, require_content
+from glarp_dask.data.stamps import changed_error
 from glarp_dask.engine.worker import refuse_unseen
 
 LEFT, RIGHT = "CORTEX_LEFT", "CORTEX_RIGHT"
@@ -39,7 +40,7 @@ class Version(NamedTuple):
 
     def require_same(self) -> None:
         if Version.of(Path(self.path)) != self:
-            raise InputError(f"{self.path} has changed since it was opened. Read it again.")
+            raise changed_error(self.path)
 
 
 def decoding(path: object) -> AbstractContextManager[None]:
