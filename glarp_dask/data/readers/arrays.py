@@ -4,7 +4,6 @@ import functools
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any
 
@@ -20,28 +19,20 @@ from glarp_dask.data.labelled import from_values
 from glarp_dask.data.lazy import lazy_array
 from glarp_dask.data.names import distinct, find, suggest, tidy
 from glarp_dask.data.readers.inputs import format_of
+from glarp_dask.data.readers.matlab import matlab_arrays
 from glarp_dask.data.readers.options import Reading, listed
 from glarp_dask.data.readers.stacking import stack_files
+from glarp_dask.data.readers.stored import Stored
 from glarp_dask.data.readers.suspicious_values import warn_if_transposed
 from glarp_dask.data.series import as_series
 
 LAZY_BYTES = 2**28
-_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint", "sparse")
-
-
-@dataclass(frozen=True)
-class Stored:
-    """An array of a file, not yet loaded."""
-
-    shape: tuple[int, ...]
-    is_numeric: bool
-    load: Callable[[], Any]
 
 
 def read_arrays(paths: list[str], reading: Reading) -> xr.DataArray:
     parts = []
     for path in paths:
-        what, opened = ("MATLAB", _matlab) if format_of(path) == "matlab" else ("NumPy", _numpy)
+        what, opened = ("MATLAB", matlab_arrays) if format_of(path) == "matlab" else ("NumPy", _numpy)
         with damage_named(path, f"a {what} file"), opened(path) as arrays:
             parts.append(from_named_arrays(arrays, path, reading))
     return stack_files(parts, paths, reading)
@@ -78,7 +69,10 @@ def from_named_arrays(arrays: Mapping[str, Stored], path: str, reading: Reading)
     if len(arrays) > 1:
         reading.remark(f"the array {name!r}")
     values = arrays[name].load()
-    values = values.toarray() if hasattr(values, "toarray") else values
+    if hasattr(values, "toarray"):
+        n_bytes = np.prod(values.shape, dtype=float) * values.dtype.itemsize
+        require_memory(n_bytes, f"the sparse array {name!r} of {path}", "Save its entries as an event log.")
+        values = values.toarray()
     if values.ndim not in (1, 2, 3) or values.dtype.kind not in "biuf" or not values.size:
         raise InputError(
             f"{path} holds an array of shape {values.shape} and type {values.dtype}, but real numbers of "
@@ -102,7 +96,9 @@ def from_named_arrays(arrays: Mapping[str, Stored], path: str, reading: Reading)
             )
         is_text = labels.dtype.kind in "OSU"
         axes.append(
-            distinct([tidy(str(np.ravel(each).astype(str)[0])) for each in labels]) if is_text else labels
+            distinct([tidy("".join(np.ravel(each).astype(str)[:1])) for each in labels])
+            if is_text
+            else labels
         )
     if values.ndim == 2:
         return from_values(values, *axes)
@@ -156,47 +152,3 @@ def _numpy(path: str) -> Iterator[dict[str, Stored]]:
             for name in archive.namelist()
             if name.endswith(".npy")
         }
-
-
-@contextmanager
-def _matlab(path: str) -> Iterator[dict[str, Stored]]:
-    with open_binary(path) as stream:
-        if not stream.read(10).startswith(b"MATLAB 7.3") and not _is_hdf5(stream):
-            from scipy.io import loadmat
-
-            stream.seek(0)
-            yield dict(_fields(loadmat(stream, simplify_cells=True)))
-            return
-        import h5py
-
-        arrays = {}
-
-        def note(name: str, node: Any) -> None:
-            if isinstance(node, h5py.Dataset) and not name.startswith("#"):
-                kind = np.ravel(node.attrs.get("MATLAB_class", "double")).astype(str)[0]
-                is_numeric = node.dtype.kind in "biuf" and kind.startswith(_MATLAB_NUMBERS)
-                arrays[name.replace("/", ".")] = Stored(
-                    node.shape[::-1], is_numeric, lambda: _loaded(node, path).T
-                )
-
-        with h5py.File(stream) as file:
-            file.visititems(note)
-            yield arrays
-
-
-def _is_hdf5(stream: Any) -> bool:
-    marks = [(stream.seek(offset), stream.read(4))[1] for offset in (0, 512)]
-    return b"\x89HDF" in marks
-
-
-def _loaded(node: Any, path: str) -> Array:
-    require_memory(node.nbytes, f"loading {path}", "Save it in parts, and read them as segments.")
-    return np.asarray(node[()])
-
-
-def _fields(struct: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Stored]]:
-    for name, value in struct.items():
-        if isinstance(value, dict):
-            yield from _fields(value, f"{prefix}{name}.")
-        elif hasattr(value, "shape"):
-            yield prefix + name, Stored(value.shape, value.dtype.kind in "biuf", lambda value=value: value)  # type: ignore[misc]
