@@ -1,12 +1,15 @@
 """Opening a file or URL for reading, compressed or not, with one message for any damage."""
 
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from glarp_dask._core.errors import InputError
-from glarp_dask._core.files import is_url
+from glarp_dask._core.errors import InputError, RunError
+from glarp_dask._core.files import is_url, writing
+
+_COPIED_AT_ONCE = 2**22
 
 
 @contextmanager
@@ -14,7 +17,7 @@ def damage_named(path: object, what: str) -> Iterator[None]:
     """Libraries fail on damaged files in many ways; give one message for all of them."""
     try:
         yield
-    except (InputError, MemoryError, Warning):
+    except (InputError, RunError, MemoryError, Warning):
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise InputError(f"Cannot read {path}: {error.strerror or 'it was not found'}.") from error
@@ -32,11 +35,42 @@ def open_binary(path: str, *, unpack: bool = False) -> Iterator[IO[bytes]]:
                 import fsspec
 
                 stream = stack.enter_context(fsspec.open(path))
+                if is_on_web(path) and not _serves_ranges(stream):
+                    whole = stack.enter_context(fsspec.open(path, block_size=0))
+                    with writing(f"a copy of {path} in {tempfile.gettempdir()}"):
+                        stream = stack.enter_context(tempfile.TemporaryFile())
+                        copy_stream(whole, stream, path)
+                        stream.seek(0)
             else:
                 stream = stack.enter_context(Path(path).open("rb"))
             if unpack:
                 stream = stack.enter_context(_unpacked(stream, path))
         yield stream
+
+
+def is_on_web(path: str) -> bool:
+    return path.lower().startswith(("http://", "https://"))
+
+
+def _serves_ranges(stream: Any) -> bool:
+    """Whether a web server sends parts of a file. A simple one can only send the whole."""
+    try:
+        stream.seek(-1, 2)
+        stream.read(1)
+        stream.seek(0)
+    except ValueError:
+        return False
+    return True
+
+
+def copy_stream(source: IO[bytes], target: IO[bytes], path: str) -> None:
+    """A failure to read is reported as damage to `path`. A failure to write is left to the caller."""
+    while True:
+        with damage_named(path, "a readable file"):
+            block = source.read(_COPIED_AT_ONCE)
+        if not block:
+            return
+        target.write(block)
 
 
 def _unpacked(stream: IO[bytes], path: str) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 
 from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.files import PathLike, is_url
-from glarp_dask._core.opening import damage_named, file_system, open_binary
+from glarp_dask._core.opening import damage_named, file_system, is_on_web, open_binary
 from glarp_dask._core.types import Array
 from glarp_dask.data.names import natural
 from glarp_dask.data.readers.data_sets import PARQUET_ENDINGS, PARTITION, DataSet
@@ -87,7 +87,7 @@ def expand(given: Any) -> list[str]:
 
 def _expand_url(address: str) -> list[str]:
     """The address itself, or the parts below it if it names a Parquet data set in an object store."""
-    if address.startswith("http") or not address.lower().endswith(PARQUET_ENDINGS):
+    if is_on_web(address) or not address.lower().endswith(PARQUET_ENDINGS):
         return [address]
     system, prefix = file_system(address)
     with damage_named(address, "Parquet"):

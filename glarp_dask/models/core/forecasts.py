@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from pydantic import Field, field_validator
 
-from glarp_dask._core.limits import check_horizon, require_memory
+from glarp_dask._core.limits import check_horizon, check_work, require_memory
 from glarp_dask._core.options import Options, Seed
 from glarp_dask._core.types import Array
 from glarp_dask.data.groups import GROUPS_HELP
@@ -20,6 +20,7 @@ from glarp_dask.families import FAMILIES
 from glarp_dask.families.predictive import PARTS, Conditional, Predictive
 
 _SIMULATED_CELLS = 20_000_000
+_SECONDS_A_STEP, _SECONDS_A_CELL = 1e-4, 1.5e-7
 _CELLS_AT_ONCE = 2**19
 
 
@@ -91,6 +92,15 @@ class Future(NamedTuple):
     def require_room_for_paths(self, n_series: int) -> None:
         cells = self.paths * len(self.times) * n_series
         require_memory(64 * cells, "Simulating these paths", "Ask for fewer paths or steps.")
+        self.check_cost(n_series)
+
+    def check_cost(self, n_series: int, seconds_a_cell: float = _SECONDS_A_CELL) -> None:
+        """Say how long it takes to simulate the paths step by step, if that is long."""
+        check_work(
+            len(self.times) * (_SECONDS_A_STEP + seconds_a_cell * self.paths * n_series),
+            f"simulating {len(self.times):,} steps of {n_series:,} series",
+            "Ask for fewer steps or paths.",
+        )
 
 
 def label_forecast(
@@ -116,6 +126,7 @@ def label_forecast(
         result["exceedance"] = xr.DataArray(
             chances, dims=("level", *cells), coords={"level": list(wanted.exceed)}
         )
+        series = {name: coord for name, coord in series.items() if name != "level"}  # of the air or the sea
     return result.assign_coords(times).assign_coords(series)
 
 

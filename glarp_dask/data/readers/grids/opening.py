@@ -1,5 +1,6 @@
 """Opening NetCDF files and other programs' zarr stores, and undoing the packing of their values."""
 
+import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,39 +10,73 @@ import numpy as np
 import xarray as xr
 
 from glarp_dask._core.errors import InputError, warn
-from glarp_dask._core.opening import damage_named
+from glarp_dask._core.files import is_url, writing
+from glarp_dask._core.opening import copy_stream, damage_named, open_binary
 from glarp_dask._core.types import Array
-from glarp_dask.data.readers.inputs import require_content
+from glarp_dask.data.readers.inputs import format_of, require_content
+from glarp_dask.data.readers.zarr_access import n_absent_chunks, open_dataset
 
-# NetCDF fills the cells of a float variable that nobody wrote with 9.97e36.
+# NetCDF fills the cells of a float variable that nobody wrote with 9.97e36, and those of an integer variable
+# with these. Bytes are too few to spare one, so NetCDF's conventions count all of them as values.
 _NEVER_WRITTEN = 9.9e36
+_DEFAULT_FILLS = {
+    "int16": -32767,
+    "uint16": 65535,
+    "int32": -2147483647,
+    "uint32": 4294967295,
+    "int64": -9223372036854775806,
+    "uint64": 18446744073709551614,
+}
+VALID_LIMITS = frozenset({"valid_range", "valid_min", "valid_max"})
 
 
 def is_store(path: str) -> bool:
-    return "://" in path or Path(path).is_dir()
+    return format_of(path) == "zarr" if is_url(path) else Path(path).is_dir()
 
 
 @contextmanager
-def opened(path: str) -> Iterator[xr.Dataset]:
+def downloaded(path: str) -> Iterator[str | None]:
+    """A temporary copy of a NetCDF file behind a URL, where each small piece would cost a request."""
+    if not is_url(path) or is_store(path):
+        yield None
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "download.nc")
+        with writing(f"a copy of {path} in {folder}"), copy.open("wb") as file, open_binary(path) as stream:
+            copy_stream(stream, file, path)
+        yield str(copy)
+
+
+@contextmanager
+def opened(path: str, download: str | None = None) -> Iterator[xr.Dataset]:
     """The variables as stored, unread. Errors inside the block are reported as damage to the file."""
-    if "://" not in path:
+    if not is_url(path):
         require_content(Path(path))
+    settings: dict[str, Any] = {"decode_cf": False, "cache": False, "create_default_indexes": False}
     with damage_named(path, "a NetCDF file or zarr store"):
-        settings: dict[str, Any] = (
-            {"engine": "zarr", "consolidated": False} if is_store(path) else _engine(path)
-        )
-        with xr.open_dataset(
-            path, decode_cf=False, cache=False, create_default_indexes=False, **settings
-        ) as dataset:
+        if not download and is_store(path):
+            yield open_dataset(path, **settings)
+            return
+        with xr.open_dataset(download or path, **settings, **_engine(download or path, path)) as dataset:
+            for variable in dataset.variables.values():
+                _declare_default_fill(variable)
             yield dataset
 
 
-def _engine(path: str) -> dict[str, Any]:
-    with Path(path).open("rb") as file:
-        magic = file.read(4)
+def _engine(file: str, name: str) -> dict[str, Any]:
+    with Path(file).open("rb") as stream:
+        magic = stream.read(4)
     if magic == b"CDF\x05":
-        raise InputError(f"{path} is in NetCDF's CDF-5 format. Convert it with `nccopy -k nc4`.")
+        raise InputError(f"{name} is in NetCDF's CDF-5 format. Convert it with `nccopy -k nc4`.")
     return {"engine": "scipy"} if magic.startswith(b"CDF") else {"engine": "h5netcdf", "phony_dims": "sort"}
+
+
+def _declare_default_fill(variable: xr.Variable) -> None:
+    """Unless the variable has a fill value of its own, or says in full which values are valid."""
+    attrs = variable.attrs
+    has_range = "valid_range" in attrs or {"valid_min", "valid_max"} <= set(attrs)
+    if variable.dtype.name in _DEFAULT_FILLS and not has_range:
+        attrs.setdefault("_FillValue", variable.dtype.type(_DEFAULT_FILLS[variable.dtype.name]))
 
 
 def stored_attrs(path: str, name: str, variable: xr.Variable) -> dict[Any, Any]:
@@ -57,7 +92,7 @@ def stored_attrs(path: str, name: str, variable: xr.Variable) -> dict[Any, Any]:
         warn(
             f"{name!r} of {path} has the fill value 0, as old zarr gives by default. Zeros are read as zeros."
         )
-    if (absent := array.nchunks - array.nchunks_initialized) > 0:
+    if absent := n_absent_chunks(array, path):
         warn(
             f"{absent:,} of the {array.nchunks:,} chunks of {name!r} are absent from {path}, and read as "
             f"{array.fill_value}. If the store is not sparse on purpose, it is incomplete."

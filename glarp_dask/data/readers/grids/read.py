@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -15,9 +16,10 @@ from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.data.json_attributes import plain
 from glarp_dask.data.lazy import Scratch, lazy_blocks
-from glarp_dask.data.readers.grids.field import Field, Source, cell_coords, measured, open_field
+from glarp_dask.data.readers.grids.coordinates import cell_coords
+from glarp_dask.data.readers.grids.field import Field, Source, measured, open_field
 from glarp_dask.data.readers.grids.layout import CF_PLACES
-from glarp_dask.data.readers.grids.opening import opened, unpack
+from glarp_dask.data.readers.grids.opening import downloaded, opened, unpack
 from glarp_dask.data.readers.image_options import file_list
 from glarp_dask.data.readers.inputs import expand, run_labels
 from glarp_dask.data.readers.options import ReadOptions
@@ -31,9 +33,16 @@ _MOST_REREADS = 4
 
 def read_grids(paths: Sequence[Any], options: ReadOptions) -> xr.DataArray:
     """Read one variable of NetCDF files or zarr stores. Files that follow one another are joined in time."""
-    places = expand(paths)
     value, time = (None if name is None else str(name) for name in (options.value, options.time))
-    fields = [open_field(path, value, time) for path in places]
+    with ExitStack() as downloads:
+        fields = [
+            open_field(path, value, time, downloads.enter_context(downloaded(path))) for path in expand(paths)
+        ]
+        return _joined(fields, options)
+
+
+def _joined(fields: list[Field], options: ReadOptions) -> xr.DataArray:
+    places = [field.source.path for field in fields]
     for field in fields[1:]:
         _require_alike(fields[0], field)
     if options.stack == "series" and len(fields) > 1:
@@ -119,7 +128,7 @@ def _read_mask(path: str, field: Field, inverted: bool) -> Array:
         if set(mask.dims) == set(field.source.sizes):
             mask = mask.transpose(*field.source.sizes)
         sizes = {str(dim): size for dim, size in mask.sizes.items()}
-        _require_same_grid(field, path, sizes, cell_coords(dataset, sizes))
+        _require_same_grid(field, path, sizes, cell_coords(dataset, sizes, field.source.attrs | mask.attrs))
         keep = (unpack(mask.values.ravel(), mask.attrs) >= 0.5) != inverted
     if not keep.any():
         raise InputError(f"The mask {path} keeps no cell. If it marks those to drop, give 'invert_mask'.")
@@ -149,12 +158,20 @@ def _cells_with_data(fields: list[Field], cells: Array) -> Array:
 def _values(fields: list[Field], cells: Array) -> Any:
     shape = sum(len(field.times) for field in fields), len(cells)
     dtype, sources = np.result_type(*(field.dtype for field in fields)), [field.source for field in fields]
-    if _rereads(fields[0], len(series_slices(shape))) <= _MOST_REREADS:
+    if any(source.table is not None for source in sources):
+        return _read_block(sources, cells, dtype)
+    # A download is on this machine only, and is removed when the reading ends.
+    stay_in_place = not any(source.download for source in sources)
+    if stay_in_place and _rereads(fields[0], len(series_slices(shape))) <= _MOST_REREADS:
 
         def recipe(columns: slice) -> Callable[[], Array]:
             return partial(_read_block, sources, cells[columns], dtype)
 
         return lazy_blocks(recipe, shape, dtype)
+    if not stay_in_place and math.prod(shape) <= _BATCH_CELLS:
+        return np.concatenate(
+            [field.source.read(rows, cells) for field in fields for rows in _batches(field)], dtype=dtype
+        )
     scratch, start = Scratch(shape, dtype), 0
     for field in fields:
         for rows in _batches(field):
@@ -176,7 +193,8 @@ def _read_block(sources: list[Source], cells: Array, dtype: np.dtype) -> Array:
 
 def _series_coords(field: Field, cells: Array) -> dict[str, Array]:
     sizes, known = field.source.sizes, field.coords
-    coords = {name: known[name].set_dims(sizes).values.ravel()[cells] for name in CF_PLACES if name in known}
+    described = [name for name in (*CF_PLACES, "level") if name in known]
+    coords = {name: known[name].set_dims(sizes).values.ravel()[cells] for name in described}
     if len(sizes) > 1:
         coords["cell"] = cells
     names = known.get("station_name", known.get(next(iter(sizes), ""))) if len(sizes) < 2 else None

@@ -40,7 +40,7 @@ class GEVFit(Fit):
 
     def return_level(self, blocks: Any) -> xr.DataArray:
         """(series): the level passed once in so many blocks on average. Several give (blocks, series)."""
-        return self._levels(blocks)["level"].rename("return_level")
+        return self._levels(blocks)["return_level"]
 
     def return_interval(self, blocks: Any) -> xr.Dataset:
         """The `lower` and `upper` profile-likelihood limits of `return_level`, at the given `confidence`."""
@@ -56,6 +56,7 @@ class GEVFit(Fit):
             raise InputError(f"`blocks` is {blocks!r}, but a return period is a number of blocks above 1.")
         dims = ("blocks", "series")[-1 - periods.ndim :]
         levels = {name: (dims, values) for name, values in return_levels(self._dataset, periods).items()}
+        levels["return_level"] = levels.pop("level")  # series of a grid may have a coordinate `level`
         return xr.Dataset(levels, {"blocks": periods, **self.status.coords})
 
     def _one_step(self, data: xr.DataArray) -> Predictive:
