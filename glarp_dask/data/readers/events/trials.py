@@ -3,7 +3,7 @@
 Events are binned once, with the trials laid end to end, so a thousand trials cost no more than one.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.names import natural
 from glarp_dask.data.readers.events.binning import bin_width, from_logs
 from glarp_dask.data.readers.events.log import EventChunk, EventLog
+from glarp_dask.data.readers.events.observed import Observed, unobserved_as_missing
 from glarp_dask.data.readers.options import Reading
 from glarp_dask.data.readers.segments import as_segments, named_segments
 from glarp_dask.data.series import as_series
@@ -57,8 +58,8 @@ def within_windows(log: EventLog, windows: Array, names: list[str]) -> TrialLog:
     return TrialLog(events, trials, np.column_stack([starts, stops]))
 
 
-def from_trials(logs: list[TrialLog], reading: Reading) -> xr.DataArray:
-    """A segment for each trial of each log."""
+def from_trials(logs: list[TrialLog], reading: Reading, observed: Sequence[Observed] = ()) -> xr.DataArray:
+    """A segment for each trial of each log. Logs with windows may say when their series were `observed`."""
     log = _joined(logs)
     names = list(log.trials.labels)
     if log.events.is_dated or log.events.has_values:
@@ -88,6 +89,11 @@ def from_trials(logs: list[TrialLog], reading: Reading) -> xr.DataArray:
     trial = np.repeat(order, lengths[order])
     own = bins.edges[np.arange(len(trial)) - tops[trial] + first[trial]].to_numpy()
     times = own if log.windows is None else own + log.windows[trial, 0]
+    if observed:
+        n_trials = [len(each.windows) for each in logs if each.windows is not None]
+        data = unobserved_as_missing(
+            data, times, np.repeat(range(len(logs)), n_trials)[trial], observed, reading
+        )
     if np.any(np.diff(times) <= 0):  # the clock starts again, so it counts on instead
         times = own[0] + np.arange(len(own)) * bins.step
     data = data.assign_coords(time=times, segment=("time", trial), segment_time=("time", own))
