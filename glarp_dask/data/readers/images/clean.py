@@ -1,7 +1,7 @@
 """Cleaning of scans and region tables: in space frame by frame, then in time run by run."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from glarp_dask.data.readers.images.loading import Version
 from glarp_dask.data.readers.images.mesh import with_mesh
 from glarp_dask.data.readers.images.run_smoothing import smooth_runs
 from glarp_dask.data.readers.images.smoothing import smooth
+from glarp_dask.data.readers.images.timing import FRAME
 from glarp_dask.data.series import segment_slices
 from glarp_dask.data.time.clock import step_seconds
 from glarp_dask.engine.blocks import cut
@@ -51,19 +52,26 @@ class _Recipe:
     confounds: Version | None
     censor: Version | None
     options: ImageOptions
+    taken: Array | None = field(default=None, repr=False)
+    """Booleans (row,): false during the scanner's pauses, for which side files have no rows."""
 
     def plan(self) -> tuple[Run, list[str]]:
         """The plan, and the confounds that it uses."""
-        n_frames, options, used = self.rows.stop - self.rows.start, self.options, []
-        signals = _drifts(n_frames, self.tr, options)
+        n_rows, options, used = self.rows.stop - self.rows.start, self.options, []
+        taken = np.ones(n_rows, bool) if self.taken is None else self.taken
+        n_frames, frame_of_row = int(taken.sum()), np.cumsum(taken) - 1
+        signals = _drifts(n_rows, self.tr, options)
         censored = np.arange(n_frames) < options.dummy_scans
         if self.confounds:
             confounds, censored = read_confounds(Path(self.confounds.path), n_frames, options)
-            signals += list(confounds.to_numpy().T)
+            signals += list(confounds.to_numpy()[frame_of_row].T)
             used = list(confounds)
         if self.censor:
             censored = censored | read_censor(Path(self.censor.path), n_frames, options.dummy_scans)
-        return _plan_run(self.rows, ~censored, signals, options.standardize, self.name), used
+        if (n_kept := np.count_nonzero(~censored)) < n_frames / 2:
+            warn(f"{self.name} keeps only {n_kept:,} of its {n_frames:,} frames after censoring.")
+        kept = taken & ~censored[frame_of_row]
+        return _plan_run(self.rows, kept, signals, options.standardize, self.name), used
 
     def clean_in_place(self, values: Array) -> Array:
         for version in filter(None, (self.confounds, self.censor)):
@@ -129,8 +137,17 @@ def _recipes(data: xr.DataArray, options: ImageOptions) -> list[_Recipe]:
     censors = _one_for_each(file_list(options.censor), len(segments), "censor")
     in_time = ImageOptions(**{name: getattr(options, name) for name in _IN_TIME})
     tr = step_seconds(data)
+    taken = data[FRAME].notnull().to_numpy() if FRAME in data["time"].coords else None
     return [
-        _Recipe(rows, f"Run {number}" if len(segments) > 1 else "The run", tr, table, censor, in_time)
+        _Recipe(
+            rows,
+            f"Run {number}" if len(segments) > 1 else "The run",
+            tr,
+            table,
+            censor,
+            in_time,
+            None if taken is None else taken[rows],
+        )
         for number, (rows, table, censor) in enumerate(zip(segments, tables, censors, strict=True), 1)
     ]
 
@@ -142,7 +159,7 @@ def _planned(recipes: list[_Recipe]) -> Iterator[Run]:
     for recipe in recipes:
         run, confounds = recipe.plan()
         used |= dict.fromkeys(confounds)
-        n_censored += int(np.count_nonzero(~run.kept))
+        n_censored += int(np.count_nonzero(~run.kept if recipe.taken is None else ~run.kept & recipe.taken))
         yield run
     if used:
         log.info("Regressed out the mean and the confounds %s.", name_some(used, 8))
@@ -169,8 +186,6 @@ def _drifts(n_frames: int, tr: float | None, options: ImageOptions) -> list[Arra
 
 def _plan_run(rows: slice, kept: Array, signals: list[Array], standardize: bool, name: str) -> Run:
     n_kept = int(kept.sum())
-    if n_kept < len(kept) / 2:
-        warn(f"{name} keeps only {n_kept:,} of its {len(kept):,} frames after censoring.")
     if not n_kept or not (signals or standardize):
         return Run(rows, kept, None)
     basis = _orthonormal(np.reshape(signals, (len(signals), len(kept))).T, kept)

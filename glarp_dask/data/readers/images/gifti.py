@@ -1,13 +1,13 @@
 """GIFTI series: a file for each hemisphere, with an array for each frame."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.types import Array
 from glarp_dask.data.readers.images.grayordinates import Grayordinates
 from glarp_dask.data.readers.images.loading import (
@@ -18,15 +18,18 @@ from glarp_dask.data.readers.images.loading import (
     UNKNOWN,
     load_image,
     side_of,
+    values_and_vertices,
 )
-from glarp_dask.data.readers.images.space import ImageScan, Piece
+from glarp_dask.data.readers.images.space import ImageScan, Piece, pack_integers, unpack_integers
 
 _BATCH_FRAMES = 64
 _SMALL_CELLS = 2_000_000
+# The vertices of a hemisphere of fsaverage and its coarser versions, and of the meshes of the HCP.
+_USUAL_MESHES = (642, 2562, 10_242, 40_962, 163_842, 4002, 7842, 32_492, 59_292)
 
 
 class Surface(Grayordinates):
-    """Every vertex of one or two hemispheres."""
+    """The vertices of one or two hemispheres: all of them, or those that the files list."""
 
     noun = "vertices"
     kind = "surface"
@@ -36,10 +39,12 @@ class Surface(Grayordinates):
 
         ends = np.cumsum([len(vertices) for _, vertices in self.stretches])
         sides = np.split(np.stack(list(maps)), ends[:-1], axis=1)
-        for (side, _), values in zip(self.stretches, sides, strict=True):
+        for (side, vertices), values in zip(self.stretches, sides, strict=True):
             arrays = [
                 GiftiDataArray(row, meta={"Name": name}) for name, row in zip(names, values, strict=True)
             ]
+            if self.lists_vertices:
+                arrays.insert(0, GiftiDataArray(vertices.astype(np.int32), "NIFTI_INTENT_NODE_INDEX"))
             meta = GiftiMetaData({STRUCTURE_KEY: GIFTI_NAMES[side]} if side in GIFTI_NAMES else {})
             letter = {LEFT: ".L", RIGHT: ".R"}.get(side, "")
             GiftiImage(meta=meta, darrays=arrays).to_filename(f"{stem}{letter}.func.gii")
@@ -48,37 +53,64 @@ class Surface(Grayordinates):
 class Hemisphere:
     """One file. Opening it decodes all its values, which are kept only if they and the files are few."""
 
-    def __init__(self, path: Path, image: Any, keep: bool) -> None:
-        frames = _frames(path, image)
+    def __init__(self, path: Path, image: Any, keep: bool, meshes: Collection[int] = ()) -> None:
+        """`meshes` are the numbers of vertices of the meshes that were given."""
+        if image.get_arrays_from_intent("pointset"):
+            raise InputError(f"{path} is a mesh, not a time series. Give it as 'surface', beside the series.")
+        arrays, listed = values_and_vertices(path, image)
         self.path, self.side = path, side_of(path, image)
+        self._rows_are_frames = _rows_are_frames(path, arrays, meshes if listed is None else [len(listed)])
+        frames = self._frames(arrays, listed)
         self.n_frames, self.n_vertices = len(frames), len(frames[0])
+        self.listed = None if listed is None else pack_integers(np.sort(listed))
         self._kept = frames if keep and self.n_frames * self.n_vertices <= _SMALL_CELLS else None
         try:
-            step = float(image.darrays[0].meta.get("TimeStep") or image.meta.get("TimeStep") or 0)
+            steps = (part.meta.get("TimeStep") for part in (*image.darrays[:2], image))
+            step = float(next(filter(None, steps), 0))
         except ValueError:
             step = 0
         # FreeSurfer writes milliseconds where Workbench writes seconds.
         self.tr = None if not 0 < step < np.inf else step / 1000 if step >= 100 else step
 
     def frames(self) -> list[Array]:
-        return self._kept or _frames(self.path, load_image(self.path))
+        return self._kept or self._frames(*values_and_vertices(self.path, load_image(self.path)))
+
+    def _frames(self, arrays: list[Array], listed: Array | None) -> list[Array]:
+        """Each with its vertices in increasing order."""
+        if len(arrays) == 1 and arrays[0].ndim == 2:
+            arrays = list(arrays[0] if self._rows_are_frames else arrays[0].T)
+        if len({array.size for array in arrays}) != 1 or arrays[0].size != len(arrays[0]):
+            raise InputError(
+                f"{self.path} should hold an array for each frame, all with one value for each vertex."
+            )
+        order = slice(None) if listed is None else np.argsort(listed)
+        return [array.ravel()[order] for array in arrays]
 
 
-def _frames(path: Path, image: Any) -> list[Array]:
-    if image.get_arrays_from_intent("pointset"):
-        raise InputError(f"{path} is a mesh, not a time series. Give it as 'surface', beside the series.")
-    arrays = [array.data for array in image.darrays if array.data is not None]
-    if len(arrays) == 1 and arrays[0].ndim == 2:
-        return list(arrays[0].T)
-    if len({array.size for array in arrays}) != 1 or arrays[0].size != len(arrays[0]):
-        raise InputError(f"{path} should hold an array for each frame, all with one value for each vertex.")
-    return [array.ravel() for array in arrays]
+def _rows_are_frames(path: Path, arrays: list[Array], n_vertices: Collection[int]) -> bool:
+    """GIFTI has a row for each vertex, but some programs store a whole series the other way round."""
+    if len(arrays) != 1 or arrays[0].ndim != 2:
+        return False
+    n_rows, n_columns = arrays[0].shape
+    if n_vertices:
+        return n_columns in n_vertices and n_rows not in n_vertices
+    if n_rows < n_columns and n_columns in _USUAL_MESHES:
+        return True
+    if n_rows < n_columns and n_rows not in _USUAL_MESHES:
+        warn(
+            f"{path.name} holds one array, which was read as {n_rows:,} vertices × {n_columns:,} frames. "
+            "If it is the other way round, give its mesh as 'surface', which decides."
+        )
+    return False
 
 
 @lru_cache(1)
-def _surface(n_vertices: tuple[tuple[str, int], ...]) -> Surface:
-    """The runs of a cohort share one."""
-    return Surface([(side, np.arange(n)) for side, n in n_vertices], dict(n_vertices), None)
+def _surface(sides: tuple[tuple[str, int, str | None], ...]) -> Surface:
+    """From each side's name, number of values and packed list of vertices. The runs of a cohort share one."""
+    stretches = [(side, unpack_integers(listed) if listed else np.arange(n)) for side, n, listed in sides]
+    surface = Surface(stretches, {side: int(vertices[-1]) + 1 for side, vertices in stretches}, None)
+    surface.lists_vertices = any(listed for *_, listed in sides)
+    return surface
 
 
 class GiftiScan(ImageScan):
@@ -89,7 +121,7 @@ class GiftiScan(ImageScan):
         if any(part.n_frames != self.n_frames for part in self._parts):
             counts = ", but ".join(f"{part.path} has {part.n_frames:,} frames" for part in self._parts)
             raise InputError(f"The hemispheres of a run should be equally long: {counts}.")
-        self.space = _surface(tuple((side, part.n_vertices) for side, part in parts.items()))
+        self.space = _surface(tuple((side, part.n_vertices, part.listed) for side, part in parts.items()))
 
     def for_task(self) -> ImageScan:
         return self._without_space()

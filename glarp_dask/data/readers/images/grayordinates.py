@@ -12,8 +12,8 @@ import xarray as xr
 from glarp_dask._core.errors import InputError, name_some
 from glarp_dask._core.types import Array
 from glarp_dask.data.readers.images.cifti_header import CiftiImage, integers
-from glarp_dask.data.readers.images.loading import decoding, load_image, side_of
-from glarp_dask.data.readers.images.nifti import Volume
+from glarp_dask.data.readers.images.loading import decoding, load_image, side_of, values_and_vertices
+from glarp_dask.data.readers.images.nifti import Volume, scaled_affine
 from glarp_dask.data.readers.images.space import Space, pack_integers, unpack_integers
 
 _PREFIX = "CIFTI_STRUCTURE_"
@@ -26,6 +26,8 @@ Stretch = tuple[str, Array]
 class Grayordinates(Space):
     noun = "grayordinates"
     kind = "grayordinates"
+    lists_vertices = False
+    """Whether the file only lists its vertices, so that the mesh may have more than `n_vertices`."""
 
     def __init__(self, stretches: list[Stretch], n_vertices: dict[str, int], volume: Volume | None) -> None:
         self.stretches, self.n_vertices, self.volume = stretches, n_vertices, volume
@@ -48,7 +50,9 @@ class Grayordinates(Space):
     def of_record(cls, record: dict[str, Any]) -> Self:
         indices = np.split(unpack_integers(record["indices"]), np.cumsum(record["counts"])[:-1])
         volume = Volume.of_record(record["volume"]) if record["volume"] else None
-        return cls(list(zip(record["structures"], indices, strict=True)), record["n_vertices"], volume)
+        space = cls(list(zip(record["structures"], indices, strict=True)), record["n_vertices"], volume)
+        space.lists_vertices = record.get("lists_vertices", False)
+        return space
 
     def record(self) -> dict[str, Any]:
         return {
@@ -58,7 +62,7 @@ class Grayordinates(Space):
             "indices": pack_integers(self._indices()),
             "n_vertices": self.n_vertices,
             "volume": self.volume and self.volume.record(),
-        }
+        } | ({"lists_vertices": True} if self.lists_vertices else {})
 
     def _indices(self) -> Array:
         return np.concatenate([indices for _, indices in self.stretches])
@@ -83,7 +87,8 @@ class Grayordinates(Space):
 
     def _require_comparable(self, other: "Grayordinates", ours: object, theirs: object) -> None:
         for name in self.n_vertices.keys() & other.n_vertices.keys():
-            if self.n_vertices[name] != other.n_vertices[name]:
+            smaller = self if self.n_vertices[name] < other.n_vertices[name] else other
+            if self.n_vertices[name] != other.n_vertices[name] and not smaller.lists_vertices:
                 raise InputError(
                     f"{name} has {self.n_vertices[name]:,} vertices in {ours}, but "
                     f"{other.n_vertices[name]:,} in {theirs}. {_SAME_SPACE}"
@@ -113,12 +118,15 @@ class Grayordinates(Space):
         image = load_image(path)
         with decoding(path):
             if isinstance(image, nibabel.GiftiImage):
+                arrays, listed = values_and_vertices(path, image)
                 values, names = (
-                    np.array([array.data.ravel() for array in image.darrays], np.float32, ndmin=2),
+                    np.array([array.ravel() for array in arrays], np.float32, ndmin=2),
                     image.labeltable,
                 )
                 side = side_of(path, image) or self._only_surface(path)
-                other = Grayordinates([(side, np.arange(values.shape[1]))], {side: values.shape[1]}, None)
+                vertices = np.arange(values.shape[1]) if listed is None else listed
+                other = Grayordinates([(side, vertices)], {side: int(vertices.max()) + 1}, None)
+                other.lists_vertices = listed is not None
                 names = {label.key: getattr(label, "label", None) or "" for label in names.labels}
             elif isinstance(space := cifti_space(image), Grayordinates):
                 other, (values, names) = space, _cifti_maps(image)
@@ -241,9 +249,11 @@ def _structure(element: Element) -> str:
 def _volume(axis: Element) -> Volume | None:
     if (box := axis.find("Volume")) is None:
         return None
-    affine = np.array(box.findtext("TransformationMatrixVoxelIndicesIJKtoXYZ", "").split(), float).reshape(
-        4, 4
-    )
+    matrix = box.find("TransformationMatrixVoxelIndicesIJKtoXYZ")
+    if matrix is None:
+        raise ValueError("its volume has no affine")
+    millimetres = 10.0 ** (int(matrix.get("MeterExponent", -3)) + 3)
+    affine = scaled_affine(np.array((matrix.text or "").split(), float).reshape(4, 4), millimetres)
     return Volume([int(size) for size in box.attrib["VolumeDimensions"].split(",")], affine)
 
 

@@ -5,9 +5,12 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from glarp_dask._core.errors import InputError
 from glarp_dask._core.limits import describe_bytes
 from glarp_dask._core.opening import damage_named
+from glarp_dask._core.types import Array
 from glarp_dask.data.readers.images.cifti_header import CiftiImage
 from glarp_dask.data.readers.inputs import COPY_AGAIN, require_content
 from glarp_dask.data.stamps import changed_error
@@ -79,6 +82,22 @@ def _check_values(path: Path, stored: Any) -> None:
             f"{path} is cut short: its header promises {describe_bytes(needed)} of values, but the file "
             f"has {describe_bytes(found)}. {COPY_AGAIN}"
         )
+
+
+def values_and_vertices(path: Path, image: Any) -> tuple[list[Array], Array | None]:
+    """A GIFTI file's arrays of values, and their vertices if a NODE_INDEX array lists them."""
+    lists = image.get_arrays_from_intent("NIFTI_INTENT_NODE_INDEX")
+    arrays = [array.data for array in image.darrays if array.data is not None and array not in lists]
+    if not lists:
+        return arrays, None
+    vertices = np.ravel(lists[0].data).astype(np.int64)
+    are_distinct = len(lists) == 1 and 0 < len(np.unique(vertices[vertices >= 0])) == len(vertices)
+    if not (are_distinct and arrays and all(len(vertices) in array.shape for array in arrays)):
+        raise InputError(
+            f"The NODE_INDEX array of {path} should name each vertex once, and the other arrays should have "
+            f"a value for each of its {len(vertices):,} entries."
+        )
+    return arrays, vertices
 
 
 def side_of(path: Path, image: Any = None) -> str | None:

@@ -1,7 +1,8 @@
 """Meshes, which give the vertices of a scan their positions and neighbours."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,7 @@ def with_mesh(data: xr.DataArray, paths: Sequence[Path]) -> xr.DataArray:
     structure, vertex = data["structure"].values, data["vertex"].values
     places = np.zeros((len(vertex), 3), np.float32)
     neighbours = np.full(len(vertex), "", object)
-    for side, (points, faces) in _meshes(paths, geometry["n_vertices"]).items():
+    for side, (points, faces) in _meshes(paths, geometry).items():
         own = structure == side
         places[own], neighbours[own] = points[vertex[own]], _neighbour_lists(faces, len(points))[vertex[own]]
     if geometry["volume"]:
@@ -37,7 +38,8 @@ def with_mesh(data: xr.DataArray, paths: Sequence[Path]) -> xr.DataArray:
     return data.assign_coords({name: ("series", values) for name, values in coords.items()})
 
 
-def _meshes(paths: Sequence[Path], n_vertices: dict[str, int]) -> dict[str, tuple[Array, Array]]:
+def _meshes(paths: Sequence[Path], geometry: Mapping[str, Any]) -> dict[str, tuple[Array, Array]]:
+    n_vertices = geometry["n_vertices"]
     wanted = f"Give 'surface' a mesh for each of {name_some(n_vertices)}."
     if len(paths) != len(n_vertices):
         raise InputError(f"There are {len(paths)} meshes for {len(n_vertices)} surfaces. {wanted}")
@@ -47,13 +49,20 @@ def _meshes(paths: Sequence[Path], n_vertices: dict[str, int]) -> dict[str, tupl
         side = in_order if side is None or in_order == UNKNOWN else side
         if side not in n_vertices or side in meshes:
             raise InputError(f"{path} is a mesh of {side}. {wanted}")
-        if len(points) != n_vertices[side]:
+        if len(points) < n_vertices[side] or (
+            len(points) > n_vertices[side] and not geometry.get("lists_vertices")
+        ):
             raise InputError(
                 f"{path} has {len(points):,} vertices, but {side} has {n_vertices[side]:,} in the data. Give "
                 "the mesh that the data were sampled on."
             )
         meshes[side] = points, faces
     return meshes
+
+
+def mesh_sizes(paths: Sequence[Path]) -> set[int]:
+    """The numbers of vertices that the meshes have."""
+    return {len(_read_mesh(path)[1]) for path in paths}
 
 
 def _read_mesh(path: Path) -> tuple[str | None, Array, Array]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from glarp_dask._core.errors import InputError
+from glarp_dask._core.errors import InputError, warn
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.data.readers.images.loading import decoding, load_image
@@ -21,28 +21,39 @@ _BATCH_CELLS = 2_000_000
 _FRAMES_FOR_MASK = 10
 _ALIGNED = 2
 _SECONDS = {8: 1.0, 16: 1e-3, 24: 1e-6}
+_NOT_TIME = (32, 40, 48)  # hertz, parts per million and radians a second
+_MILLIMETRES = {"meter": 1000.0, "mm": 1.0, "micron": 0.001}
+_LARGEST_VOXEL_METRES = 0.1
 
 
 class Volume(Space):
-    """A grid of voxels, numbered in C order."""
+    """A grid of voxels, numbered in C order. The affine is in mm, whatever the `unit` of the file."""
 
     noun = "voxels"
     maps_noun = "volumes"
 
-    def __init__(self, shape: Sequence[int], affine: Any, xform_code: int = _ALIGNED) -> None:
+    def __init__(
+        self, shape: Sequence[int], affine: Any, xform_code: int = _ALIGNED, unit: str = "mm"
+    ) -> None:
         self.shape = tuple(int(size) for size in shape)
         self.affine = np.array(affine, float)
-        self.xform_code = xform_code
+        self.xform_code, self.unit = xform_code, unit
         self.size = math.prod(self.shape)
 
     @classmethod
     def of_image(cls, image: Any) -> "Volume":
         code = int(image.header["sform_code"] or image.header["qform_code"] or _ALIGNED)
-        return cls((*image.shape, 1, 1)[:3], image.affine, code)
+        unit = {1: "meter", 3: "micron"}.get(int(image.header["xyzt_units"]) & 0x07, "mm")
+        if unit == "meter" and (width := np.linalg.norm(image.affine[:3, 0])) > _LARGEST_VOXEL_METRES:
+            warn(f"{image.get_filename()} claims voxels that are {width:g} metres wide. That is read as mm.")
+            unit = "mm"
+        return cls((*image.shape, 1, 1)[:3], scaled_affine(image.affine, _MILLIMETRES[unit]), code, unit)
 
     @classmethod
     def of_record(cls, record: dict[str, Any]) -> "Volume":
-        return cls(record["shape"], record["affine"], record.get("xform_code", _ALIGNED))
+        return cls(
+            record["shape"], record["affine"], record.get("xform_code", _ALIGNED), record.get("unit", "mm")
+        )
 
     def record(self) -> dict[str, Any]:
         return {
@@ -50,7 +61,10 @@ class Volume(Space):
             "shape": list(self.shape),
             "affine": self.affine.tolist(),
             "xform_code": self.xform_code,
-        }
+        } | ({} if self.unit == "mm" else {"unit": self.unit})
+
+    def _stored_affine(self) -> Array:
+        return scaled_affine(self.affine, 1 / _MILLIMETRES[self.unit])
 
     def coords(self, where: Array) -> dict[str, Array]:
         indices = (index.astype(np.int32) for index in np.unravel_index(where, self.shape))
@@ -66,10 +80,13 @@ class Volume(Space):
     def require_same(self, other: "Volume", ours: object, theirs: object) -> None:
         corners = np.array(list(itertools.product(*((-0.5, size - 0.5) for size in self.shape))))
         apart = np.linalg.norm(self.millimetres(corners) - other.millimetres(corners), axis=1).max()
-        if self.shape == other.shape and apart <= TOLERANCE_MM:
+        tolerance = TOLERANCE_MM * min(_MILLIMETRES[self.unit], 1)
+        # Many programs copy a scan's affine to its mask, but not its unit.
+        is_copy = self.unit != other.unit and np.allclose(self._stored_affine(), other._stored_affine())
+        if self.shape == other.shape and (apart <= tolerance or is_copy):
             return
         fault = (
-            f"voxels lie up to {apart:.3g} mm apart, and the tolerance is {TOLERANCE_MM} mm"
+            f"voxels lie up to {apart:.3g} mm apart, and the tolerance is {tolerance:g} mm"
             if self.shape == other.shape
             else "the shapes differ"
         )
@@ -104,15 +121,21 @@ class Volume(Space):
         header: Any = nibabel.Nifti1Header() if max(shape) < 2**15 else nibabel.Nifti2Header()
         header.set_data_shape(shape)
         header.set_data_dtype(np.float32)
-        header.set_xyzt_units("mm")
-        header.set_sform(self.affine, self.xform_code)
-        header.set_qform(self.affine, self.xform_code)
-        if not np.allclose(header.get_qform(), self.affine, atol=1e-3):  # a qform cannot shear
+        header.set_xyzt_units(self.unit)
+        affine = self._stored_affine()
+        header.set_sform(affine, self.xform_code)
+        header.set_qform(affine, self.xform_code)
+        if not np.allclose(header.get_qform(), affine, atol=1e-3):  # a qform cannot shear
             header["qform_code"] = 0
         with igzip.IGzipFile(f"{stem}.nii.gz", "wb", compresslevel=1, mtime=0) as file:
             header.write_to(file)
             for values in maps:
                 file.write(values.reshape(self.shape).tobytes("F"))
+
+
+def scaled_affine(affine: Array, factor: float) -> Array:
+    """The same affine in a unit of length that is `factor` times as short."""
+    return affine * np.array([[factor], [factor], [factor], [1]])
 
 
 class NiftiScan(ImageScan):
@@ -125,7 +148,7 @@ class NiftiScan(ImageScan):
         self.n_frames = math.prod(image.shape[3:])
         step, unit = float(image.header["pixdim"][4]), int(image.header["xyzt_units"]) & 0x38
         # A header that nobody filled in has a step of 1 and no unit.
-        stated = 0 < step < math.inf and (unit in _SECONDS or step != 1)
+        stated = 0 < step < math.inf and (unit in _SECONDS or step != 1) and unit not in _NOT_TIME
         self.tr = step * _SECONDS.get(unit, 1) if stated else None
 
     def pieces(self, where: Array) -> Iterator[Piece]:

@@ -22,13 +22,15 @@ from glarp_dask.data.readers.images.cifti_header import CiftiImage
 from glarp_dask.data.readers.images.cohort import Mask, lazy_cohort
 from glarp_dask.data.readers.images.gifti import Hemisphere, pair_hemispheres
 from glarp_dask.data.readers.images.loading import load_image
+from glarp_dask.data.readers.images.mesh import mesh_sizes
 from glarp_dask.data.readers.images.nifti import NiftiScan, Volume
 from glarp_dask.data.readers.images.regions import read_atlas, read_mask, region_means
 from glarp_dask.data.readers.images.run_smoothing import smooth_runs
 from glarp_dask.data.readers.images.smoothing import Smoother, VolumeSmoother
 from glarp_dask.data.readers.images.space import ImageScan, pack_integers
-from glarp_dask.data.readers.images.timing import repetition_time
+from glarp_dask.data.readers.images.timing import FRAME, repetition_time, volume_times
 from glarp_dask.data.readers.images.unreadable import advising_to_skip, missing_if_damaged
+from glarp_dask.data.readers.images.versions import ask_about_versions
 from glarp_dask.data.readers.inputs import run_labels
 from glarp_dask.data.readers.options import ReadOptions
 from glarp_dask.data.run_labels import on_time
@@ -45,9 +47,10 @@ _MOST_FILES_KEPT = 8
 def read_images(paths: Sequence[Any], options: ReadOptions) -> xr.DataArray:
     """Read NIfTI, CIFTI or GIFTI runs as float32. Large ones are left on disk, behind a Dask array."""
     files = file_list(list(paths))
-    scans = _open(files, side_by_side=options.stack == "series")
-    tr = options.tr or repetition_time(scans)
-    attrs: dict[str, Any] = {"step": tr, "time_unit": "s"} if tr else {"step": 1}
+    if options.stack != "segments":
+        ask_about_versions(files)
+    scans = _open(files, options)
+    clock, attrs = _clock(scans, options.tr)
     masks = _given_masks(scans, files, file_list(options.mask))
     if options.invert_mask:
         raise InputError("'invert_mask' is for tables and grids. A mask image marks what to keep.")
@@ -75,8 +78,10 @@ def read_images(paths: Sequence[Any], options: ReadOptions) -> xr.DataArray:
                 attrs["smoothing_fwhm"] = options.smoothing_fwhm
             values = _values(scans, where, [~mask.marks()[where] for mask in masks], smoother, skip)
     labels = {name: ("series", coord) for name, coord in coords.items()}
-    attrs |= {"geometry": geometry, "reading": remark + "; no TR is stated, so time counts frames" * (not tr)}
-    data = xr.DataArray(values, _clock(scans, tr or 1) | labels, ("time", "series"), attrs=attrs)
+    remark += "; times from VolumeTiming" * (FRAME in clock)
+    remark += "; no TR is stated, so time counts frames" * ("time_unit" not in attrs)
+    attrs |= {"geometry": geometry, "reading": remark}
+    data = xr.DataArray(values, clock | labels, ("time", "series"), attrs=attrs)
     if options.smoothing_fwhm and isinstance(scans[0], NiftiScan) and runs_digest(values):
         # Volumes are smoothed before any series is dropped, in a cohort as in a single scan.
         data = data.copy(deep=False, data=smooth_runs(data, options.smoothing_fwhm))
@@ -84,14 +89,17 @@ def read_images(paths: Sequence[Any], options: ReadOptions) -> xr.DataArray:
     return data
 
 
-def _open(paths: list[Path], side_by_side: bool) -> list[ImageScan]:
+def _open(paths: list[Path], options: ReadOptions) -> list[ImageScan]:
     import nibabel
+
+    side_by_side = options.stack == "series"
+    meshes = cache(lambda: mesh_sizes(file_list(options.surface)))
 
     def opened(path: Path) -> Any:
         with advising_to_skip(len(paths) > 1):
             image = load_image(path)
         if isinstance(image, nibabel.GiftiImage):
-            return Hemisphere(path, image, keep=len(paths) <= _MOST_FILES_KEPT)
+            return Hemisphere(path, image, keep=len(paths) <= _MOST_FILES_KEPT, meshes=meshes())
         return (CiftiScan if isinstance(image, CiftiImage) else NiftiScan)(path, image)
 
     files: list[Any] = []
@@ -129,13 +137,26 @@ def _each(work: Callable[..., Result], *arguments: Sequence[Any]) -> list[Result
             pool.shutdown(cancel_futures=True)
 
 
-def _clock(scans: list[ImageScan], step: float) -> dict[str, Any]:
-    lengths = [scan.n_frames for scan in scans]
-    coords: dict[str, Any] = {"time": np.arange(sum(lengths)) * step}
+def _clock(scans: list[ImageScan], tr: float | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The coordinates along time, and the attributes that say what a step is."""
+    listed = [None if tr else volume_times(scan) for scan in scans]
+    tr = tr or repetition_time([scan for scan, times in zip(scans, listed, strict=True) if times is None])
+    lengths, step = [scan.n_frames for scan in scans], tr or 1
+    own = np.concatenate(
+        [np.arange(n) * step if times is None else times for n, times in zip(lengths, listed, strict=True)]
+    )
+    if any(times is not None for times in listed):
+        # The step is found from these times later, and pauses become missing rows.
+        frames = np.concatenate([np.arange(length, dtype=float) for length in lengths])
+        coords: dict[str, Any] = {"time": own, FRAME: ("time", frames)}
+        attrs: dict[str, Any] = {"time_unit": "s"}
+    else:
+        coords = {"time": np.arange(sum(lengths)) * step}
+        attrs = {"step": tr, "time_unit": "s"} if tr else {"step": 1}
     if len(scans) > 1:
         coords["segment"] = on_time(run_labels([str(scan.paths[0]) for scan in scans], lengths))
-        coords["segment_time"] = "time", np.concatenate([np.arange(length) * step for length in lengths])
-    return coords
+        coords["segment_time"] = "time", own
+    return coords, attrs
 
 
 def _given_masks(scans: list[ImageScan], files: list[Path], masks: list[Path]) -> list[Mask]:

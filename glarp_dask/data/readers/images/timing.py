@@ -1,16 +1,39 @@
-"""The runs of a scan: their names, and their repetition time from a BIDS sidecar or the header."""
+"""The times of a scan's frames, from a BIDS sidecar or the header."""
 
 import json
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from glarp_dask._core.errors import InputError, warn
+from glarp_dask._core.types import Array
 from glarp_dask.data.readers.images.regions import bare_name
 from glarp_dask.data.readers.images.space import ImageScan
 
 _ALIKE = 1e-3
 _LONGEST_USUAL_TR = 60
+FRAME = "frame"
+"""The time coordinate of scans with `VolumeTiming`: each row's frame in its file, or NaN during a pause."""
+
+
+def volume_times(scan: ImageScan) -> Array | None:
+    """The seconds at which the frames were taken, if a sidecar lists them in place of a repetition time."""
+    for sidecar in sidecars(scan.paths[0].absolute()):
+        has_tr = _stated(sidecar)
+        if (times := _listed(sidecar)) is not None:
+            if len(times) != scan.n_frames:
+                raise InputError(
+                    f"The VolumeTiming of {sidecar} has {len(times):,} times, but {scan.paths[0]} has "
+                    f"{scan.n_frames:,} frames. Correct that file, or give 'tr' for evenly spaced frames."
+                )
+            return times
+        if has_tr:
+            break
+    return None
 
 
 def repetition_time(scans: Sequence[ImageScan]) -> float | None:
@@ -59,13 +82,30 @@ def sidecars(path: Path) -> Iterator[Path]:
                 yield file
 
 
-def _stated(sidecar: Path) -> float | None:
+@contextmanager
+def _entry(sidecar: Path, key: str) -> Iterator[Any]:
+    """The value of a key, or None. Errors in the block are reported as faults of that value."""
     try:
-        tr = json.loads(sidecar.read_bytes()).get("RepetitionTime")
-        if tr is not None and not 0 < float(tr) < math.inf:
-            raise ValueError(f"it is {tr}")
+        content = json.loads(sidecar.read_bytes())
+        yield content.get(key)
     except (OSError, ValueError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(
-            f"Cannot read RepetitionTime from {sidecar}: {error}. Correct that file, or give 'tr'."
+            f"Cannot read {key} from {sidecar}: {error}. Correct that file, or give 'tr'."
         ) from error
+
+
+def _stated(sidecar: Path) -> float | None:
+    with _entry(sidecar, "RepetitionTime") as tr:
+        if tr is not None and not 0 < float(tr) < math.inf:
+            raise ValueError(f"it is {tr}")
     return None if tr is None else float(tr)
+
+
+def _listed(sidecar: Path) -> Array | None:
+    with _entry(sidecar, "VolumeTiming") as listed:
+        if listed is None:
+            return None
+        times = np.array(listed, float)
+        if times.ndim != 1 or not np.isfinite(times).all() or (np.diff(times) <= 0).any():
+            raise ValueError("it should be a list of increasing times")
+    return times
