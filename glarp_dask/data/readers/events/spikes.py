@@ -91,9 +91,8 @@ def _warn_of_stray_spikes(log: EventLog, stated: list[Array]) -> None:
         for code, own in pd.Series(rows.codes).groupby(rows.codes).indices.items():
             starts, stops = stated[code].T
             times = rows.times[own]
-            n_stray += np.count_nonzero(
-                np.searchsorted(starts, times, "right") == np.searchsorted(stops, times)
-            )
+            outside = np.searchsorted(starts, times, "right") == np.searchsorted(stops, times)
+            n_stray += int(outside.sum())
     if n_stray:
         warn(
             f"{log.name}: {n_stray:,} of {log.size:,} spikes lie outside the obs_intervals of their units. "
