@@ -8,6 +8,9 @@ from typing import Any
 
 from glarp_dask._core.errors import name_some, warn
 
+PART_MARK, PAIR_MARK = " / ", " → "
+"""What joins the parts of a name from several columns: those that were found, and those that were given."""
+
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f\u200b\ufeff]")
 
 

@@ -1,12 +1,13 @@
 """`read`: files of any known format in, one (time, series) array out."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path, PurePath
 from pkgutil import resolve_name
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from glarp_dask._core.errors import InputError, collect_warnings, log, name_some, warn
@@ -43,41 +44,72 @@ _READERS = {
 }
 # These take the options alone, and apply `mask` themselves.
 _SPATIAL = ("image", "netcdf")
+_FRAME = "the DataFrame"
 
 
-def read(paths: PathLike | Sequence[PathLike], **options: Any) -> xr.DataArray:
-    """Read files, patterns, folders or catalog names as a DataArray with the dimensions (time, series).
+def read(paths: PathLike | Sequence[PathLike] | pd.DataFrame, **options: Any) -> xr.DataArray:
+    """Read files, patterns, folders, catalog names or a DataFrame as a DataArray (time, series).
 
     The format, layout and spelling are found from the files; `options` (see `ReadOptions`) settle what they
-    leave open. `attrs["reading"]` says in one line what was understood, and `attrs["notes"]` keeps warnings.
+    leave open. `attrs["reading"]` says in one line what was understood, `attrs["columns"]` gives the role of
+    each column of a table, and `attrs["notes"]` keeps warnings.
     """
+    if isinstance(paths, pd.DataFrame):
+        return _read_frame(paths, ReadOptions(**options))
     paths, options, labels = with_catalog(paths, options)
-    given = ReadOptions(**options)
-    # Only the readers of logs act on "auto". All other data keep their own step.
-    by_delays = str(given.every).strip().lower() == "auto"
-    reading = Reading(given.model_copy(update={"every": None}) if by_delays else given, by_delays=by_delays)
-    if reading.options.every is not None:
-        parse_every(reading.options.every)
+    return _read_files(paths, ReadOptions(**options), labels)
+
+
+def read_every_column(path: PathLike) -> xr.DataArray:
+    """As `read`, for outside inputs, among which a flag or the day of the week is as good as any other."""
+    paths, options, labels = with_catalog(path, {})
+    return _read_files(paths, ReadOptions(**options), labels, keeps_bookkeeping=True)
+
+
+def _read_files(
+    paths: Any, given: ReadOptions, labels: dict[str, dict[str, str]], keeps_bookkeeping: bool = False
+) -> xr.DataArray:
+    reading = _reading(given)
+    reading.keeps_bookkeeping = keeps_bookkeeping
     with collect_warnings(quiet=True) as notes:
         files = asked = expand(paths)
         with steady_inputs(paths, asked, given):
             if given.unreadable == "skip":
                 files = _readable(files, reading)
             kind = _format(files, reading)
-            as_stored = partial(_read_as, kind, files)
-            data = read_amounts(as_stored, reading) if given.cumulative else as_stored(reading)
-            data = _finish(data, kind, reading)
+            data = _finish(partial(_read_as, kind, files), kind, reading)
     by_run = "files stacked as series" not in reading.remarks
     data = with_file_labels(data, [Found(file, labels.get(file, {})) for file in files], by_run=by_run)
+    options = _given(given if reading.by_delays or files != asked else reading.options)
+    data = _with_account(data, files, reading, _condensed(notes) if len(files) > 1 else notes)
+    return data.assign_attrs(source={"paths": asked, "options": options})
+
+
+def _read_frame(frame: pd.DataFrame, given: ReadOptions) -> xr.DataArray:
+    reading = _reading(given)
+    with collect_warnings(quiet=True) as notes:
+        data = _finish(partial(_load("table_files:read_data_frame"), frame, _FRAME), "text", reading)
+    return _with_account(data, [_FRAME], reading, notes)
+
+
+def _reading(given: ReadOptions) -> Reading:
+    # Only the readers of logs act on "auto". All other data keep their own step.
+    by_delays = str(given.every).strip().lower() == "auto"
+    reading = Reading(given.model_copy(update={"every": None}) if by_delays else given, by_delays=by_delays)
+    if reading.options.every is not None:
+        parse_every(reading.options.every)
+    return reading
+
+
+def _with_account(data: xr.DataArray, files: list[str], reading: Reading, notes: list[str]) -> xr.DataArray:
+    """Say what was understood, and keep that with the data."""
     line = _summary(data, files, reading)
     log.info(line)
-    notes = _condensed(notes) if len(files) > 1 else notes
     for note in notes:
         warn(note)
-    options = _given(given if by_delays or files != asked else reading.options)
-    source = {"paths": asked, "options": options}
+    notes = list(dict.fromkeys([*data.attrs.get("notes", []), *notes]))
     return data.assign_attrs(
-        reading=line, notes=list(dict.fromkeys([*data.attrs.get("notes", []), *notes])), source=source
+        {"columns": reading.columns} if reading.columns else {}, reading=line, notes=notes
     )
 
 
@@ -113,6 +145,9 @@ def _format(files: list[str], reading: Reading) -> str:
 def _read_as(kind: str, files: list[str], reading: Reading) -> xr.DataArray:
     if reading.options.segment is not None and _READERS[kind] != _TABLES and kind != "nwb":
         raise InputError("'segment' is for tables and NWB files. Give other runs as a file each.")
+    if isinstance(values := reading.options.value, list) and _READERS[kind] != _TABLES:
+        # Other formats hold one variable at a time, whose name the command line may have split at a comma.
+        reading.options = reading.options._replace(value=",".join(map(str, values)))
     reader = _load(_READERS[kind])
     if kind not in _SPATIAL:
         return reader(joined_parts(files) if reading.options.stack is None else files, reading)
@@ -129,8 +164,9 @@ def _read_as(kind: str, files: list[str], reading: Reading) -> xr.DataArray:
         return resample(data, reading)
 
 
-def _finish(data: xr.DataArray, kind: str, reading: Reading) -> xr.DataArray:
+def _finish(as_stored: Callable[[Reading], xr.DataArray], kind: str, reading: Reading) -> xr.DataArray:
     """The steps that every format shares. Side tables may match by position, so they come first."""
+    data = read_amounts(as_stored, reading) if reading.options.cumulative else as_stored(reading)
     options = reading.options
     if options.coords is not None:
         data = with_coordinates(data, reading)

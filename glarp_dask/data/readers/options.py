@@ -104,7 +104,15 @@ class ReadOptions(TableOptions):
     series: list[Column] | Column | None = Field(
         None, description="The column naming the series in a long table or event log; several make pairs."
     )
-    value: Column | None = Field(None, description="The column, or the variable of an array file, to read.")
+    undirected: bool = Field(
+        False, description="Count each row of a log for every one of its 'series' columns, as for contacts."
+    )
+    value: list[Column] | Column | None = Field(
+        None, description="The column or columns of a table, or the variable of an array file, to read."
+    )
+    absent: Literal["missing", "zero"] = Field(
+        "missing", description="What it means that a long table has no row for a series at some time."
+    )
     segment: Column | None = Field(
         None,
         description="The column that names each row's trial or run, in which times may start again. For NWB, "
@@ -131,7 +139,10 @@ class ReadOptions(TableOptions):
         False, description="The values are running totals: read the amount that each step adds."
     )
     top: int | None = Field(None, ge=1, description="Keep this many series, those with the largest totals.")
-    drop: list[Column] | Column | None = Field(None, description="Columns or series to leave out.")
+    drop: list[Column] | Column | None = Field(
+        None,
+        description="Columns or series to leave out. A part of a name, such as 00+, drops all that have it.",
+    )
     transpose: bool | None = Field(None, description="Whether the rows of the file are series, not times.")
     stack: Literal["segments", "series"] | None = Field(
         None, description="Whether several files are runs of the same series, or different series."
@@ -158,6 +169,10 @@ class Reading:
     options: ReadOptions = field(default_factory=ReadOptions)
     remarks: list[str] = field(default_factory=list)
     dropped: set[Column] = field(default_factory=set)
+    columns: list[list[str]] = field(default_factory=list)
+    """The name and role of each column of the first table."""
+    keeps_bookkeeping: bool = False
+    """Whether flags, codes and parts of dates are read as series, as outside inputs need."""
     binned: bool = False
     by_delays: bool = False
     screened: bool = False

@@ -1,4 +1,4 @@
-"""A column that tells trials or runs apart: tables are split by it, and logs that need it are asked about."""
+"""A column that tells trials or runs apart, and tables that are split by it."""
 
 import re
 from collections.abc import Iterator
@@ -11,16 +11,10 @@ import xarray as xr
 
 from glarp_dask._core.errors import InputError, warn
 from glarp_dask._core.types import Array
-from glarp_dask.data.names import folded
 from glarp_dask.data.readers.options import Reading
 from glarp_dask.data.readers.tables.cells import label
-from glarp_dask.data.readers.tables.roles import Roles
+from glarp_dask.data.readers.tables.roles.record import Roles
 from glarp_dask.data.readers.tables.table import Chunk, Table
-
-_TRIAL = re.compile(
-    r"(trial|sweep|rep(eat|etition)?|run|episode|segment)s?([ _.]?(id|no|nr|num(ber)?|index|idx))?"
-)
-_LEAST_OVERLAP = 1.5  # the trials' spans add up to this many times the whole span
 
 
 def segment_names(chunk: Chunk, place: int) -> Array:
@@ -33,25 +27,6 @@ def segment_names(chunk: Chunk, place: int) -> Array:
 def warn_of_rows_outside(table: Table, count: int) -> None:
     if count:
         warn(f"{table.name}: {count:,} rows belong to no segment and were left out.")
-
-
-def ask_about_trials(table: Table, roles: Roles) -> None:
-    """Refuse a table whose times start again with each value of a column such as `trial`."""
-    named = [place for place in roles.others if _TRIAL.fullmatch(folded(table.names[place]))]
-    named = [place for place in named if place not in roles.series]
-    if not named or roles.time is None or not len(chunk := roles.time.timed(table.first, say=False)):
-        return
-    times = roles.time.as_written(chunk)
-    if isinstance(times, pd.DatetimeIndex) or (not roles.is_long and times.is_unique):
-        return
-    for place in named:
-        spans = pd.Series(times, dtype=float).groupby(segment_names(chunk, place)).agg(["min", "max"])
-        if (spans["max"] - spans["min"]).sum() > _LEAST_OVERLAP * (times.max() - times.min()):
-            name = table.names[place]
-            raise InputError(
-                f"The times of {table.name} start again with each value of {name!r}. Give segment={name!r} "
-                f"to keep these apart, or drop={name!r} to combine them."
-            )
 
 
 def split_wide(data: xr.DataArray, table: Table, roles: Roles) -> dict[str, xr.DataArray]:

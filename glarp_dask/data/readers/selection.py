@@ -11,7 +11,7 @@ import xarray as xr
 
 from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.types import Array
-from glarp_dask.data.names import find, folded, suggest
+from glarp_dask.data.names import PAIR_MARK, PART_MARK, find, folded, suggest
 from glarp_dask.data.readers.options import Reading, listed
 from glarp_dask.data.readers.tables.frames import read_frame
 from glarp_dask.engine.runs import changed_runs, runs_digest
@@ -28,13 +28,18 @@ def not_dropped(labels: Sequence[Any], reading: Reading) -> Array:
     keep = np.ones(len(labels), bool)
     for name in listed(reading.options.drop):
         if name not in reading.dropped:
-            if not (found := find(name, labels)):
+            if not (found := find(name, labels) or _with_part(name, labels)):
                 raise InputError(f"There is no column or series {name!r} to drop. {suggest(name, labels)}")
             keep[found] = False
             reading.dropped.add(name)
     if not keep.any():
         raise InputError("'drop' names every series, so none is left.")
     return np.flatnonzero(keep)
+
+
+def _with_part(name: object, labels: Sequence[Any]) -> list[int]:
+    parts = (folded(label).replace(PAIR_MARK, PART_MARK).split(PART_MARK) for label in labels)
+    return [place for place, own in enumerate(parts) if folded(name) in own]
 
 
 def largest(totals: Array, reading: Reading) -> Array:

@@ -7,6 +7,7 @@ from pathlib import PurePath
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from glarp_dask._core.errors import InputError, warn
@@ -15,7 +16,8 @@ from glarp_dask.data.readers.inputs import short_names
 from glarp_dask.data.readers.options import Reading
 from glarp_dask.data.readers.resampling import merge_repeats, resample
 from glarp_dask.data.readers.suspicious_values import checked_values
-from glarp_dask.data.series import as_series, on_one_clock, with_room_for_nan
+from glarp_dask.data.readers.tables.roles.questions import question
+from glarp_dask.data.series import as_series, on_common_step, on_one_clock, with_room_for_nan
 from glarp_dask.data.time.steps import IrregularTimes, is_dated
 
 
@@ -24,11 +26,13 @@ def _naming(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+        raise type(error)(f"{name}: {error}") from None
 
 
-def stack_files(parts: list[xr.DataArray], paths: list[str], reading: Reading) -> xr.DataArray:
-    """Check each file's array and make it regular, then join them."""
+def stack_files(
+    parts: list[xr.DataArray], paths: list[str], reading: Reading, stack: str | None = None
+) -> xr.DataArray:
+    """Check each file's array and make it regular, then join them. `stack` is how, if the files say so."""
     options = reading.options
     ready = []
     for part, path, short in zip(parts, paths, short_names(paths), strict=True):
@@ -39,10 +43,13 @@ def stack_files(parts: list[xr.DataArray], paths: list[str], reading: Reading) -
     if len(ready) == 1:
         return ready[0]
     ready = on_one_clock(ready)
-    stack = options.stack or ("series" if _are_different_series(ready) else "segments")
+    stack = options.stack or stack or ("series" if _are_different_series(ready) else None)
+    if stack is None:
+        _ask_about_shared_dates(ready, paths)
+        stack = "segments"
     reading.remark(f"files stacked as {stack}")
     if stack == "series":
-        return _side_by_side(ready, short_names(paths))
+        return _side_by_side(on_common_step(ready), short_names(paths))
     widths = {part.sizes["series"]: path for part, path in zip(ready, paths, strict=True)}
     if len(widths) > 1 and ready[0]["series"].dtype.kind == "i" and "step" not in parts[0].attrs:
         (one, first), (other, second) = list(widths.items())[:2]
@@ -75,6 +82,23 @@ def _are_different_series(parts: list[xr.DataArray]) -> bool:
         return True
     clocks = [part.indexes["time"] for part in parts]
     return len(labels) == len(parts) and is_dated(clocks[0]) and overlap([(t[0], t[-1]) for t in clocks])
+
+
+def _ask_about_shared_dates(parts: list[xr.DataArray], paths: list[str]) -> None:
+    """The same columns on the same dates are more often two places than two runs."""
+    clocks = [part.indexes["time"] for part in parts]
+    if not isinstance(clocks[0], pd.DatetimeIndex):
+        return
+    spans = sorted((clock[0], clock[-1], path) for clock, path in zip(clocks, paths, strict=True))
+    for (first, last, one), (start, stop, other) in pairwise(spans):
+        if min(last, stop) - start > min(last - first, stop - start) / 2:
+            raise question(
+                f"{PurePath(one).name} and {PurePath(other).name} have the same names and the same dates.",
+                [
+                    ("different series side by side, such as stations", {"stack": "series"}),
+                    ("runs of the same series", {"stack": "segments"}),
+                ],
+            )
 
 
 def overlap(spans: list[tuple[Any, Any]]) -> bool:

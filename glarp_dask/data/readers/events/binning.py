@@ -1,9 +1,10 @@
 """From logs to (time, series): choose the series and the width of a bin, then add up."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from glarp_dask._core.errors import InputError, name_some, warn
+from glarp_dask._core.errors import InputError, collect_warnings, name_some, warn
 from glarp_dask._core.limits import (
     MOST_CHOSEN_BINS,
     MOST_CHOSEN_CELLS,
@@ -17,6 +18,7 @@ from glarp_dask.data.names import natural
 from glarp_dask.data.readers.events import accounts
 from glarp_dask.data.readers.events.lazy_counts import lazy_counts
 from glarp_dask.data.readers.events.log import EventLog
+from glarp_dask.data.readers.events.strays import refuse_stray_times
 from glarp_dask.data.readers.options import Aggregate, Reading
 from glarp_dask.data.readers.selection import largest, not_dropped
 from glarp_dask.data.readers.stacking import overlap, stack_files
@@ -24,7 +26,7 @@ from glarp_dask.data.series import as_series
 from glarp_dask.data.time.bins import Bins, Every, parse_every
 from glarp_dask.data.time.clock import describe_step, describe_time, duration_step
 from glarp_dask.data.time.delays import MOST_EVENTS, Correlogram
-from glarp_dask.data.time.steps import IrregularTimes, find_step
+from glarp_dask.data.time.steps import IrregularTimes, find_step, regular_times
 
 _BINS_PER_DELAY = 4  # few effects then fall into their cause's own bin, where no lag can see them
 _MOST_DENSE_CELLS = 1.05 * MOST_CHOSEN_CELLS  # bins that were chosen by default are never lazy
@@ -50,6 +52,8 @@ def from_logs(logs: list[EventLog], reading: Reading) -> xr.DataArray:
         return stack_files(
             [_pivot(log, labels, reading) for log in logs], [log.name for log in logs], reading
         )
+    for log in logs:
+        refuse_stray_times(log, None if options.every is None else parse_every(options.every))
     every = _every(logs, labels, reading)
     agg = options.agg or ("sum" if logs[0].has_values else "count")
     parts = [_binned(log, labels, every, agg) for log in logs]
@@ -286,9 +290,32 @@ def _pivot(log: EventLog, labels: list[str], reading: Reading) -> xr.DataArray:
     values = cells.finish()
     if agg == "sum":
         values[cells.counts == 0] = np.nan
-    if log.size < len(times) * len(log.labels):
+    if options.absent == "zero":
+        values, index = _with_zeros(values, index, _listed_cells(log, times, columns, len(labels)))
+        reading.remark("a series without a row has a zero")
+    elif log.size < len(times) * len(log.labels):
+        are_counts = np.nanmin(values, initial=1) > 0 and not np.any(np.nan_to_num(values) % 1)
+        hint = "No row holds a zero, so they may be zeros: if so," if are_counts else "If they are zeros,"
         warn(
             f"{log.name}: {len(times) * len(log.labels) - log.size:,} pairs of time and series have no row "
-            "and count as missing. If they are zeros, give 'every' with agg='sum' and min_coverage=0."
+            f"and count as missing. {hint} give absent='zero' (--absent zero)."
         )
     return from_values(values, index, labels, **({"time_unit": "s"} if log.unit else {}))
+
+
+def _listed_cells(log: EventLog, times: Array, columns: Array, n_series: int) -> Array:
+    """Booleans (time, series): whether there is a row, even one whose value is missing."""
+    listed = np.zeros((len(times), n_series + 1), bool)  # the last column takes the series that were dropped
+    for rows in log:
+        listed[np.searchsorted(times, rows.times), columns[rows.codes]] = True
+    return listed[:, :-1]
+
+
+def _with_zeros(values: Array, times: pd.Index, listed: Array) -> tuple[Array, pd.Index]:
+    """Zeros for the cells that are not `listed`, and for whole steps without a row."""
+    step, ticks = find_step(times)
+    with collect_warnings(quiet=True):  # of the gaps, which are filled here
+        grid = regular_times(times, step, ticks)
+    filled = np.zeros((len(grid), values.shape[1]))
+    filled[ticks] = np.where(listed, values, 0)
+    return filled, grid

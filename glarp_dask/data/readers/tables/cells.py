@@ -19,9 +19,14 @@ from glarp_dask.data.readers.suspicious_values import PLAIN_NUMBER, missing_code
 from glarp_dask.data.time.calendar_text import looks_like_time
 from glarp_dask.data.time.dates import try_cast
 
-Kind = Literal["missing", "number", "date", "text"]
+Kind = Literal["missing", "number", "date", "text", "marked"]
+"""A marked cell, such as <5 or 12.3*, is a number among numbers, and else text: <5 may be an age group."""
 
-_MARKS = "- -- --- – — . .. ... ? #n/a #na #div/0! #value! #ref! #num! #name? #null!"
+TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
+
+_MARKS = (
+    "- -- --- ---- ----- – — . .. ... … : *** **** ***** ? #n/a #na #div/0! #value! #ref! #num! #name? #null!"
+)
 _WORDS = r"na n/a n.a. n.a nan -nan nat null none nil missing <na> \n nd n.d."
 MISSING = frozenset(["", "no data", *_MARKS.split(), *_WORDS.split()])
 _USUAL_MISSING = ["", "NA", "n/a", "N/A", "null", "NULL"]
@@ -31,6 +36,9 @@ _ROUGH_NUMBER = re.compile(
     r"|[-+]?inf(inity)?|true|false",
     re.ASCII,
 )
+_BOUND = r"^(<=?|≤|>=?|≥) ?"
+# Footnotes, and the letters with which Eurostat marks estimates, breaks and provisional values.
+_FOOTNOTE = r"([\d:])(?: ?[*#†‡]{1,3}| [bcdefnprsuz]{1,3})$"
 # Spellings in which a mark cannot be grouping thousands.
 _ONLY_DECIMAL = r"^[-+]?(\d*M(\d\d?|\d{4,})|(0?|\d{4,})M\d+|\d*M\d+e[-+]?\d+|\d{1,3}([O ']\d{3})+M\d+)$"
 _ONLY_GROUPING = r"^[-+]?\d{1,3}(M\d{3}){2,}$"
@@ -43,14 +51,21 @@ def kind_of(cell: str) -> Kind:
         return "missing"
     if _ROUGH_NUMBER.fullmatch(text):
         return "number"
+    bare = re.sub(_BOUND, "", re.sub(_FOOTNOTE, r"\1", text))
+    if bare == ":" or _ROUGH_NUMBER.fullmatch(bare):
+        return "marked"
     return "date" if looks_like_time(text) else "text"
 
 
 def usual_kind(cells: Sequence[str]) -> Kind:
     """The commonest kind among the cells that are not missing."""
     kinds: list[Kind] = [kind for kind in map(kind_of, cells) if kind != "missing"]
+    counts = Counter(kinds)
+    counts["number" if counts["number"] > counts["text"] or len(set(cells)) > 20 else "text"] += counts[
+        "marked"
+    ]
     order: tuple[Kind, ...] = ("date", "number", "text")
-    return max(order, key=Counter(kinds).__getitem__) if kinds else "missing"
+    return max(order, key=counts.__getitem__) if kinds else "missing"
 
 
 def is_text(column: pa.Array) -> bool:
@@ -68,11 +83,20 @@ def _blank_out(cells: pa.Array, where: pa.Array) -> pa.Array:
 class Numbers:
     """Turns the cells of one table into numbers, keeping to one decimal mark throughout."""
 
-    def __init__(self, name: str, options: TableOptions, separator: str = "") -> None:
-        self.name, self.separator = name, separator
+    def __init__(
+        self, name: str, options: TableOptions, separator: str = "", declared: Sequence[float] = ()
+    ) -> None:
+        """`declared` are the codes for missing that the file names itself."""
+        self.name, self.separator, self.declared = name, separator, declared
         self.decimal: str | None = options.decimal
         self.missing = {str(word).strip().lower() for word in listed(options.missing)}
-        self.codes = missing_codes(options)
+        self.codes = [*missing_codes(options), *declared]
+        self._told: set[str] = set()
+
+    def remarks(self) -> list[str]:
+        """What was understood, for the line that sums up a reading."""
+        codes = [f"{code:g} is missing, as the file says" for code in self.declared]
+        return codes + ["decimal commas"] * (self.decimal == ",")
 
     def __call__(self, cells: pa.Array) -> tuple[Array, Array]:
         """The numbers, with NaN for the missing, and the places of cells that are neither."""
@@ -105,7 +129,9 @@ class Numbers:
 
     def _spelt_out(self, cells: pa.Array) -> tuple[pa.Array, Array]:
         cells = pc.utf8_lower(pc.utf8_trim_whitespace(pc.utf8_normalize(cells, "NFKC")))
-        cells = _blank_out(cells, pc.is_in(cells, pa.array(sorted(MISSING | self.missing))))
+        missing = pa.array(sorted(MISSING | self.missing))
+        cells, factors = self._without_marks(_blank_out(cells, pc.is_in(cells, missing)))
+        cells = _blank_out(cells, pc.is_in(cells, missing))
         for pattern, plain in (("−", "-"), ("’", "'"), (_UNIT_MARKS, ""), ("^true$", "1"), ("^false$", "0")):
             cells = pc.replace_substring_regex(cells, pattern, plain)
         if self.decimal is None:
@@ -118,7 +144,29 @@ class Numbers:
         if mark == ",":
             cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
         unread = pc.fill_null(pc.invert(pc.match_substring_regex(cells, PLAIN_NUMBER)), False)
-        return pc.cast(_blank_out(cells, unread), pa.float64()), np.flatnonzero(unread)
+        numbers = pc.cast(_blank_out(cells, unread), pa.float64())
+        return pc.if_else(pc.greater(numbers, 0), pc.multiply(numbers, factors), numbers), np.flatnonzero(
+            unread
+        )
+
+    def _without_marks(self, cells: pa.Array) -> tuple[pa.Array, pa.Array | float]:
+        """The cells without footnotes and signs of a bound, and the factor that each number then needs."""
+        factors = 1.0
+        if self._tell(cells, r"^[-+\d.,:]*" + _FOOTNOTE, "were read without their marks"):
+            cells = pc.replace_substring_regex(cells, _FOOTNOTE, r"\1")
+        how = "were read as bounds: <x as half of x, and >x as x. To leave them out, list them in 'missing'"
+        if self._tell(cells, _BOUND + r"[-+]?[.,]?\d[\d.,]*%?$", how):
+            factors = pc.if_else(pc.match_substring_regex(cells, "^[<≤]"), 0.5, 1.0)
+            cells = pc.replace_substring_regex(cells, _BOUND, "")
+        return cells, factors
+
+    def _tell(self, cells: pa.Array, pattern: str, how: str) -> bool:
+        """Whether any cell matches. The first that does gets a warning."""
+        found = cells.filter(pc.match_substring_regex(cells, pattern))
+        if len(found) and how not in self._told:
+            self._told.add(how)
+            warn(f"{self.name}: values such as {found[0].as_py()!r} {how}.")
+        return bool(len(found))
 
     def _find_mark(self, cells: pa.Array) -> None:
         votes = {}

@@ -1,6 +1,5 @@
 """Rows of delimited text: Arrow's parser for regular blocks, and a forgiving one for the rest."""
 
-import re
 from collections.abc import Callable, Iterator
 from itertools import chain, pairwise
 from pathlib import PurePath
@@ -12,19 +11,37 @@ from pyarrow import csv as arrow_csv
 
 from glarp_dask._core.errors import InputError, warn
 from glarp_dask.data.readers.options import TableOptions
+from glarp_dask.data.readers.tables.aligned import find_alignment, parted
+from glarp_dask.data.readers.tables.archives import archive_table
+from glarp_dask.data.readers.tables.cells import TOTAL
 from glarp_dask.data.readers.tables.layout import TableLayout, find_layout, split_rows
+from glarp_dask.data.readers.tables.surroundings import declared_codes, split_footer, warn_of_footer
 from glarp_dask.data.readers.tables.table import Chunk, Table
-
-TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 
 
 def delimited_table(
     path: str, blocks: Callable[[], Iterator[str]], options: TableOptions, separator: str | None = None
 ) -> Table:
     name = PurePath(path).name
-    layout = find_layout(next(blocks(), ""), name, options, separator)
+    start = next(blocks(), "")
+    if (archive := archive_table(path, start, blocks, options)) is not None:
+        return archive
+    layout = find_layout(start, name, options, separator)
+    if layout.separator == " ":
+        alignment, spaced = find_alignment(start), blocks
+
+        def blocks() -> Iterator[str]:
+            for number, block in enumerate(spaced()):
+                yield parted(block) if alignment is None else alignment.tabbed(block, not number)
+
+        start = next(blocks())
+        if alignment is not None:
+            options = options.model_copy(update={"separator": "\t"})
+        layout = find_layout(start, name, options, " ")
     names = list(range(layout.width)) if layout.names is None else layout.names
-    return Table(path, list(names), lambda: _chunks(blocks(), layout, name), options, layout.separator)
+    *above, rows = start.split("\n", layout.lines_above)
+    codes = declared_codes(above, split_footer(rows.rstrip("\n "), layout)[1])
+    return Table(path, list(names), lambda: _chunks(blocks(), layout, name), options, layout.separator, codes)
 
 
 def _chunks(blocks: Iterator[str], layout: TableLayout, name: str) -> Iterator[Chunk]:
@@ -34,9 +51,13 @@ def _chunks(blocks: Iterator[str], layout: TableLayout, name: str) -> Iterator[C
         if line == 1:
             block = "".join(block.split("\n", layout.lines_above)[layout.lines_above :])
             line += layout.lines_above
-        text = block.removesuffix("\n") if following else block.rstrip("\n ")
+        text, footer = (
+            (block.removesuffix("\n"), []) if following else split_footer(block.rstrip("\n "), layout)
+        )
         chunk = _regular(text, layout, line) or _irregular(text, layout, line, name)
         line += block.count("\n")
+        warn_of_footer(footer, name)
+        chunk = _without_headers(chunk, layout, name)
         yield chunk if following else _without_totals(chunk, name)
 
 
@@ -102,6 +123,21 @@ def _irregular(text: str, layout: TableLayout, line: int, name: str) -> Chunk:
         warn(f"{name}: line {notes[0][0]:,}, {notes[0][1][:40]!r}{others}, is no row and was left out.")
     columns = [pa.array([cell or None for cell in cells], pa.string()) for cells in zip(*rows, strict=True)]
     return Chunk(columns or [pa.array([], pa.string())] * width, np.array(lines, np.int64))
+
+
+def _without_headers(chunk: Chunk, layout: TableLayout, name: str) -> Chunk:
+    """Files that were pasted together repeat their header."""
+    named = [
+        (column, title) for column, title in zip(chunk.columns[:3], layout.names or (), strict=False) if title
+    ]
+    if not len(chunk) or len(named) < 2 or not any(title[0].isalpha() for _, title in named):
+        return chunk
+    repeats = np.ones(len(chunk), bool)
+    for column, title in named:
+        if not (repeats := repeats & np.asarray(pc.fill_null(pc.equal(column, title), False))).any():
+            return chunk
+    warn(f"{name}: the header comes again in line {chunk.lines[repeats][0]:,}, and was passed over.")
+    return chunk.rows(~repeats)
 
 
 def _without_totals(chunk: Chunk, name: str) -> Chunk:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from glarp_dask._core.errors import InputError, name_some, warn
@@ -19,7 +20,7 @@ from glarp_dask.data.readers.inputs import format_of
 from glarp_dask.data.readers.options import TableOptions
 from glarp_dask.data.readers.tables.cells import kind_of
 from glarp_dask.data.readers.tables.delimited import delimited_table
-from glarp_dask.data.readers.tables.parquet import parquet_table
+from glarp_dask.data.readers.tables.parquet import parquet_table, simple_column
 from glarp_dask.data.readers.tables.table import Chunk, Table
 
 
@@ -143,3 +144,24 @@ def _json(path: str, options: TableOptions) -> Table:
             yield Chunk(columns, np.fromiter(records, np.int64))
 
     return Table(path, [tidy(key) for key in keys], chunks, options, ",")
+
+
+def frame_table(frame: pd.DataFrame, name: str, options: TableOptions) -> Table:
+    """A data frame as the file that it would be saved as. An index that only numbers the rows is left out."""
+    is_row_number = frame.index.names == [None] and frame.index.dtype.kind == "i"
+    index = frame.index.to_frame().set_axis([each or "" for each in frame.index.names], axis=1)
+    columns = [*([] if is_row_number else index.items()), *frame.items()]
+    if frame.empty:
+        raise InputError(f"{name} has no rows of data.")
+    chunk = Chunk([_frame_column(column) for _, column in columns], 1 + np.arange(len(frame)))
+    return Table(name, [tidy(str(title)) for title, _ in columns], lambda: iter([chunk]), options)
+
+
+def _frame_column(column: pd.Series) -> pa.Array:
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    try:
+        cells = pa.array(column, from_pandas=True)
+    except pa.ArrowException:  # text and numbers in one column
+        cells = pa.array(column.astype("string"), from_pandas=True)
+    return simple_column(cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells)

@@ -12,12 +12,15 @@ from glarp_dask.data.names import tidy
 from glarp_dask.data.readers.options import TableOptions
 from glarp_dask.data.readers.tables.cells import Kind, kind_of, usual_kind
 
+MAX_COLUMNS = 500_000
 ONE_COLUMN = "\x1f"
 _SEPARATORS = "\t;|, "
 _INSIDE = {" ": r"\d\s+[-\d]"}
 _SAMPLE_LINES, _SAMPLE_CHARACTERS, _SAMPLE_COLUMNS, _LINE_START = 300, 300_000, 60, 20_000
+_SHORT_PROSE = 3  # lines
 _UNIT = re.compile(
     r"[(\[].*[)\]]|units?|%|°?[cfk]|[kmcµ]?[gmsl](/[a-z0-9²³]+)?|h?pa|k?wh?|count|[ymd/.-]{6,}|utc"
+    r"|deg ?[cft]|days|hours|\d+[sdn]"  # the last are formats, such as 14n for a number of 14 characters
 )
 
 Row = list[str]
@@ -29,6 +32,8 @@ class TableLayout:
     width: int
     names: list[str] | None
     lines_above: int
+    kinds: list[Kind]
+    """Of the first columns."""
 
 
 class KeyedOptions(TableOptions):
@@ -59,6 +64,28 @@ def _usual_width(rows: list[Row]) -> int:
     """The width that accounts for the most cells."""
     widths = Counter(len(row) for row in rows)
     return max(widths, key=lambda width: (widths[width] * min(width, 4) * (width > 1 or 0.9), width))
+
+
+def check_columns(n_columns: int, name: str) -> None:
+    if n_columns > MAX_COLUMNS:
+        raise InputError(
+            f"{name} has about {n_columns:,} columns; the limit for a text table is {MAX_COLUMNS:,}. Save it "
+            "as .npy or zarr, or with a row for each series."
+        )
+
+
+def _table_lines(lines: list[str]) -> range:
+    """The lines that are left without long runs of prose above and below, which have few digits."""
+    shares = [
+        0.0 if line.startswith(("#", "%")) else len(re.findall(r"\d", line[:200])) / max(len(line[:200]), 1)
+        for line in lines
+    ]
+    usual = sorted(shares)[-max(len(shares) // 10, min(len(shares), 3))]
+    full = [number for number, share in enumerate(shares) if share >= 0.6 * usual]
+    start, stop = full[0], full[-1] + 1
+    return range(
+        start if start > _SHORT_PROSE else 0, stop if len(lines) - stop > _SHORT_PROSE else len(lines)
+    )
 
 
 def _find_separator(lines: list[str], decimal: str | None) -> str:
@@ -110,19 +137,24 @@ def find_layout(block: str, name: str, options: TableOptions, separator: str | N
     lines = ["" if line.startswith("```") else line for line in lines]
     if not any(line.strip() for line in lines):
         raise InputError(f"{name} is empty: it holds no table.")
-    separator = options.separator or separator or _find_separator(lines, options.decimal)
+    within = _table_lines(lines)
+    separator = (
+        options.separator or separator or _find_separator(lines[within.start : within.stop], options.decimal)
+    )
+    if (n_marks := max(line.count(separator) for line in lines)) >= MAX_COLUMNS:
+        check_columns(n_marks + 1 if separator != " " else max(len(line.split()) for line in lines), name)
     rows = {number: row for number, row in split_rows(lines, separator) if row and "".join(row).strip()}
     if not rows:
         raise InputError(f"{name} is empty: it holds only separators.")
-    width = _usual_width(list(rows.values())[len(rows) // 3 :])
-    sample = _Sample(name, lines, rows, separator, width)
+    inner = [row for number, row in rows.items() if number in within] or list(rows.values())
+    sample = _Sample(name, lines, rows, separator, inner)
     keyed = sample.header_with(options.key) if isinstance(options, KeyedOptions) else None
     header, start = keyed or sample.header_and_start(options.header)
     if header is None:
         _refuse_decimal_commas(sample, start, options)
-        return TableLayout(separator, width, None, options.skip_rows + start)
+        return TableLayout(separator, sample.width, None, options.skip_rows + start, sample.kinds)
     names = [tidy(cell) for cell in sample.names(header)]
-    return TableLayout(separator, len(names), names, options.skip_rows + start)
+    return TableLayout(separator, len(names), names, options.skip_rows + start, sample.kinds)
 
 
 def _refuse_decimal_commas(sample: "_Sample", start: int, options: TableOptions) -> None:
@@ -139,18 +171,22 @@ def _refuse_decimal_commas(sample: "_Sample", start: int, options: TableOptions)
 class _Sample:
     """The first rows that are not blank, by line number, and the kind of cell that each column holds."""
 
-    def __init__(self, name: str, lines: list[str], rows: dict[int, Row], separator: str, width: int) -> None:
-        self.name, self.lines, self.rows, self.separator, self.width = name, lines, rows, separator, width
-        full = [row for row in rows.values() if len(row) == width]
+    def __init__(
+        self, name: str, lines: list[str], rows: dict[int, Row], separator: str, inner: list[Row]
+    ) -> None:
+        """`inner` are those of the `rows` that are not clearly prose."""
+        self.name, self.lines, self.rows, self.separator = name, lines, rows, separator
+        self.width = _usual_width(inner[len(inner) // 3 :])
+        full = [row for row in inner if len(row) == self.width]
         self.body = full[len(full) // 2 :]
         columns = list(islice(zip(*self.body, strict=True), _SAMPLE_COLUMNS))
         self.kinds: list[Kind] = [usual_kind(column) for column in columns]
 
     def names(self, line: int) -> Row:
         row = list(self.rows[line])
-        if row[0].strip() == "#" and len(row) > self.width:
+        if row[0].strip() in ("#", "%") and len(row) > self.width:
             del row[0]
-        row[0] = re.sub(r"^#\s+", "", row[0])
+        row[0] = re.sub(r"^(#|%)\s+", "", row[0])
         if len(row) == self.width - 1 and any(each[-1].strip() for each in self.body):
             return ["", *row]  # R leaves its column of row names without a name
         while len(row) > self.width and not row[-1].strip():
@@ -161,14 +197,18 @@ class _Sample:
         """How many cells are of their column's kind, number or date, and how many are of another."""
         pairs = zip(map(kind_of, row), self.kinds, strict=False)
         same = [
-            cell == column for cell, column in pairs if column in ("number", "date") and cell != "missing"
+            cell == column
+            for cell, column in pairs
+            if column in ("number", "date") and cell not in ("missing", "marked")
         ]
         return sum(same), len(same) - sum(same)
 
     def _is_data(self, row: Row) -> bool:
         same, other = self._agreement(row)
         spans = len(row) >= self.width - (not self.body[0][-1].strip())
-        return spans and not other and (same > 0 or all(kind_of(cell) == "missing" for cell in row))
+        return (
+            spans and not other and (same > 0 or all(kind_of(cell) in ("missing", "marked") for cell in row))
+        )
 
     def header_with(self, key: str) -> tuple[int, int] | None:
         """As `header_and_start`, if a row has the name `key`."""

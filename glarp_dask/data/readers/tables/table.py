@@ -55,12 +55,18 @@ class Table:
     source: Callable[[], Iterator[Chunk]]
     options: TableOptions
     separator: str = ""
+    missing_codes: Sequence[float] = ()
+    """Those that the file names itself."""
+    fixed: dict[str, list[int]] = field(default_factory=dict)
+    """The columns whose roles the format fixes, by the names of the options that they stand in for."""
+    names_series: list[int] = field(default_factory=list)
+    """The columns that name the series even where they hold a single name."""
     numbers: Numbers = field(init=False)
     _rest: Iterator[Chunk] | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         self.names = ["" if _NO_NAME.fullmatch(str(name)) else name for name in self.names]
-        self.numbers = Numbers(self.name, self.options, self.separator)
+        self.numbers = Numbers(self.name, self.options, self.separator, self.missing_codes)
 
     @property
     def name(self) -> str:
@@ -83,6 +89,14 @@ class Table:
         first, rest, self._rest = self.first, self._rest, None
         return filter(len, self.source()) if rest is None else chain([first], rest)
 
+    def has_more(self) -> bool:
+        """Whether there are rows after those of `first`."""
+        rest = self.chunks()
+        next(rest)
+        second = next(rest, None)
+        self._rest = rest if second is None else chain([second], rest)
+        return second is not None
+
     def sample(self, place: int, size: int = 30) -> list[Any]:
         """Cells from all over the first chunk."""
         cells = self.first.columns[place].drop_null()
@@ -99,6 +113,9 @@ class Table:
     def places(self, wanted: list[Column] | Column | None, option: str) -> list[int]:
         """The columns that an option names."""
         places = []
+        if isinstance(wanted, list) and len(wanted) > 1:  # the command line has split a name at its commas
+            wholes = (mark.join(map(str, wanted)) for mark in (", ", ","))
+            wanted = next((whole for whole in wholes if whole in self.names), wanted)
         for name in listed(wanted):
             found = self.find(name) or ([name] if type(name) is int and 0 <= name < len(self.names) else [])
             if not found:

@@ -72,6 +72,12 @@ def _marked_number(cell: str) -> tuple[str | None, float]:
     return part, float(found[2]) if part or not found[1] else np.nan
 
 
+def _part_of_year(numbers: Array) -> str:
+    """What numbers beside a year count, by how far they go before they start again."""
+    most, n_restarts = np.nan_to_num(numbers).max(initial=0), np.count_nonzero(np.diff(numbers) < 0)
+    return "day" if most > 53 else "week" if most > 12 else "quarter" if most == 4 and n_restarts else "month"
+
+
 def part_numbers(table: Table, chunk: Chunk, place: int) -> Array:
     """A column of numbers, which may be spelt like Jan, M01, Q1 or KW 5. NaN for any other cell."""
     column = chunk.columns[place]
@@ -128,6 +134,8 @@ class Parts:
             named[0] = "year"
         if not dated and "year" not in named:
             named = [None] * len(places)
+        if named == ["year", None]:
+            named[1] = _part_of_year(part_numbers(table, table.first, places[1]))
         # A column whose name says nothing holds the next finer part.
         for number, part in enumerate(named):
             last = named[number - 1] if number else "day" if dated else None

@@ -28,7 +28,7 @@ class Times:
 
     def __init__(self, table: Table, places: list[int]) -> None:
         self.table, self.places = table, places
-        self.title = " + ".join(repr(table.names[place]) for place in places)
+        self.title = " + ".join(repr(table.names[place] or place) for place in places)
         self.name = f"The column {self.title} of {table.name}"
         options = table.options
         self._label = folded(table.names[places[0]])

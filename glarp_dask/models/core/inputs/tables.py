@@ -201,10 +201,10 @@ def _read_plainly(path: str | PathLike[str], as_text: Collection[str] = ()) -> p
 
 def _read_in_time(path: str | PathLike[str], plain: pd.DataFrame | None) -> pd.DataFrame:
     """The file read as time series. A table too short to show a step, say, is taken as it stands."""
-    from glarp_dask.data.read import read
+    from glarp_dask.data.read import read_every_column
 
     try:
-        return pd.DataFrame(read(path).to_pandas())
+        return pd.DataFrame(read_every_column(path).to_pandas())
     except InputError:
         if plain is None:
             raise
@@ -213,7 +213,7 @@ def _read_in_time(path: str | PathLike[str], plain: pd.DataFrame | None) -> pd.D
 
 def _read_inputs(path: str | PathLike[str], as_text: Collection[str]) -> pd.DataFrame:
     """`read` would leave out text columns, or take them for the names of series."""
-    from glarp_dask.data.readers.tables.roles import names_a_time
+    from glarp_dask.data.readers.tables.roles.words import names_a_time
 
     plain = _read_plainly(path, as_text)
     if plain is None:
@@ -239,7 +239,7 @@ def _read_inputs(path: str | PathLike[str], as_text: Collection[str]) -> pd.Data
 
 def _read_exposure(path: str | PathLike[str]) -> pd.DataFrame:
     """`read` would take the codes of the series for times or for values."""
-    from glarp_dask.data.readers.tables.roles import names_a_time
+    from glarp_dask.data.readers.tables.roles.words import names_a_time
 
     plain = _read_plainly(path)
     if plain is None or any(_holds_dates(column) for _, column in plain.items()):

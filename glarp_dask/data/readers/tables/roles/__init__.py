@@ -1,0 +1,1 @@
+"""Which column of a table is what, judged from its values as well as its name."""

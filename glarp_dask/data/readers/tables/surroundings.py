@@ -1,0 +1,73 @@
+"""What publishers write around a table: notes above it, and totals and footers below."""
+
+import re
+from collections.abc import Sequence
+
+from glarp_dask._core.errors import warn
+from glarp_dask.data.readers.tables.cells import TOTAL, kind_of
+from glarp_dask.data.readers.tables.layout import TableLayout, split_rows
+
+_LONGEST_FOOTER = 200  # lines
+_SPEAKS_OF_MISSING = re.compile(r"missing|no[ _]?data|fill[ _]?value|fehl(wert|end|kennung)|ontbre|manquant")
+_SUMMARY = re.compile(r"(max|min|median|std|sd|count|source|note|year)", re.IGNORECASE)
+_NINES = r"(?<![\w.-])(-9+(?:\.\d+)?|9{3,}(?:\.9+)?)(?![\w-]|\.\d)"
+
+
+def declared_codes(above: Sequence[str], footer: Sequence[str]) -> list[float]:
+    """The codes for missing that a note names, or that stand alone on the first line below the table."""
+    notes = [line for line in (*above, *footer) if _SPEAKS_OF_MISSING.search(line.lower())]
+    notes += [line for line in footer[:1] if re.fullmatch(rf"\s*{_NINES}[\s,;]*", line)]
+    return list(dict.fromkeys(float(code) for line in notes for code in re.findall(_NINES, line)))
+
+
+def split_footer(text: str, layout: TableLayout) -> tuple[str, list[str]]:
+    """The rows of the last block of a table, and the lines with anything on them that follow its last row."""
+    if layout.width == 1 or not {"number", "date"}.intersection(layout.kinds):
+        return text, []
+    lines = text.rsplit("\n", _LONGEST_FOOTER)
+    rows = [next(split_rows([line], layout.separator), (0, []))[1] for line in lines[-_LONGEST_FOOTER:]]
+    end = len(rows)
+    while end and not _is_row(rows[end - 1], layout):
+        end -= 1
+    after = [row for row in rows[end:] if "".join(row).strip()]
+    footer = lines[len(lines) - len(rows) + end :]
+    is_quoted_cell = bool(end and lines[-len(footer) - 1].count('"') % 2)
+    if not end or not after or is_quoted_cell or _is_cut_short(after[0], rows[:end], layout):
+        return text, []
+    return "\n".join(lines[: -len(footer)]), [line for line in footer if line.strip(layout.separator + " ")]
+
+
+def warn_of_footer(footer: Sequence[str], name: str) -> None:
+    if footer and not footer[0].startswith("```"):
+        more = f" and {len(footer) - 1:,} more" * (len(footer) > 1)
+        warn(f"{name}: below the table, the line {footer[0].strip()[:40]!r}{more} was left out.")
+
+
+def _is_row(cells: Sequence[str], layout: TableLayout) -> bool:
+    if len(cells) < max(layout.width - 1, 2):
+        return False
+    first, kinds = cells[0].strip(), [kind_of(cell) for cell in cells[: len(layout.kinds)]]
+    is_word = kinds[0] == "text" and not first[:1].isdigit()
+    if (is_word and layout.kinds[0] == "date") or (layout.kinds[0] == "number" and _SUMMARY.match(first)):
+        return bool(TOTAL.fullmatch(first))
+    if any(
+        kind == usual for kind, usual in zip(kinds, layout.kinds, strict=False) if usual in ("number", "date")
+    ):
+        return True
+    if len(cells) < layout.width or not "".join(cells).strip() or first.startswith("#"):
+        return False
+    # A spreadsheet pads a remark with empty cells, which makes it look like a row without values.
+    return any(cell.strip() for cell in cells[1:]) or not (":" in first or len(first.split()) > 4)
+
+
+def _is_cut_short(cells: Sequence[str], rows: Sequence[Sequence[str]], layout: TableLayout) -> bool:
+    """Whether a line starts as the rows do. It is then a damaged row, which must not pass for a footer."""
+    shapes = {_shape(row[0]) for row in rows if row}
+    start = _shape(cells[0])
+    if len(cells) == 1:
+        return start[:1] == "9" and any(shape.startswith(start) for shape in shapes)
+    return start in shapes and (start[:1] == "9" or layout.separator != " ")
+
+
+def _shape(cell: str) -> str:
+    return re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "9", cell.strip()))
