@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 
 import glarp_dask as gd
+from glarp_dask.data.readers.grids.write import write_grid
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
@@ -125,7 +126,8 @@ def test_levels_of_the_air_and_levels_to_exceed_go_together(tmp_path):
         save(daily(values, ("level", "lat", "lon")).assign_coords(level=[850, 500]), tmp_path / "a.nc")
     )
     fit = gd.GEV().fit(data)
-    assert fit.forecast(2, exceed=[1, 2, 3])["exceedance"].shape == (3, 2, 8)
+    write_grid(fit.forecast(2, exceed=[1, 2, 3]), data.attrs, tmp_path / "forecast.nc")
+    assert xr.load_dataset(tmp_path / "forecast.nc")["exceedance"].shape == (3, 2, 2, 2, 2)
     assert np.isfinite(fit.return_level(10)).all()
 
 

@@ -15,6 +15,10 @@ from glarp_dask.data.readers.grids.layout import CF_PLACES, Grid, grid_of, place
 
 def on_grid(array: xr.DataArray, grid: Grid) -> xr.DataArray:
     """`array` with the grid's dimensions last, in place of `series`, and NaN in the cells that have none."""
+    # A grid's pressure levels and a forecast's levels to exceed, say, are both named `level`.
+    array = array.rename(
+        {dim: f"{dim}_of_{array.name}" for dim in array.dims if dim in grid.sizes and dim != "series"}
+    )
 
     def spread(variable: xr.Variable) -> xr.Variable:
         flat = variable.transpose(..., "series")
