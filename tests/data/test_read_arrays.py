@@ -109,8 +109,10 @@ def test_other_stores_keep_their_zeros(tmp_path, zarr_format):
     np.testing.assert_array_equal(data, VALUES)
     chunk = tmp_path / "a.zarr/n" / ("1.0" if zarr_format == 2 else "c/1/0")
     chunk.write_bytes(chunk.read_bytes()[:9])
-    with pytest.raises(InputError, match="cut short"):
+    with pytest.raises(InputError, match="changed since it was opened"):
         data.compute()
+    with pytest.raises(InputError, match="cut short"):
+        read(tmp_path / "a.zarr").compute()
     chunk.unlink()
     with pytest.warns(DataWarning, match="1 of the 3 chunks"):
         read(tmp_path / "a.zarr")

@@ -70,7 +70,7 @@ class TestVolumeTiming:
 
     def test_times_that_keep_no_step_need_bins(self, tmp_path):
         path = bold(tmp_path, "run-1", VolumeTiming=[0, 2, 5, 15, 16.3, 19])
-        with pytest.raises(gd.InputError, match="not evenly spaced.*'every'"):
+        with pytest.raises(gd.InputError, match=r"not evenly spaced.*'every'"):
             gd.read(path)
         np.testing.assert_allclose(gd.read(path, every=15)[1], FRAMES[3:].mean(axis=0), atol=1e-6)
 
