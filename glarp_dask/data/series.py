@@ -1,6 +1,7 @@
 """The one data type: a DataArray with dimensions (time, series), regular in time inside each segment."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -8,14 +9,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._core.errors import InputError, name_some, warn
+from glarp_dask._core.errors import InputError, collect_warnings, name_some, warn
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.data.fingerprints import fingerprint
 from glarp_dask.data.json_attributes import plain
 from glarp_dask.data.labelled import DIMS, from_values, labelled, repeated_time_advice
-from glarp_dask.data.time.clock import Step, describe_step, describe_time, future_times, split_step, times_at
-from glarp_dask.data.time.steps import find_step, is_dated, regular_times, ticks_on
+from glarp_dask.data.time.clock import (
+    Step,
+    describe_step,
+    describe_time,
+    future_times,
+    times_at,
+    wall_microseconds,
+)
+from glarp_dask.data.time.patterns import pattern_of
+from glarp_dask.data.time.steps import IrregularTimes, find_step, is_dated, regular_times, ticks_on
 
 __all__ = ["as_series", "fingerprint", "segment_starts"]
 
@@ -74,7 +83,7 @@ def _hint(step: Any) -> Step | None:
     if isinstance(step, int | float):
         return step if step > 0 else None
     try:
-        return step if isinstance(step, str) and split_step(step) else None
+        return step if isinstance(step, str) and describe_step(step) else None
     except InputError:
         return None
 
@@ -90,14 +99,62 @@ def _regular(data: xr.DataArray, hint: Any) -> xr.DataArray:
             + repeated_time_advice(times)
         )
     data = in_time_order(data)
+    return _on_grid(data, *find_step(data.indexes["time"], _hint(hint)))
+
+
+def _on_grid(data: xr.DataArray, step: Step, ticks: Array) -> xr.DataArray:
     times = data.indexes["time"]
-    step, ticks = find_step(times, _hint(hint))
     grid = regular_times(times, step, ticks)
     if len(grid) > len(times):
         data = _with_gaps(data, ticks, step)
     if grid is not times:
         data = data.assign_coords(time=grid.rename("time"))
     return data.assign_attrs(step=step)
+
+
+def on_step(data: xr.DataArray, step: Step) -> xr.DataArray:
+    """Regular `data` on another `step`, if either is a pattern and no value is lost. Otherwise as they are.
+
+    A few rows cannot show their calendar: those from Friday to Tuesday look daily, with Sunday as a gap.
+    """
+    if data.attrs["step"] == step or not (pattern_of(step) or pattern_of(data.attrs["step"])):
+        return data
+    parts, names = _split(data)
+    moved = [part for part in (_moved(part, step) for part in parts) if part is not None]
+    if len(moved) < len(parts):
+        return data
+    return _join(moved, names) if "segment" in data.coords and data["segment"].ndim else moved[0]
+
+
+def _moved(part: xr.DataArray, step: Step) -> xr.DataArray | None:
+    """One segment on `step`, or None if it has values at other times or keeps a longer step."""
+    times = own_clock(part)
+    if not isinstance(times, pd.DatetimeIndex):
+        return None
+    pattern = pattern_of(step)
+    keep = pattern.holds(wall_microseconds(times)) if pattern else np.ones(len(times), bool)
+    if not keep.any() or not part.isel(time=~keep).isnull().all():
+        return None
+    times = times[keep].rename("time")
+    if (ticks := ticks_on(times, step)) is None or (len(ticks) > 1 and 1 not in np.diff(ticks)):
+        return None
+    part = part.isel(time=keep).drop_vars(["segment", "segment_time"], errors="ignore")
+    return _on_grid(part.assign_coords(time=times), step, ticks)
+
+
+def on_common_step(parts: list[xr.DataArray]) -> list[xr.DataArray]:
+    """Regular parts, of which some follow a pattern, on one step that suits them all, if there is one."""
+    steps = list(dict.fromkeys(part.attrs["step"] for part in sorted(parts, key=len, reverse=True)))
+    if len(steps) < 2 or not any(map(pattern_of, steps)):
+        return parts
+    with suppress(IrregularTimes):
+        steps += [find_step(part.indexes["time"], patterns=False)[0] for part in parts if len(part) > 1]
+    for step in dict.fromkeys(steps):
+        with collect_warnings(quiet=True):
+            if any(on_step(part, step).attrs["step"] != step for part in parts):
+                continue
+        return [on_step(part, step) for part in parts]
+    return parts
 
 
 def _with_gaps(data: xr.DataArray, ticks: Array, step: Step) -> xr.DataArray:
@@ -213,6 +270,8 @@ def _on_one_step(parts: list[xr.DataArray], names: list[Any]) -> tuple[list[xr.D
     model = _regular(parts[longest], parts[longest].attrs.get("step"))
     step = model.attrs["step"]
     parts = [model if number == longest else _regular(part, step) for number, part in enumerate(parts)]
+    parts = on_common_step(parts)
+    step = parts[longest].attrs["step"]
     for name, part in zip(names, parts, strict=True):
         if part.attrs["step"] != step:
             raise InputError(

@@ -10,12 +10,12 @@ from glarp_dask._core.errors import InputError
 from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.calendar import ages
 from glarp_dask.data.series import segment_slices
-from glarp_dask.data.time.clock import step_seconds
+from glarp_dask.data.time.cycles import cycle_lengths, open_share
+from glarp_dask.data.time.patterns import Weekly, pattern_of
 from glarp_dask.engine.svd import block_svd
 from glarp_dask.evaluate.folds import Fold
 from glarp_dask.families import FAMILIES
 from glarp_dask.families.predictive import Conditional
-from glarp_dask.models.glarp.covariates import PERIOD_SECONDS
 from glarp_dask.models.lds.baselines import across_runs, follow_level
 from glarp_dask.models.lds.spectrum import above_noise
 
@@ -83,8 +83,10 @@ def changes(data: xr.DataArray, distance: int) -> pd.DataFrame:
 
 def usual_season(data: xr.DataArray, n_trained: int) -> int | None:
     """In steps, the shortest of day, week and year that has several steps and was seen twice."""
-    step = step_seconds(data) or np.inf
-    periods = (round(seconds / step) for seconds in PERIOD_SECONDS.values())
+    lengths, pattern = cycle_lengths(data), pattern_of(data.attrs.get("step"))
+    if isinstance(pattern, Weekly) and lengths["day"] != len(pattern.times_of_day):
+        del lengths["day"]  # the days differ in their hours, so only the week repeats
+    periods = (round(length * open_share(name, data)) for name, length in lengths.items())
     return next((period for period in periods if 2 <= period <= n_trained / 2), None)
 
 

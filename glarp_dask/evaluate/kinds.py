@@ -10,10 +10,9 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.readers.grids.layout import grid_of
 from glarp_dask.data.readers.images.geometry import geometry_kind
 from glarp_dask.data.series import segment_slices
-from glarp_dask.data.time.clock import step_seconds
+from glarp_dask.data.time.cycles import cycle_lengths
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks
 from glarp_dask.engine.tasks import sum_blocks
-from glarp_dask.models.glarp.covariates import PERIOD_SECONDS
 from glarp_dask.models.glarp.seasons import calendar_rhythms
 from glarp_dask.solvers.stats.unit_root_and_season import seasonal_period
 
@@ -79,7 +78,7 @@ def panel_seasons(data: xr.DataArray, own_periods: Array, *, counts: bool) -> Se
         return bool(3 * np.isclose(own_periods, length, rtol=0.04).sum() >= len(own_periods))
 
     if isinstance(data.attrs["step"], str):
-        lengths = {name: seconds / (step_seconds(data) or 1) for name, seconds in PERIOD_SECONDS.items()}
+        lengths = cycle_lengths(data)
         shared = calendar_rhythms(data, HARMONICS, counts, more_harmonics=True).periods
         return {name: length for name, length in lengths.items() if name in shared or common(length)}
     period = int(np.bincount(own_periods[own_periods > 0], minlength=1).argmax())

@@ -11,7 +11,7 @@ from pydantic import Field, field_validator, model_validator
 from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.options import Options
 from glarp_dask._core.types import Array
-from glarp_dask.data.time.clock import describe_step, wall_clock
+from glarp_dask.data.time.clock import Step, describe_step, wall_clock
 from glarp_dask.data.time.steps import find_step, ticks_on
 
 HUB_QUANTILES = (0.01, 0.025, *(twentieths / 20 for twentieths in range(1, 20)), 0.975, 0.99)
@@ -82,7 +82,7 @@ def hubverse_table(forecast: xr.Dataset, options: LayoutOptions) -> pd.DataFrame
         {
             "reference_date": reference.date(),
             "target": options.target,
-            "horizon": _horizons(days, reference)[step],
+            "horizon": _horizons(days, reference, forecast.attrs.get("step"))[step],
             "target_end_date": days.date[step],
             "location": locations[series],
             "output_type": "quantile",
@@ -128,13 +128,13 @@ def _days(times: pd.Index) -> pd.DatetimeIndex:
     return days
 
 
-def _horizons(days: pd.DatetimeIndex, reference: pd.Timestamp) -> Array:
+def _horizons(days: pd.DatetimeIndex, reference: pd.Timestamp, step: Step | None) -> Array:
     """The number of steps from `reference` to each day."""
     if reference in days:
         return np.arange(len(days)) - days.get_loc(reference)
-    if len(days) < 2:
+    if len(days) < 2 and step is None:
         raise InputError("To count steps from another `reference_date`, forecast at least two of them.")
-    step, both = find_step(days)[0], days.union(pd.DatetimeIndex([reference]))
+    step, both = step or find_step(days)[0], days.union(pd.DatetimeIndex([reference]))
     if (ticks := ticks_on(both, step)) is None:
         raise InputError(
             f"The `reference_date` {reference:%A %Y-%m-%d} is no whole number of steps of "

@@ -15,6 +15,7 @@ from glarp_dask.data.readers.options import Aggregate, Reading
 from glarp_dask.data.series import as_series, in_time_order, segment_slices
 from glarp_dask.data.time.bins import Bins, Every, parse_every
 from glarp_dask.data.time.clock import Step, describe_step, step_seconds, times_at
+from glarp_dask.data.time.patterns import pattern_of
 from glarp_dask.data.time.steps import IrregularTimes, find_step, is_dated
 
 _COVERAGE = 0.8
@@ -47,7 +48,8 @@ def resample(data: xr.DataArray, reading: Reading) -> xr.DataArray:
         if "segment_time" in part.coords:
             part = part.assign_coords(time=part["segment_time"].to_index().rename("time"))
         parts.append(_in_blocks(in_time_order(part), every, agg, coverage))
-    reading.remark(f"the {agg} of every {describe_step(parts[0].attrs['step'], data.attrs.get('time_unit'))}")
+    width = every.step if is_dated(times) else parts[0].attrs["step"]
+    reading.remark(f"the {agg} of every {describe_step(width, data.attrs.get('time_unit'))}")
     reading.binned = True
     if agg != "sum":
         for part in parts:
@@ -85,32 +87,43 @@ def _even(times: pd.Index, hint: Step | None) -> tuple[Step, Array] | None:
     return (step, ticks) if ticks[-1] <= 100 * len(times) else None
 
 
-def _steps_in(bins: Bins, times: pd.Index, hint: Step | None) -> Array | None:
-    """How many steps of the data each bin would hold if it were complete; None if they keep no step."""
-    if (even := _even(times, hint)) is None:
-        return None
-    step, ticks = even
+def _steps_in(bins: Bins, times: pd.Index, step: Step, ticks: Array) -> Array:
+    """How many steps of the data each bin would hold if it were complete."""
+    pattern = pattern_of(step)
     lengths = [
         step_seconds(xr.Dataset(attrs={"step": each, "time_unit": "s"})) or 0 for each in (bins.step, step)
     ]
-    if lengths[0] < 0.95 * lengths[1]:
+    if not pattern and lengths[0] < 0.95 * lengths[1]:
         raise InputError(
             f"'every' ({describe_step(bins.step)}) is shorter than the data's own step of "
             f"{describe_step(step)}. Give a longer one, or leave it out."
         )
     # Only the end bins reach past the data, so the grid goes on for one bin's length, within reason.
     margin = min(int(1.2 * lengths[0] / lengths[1]) + 2, 10 * len(times) + 1000)
+    margin += pattern.size if pattern else 0
     grid = times_at(times[0], step, np.arange(-margin, ticks[-1] + margin + 1))
     places = bins.of(grid, clip=False)
     return np.bincount(places[(places >= 0) & (places < len(bins.starts))], minlength=len(bins.starts))
+
+
+def _skips_closed_blocks(step: Step, block: Step) -> bool:
+    """Whether blocks that lie outside the data's opening hours are no steps, as weekends in daily means."""
+    pattern, seconds = pattern_of(step), step_seconds(xr.Dataset(attrs={"step": block})) or 0
+    return pattern is not None and pattern.has_hours and seconds * 10**6 >= pattern.width
 
 
 def _in_blocks(data: xr.DataArray, every: Every, agg: Aggregate, coverage: float) -> xr.DataArray:
     times = data.indexes["time"]
     bins = Bins.covering(times, every, 0 if is_dated(times) else times[:1].item())
     of_row = bins.of(times)
-    complete = _steps_in(bins, times, data.attrs.get("step"))
-    needed = np.zeros(len(bins.starts)) if complete is None else np.ceil(coverage * complete - 1e-9)
+    even = _even(times, data.attrs.get("step"))
+    complete = None if even is None else _steps_in(bins, times, *even)
+    starts, step = bins.starts, bins.step
+    if even and complete is not None and _skips_closed_blocks(even[0], step) and not complete.all():
+        is_open = complete > 0
+        starts, complete, of_row = starts[is_open], complete[is_open], np.cumsum(is_open)[of_row] - 1
+        step = (_even(starts, None) or (step,))[0]
+    needed = np.zeros(len(starts)) if complete is None else np.ceil(coverage * complete - 1e-9)
     if coverage > 0:
         needed = np.maximum(needed, 1)
     enough = np.flatnonzero(np.bincount(of_row, minlength=len(needed)) >= needed)
@@ -132,7 +145,7 @@ def _in_blocks(data: xr.DataArray, every: Every, agg: Aggregate, coverage: float
         warn(f"Blocks at the ends with {rule} were left out ({n_cut:,}). 'min_coverage' sets that share.")
     if data.chunks is None and (n_missing := np.count_nonzero(np.isnan(values))):
         warn(f"{n_missing:,} of {values.size:,} blocks have {rule} and count as missing ('min_coverage').")
-    return _like(data, values, bins.starts[first:last]).assign_attrs(step=bins.step)
+    return _like(data, values, starts[first:last]).assign_attrs(step=step)
 
 
 def _combine(values: Any, bins: Array, needed: Array, agg: Aggregate) -> Any:

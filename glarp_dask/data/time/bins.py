@@ -11,7 +11,8 @@ from glarp_dask._core.errors import InputError
 from glarp_dask._core.limits import check_bins
 from glarp_dask._core.types import Array
 from glarp_dask.data.time.calendar_text import MONTHS
-from glarp_dask.data.time.clock import Step, duration_step, in_zone, split_step, times_at
+from glarp_dask.data.time.clock import Step, duration_step, in_zone, split_step, times_at, wall_microseconds
+from glarp_dask.data.time.patterns import pattern_of
 from glarp_dask.data.time.steps import day_numbers, elapsed, is_dated, month_numbers, month_step
 
 _NANOSECONDS = {
@@ -26,6 +27,11 @@ _MONTHS = {
     "mo|me|months?|monthly": 1,
     "q[se]?|quarters?|quarterly": 3,
     "[ya][se]?|yrs?|years?|yearly|annual": 12,
+}
+_PARTS_OF_MONTHS = {
+    "half[- ]?month(s|ly)?|semi-?monthly": "month days 1,16",
+    "dekads?": "month days 1,11,21",
+    "pentads?": "month days 1,6,11,16,21,26",
 }
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 # Lets 0.3 fall into the bin that starts at 3 × 0.1.
@@ -42,6 +48,11 @@ class Every:
 
 def parse_every(every: str | float) -> Every:
     """Understand `10min`, `2 hours`, `W`, `month`, `YS-JUL` or a bare number. `m` is minutes, `M` months."""
+    named = (
+        step for names, step in _PARTS_OF_MONTHS.items() if re.fullmatch(names, str(every).strip(), re.I)
+    )
+    if pattern := pattern_of(next(named, every)):
+        return Every(pattern.step)
     found = re.fullmatch(
         r"(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)? ?([a-zµ]*)(?:-([a-z]{3}))?", str(every).strip(), re.I
     )
@@ -69,7 +80,7 @@ def parse_every(every: str | float) -> Every:
             return Every(month_step(int(months), start + 1), start)
     raise InputError(
         f"'every' is {every!r}, but it should be a length of time above zero, such as 500ms, 10min, 1h, D, "
-        "W, month or year, or a plain number where time is a number."
+        "W, dekad, month or year, or a plain number where time is a number."
     )
 
 
@@ -109,7 +120,7 @@ class Bins:
         if not isinstance(self.step, str):
             bins = np.floor((numbers - self.edges[0]) / self.step + _ROUNDING).astype(np.int64)
             return np.clip(bins, 0, len(self.edges) - 2) if clip else bins
-        unit, size = split_step(self.step)
+        unit, size = ("day", 0) if pattern_of(self.step) else split_step(self.step)
         if unit == "nanosecond":
             return np.asarray((numbers - _numbers(self.edges[:1])[0]) // (size // 1000))
         return np.searchsorted(_numbers(self.edges), numbers, "right") - 1
@@ -123,7 +134,7 @@ def _numbers(times: pd.Index) -> Array:
 def _numeric_width(step: Step) -> int | float:
     if not isinstance(step, str):
         return step
-    unit, size = split_step(step)
+    unit, size = ("month", 0) if pattern_of(step) else split_step(step)
     if unit not in ("nanosecond", "day"):
         raise InputError("The times are plain numbers, which have no calendar. Give 'every' as a number.")
     nanoseconds = size * (86_400 * 10**9 if unit == "day" else 1)
@@ -133,6 +144,12 @@ def _numeric_width(step: Step) -> int | float:
 def _first_bin(ends: Any, every: Every) -> tuple[Any, int]:
     """The start of the first bin, and a number of bins that is enough to reach the last time."""
     step = str(every.step)
+    if pattern := pattern_of(step):
+        if not isinstance(ends, pd.DatetimeIndex):
+            raise InputError("In a climate model's calendar, give 'every' in hours, days, months or years.")
+        numbers = pattern.numbers(wall_microseconds(ends))
+        start = pd.DatetimeIndex(pattern.at(numbers[:1]).astype("M8[us]"))
+        return in_zone(start, ends.tz)[0], int(np.ptp(numbers)) + 1
     unit, size = split_step(step)
     first = ends[0]
     if isinstance(ends, pd.DatetimeIndex):

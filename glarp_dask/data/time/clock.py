@@ -1,4 +1,7 @@
-"""Arithmetic with time steps. A step is a pandas frequency string, or a number where time is a number."""
+"""Arithmetic with time steps.
+
+A step is a pandas frequency string, the text of one of the `patterns`, or a number where time is a number.
+"""
 
 import datetime
 import functools
@@ -12,6 +15,7 @@ from pandas.tseries.frequencies import to_offset
 
 from glarp_dask._core.errors import InputError
 from glarp_dask._core.types import Array
+from glarp_dask.data.time.patterns import DAY, pattern_of
 
 Step = str | int | float
 Unit = Literal["nanosecond", "day", "business day", "month", "month end"]
@@ -59,6 +63,11 @@ def wall_clock(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
     return times if times.tz is None else times.tz_localize(None)
 
 
+def wall_microseconds(times: pd.DatetimeIndex) -> Array:
+    """What the local clock showed, as microseconds since 1970."""
+    return np.asarray(wall_clock(times).as_unit("us").asi8)
+
+
 def in_zone(wall: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
     """The first moment at which the clocks of `zone` showed each time, or had passed it."""
     if zone is None:
@@ -71,6 +80,10 @@ def times_at(origin: Any, step: Step, ticks: Array) -> pd.Index:
     ticks = np.asarray(ticks, np.int64)
     if not isinstance(step, str):
         return pd.Index(np.asarray(origin).item() + ticks * step)
+    if pattern := pattern_of(step):
+        start = wall_microseconds(pd.DatetimeIndex([origin]))
+        wall = pattern.at(pattern.numbers(start) + ticks) + (0 if pattern.has_hours else start % DAY)
+        return in_zone(pd.DatetimeIndex(wall.astype("M8[us]")), pd.Timestamp(origin).tz)
     unit, size = split_step(step)
     if hasattr(origin, "calendar"):
         return xr.CFTimeIndex([_shift_cftime(origin, unit, size * tick) for tick in ticks.tolist()])
@@ -113,6 +126,8 @@ def future_times(last_time: Any, step: Step, horizon: int) -> pd.Index:
 def step_seconds(data: xr.DataArray | xr.Dataset) -> float | None:
     """The usual length of one step in seconds, or None if the unit of time is unknown."""
     step = data.attrs.get("step")
+    if pattern := pattern_of(step):
+        return pattern.cycle_days * 86_400 / pattern.size
     if isinstance(step, str):
         unit, size = split_step(step)
         return size / 1e9 if unit == "nanosecond" else float(size * _SECONDS.get(unit, _SECONDS_A_MONTH))
@@ -123,6 +138,8 @@ def describe_step(step: Step, time_unit: str | None = None) -> str:
     """A step in words: `7 days`, `5min`, `0.72 s`."""
     if not isinstance(step, str):
         return f"{step:.6g} {time_unit or ''}".strip()
+    if pattern := pattern_of(step):
+        return pattern.describe()
     unit, size = split_step(step)
     if unit == "nanosecond":
         return duration_step(size)

@@ -19,13 +19,16 @@ from glarp_dask.data.time.clock import (
     split_step,
     times_at,
     wall_clock,
+    wall_microseconds,
 )
+from glarp_dask.data.time.pattern_search import AGAINST_A_STEP, AGAINST_NOTHING, likely_patterns
+from glarp_dask.data.time.patterns import DAY, Pattern, pattern_of
 
 # Distances from the grid, in steps: the first is rounding in a file, the second a clock's jitter.
 _ROUNDING = 0.02
 _JITTER = 0.2
 _MOST_STEPS_PER_ROW = 100
-_DAY = 86_400 * 10**6
+_LEAST_FILLED_PATTERN = 0.4
 _WAY_OUT = "Read it with 'every' (and 'agg') to put the rows into regular bins."
 
 
@@ -48,8 +51,8 @@ def elapsed(times: pd.Index) -> tuple[Array, int]:
 
 def day_numbers(times: Any) -> tuple[Array, Array]:
     """Local days since 1970, and microseconds into each day."""
-    wall = times.asi8 if isinstance(times, xr.CFTimeIndex) else wall_clock(times).as_unit("us").asi8
-    return np.divmod(wall, _DAY)
+    wall = times.asi8 if isinstance(times, xr.CFTimeIndex) else wall_microseconds(times)
+    return np.divmod(wall, DAY)
 
 
 def month_numbers(times: Any) -> Array:
@@ -70,6 +73,8 @@ def ticks_on(times: pd.Index, step: Step, slack: float = _ROUNDING) -> Array | N
     """Whole steps from the first time to each, or None if the times do not keep to this step."""
     if isinstance(step, str) != is_dated(times):
         return None
+    if pattern := pattern_of(step):
+        return _pattern_ticks(times, pattern)
     unit, size = split_step(step) if isinstance(step, str) else ("number", step)
     if unit in ("number", "nanosecond"):
         numbers, scale = elapsed(times)
@@ -82,6 +87,19 @@ def ticks_on(times: pd.Index, step: Step, slack: float = _ROUNDING) -> Array | N
     return ticks.astype(np.int64)
 
 
+def _pattern_ticks(times: pd.Index, pattern: Pattern) -> Array | None:
+    if not isinstance(times, pd.DatetimeIndex):
+        return None
+    wall = wall_microseconds(times)
+    numbers = pattern.numbers(wall)
+    steady = pattern.has_hours or np.ptp(wall % DAY) <= DAY * _JITTER
+    return (
+        numbers - numbers[0]
+        if steady and pattern.holds(wall).all() and (np.diff(numbers) > 0).all()
+        else None
+    )
+
+
 def _calendar_places(times: Any, unit: str) -> Array:
     """Days or months since the first time; NaN if the times' place within those varies."""
     if unit.startswith("month"):
@@ -89,7 +107,7 @@ def _calendar_places(times: Any, unit: str) -> Array:
         places, steady = month_numbers(times), np.ptp(day) <= 6
     else:
         places, clock = day_numbers(times)
-        steady = np.ptp(clock) <= _DAY * _JITTER
+        steady = np.ptp(clock) <= DAY * _JITTER
         if unit == "business day":
             dates = places.astype("M8[D]")
             places, steady = np.busday_count(dates[0], dates), steady and np.is_busday(dates).all()
@@ -123,10 +141,10 @@ def _candidates(times: Any) -> Iterator[tuple[Step, float]]:
         yield _round_step(numbers), _JITTER
         return
     by_calendar: list[str] = []
-    if gap * scale >= 0.75 * _DAY * 1000:
+    if gap * scale >= 0.75 * DAY * 1000:
         days, clock = day_numbers(times)
         months = _usual_gap(month_numbers(times))
-        if months and gap * scale >= 20 * _DAY * 1000:
+        if months and gap * scale >= 20 * DAY * 1000:
             start, end = (month_step(months, times[0].month, edge) for edge in "SE")
             if np.all(times.day == times.days_in_month):
                 yield end, 0
@@ -146,15 +164,37 @@ def _candidates(times: Any) -> Iterator[tuple[Step, float]]:
     yield duration_step(max(round(_round_step(numbers)), 1) * scale), _JITTER
 
 
-def find_step(times: pd.Index, hint: Step | None = None) -> tuple[Step, Array]:
+def _plain_step(times: pd.Index) -> tuple[Step, Array] | None:
+    fits = ((step, ticks_on(times, step, slack)) for step, slack in _candidates(times))
+    return next(((step, ticks) for step, ticks in fits if ticks is not None), None)
+
+
+def _pattern_step(times: pd.Index, plain: tuple[Step, Array] | None) -> tuple[Step, Array] | None:
+    """A pattern that has fewer gaps than the `plain` step, or no more if that would move the times."""
+    is_exact = plain is not None and ticks_on(times, plain[0]) is not None
+    most = len(times) / _LEAST_FILLED_PATTERN if plain is None else plain[1][-1] + 1 - is_exact
+    if most < len(times) or not isinstance(times, pd.DatetimeIndex):
+        return None
+    best = None
+    for pattern in likely_patterns(wall_clock(times), AGAINST_A_STEP if is_exact else AGAINST_NOTHING):
+        ticks = _pattern_ticks(times, pattern)
+        if ticks is None or ticks[-1] + 1 > min(most, len(times) / _LEAST_FILLED_PATTERN):
+            continue
+        # An hour that the clocks skip cannot be a step.
+        if times.tz is None or times_at(times[0], pattern.step, np.arange(ticks[-1] + 1)).is_unique:
+            best, most = (pattern.step, ticks), ticks[-1]
+    return best
+
+
+def find_step(times: pd.Index, hint: Step | None = None, *, patterns: bool = True) -> tuple[Step, Array]:
     """The step and the ticks of increasing times. `hint` is taken if the times fit it closely."""
     if hint and (ticks := ticks_on(times, hint)) is not None and (len(ticks) < 2 or 1 in np.diff(ticks)):
         return hint, ticks
     if len(times) < 2:
         return "D" if is_dated(times) else 1, np.zeros(1, np.int64)
-    for step, slack in _candidates(times):
-        if (ticks := ticks_on(times, step, slack)) is not None:
-            return step, ticks
+    plain = _plain_step(times)
+    if found := (_pattern_step(times, plain) if patterns else None) or plain:
+        return found
     numbers = elapsed(times)[0]
     places = np.diff(numbers) / _usual_gap(numbers)
     row = int(np.argmax(np.abs(places - np.maximum(np.rint(places), 1))))

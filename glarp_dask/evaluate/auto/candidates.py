@@ -3,15 +3,13 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from glarp_dask.data.time.clock import step_seconds
+from glarp_dask.data.time.cycles import cycle_lengths
 from glarp_dask.evaluate.auto.smoothing import SharedSmoothing
 from glarp_dask.evaluate.auto.survey import Survey
 from glarp_dask.evaluate.baselines import LAST_VALUE
 from glarp_dask.models.core.model import Model, model_class
-from glarp_dask.models.glarp.covariates import PERIOD_SECONDS
 
 FALLBACK = "smoothing"
 """The candidate that needs the least data, and that forecasts the cells which no other does."""
@@ -93,8 +91,7 @@ def _has_places(data: xr.DataArray) -> bool:
 
 def _smoothing(found: Survey, **options: Any) -> Model:
     """It shrinks a season that is not there to nothing, so it gets all that the data are long enough for."""
-    step = step_seconds(found.sample) or np.inf
-    lengths = {name: seconds / step for name, seconds in PERIOD_SECONDS.items()}
+    lengths = cycle_lengths(found.sample)
     possible = {name: length for name, length in lengths.items() if 2 <= length <= len(found.sample) / 2}
     return SharedSmoothing(seasons=tuple((possible | found.seasons).items()), **options)
 

@@ -9,8 +9,9 @@ from scipy import special
 
 from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.operations import mean_of_known
-from glarp_dask.data.time.clock import step_seconds, wall_clock
-from glarp_dask.models.glarp.covariates import PERIOD_SECONDS, seasons
+from glarp_dask.data.time.clock import wall_clock
+from glarp_dask.data.time.cycles import cycle_lengths, open_share
+from glarp_dask.models.glarp.covariates import seasons
 
 Periods = Sequence[tuple[str | int, float]]
 """The name of each season and its length in steps, shortest first."""
@@ -55,7 +56,7 @@ def _working_days(times: pd.Index, clock: xr.DataArray) -> Array:
 
     This is the trading-day term of official statistics: monthly totals follow the days of business.
     """
-    year = PERIOD_SECONDS["year"] / (step_seconds(clock) or np.inf)
+    year = cycle_lengths(clock)["year"]
     if not isinstance(times, pd.DatetimeIndex) or not np.isclose(year, _MONTHS, rtol=1e-3):
         return np.zeros((len(times), 0))
     months = wall_clock(times).to_numpy().astype("datetime64[M]")
@@ -69,8 +70,11 @@ def _harmonics(values: Array, periods: Periods, data: xr.DataArray) -> tuple[lis
     for period, length in periods:
         basis = _waves(period, length, data.indexes["time"], data)
         amplitudes = np.zeros((basis.shape[1], values.shape[1]))
-        if len(values) >= _FEWEST_CYCLES * round(length):
-            amplitudes = _shrunk(*_measured(_departures(values, round(length)), basis, length))
+        share = open_share(period, data)
+        if len(values) >= _FEWEST_CYCLES * (width := round(length * share)):
+            amplitudes = _shrunk(*_measured(_departures(values, width), basis, length))
+        if period == "week":  # its waves span seven days, but were measured on the open ones alone
+            amplitudes = amplitudes * share
         parts.append(amplitudes)
         values = values - (basis @ amplitudes).real
     return parts, values

@@ -17,6 +17,8 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.groups import further_series
 from glarp_dask.data.outputs import Writes, check_output, files_read
 from glarp_dask.data.series import fingerprint
+from glarp_dask.data.time.patterns import pattern_of
+from glarp_dask.data.time.steps import ticks_on
 from glarp_dask.models.core.fitted import ModelType, last_rows
 from glarp_dask.models.core.forecasts import (
     ForecastOptions,
@@ -69,7 +71,9 @@ class Fit(JointFit[ModelType]):
         groups = further_series(series, self._dataset.attrs["data"], wanted.groups)
         wanted._require_series([*series.values, *(groups.names if groups else ())])
         predictive, times = self._predictive_ahead(wanted, history)
-        remarks = predictive.remarks
+        remarks, step = predictive.remarks, self._dataset.attrs["data"].get("step")
+        if pattern_of(step) and ticks_on(times, step) is not None:  # a few times do not show their calendar
+            remarks = {**remarks, "step": step}
         if wanted.cumulative or wanted.keep_paths:
             predictive = self._joint(predictive, wanted, history)
             predictive = predictive.running() if wanted.cumulative else predictive

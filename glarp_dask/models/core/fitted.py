@@ -14,7 +14,7 @@ from glarp_dask._version import __version__
 from glarp_dask.data.fingerprints import OF_FILES, by_content
 from glarp_dask.data.prepare.preparation import Preparation, known_horizon, takes_logarithms
 from glarp_dask.data.prepare.units import independent_paths
-from glarp_dask.data.series import as_series, fingerprint
+from glarp_dask.data.series import as_series, fingerprint, on_step
 from glarp_dask.data.time.clock import decode_time, encode_time, future_times
 from glarp_dask.families.predictive import Predictive, Simulated
 from glarp_dask.models.core.forecasts import (
@@ -152,7 +152,11 @@ class Fitted(Generic[ModelType]):
 
     def _conform(self, data: Any) -> xr.DataArray:
         """New data with the fit's series in the fit's order. Unlabelled columns are taken by position."""
-        return self._in_range(self._matched(as_series(data)))
+        return self._in_range(self._matched(self._on_own_step(as_series(data))))
+
+    def _on_own_step(self, series: xr.DataArray) -> xr.DataArray:
+        """The data on the fit's calendar, which a few rows cannot show and a longer record may outgrow."""
+        return on_step(series, self._dataset.attrs["data"].get("step", series.attrs["step"]))
 
     def _in_range(self, series: xr.DataArray) -> xr.DataArray:
         return in_range(series, any_size=takes_logarithms(self.model.prepare), training=False)
@@ -196,7 +200,7 @@ class Fitted(Generic[ModelType]):
 
         def read_source() -> xr.DataArray:
             try:
-                return read(source["paths"], **source["options"])
+                return self._on_own_step(read(source["paths"], **source["options"]))
             except InputError as error:
                 raise InputError(
                     f"This needs the training data, which cannot be read: {error} {advice}"

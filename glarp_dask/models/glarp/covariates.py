@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.types import Array
 from glarp_dask.data.time.clock import step_seconds, wall_clock
+from glarp_dask.data.time.cycles import cycle_lengths, places_in_cycle
+from glarp_dask.data.time.patterns import Weekly, pattern_of
 from glarp_dask.models.core.inputs.values import aligned_to, at_times, input_values
 from glarp_dask.models.glarp.splines import placed_knots, spline_columns
-
-PERIOD_SECONDS = {"day": 86_400.0, "week": 7 * 86_400.0, "year": 365.2425 * 86_400}
 
 
 @dataclass(frozen=True)
@@ -34,29 +34,45 @@ def activity(totals: Array) -> Array:
 def seasons(
     periods: tuple[Any, ...], harmonics: int, times: pd.Index, clock: xr.DataArray
 ) -> dict[str, Array]:
-    """sin and cos(2π h t / period) for h = 1..harmonics, with t on the local clock."""
-    if not periods:
-        return {}
+    """sin and cos(2π h t / period) for h = 1..harmonics, with t on the local clock.
+
+    Where the steps follow a pattern, such as Monday to Saturday, t counts those steps alone.
+    """
+    pattern, waves = pattern_of(clock.attrs.get("step")), {}
+    for period in periods:
+        steps, length = _counted(period, times, clock)
+        if length < 2:
+            raise InputError(f"The seasonal period {period!r} is shorter than two steps. Leave it out.")
+        for order in range(1, min(harmonics, int(length / 2 + 1e-9)) + 1):
+            is_daily = isinstance(pattern, Weekly) and period == "week" and order % pattern.n_open_days == 0
+            if is_daily and "day" in periods:  # the day's own waves are the same
+                continue
+            angle = 2 * np.pi * (steps * order / length % 1)
+            waves[f"{period} cos {order}"] = np.cos(angle)
+            if 2 * order < length - 1e-9:  # at two steps a cycle, the sine is only rounding error
+                waves[f"{period} sin {order}"] = np.sin(angle)
+    return waves
+
+
+def _counted(period: Any, times: pd.Index, clock: xr.DataArray) -> tuple[Array, float]:
+    """The times and the length of the period, both in steps."""
     seconds = step_seconds(clock)
+    if isinstance(period, str) and not seconds:
+        raise InputError(f"`seasonal` has {period!r}, but the data have no dates. Give it in steps.")
+    if pattern := pattern_of(clock.attrs.get("step")):
+        return places_in_cycle(pattern, period, times, clock)
+    if clock.attrs.get("step") == "B" and not isinstance(period, str) and period % 5 == 0 and period % 7:
+        warn(
+            f"On business days the seasonal period {period} counts calendar days, weekends too. For the "
+            "working week or year, give 'week' or 'year'."
+        )
     if isinstance(times, pd.DatetimeIndex):
         steps = np.asarray((wall_clock(times) - pd.Timestamp(0)).total_seconds()) / seconds
     elif isinstance(times, xr.CFTimeIndex):
         steps = times.asi8 / 1e6 / seconds
     else:
         steps = times.to_numpy(float) / clock.attrs["step"]
-    waves = {}
-    for period in periods:
-        if isinstance(period, str) and not seconds:
-            raise InputError(f"`seasonal` has {period!r}, but the data have no dates. Give it in steps.")
-        length = PERIOD_SECONDS[period] / seconds if isinstance(period, str) and seconds else period
-        if length < 2:
-            raise InputError(f"The seasonal period {period!r} is shorter than two steps. Leave it out.")
-        for order in range(1, min(harmonics, int(length / 2 + 1e-9)) + 1):
-            angle = 2 * np.pi * (steps * order / length % 1)
-            waves[f"{period} cos {order}"] = np.cos(angle)
-            if 2 * order < length - 1e-9:  # at two steps a cycle, the sine is only rounding error
-                waves[f"{period} sin {order}"] = np.sin(angle)
-    return waves
+    return steps, cycle_lengths(clock)[period] if isinstance(period, str) else period
 
 
 def input_columns(

@@ -9,10 +9,10 @@ from glarp_dask._core.limits import MOST_CHOSEN_BINS
 from glarp_dask._core.types import Array
 from glarp_dask.data.series import as_series, segment_starts
 from glarp_dask.data.time.clock import step_seconds
+from glarp_dask.data.time.cycles import PERIOD_SECONDS
 from glarp_dask.data.time.delays import MOST_EVENTS, Correlogram
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks
 from glarp_dask.engine.tasks import map_blocks
-from glarp_dask.models.glarp.covariates import PERIOD_SECONDS
 from glarp_dask.models.glarp.event_counts import event_counts
 
 _EVENT_MEMORY = 64

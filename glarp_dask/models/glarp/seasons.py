@@ -7,11 +7,12 @@ import xarray as xr
 from scipy import special
 
 from glarp_dask._core.types import Array
-from glarp_dask.data.time.clock import step_seconds
+from glarp_dask.data.time.cycles import cycle_lengths
+from glarp_dask.data.time.patterns import pattern_of
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks
 from glarp_dask.engine.tasks import sum_blocks
 from glarp_dask.families.base import varies
-from glarp_dask.models.glarp.covariates import PERIOD_SECONDS, seasons
+from glarp_dask.models.glarp.covariates import seasons
 
 _LEAST_CYCLES, _LEAST_CYCLES_OF_PANEL = 3, 2
 _LEAST_STEPS_PER_CYCLE = 4
@@ -35,10 +36,11 @@ def calendar_rhythms(
     `of_panel`, it is also kept if the panel's mean follows it: that shows a season which the noise of single
     series hides, and so fewer cycles are enough. With `more_harmonics`, its BIC may raise their number.
     """
-    step = step_seconds(data) or np.inf
-    cycles = {name: len(data) * step / seconds for name, seconds in PERIOD_SECONDS.items()}
+    # A pattern's cycle is exact, so even two or three steps in it show a rhythm.
+    shortest = 2 if pattern_of(data.attrs.get("step")) else _LEAST_STEPS_PER_CYCLE
+    cycles = {name: len(data) / length for name, length in cycle_lengths(data).items() if length >= shortest}
     least = _LEAST_CYCLES_OF_PANEL if of_panel else _LEAST_CYCLES
-    spanned = [name for name, count in cycles.items() if least <= count <= len(data) / _LEAST_STEPS_PER_CYCLE]
+    spanned = [name for name, count in cycles.items() if count >= least]
     if not spanned:
         return Rhythms((), harmonics)
 

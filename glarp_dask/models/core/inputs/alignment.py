@@ -8,10 +8,12 @@ import xarray as xr
 
 from glarp_dask._core.types import Array
 from glarp_dask.data.time.clock import step_seconds
+from glarp_dask.data.time.patterns import pattern_of
 
 Alignment = Literal["matched to the rows", "averaged into the bins", "held until their next sample"]
 
 _SLACK = 1e-6  # of a step: 0.3 and 3 × 0.1 are one time
+_LEAST_SHARED = 0.8  # of the samples and of the steps, if both keep one calendar
 _LONGEST_HOLD = 1.5  # of the usual spacing of the samples; a longer wait is a gap
 
 
@@ -24,7 +26,11 @@ def alignment(table: xr.DataArray, times: pd.Index, clock: xr.DataArray) -> Alig
     inside = starts[(starts >= samples.min() - step) & (starts <= samples.max() + step)]
     n_matched = np.sum(_matches(np.sort(samples), inside, step) >= 0)
     # Months differ in length, and business days skip some rows of a daily table.
-    if 0.6 * step < spacing < 1.5 * step and 2 * n_matched >= min(len(inside), len(samples)):
+    is_alike = 0.6 * step < spacing < 1.5 * step
+    if pattern_of(clock.attrs.get("step")):  # whose gaps differ, so that the usual one says little
+        among = int(np.count_nonzero((samples >= starts.min()) & (samples <= starts.max())))
+        is_alike = is_alike or n_matched >= _LEAST_SHARED * max(among, len(inside))
+    if is_alike and 2 * n_matched >= min(len(inside), len(samples)):
         return "matched to the rows"
     return "averaged into the bins" if spacing < (1 + _SLACK) * step else "held until their next sample"
 
@@ -67,7 +73,8 @@ def _as_numbers(
         if (rows.tz is None) != (times.tz is None) or rows.hasnans:
             return None
         samples, starts = ((each - times[0]).total_seconds().to_numpy() for each in (rows, times))
-        return samples, starts, step_seconds(clock) or 1.0
+        pattern = pattern_of(clock.attrs.get("step"))
+        return samples, starts, pattern.width / 10**6 if pattern else step_seconds(clock) or 1.0
     if isinstance(rows, pd.TimedeltaIndex) and clock.attrs.get("time_unit") == "s":
         rows = rows.total_seconds()
     if rows.dtype.kind in "iuf" and times.dtype.kind in "iuf" and not rows.hasnans:

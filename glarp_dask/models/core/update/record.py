@@ -29,7 +29,8 @@ def last_time(fit: Fitted) -> Any:
 
 def longer_record(fit: Fitted, data: Any) -> xr.DataArray:
     """`data` as series, if they are the fit's own record at a later date."""
-    series, attrs, ours = as_series(data), fit._dataset.attrs, fit._dataset.indexes["series"]
+    series = fit._on_own_step(as_series(data))
+    attrs, ours = fit._dataset.attrs, fit._dataset.indexes["series"]
     if not attrs["n_steps"]:
         raise InputError("This fit was made from given parameters, so it has no record to update. Use `fit`.")
     if series.indexes["series"].equals(pd.RangeIndex(len(ours))):
