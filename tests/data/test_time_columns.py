@@ -96,7 +96,7 @@ def test_an_absent_week_53_shows_nothing_among_many_gaps(load):
 
 
 def test_weeks_that_do_not_exist_are_refused(load):
-    with pytest.raises(InputError, match=r"week 53 of 2014.*weeks='cdc'"):
+    with pytest.raises(InputError, match=r"table.csv.*week 53 of 2014.*weeks='cdc'"):
         load("year,week", ["2014,52", "2014,53", "2015,1"], weeks="iso")
     with pytest.raises(InputError, match=r"week 53 of 2018.*Neither ISO nor CDC"):
         load("year,week", ["2018,52", "2018,53", "2019,1"])

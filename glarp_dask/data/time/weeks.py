@@ -17,6 +17,10 @@ _NAMED: dict[System, str] = {"cdc": r"mmwr|cdc", "iso": r"(^|[^a-z])(iso|kw([^a-
 _MOST_GAPS = 0.05
 
 
+class NoSuchWeek(InputError):
+    """A week 0, or a week 53 in a year of 52."""
+
+
 def week_starts(year: Array, week: Array | int, system: System) -> Array:
     """The first day of each week. A week past the end of its year runs on into the next."""
     fourth = (np.asarray(year, np.int64) - 1970).astype("M8[Y]").astype("M8[D]") + 3
@@ -69,7 +73,7 @@ class Weeks(NamedTuple):
                 if self.reason == "as given" and week[row] and _has_week_53(year[row], other)
                 else "Neither ISO nor CDC weeks fit the whole table. Correct it, or date the weeks instead."
             )
-            raise InputError(
+            raise NoSuchWeek(
                 f"The times include week {week[row]} of {year[row]}, which {self.system.upper()} weeks do "
                 f"not have. {advice}"
             )

@@ -19,6 +19,7 @@ from glarp_dask.data.readers.tables.time_parts import Parts, part_named, part_nu
 from glarp_dask.data.time.calendar_text import WEEK_WORD, parse_week
 from glarp_dask.data.time.date_numbers import Reader, needs_whole_column, number_form
 from glarp_dask.data.time.dates import DateText, localize
+from glarp_dask.data.time.weeks import NoSuchWeek
 
 __all__ = ["Times", "describe_header_times", "header_times", "part_named", "part_spelt"]
 
@@ -80,7 +81,10 @@ class Times:
 
     def as_written(self, chunk: Chunk) -> pd.Index:
         """The times, before local clock readings are given their zone."""
-        times = self._from_parts(chunk) if self._is_in_parts else self._from_whole(chunk)
+        try:
+            times = self._from_parts(chunk) if self._is_in_parts else self._from_whole(chunk)
+        except NoSuchWeek as error:
+            raise InputError(f"{self.table.name}, column {self.title}: {error}") from None
         if isinstance(times, pd.TimedeltaIndex):
             times = times.total_seconds().rename("s")
         if times.hasnans:
