@@ -1,21 +1,23 @@
 """Stated limits, set well above real use, so that a mistyped value is refused at once."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from glarp_dask._core.errors import InputError, log
 
 MAX_BINS = 100_000_000
 MAX_SERIES_TIMES_LAGS = 50_000_000
 MAX_HORIZON = 100_000
+MAX_SIMULATED_SIZE = 10**12
 MAX_YAML_BYTES = 2_000_000
 MAX_YAML_DEPTH = 32
 MAX_YAML_EXPANDED_DEPTH = 200
 MAX_YAML_VALUES = 500_000
-MAX_WORK_SECONDS = 365 * 86_400
-"""Of one core, for the work whose cost is known in advance."""
-QUIET_WORK_SECONDS = 20
+MAX_WORK_SECONDS = 30 * 86_400
+"""On all the cores at hand, for the work whose cost is known in advance."""
+QUIET_WORK_SECONDS = 10
 """Longer work starts with an estimate of its cost."""
 MOST_WATCHED_FILES = 500
 """The chunks of another program's zarr store that are watched for changes while it is read."""
@@ -28,10 +30,21 @@ LEAST_MEAN = 1e-10
 """Of a count under the additive link, so that its logarithm exists."""
 
 UNCHECKED_BYTES = 2**24
+_NO_SIZES = ("seed", "trials")
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 worker_limit: Callable[[], int | None] | None = None
 """Set by the engine in a Dask worker's process: the memory that the worker is allowed."""
+
+
+class Cost(NamedTuple):
+    """A rough estimate, made before the work: its memory, and its time on one core."""
+
+    n_bytes: float
+    seconds: float
+
+    def plus(self, n_bytes: float, seconds: float) -> "Cost":
+        return Cost(self.n_bytes + n_bytes, self.seconds + seconds)
 
 
 def describe_bytes(n_bytes: float) -> str:
@@ -83,15 +96,29 @@ def describe_seconds(seconds: float) -> str:
     return f"{float(f'{seconds / length:.2g}'):,.0f} {unit}"
 
 
-def check_work(seconds: float, what: str, way_out: str) -> None:
-    """Say what `what` (a noun phrase) will cost if that is much, and refuse it if it would never end."""
+def check_work(seconds: float, what: str, way_out: str, cores: int = 1) -> None:
+    """Announce `what` (a noun phrase) if its `seconds` of one core are many, and refuse it past the limit."""
+    seconds /= max(cores, 1)
     if seconds <= QUIET_WORK_SECONDS:
         return
-    cost = f"{what[:1].upper()}{what[1:]} would take roughly {describe_seconds(seconds)} on one core"
+    where = f"on {cores:,} cores" if cores > 1 else "on one core"
+    cost = f"{what[:1].upper()}{what[1:]} would take roughly {describe_seconds(seconds)} {where}"
     if seconds > MAX_WORK_SECONDS:
         raise InputError(f"{cost}; the limit is {describe_seconds(MAX_WORK_SECONDS)}. {way_out}")
     # Logged, since a warning may be kept for the result and so be shown only after the work.
     log.warning("%s. If that is too long, stop it now. %s", cost, way_out)
+
+
+def check_simulation(options: Mapping[str, object], cost: Callable[[], Cost]) -> None:
+    """Refuse a simulation by its sizes, which are the whole numbers among its `options`, or by its cost."""
+    sizes = {name: size for name, size in options.items() if type(size) is int and name not in _NO_SIZES}
+    largest = max(sizes, key=sizes.__getitem__)
+    if sizes[largest] > MAX_SIMULATED_SIZE:
+        raise InputError(f"{largest!r} is above the limit of {MAX_SIMULATED_SIZE:,}. Make it smaller.")
+    way_out = f"Make it smaller: its largest size is {largest!r}, at {sizes[largest]:,}."
+    n_bytes, seconds = cost()
+    require_memory(n_bytes, "this simulation", way_out)
+    check_work(seconds, "this simulation", way_out)
 
 
 def check_bins(n_bins: float) -> None:

@@ -7,6 +7,7 @@ import click
 
 from glarp_dask._core.errors import InputError, log
 from glarp_dask._core.files import TABLE_ENDINGS
+from glarp_dask._core.limits import check_work, require_memory
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.outputs import Writes, output_option
 from glarp_dask.cli.shared import placement_flags, read_like, show_table
@@ -15,6 +16,8 @@ from glarp_dask.models.core.forecasts import ForecastOptions
 from glarp_dask.models.core.model import load
 from glarp_dask.report.layouts import LayoutOptions
 from glarp_dask.report.tables import table_to_write
+
+_SECONDS_TO_WRITE_A_CELL = 1e-6
 
 
 @placement_flags
@@ -49,6 +52,8 @@ def command(
     for name in given.keys() - inspect.signature(fit.forecast).parameters:
         raise InputError(f"{result} holds a {type(fit.model).__name__} fit, which has no use for --{name}.")
     wanted = dict(ForecastOptions(**{"quantiles": layout.usual_quantiles} | options))
+    if not (grid or "regions" in given):
+        _check_table_size(wanted["horizon"] * fit.status.size, 3 + len(wanted["quantiles"]))
     past = read_like(fit, history) if history else None
     with placed(Placement(**placement)):
         forecast = fit.forecast(history=past, **wanted, **given)
@@ -58,3 +63,9 @@ def command(
         write_grid(forecast, fit._dataset.attrs["data"], grid)
         return log.info("Wrote %s.", output)
     return show_table(table_to_write(forecast, layout), output)
+
+
+def _check_table_size(n_rows: int, n_columns: int) -> None:
+    what, way_out = f"a table of {n_rows:,} forecasts", "Ask for fewer steps."
+    require_memory(16 * n_rows * n_columns, what, way_out)
+    check_work(_SECONDS_TO_WRITE_A_CELL * n_rows * n_columns, f"writing {what}", way_out)

@@ -6,6 +6,7 @@ import click
 import numpy as np
 
 from glarp_dask._core.errors import InputError, log
+from glarp_dask._core.limits import check_simulation
 from glarp_dask.cli.flags import Command, flags
 from glarp_dask.cli.shared import placement_flags, show_table, table_output
 from glarp_dask.engine.clusters.placement import Placement, placed
@@ -44,7 +45,7 @@ def command(
     if stability and (stationary or output):
         raise InputError("--stability prints one line, so it goes with neither --stationary nor --output.")
     seed, where = PlanOptions(**options).seed, Placement(**placement)
-    network = load(result) if result else GLARPSimulator(**assumed)._network(np.random.default_rng(seed))
+    network = load(result) if result else _random_network(assumed, seed)
     if stationary and isinstance(network, GLARPFit):
         return show_table(network.stationary_distribution().reset_index(allow_duplicates=True), output)
     if stationary or not isinstance(network, NetworkFit | LDSFit):
@@ -58,3 +59,9 @@ def command(
         found = plan(cast(GLARPFit, network), **options)
     log.info("%s", found)
     return show_table(found.table, output)
+
+
+def _random_network(assumed: dict[str, Any], seed: int) -> Any:
+    simulator = GLARPSimulator(**assumed, n_steps=2, burn_in=0)  # no data are drawn here
+    check_simulation(dict(simulator), simulator._cost)
+    return simulator._network(np.random.default_rng(seed))

@@ -50,7 +50,7 @@ def _build(name: str) -> Command:
         Writes(store="fit"), "--truth", metavar="TRUTH.zarr", help="Also store the true parameters, as a fit."
     )
     def simulate(output: str, truth: str | None, options: dict[str, Any]) -> None:
-        simulation = declared(**options)._draw()
+        simulation = declared(**options)._simulate()
         if names_store(output):
             write_data(simulation.data, output)
         else:

@@ -57,7 +57,7 @@ def _read(job: Job, target: str) -> Outcome:
 
 
 def _simulate(job: Job, target: str) -> Outcome:
-    return _save_data(simulator_class(str(job.model))(**job.options)._draw().data, job, target)
+    return _save_data(simulator_class(str(job.model))(**job.options)._simulate().data, job, target)
 
 
 def _prepare(job: Job, target: str) -> Outcome:

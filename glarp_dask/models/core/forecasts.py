@@ -20,7 +20,7 @@ from glarp_dask.families import FAMILIES
 from glarp_dask.families.predictive import PARTS, Conditional, Predictive
 
 _SIMULATED_CELLS = 20_000_000
-_SECONDS_A_STEP, _SECONDS_A_CELL = 1e-4, 1.5e-7
+_SECONDS_A_STEP, _SECONDS_A_CELL = 1.5e-4, 1.5e-7
 _CELLS_AT_ONCE = 2**19
 
 

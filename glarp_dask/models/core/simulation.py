@@ -6,6 +6,7 @@ import xarray as xr
 from pydantic import Field
 
 from glarp_dask._core.errors import InputError
+from glarp_dask._core.limits import Cost, check_simulation
 from glarp_dask._core.options import Options, Seed
 from glarp_dask.models.core.registry import model_entry
 
@@ -24,6 +25,15 @@ class Simulator(Options):
     n_steps: int = Field(default=500, ge=2, description="Number of time steps.")
     seed: Seed = 0
 
+    def _simulate(self) -> Simulation:
+        check_simulation(dict(self), self._cost)
+        return self._draw()
+
+    def _cost(self) -> Cost:
+        """Of the data alone. A subclass adds what its own sizes take."""
+        cells = self.n_series * self.n_steps
+        return Cost(24 * cells + 200 * self.n_series, 5e-8 * cells + 1e-5 * (self.n_steps + self.n_series))
+
     def _draw(self) -> Simulation:
         raise NotImplementedError
 
@@ -37,4 +47,4 @@ def simulator_class(name: str) -> type[Simulator]:
 
 def simulate(model: str, **options: Any) -> Simulation:
     """Draw parameters for the model of that name, and data from them: `data, truth = simulate("glarp")`."""
-    return simulator_class(model)(**options)._draw()
+    return simulator_class(model)(**options)._simulate()

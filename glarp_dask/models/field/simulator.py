@@ -5,6 +5,7 @@ import xarray as xr
 from pydantic import Field, FiniteFloat
 
 from glarp_dask._core.errors import InputError
+from glarp_dask._core.limits import Cost
 from glarp_dask.data.series import as_series
 from glarp_dask.engine.blocks import series_blocks
 from glarp_dask.models.core.simulation import Simulation, Simulator
@@ -26,6 +27,11 @@ class FieldModelSimulator(Simulator):
     noise: FiniteFloat = Field(
         default=0.5, gt=0, description="The standard deviation of the noise in a cell."
     )
+
+    def _cost(self) -> Cost:
+        n, size = self.n_series, self.n_modes
+        n_bytes = 32 * size * (n + self.n_steps + 3 * size) + 8 * size * self.lead
+        return super()._cost().plus(n_bytes, 1e-9 * size * (n + size) * (size + self.n_steps))
 
     def _draw(self) -> Simulation:
         from scipy.linalg import expm

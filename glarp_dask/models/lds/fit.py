@@ -224,6 +224,7 @@ class LDSFit(Fit):
         return super()._with_inputs(None, exposure)._given(inputs)
 
     def _ahead(self, future: Future) -> Predictive:
+        future.check_cost(self.status.size, seconds_a_cell=0)  # only the few states are carried forward
         return self._forecaster.ahead(future)
 
     def _paths_ahead(self, future: Future) -> Simulated:

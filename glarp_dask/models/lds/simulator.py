@@ -7,7 +7,7 @@ import xarray as xr
 from pydantic import Field
 
 from glarp_dask._core.errors import InputError
-from glarp_dask._core.limits import require_memory
+from glarp_dask._core.limits import Cost
 from glarp_dask._core.types import Array
 from glarp_dask.data.series import as_series
 from glarp_dask.engine.blocks import series_slices
@@ -58,12 +58,16 @@ class LDSSimulator(Simulator):
         "MR. SID paper, with sorted normal maps and a fifth of the weights zero.",
     )
 
+    def _cost(self) -> Cost:
+        n, steps, size = self.n_series, self.n_steps, self.n_states
+        n_bytes = 4 * n * (2 * steps + 6 * size) + 16 * size * (steps + 4 * size)
+        return Cost(
+            n_bytes, steps * (1e-5 + 3e-8 * n + 2e-10 * size * (n + size)) + 1e-8 * size**3 + 3e-3 * size
+        )
+
     def _draw(self) -> Simulation:
         rng = np.random.default_rng(self.seed)
         shape = (self.n_steps, self.n_series)
-        require_memory(
-            4 * self.n_series * (2 * self.n_steps + 6 * self.n_states), "this scan", "Make it smaller."
-        )
         data = xr.DataArray(np.empty(shape, np.float32), dims=("time", "series"))
         if self.design == "blobs":
             side, voxels = cube(self.n_series)

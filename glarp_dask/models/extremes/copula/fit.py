@@ -42,6 +42,7 @@ class CopulaFit(LocalNetworkFit):
 
     def _ahead(self, future: Future) -> Predictive:
         stored, lags, n = self._dataset, self.model.lags, self._dataset.sizes["series"]
+        future.check_cost(n, seconds_a_cell=1e-8)
         scores = normal_scores(self._knots, values_before(stored, future.history, lags, ROWS_BEFORE_A_GAP))
         past = last_lags(scores, np.zeros(n), stored, future.paths, np.random.default_rng(future.seed))
         # `effect` takes one step's errors to the lags of a later one.

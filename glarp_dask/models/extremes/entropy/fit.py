@@ -24,6 +24,8 @@ from glarp_dask.models.extremes.entropy.options import EntropyOptions
 from glarp_dask.models.extremes.entropy.selection import SourceSelection, target_slices, transfer_block
 from glarp_dask.models.extremes.lagged_regression import last_lags
 
+_SECONDS_A_DRAW = 6e-6  # each looks up its nearest rows
+
 
 class EntropyFit(LocalNetworkFit[EntropyOptions]):
     """`scores()` are transfer entropies in nats. `coef` holds least-squares weights of the chosen edges.
@@ -46,6 +48,7 @@ class EntropyFit(LocalNetworkFit[EntropyOptions]):
     def _ahead(self, future: Future) -> Predictive:
         stored, lags, n = self._dataset, self.model.lags, self._dataset.sizes["series"]
         require_memory(8 * KNOTS * n * len(future.times), "These forecasts", "Ask for fewer steps.")
+        future.check_cost(n, _SECONDS_A_DRAW)
         rng, memory = np.random.default_rng(future.seed), self._memory
         recent = values_before(stored, future.history, lags, ROWS_BEFORE_A_GAP)
         past = last_lags(recent, stored["typical"].values, stored, future.paths, rng)

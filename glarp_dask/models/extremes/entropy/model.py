@@ -6,11 +6,12 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from glarp_dask._core.limits import check_work
 from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.operations import mean_of_known
 from glarp_dask.data.series import segment_starts
 from glarp_dask.engine.checkpoints import State
-from glarp_dask.engine.tasks import hold, map_blocks
+from glarp_dask.engine.tasks import hold, map_blocks, thread_count
 from glarp_dask.models.core.filled import Filled
 from glarp_dask.models.core.lags import lagged
 from glarp_dask.models.core.network.fit import network_dataset
@@ -18,7 +19,12 @@ from glarp_dask.models.core.records import join_blocks
 from glarp_dask.models.core.screening import final_status
 from glarp_dask.models.extremes.entropy.fit import EntropyFit
 from glarp_dask.models.extremes.entropy.options import EntropyOptions
-from glarp_dask.models.extremes.entropy.selection import SourceSelection, select_block, target_slices
+from glarp_dask.models.extremes.entropy.selection import (
+    SourceSelection,
+    search_seconds,
+    select_block,
+    target_slices,
+)
 from glarp_dask.models.extremes.lagged_regression import gap_rows, gap_storage, least_squares, screen_series
 
 
@@ -32,10 +38,12 @@ class TransferEntropy(EntropyOptions[EntropyFit]):
     _result = EntropyFit
 
     def _estimate(self, data: xr.DataArray) -> xr.Dataset:
+        allowed = self._allowed(data)
+        self._check_cost(data, allowed)
         screened, first = screen_series(data, self.lags), segment_starts(data)
         values, n, rows = screened.values(), data.sizes["series"], np.flatnonzero(screened.has_history)
         filled = hold(Filled.learnt, values, first)
-        search = hold(SourceSelection.of, self, values, first, rows, self._allowed(data))
+        search = hold(SourceSelection.of, self, values, first, rows, allowed)
         blocks = target_slices(self, n, n, len(rows))
         found = join_blocks(
             map_blocks(_fit_block, blocks, search, values, filled, label="Selecting", resumable=True)
@@ -54,6 +62,17 @@ class TransferEntropy(EntropyOptions[EntropyFit]):
             has_history=("training_time", screened.has_history),
             source_scale=("series", found["spread"]),
             target_scale=("series", found["spread"]),
+        )
+
+    def _check_cost(self, data: xr.DataArray, allowed: Any) -> None:
+        n_steps, n = data.shape
+        n_targets = len(self._target_positions(data))
+        n_sources = n if allowed is None else allowed.nnz / max(n_targets, 1)
+        check_work(
+            search_seconds(self, n_targets, n_sources, n_steps),
+            f"transfer entropy among {n:,} series",
+            "Keep fewer series, or limit the pairs with 'targets', 'max_distance' or 'allowed_edges'.",
+            thread_count(),
         )
 
 

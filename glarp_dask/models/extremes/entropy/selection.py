@@ -99,9 +99,14 @@ class SourceSelection:
 
 def target_slices(model: EntropyOptions, n_targets: int, n_series: int, n_rows: int) -> list[slice]:
     """Blocks of targets. Searches differ much in length, so there are more than even work would need."""
+    return cut_by_work(n_targets, 4 * search_seconds(model, n_targets, n_series, n_rows))
+
+
+def search_seconds(model: EntropyOptions, n_targets: int, n_sources: float, n_rows: int) -> float:
+    """About how long one core searches, if each target has `n_sources` to choose from."""
     each = _SECONDS_A_DISTANCE * min(n_rows, model.max_rows) ** 2
     each = _SECONDS_A_COUNT * n_rows if model.estimator == "discrete" else each
-    return cut_by_work(n_targets, 4 * each * n_targets * (n_series * model.lags + 2 * _SURROGATES))
+    return each * n_targets * (n_sources * model.lags + 2 * _SURROGATES)
 
 
 def select_block(targets: slice, search: SourceSelection) -> State:

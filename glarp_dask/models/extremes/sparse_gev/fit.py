@@ -70,6 +70,7 @@ class SparseGEVFit(LocalNetworkFit):
 
     def _ahead(self, future: Future) -> Predictive:
         horizon, lags = len(future.times), self.model.lags
+        future.check_cost(self.status.size, seconds_a_cell=1e-8)
         values = values_before(self._dataset, future.history, lags, FILTER_MEMORY)
         if horizon > 1:
             warn_if_unstable(spectral_radius(self._weights, np.eye(lags)))

@@ -4,6 +4,7 @@ import numpy as np
 from pydantic import Field
 from scipy import sparse
 
+from glarp_dask._core.limits import Cost
 from glarp_dask._core.types import Array
 from glarp_dask.data.series import as_series
 from glarp_dask.families.gev import Extreme
@@ -34,6 +35,13 @@ class SparseGEVSimulator(Simulator):
         default=False,
         description="Set the series on a square grid (x, y), with sources among the neighbours.",
     )
+
+    def _cost(self) -> Cost:
+        n, lags = self.n_series, self.lags
+        edges = n * min(self.parents, 9 if self.grid else n)
+        # Each series looks at all others for its sources, and making the network stable takes many products.
+        seconds = 5e-9 * n**2 + 2e-8 * (edges + n * lags) * (self.n_steps + 400 + 4 * lags)
+        return super()._cost().plus(64 * (edges + n * lags) + 8 * lags**2, seconds)
 
     def _draw(self) -> Simulation:
         rng = np.random.default_rng(self.seed)

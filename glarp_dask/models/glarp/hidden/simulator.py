@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field
 from scipy.linalg import solve_discrete_lyapunov
 
+from glarp_dask._core.limits import Cost
 from glarp_dask._core.types import Array
 from glarp_dask.models.core.model import Strength
 from glarp_dask.models.glarp.hidden.feedback import Feedback
@@ -39,6 +40,11 @@ class HiddenGLARPSimulator(GLARPSimulator):
         default=0.0,
         description="The weight with which each of three series acts back on a driver, and damps it.",
     )
+
+    def _cost(self) -> Cost:
+        size, steps = self.n_factors * self.driver_lags, self.burn_in + self.n_steps
+        n_bytes = 32 * size * (self.n_series + steps + 2 * size)
+        return super()._cost().plus(n_bytes, 1e-9 * size * (size**2 + steps * (size + self.n_series)))
 
     def _network(self, rng: np.random.Generator) -> Any:
         plain, count, lags = super()._network(rng), self.n_factors, self.driver_lags

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field
 from scipy import sparse
 
+from glarp_dask._core.limits import Cost
 from glarp_dask.models.core.model import Positive
 from glarp_dask.models.core.simulation import Simulation, Simulator
 from glarp_dask.models.glarp.options import FamilyName
@@ -30,6 +31,13 @@ class GLARPSimulator(Simulator):
     dispersion: Positive = Field(default=1.0, description="The size k, ν or σ, by the family.")
     trials: int | None = Field(default=None, ge=1, description="The number of trials of the binomial family.")
     burn_in: int = Field(default=100, ge=0, description="Steps to run before the first one that is kept.")
+
+    def _cost(self) -> Cost:
+        steps, edges = self.burn_in + self.n_steps, self.n_series * min(self.parents, self.n_series)
+        # The time of the steps themselves is estimated as for any path of a fit.
+        return Cost(
+            64 * (steps * self.n_series + edges), 2e-5 * self.n_series + edges * (2e-7 + 2e-9 * steps)
+        )
 
     def _draw(self) -> Simulation:
         rng = np.random.default_rng(self.seed)

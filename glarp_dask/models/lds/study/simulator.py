@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from glarp_dask._core.limits import require_memory
+from glarp_dask._core.limits import check_simulation
 from glarp_dask._core.options import Options, Seed
 from glarp_dask._core.types import Array
 from glarp_dask.models.lds.simulator import LDSSimulator, cube, draw_states, stabilising_factor
@@ -87,10 +87,9 @@ class Cohort:
 def draw_cohort(**given: object) -> Cohort:
     """Draw the shared maps and the groups' graphs, for the options of `CohortOptions`."""
     options = CohortOptions(**given)
-    size = 4 * options.n_series * (2 * options.n_steps + 6 * options.n_states)
-    require_memory(size, "one run of this cohort", "Make it smaller.")
+    scan = LDSSimulator(n_series=options.n_series, n_steps=options.n_steps, n_states=options.n_states)
+    check_simulation(dict(options), scan._cost)
     rng = np.random.default_rng(options.seed)
-    scan = LDSSimulator(n_series=options.n_series, n_states=options.n_states)
     loadings = scan._blobs(rng, cube(options.n_series)[1])
     # Far tails would be subnormal in single precision, which slows products down.
     loadings = np.where(loadings > 1e-9, loadings, 0).astype(np.float32)

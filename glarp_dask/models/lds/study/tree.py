@@ -8,6 +8,7 @@ import pandas as pd
 
 from glarp_dask._core.errors import InputError
 from glarp_dask._core.files import PathLike, atomic_folder
+from glarp_dask._core.limits import check_work
 from glarp_dask._core.types import Array
 from glarp_dask.data.readers.images.nifti import Volume
 from glarp_dask.models.lds.simulator import cube
@@ -17,6 +18,7 @@ _TR = 2.0
 _AFFINE = np.diag([2.0, 2, 2, 1])
 _BASELINE, _GAIN = 1000, 10
 _MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+_SECONDS_A_SCAN, _SECONDS_A_VALUE = 0.03, 6e-8
 _HEAD_RADIUS_MM = 50
 _JERKS_PER_FRAME = (0.01, 0.03)  # patients move more, as they do in real studies
 _DESCRIPTION = {
@@ -31,6 +33,9 @@ def write_tree(cohort: Cohort, folder: PathLike) -> None:
     """Write every run with its confounds, participants.tsv, and the true maps under `sourcedata`."""
     _require_replaceable(Path(folder).expanduser())
     options, people = cohort.options, []
+    n_scans = options.n_subjects * options.n_runs
+    seconds = n_scans * (_SECONDS_A_SCAN + _SECONDS_A_VALUE * options.n_series * options.n_steps)
+    check_work(seconds, f"writing {n_scans:,} scans", "Lower 'n_subjects' or 'n_runs'.")
     with atomic_folder(folder) as root:
         (root / "dataset_description.json").write_text(json.dumps(_DESCRIPTION, indent=1))
         (root / "README").write_text(f"{_DESCRIPTION['Name']}. {cohort.planted()}\n")
