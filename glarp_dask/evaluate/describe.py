@@ -1,6 +1,6 @@
 """`describe`: what to know about a data set before fitting it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,15 @@ import xarray as xr
 from pydantic import Field
 from scipy import special
 
-from glarp_dask._core.errors import InputError
+from glarp_dask._core.errors import InputError, collect_warnings
 from glarp_dask._core.options import Options
 from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.preparation import Preparation, Steps
 from glarp_dask.data.series import as_series, segment_slices, segment_starts
 from glarp_dask.engine.blocks import SeriesBlock, series_blocks
 from glarp_dask.engine.tasks import map_blocks
-from glarp_dask.evaluate.describe_text import findings, next_commands
+from glarp_dask.evaluate.describe_text import as_read, findings, next_commands
+from glarp_dask.evaluate.doubts.notes import doubts_about
 from glarp_dask.evaluate.kinds import COUNTED, IDLE, Seasons, data_kind, panel_seasons, series_kinds
 from glarp_dask.solvers.stats.autocovariance import kpss, levinson, moments
 from glarp_dask.solvers.stats.burg import burg_partials
@@ -51,6 +52,8 @@ class Description:
     _findings: dict[str, str]
     _prepare: tuple[str, ...]
     _seasons: Seasons
+    _reread: "tuple[dict[str, Any], Description] | None" = None
+    """Further reading options that the data call for, and the description of the data as those read them."""
 
     @property
     def suggestion(self) -> str:
@@ -61,17 +64,31 @@ class Description:
         return self._text()
 
     def _commands(self, inputs: tuple[str, ...] = ()) -> dict[str, str]:
-        return next_commands(self._data, self.table, self._seasons, self._prepare, inputs)
+        options, found = self._reread or ({}, self)
+        source = self._data.attrs.get("source", {})
+        source = source | {"options": source.get("options", {}) | options}
+        data = found._data.assign_attrs(source=source)
+        return next_commands(data, found.table, found._seasons, self._prepare, inputs)
 
     def _text(self, inputs: tuple[str, ...] = ()) -> str:
         lines = self._findings | self._commands(inputs)
         width = max(map(len, lines))
-        return "\n".join(f"{name:<{width}}  {text}" for name, text in lines.items())
+        indent = "\n" + " " * (width + 2)
+        return "\n".join(f"{name:<{width}}  " + text.replace("\n", indent) for name, text in lines.items())
 
 
 def describe(data: Any, *, lags: int | None = None, prepare: Any = ()) -> Description:
-    """Size, gaps, odd series, dispersion, correlograms, tests and seasons."""
+    """How the data were read, then size, gaps, odd series, dispersion, correlograms, tests and seasons."""
     options, data = DescribeOptions(lags=lags, prepare=prepare), as_series(data)
+    found, doubts = _statistics(data, options), doubts_about(data, options.prepare)
+    found = replace(found, _findings=as_read(data) | doubts.lines | found._findings)
+    if not doubts.options:
+        return found
+    with collect_warnings(quiet=True):
+        return replace(found, _reread=(doubts.options, _statistics(doubts.data, options)))
+
+
+def _statistics(data: xr.DataArray, options: DescribeOptions) -> Description:
     if options.prepare:
         data = Preparation.learn(options.prepare, data).apply(data)
     longest = max(segment_slices(data), key=lambda rows: rows.stop - rows.start)

@@ -4,6 +4,7 @@ import csv
 import io
 import shlex
 from collections.abc import Sequence
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import xarray as xr
 
 from glarp_dask._core.errors import name_some
 from glarp_dask._core.types import Array
+from glarp_dask.data.names import tidy
 from glarp_dask.data.series import segment_starts
 from glarp_dask.data.time.clock import describe_step, describe_time
 from glarp_dask.evaluate.kinds import COUNTED, IDLE, Seasons, data_kind, name_seasons
@@ -19,8 +21,34 @@ from glarp_dask.evaluate.kinds import COUNTED, IDLE, Seasons, data_kind, name_se
 _LEVEL = 0.05
 _OVERDISPERSED = 2.0
 _LAGS_SHOWN = 8
+_ROWS_SHOWN, _COLUMNS_SHOWN, _LONGEST_NAME, _TABLE_WIDTH = 5, 12, 28, 84
 _FILES_SHOWN = 5
+_REPEATED = ("drop", "missing")  # their values are easier to read with a flag each
 _LONGEST_SEASONAL_ARIMA = 24
+
+
+def as_read(data: xr.DataArray) -> dict[str, str]:
+    """The role of each column of a table, and the first rows of the result."""
+    by_role: dict[str, list[str]] = {}
+    for name, role in data.attrs.get("columns", ()):
+        by_role.setdefault(role, []).append(name)
+    roles = "\n".join(f"{name_some(names, _COLUMNS_SHOWN)}: {role}" for role, names in by_role.items())
+    return ({"columns": roles} if roles else {}) | {"first rows": _first_rows(data)}
+
+
+def _first_rows(data: xr.DataArray) -> str:
+    corner = data[:_ROWS_SHOWN, :_COLUMNS_SHOWN]
+    columns = [["time", *map(describe_time, corner.indexes["time"])]]
+    for label, values in zip(corner.indexes["series"], corner.to_numpy().T.astype(float), strict=True):
+        name = tidy(str(label))
+        name = name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…"
+        columns.append([name, *(f"{value:.{12 if value.is_integer() else 6}g}" for value in values)])
+    widths = [max(map(len, column)) for column in columns]
+    shown = max(2, int(np.searchsorted(np.cumsum(np.add(widths, 2)), _TABLE_WIDTH)))
+    rows = ["  ".join(map(str.rjust, row[:shown], widths)) for row in zip(*columns, strict=True)]
+    if (more := data.sizes["series"] + 1 - shown) > 0:
+        rows[0] += f"  and {more:,} more"
+    return "\n".join(rows)
 
 
 def findings(
@@ -71,12 +99,13 @@ def next_commands(
     source = data.attrs.get("source", {})
     files = list(inputs) or source.get("paths", [])
     files = [f"./{file}" if file.startswith("-") else file for file in files]
+    output = "result.zarr" if any(PurePath(file).name == "fit.zarr" for file in files) else "fit.zarr"
 
     def command(model: str, options: dict[str, Any]) -> str:
         words = ["glarp", "fit", model, *(files if 0 < len(files) <= _FILES_SHOWN or inputs else ["INPUT"])]
         for name, value in (source.get("options", {}) | options).items():
-            words += _flag(name.replace("_", "-"), value)
-        return shlex.join([*words, "-o", "fit.zarr"])
+            words += flag(name.replace("_", "-"), value)
+        return shlex.join([*words, "-o", output])
 
     return {
         "one model": command(*_single_model(data, live, seasons, list(prepare))),
@@ -161,6 +190,13 @@ def _single_model(
         return "field", {"prepare": without_season}
     wandering = (drifting & (live["adf_p"] > _LEVEL)).mean() > 0.5
     return "glarp", {"family": "gaussian", "prepare": without_season + ["diff"] * bool(wandering)}
+
+
+def flag(name: str, value: Any) -> list[str]:
+    """The words that give an option this value on the command line."""
+    if name in _REPEATED and isinstance(value, list):
+        return [word for item in value for word in _flag(name, [item])]
+    return _flag(name, value)
 
 
 def _flag(name: str, value: Any) -> list[str]:
