@@ -93,7 +93,7 @@ def watch(stamps: Iterable[Stamp]) -> None:
 
 @contextmanager
 def warning_of_changes() -> Iterator[None]:
-    """Data that were loaded whole give a sound result when their file changes, but one that is out of date."""
+    """Data that were loaded whole give a sound result even if their file changes, but an outdated one."""
     watched: list[Stamp] = []
     with set_within(_watched, watched):
         yield

@@ -1,6 +1,7 @@
 import errno
 import json
 import pickle
+import shutil
 import subprocess
 import sys
 import warnings
@@ -209,3 +210,34 @@ def test_atomic_file(tmp_path):
         temporary.write_text("half")
         raise OSError(errno.ENOSPC, "No space left on device")
     assert [path.read_text() for path in (tmp_path / "new").iterdir()] == ["first"]
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_sound_chunk_in_the_wrong_place_is_detected(tmp_path, small_chunks, lazy):
+    store = tmp_path / "a.zarr"
+    edges = xr.Dataset({"source": ("edge", [0, 1]), "target": ("edge", [1, 1])})
+    write_store(edges, store, kind="fit", groups={"more": edges})
+    for group in ("", "more"):
+        shutil.copy(store / group / "target/c/0", store / group / "source/c/0")
+        with pytest.raises(InputError, match="source/c/0 is not the one that was written"):
+            open_store(store, group=group, lazy=lazy).load()
+    write_data(counts(), store := tmp_path / "b.zarr")
+    shutil.copy(store / "data/c/0/1", store / "data/c/0/4")
+    with pytest.raises(InputError, match="is damaged"):
+        open_store(store, lazy=lazy).load()
+
+
+def test_a_damaged_store_is_replaced_only_if_all_in_it_is_ours(tmp_path):
+    ours, theirs = tmp_path / "ours.zarr", tmp_path / "theirs.zarr"
+    write_data(counts(), ours)
+    counts().to_dataset(name="data").to_zarr(theirs, consolidated=False)
+    (ours / "notes.txt").write_text("precious")
+    for store in (ours, theirs):
+        (store / "zarr.json").write_text('{"attri')
+        with pytest.raises(InputError, match="left alone"):
+            write_data(counts(), store)
+    (ours / "notes.txt").unlink()
+    with pytest.raises(InputError, match="holds data"):
+        write_store(xr.Dataset(), ours, kind="fit")
+    write_data(counts(1), ours)
+    xr.testing.assert_equal(open_data(ours), counts(1))

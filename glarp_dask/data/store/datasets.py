@@ -132,8 +132,8 @@ def _manifest(path: PathLike, kind: str | None) -> tuple[Place, dict[str, Any]]:
         )
     if not found.get(MANIFEST) or version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{path} has no valid manifest: it was not written by glarp-dask, or it is incomplete or damaged. "
-            "If it was a result, copy it again, or remove it and repeat the command that made it."
+            f"{path} has no valid manifest: it was not written by glarp-dask, or it is incomplete or "
+            "damaged. If it was a result, copy it again, or remove it and repeat the command that made it."
         )
     if kind is not None and found.get("kind") != kind:
         raise InputError(f"{path} is a store of kind {found.get('kind')!r}, but {kind!r} is needed here.")
