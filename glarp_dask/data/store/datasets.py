@@ -21,9 +21,10 @@ from glarp_dask.data.series import as_series
 from glarp_dask.data.store.damage import kind_of_damaged
 from glarp_dask.data.store.encoding import cf_attrs, decode, decode_attrs, encode, encode_attrs
 from glarp_dask.data.store.places import MANIFEST, ROOT, Place, place_of
+from glarp_dask.data.time.patterns import pattern_of
 
 FORMAT_VERSION = 2
-"""Version 2 added options and variables to results. Data are stored as in version 1, and say so."""
+"""Version 2 added options and variables to results, and patterns as steps. Other data remain version 1."""
 DATA = "data"
 
 
@@ -44,7 +45,8 @@ def write_store(
                 root.create_group(name, attributes=_group_attrs(group))
                 contents[name] = _write_variables(group, staging, f"{name}/")
             manifest = {"id": secrets.token_hex(8), "groups": contents}
-            version = 1 if kind == DATA else FORMAT_VERSION
+            is_plain = not any(pattern_of(each.attrs.get("step")) for each in dataset.data_vars.values())
+            version = 1 if kind == DATA and is_plain else FORMAT_VERSION
             stamp: dict[str, Any] = {"format_version": version, "kind": kind, MANIFEST: manifest}
             root.update_attributes(_group_attrs(dataset) | stamp)
             if staging.attributes().get(MANIFEST) != manifest:
