@@ -24,7 +24,7 @@ def alignment(table: xr.DataArray, times: pd.Index, clock: xr.DataArray) -> Alig
     samples, starts, step = found
     spacing = _spacing(samples, step)
     inside = starts[(starts >= samples.min() - step) & (starts <= samples.max() + step)]
-    n_matched = np.sum(_matches(np.sort(samples), inside, step) >= 0)
+    n_matched = int(np.sum(_matches(np.sort(samples), inside, step) >= 0))
     # Months differ in length, and business days skip some rows of a daily table.
     is_alike = 0.6 * step < spacing < 1.5 * step
     if pattern_of(clock.attrs.get("step")):  # whose gaps differ, so that the usual one says little
