@@ -102,7 +102,7 @@ class Outputs:
             raise InputError(f"{self.address} was written by a newer glarp-dask. Upgrade it.")
 
     def claim(self) -> None:
-        self.require_ours()
+        """Mark a folder that has passed `require_ours`."""
         if not self.read(_MARK):
             self.write(_MARK, {"format_version": FORMAT_VERSION, "kind": "pipeline"})
 

@@ -41,8 +41,8 @@ _TASKS_PER_THREAD = 8
 def dry_run(pipeline: Pipeline, force: Collection[str] = ()) -> dict[str, Record]:
     """Each task's `status` and, if it would run, the `reason`. Nothing is written."""
     outputs = Outputs(pipeline.output)
-    check_apart(pipeline.output, _inputs(pipeline))
     outputs.require_ours()
+    check_apart(pipeline.output, _inputs(pipeline))
     progress = _Progress(pipeline, outputs, force)
     for step in pipeline.steps.values():
         for task, attempt in progress.due(step):
@@ -54,6 +54,7 @@ def dry_run(pipeline: Pipeline, force: Collection[str] = ()) -> dict[str, Record
 def run_pipeline(pipeline: Pipeline, placement: Placement, force: Collection[str] = ()) -> Record:
     """Do what is out of date, and give the record of the run. A cluster starts only if there is work."""
     outputs, began = Outputs(pipeline.output), time.monotonic()
+    outputs.require_ours()
     check_output(pipeline.output, Writes(folder=True, adds=True), _inputs(pipeline))
     outputs.claim()
     with locked(outputs) as require_lock, ExitStack() as cluster:

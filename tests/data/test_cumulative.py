@@ -19,7 +19,7 @@ def saved(path, **columns):
 
 def test_first_steps_and_gaps_are_missing_in_every_segment(tmp_path):
     files = [saved(tmp_path / f"{run}.csv", a=[5, 7, NAN, 20, 20], b=[1, 2, 4, 7, 11]) for run in "xy"]
-    data = gd.read(files, cumulative=True)
+    data = gd.read(files, cumulative=True, stack="segments")
     np.testing.assert_array_equal(data.T, [[NAN, 2, NAN, NAN, 0] * 2, [NAN, 1, 2, 3, 4] * 2])
     np.testing.assert_array_equal(gd.read(files, **data.attrs["source"]["options"]), data)
 

@@ -56,6 +56,12 @@ def test_cumulative_counts_are_noted_and_their_forecasts_do_not_fall(tmp_path, g
     assert "running totals" not in glarp("describe", "cumulative.csv", "--cumulative")[1]
 
 
+def test_amounts_are_summed_where_the_largest_total_was_kept(tmp_path):
+    counts("abc").cumsum().to_csv(tmp_path / "a.csv")
+    weekly = gd.read(tmp_path / "a.csv", every="W", agg="max")
+    assert "--agg sum --every W --cumulative" in gd.describe(weekly).suggestion
+
+
 def untidy_total(rng):
     added = rng.poisson(30, 200) * (np.arange(200) % 7 < 5)
     added[[50, 120, 121]] = -40, -3, -1

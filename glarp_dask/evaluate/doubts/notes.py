@@ -109,6 +109,8 @@ def _note_running_totals(doubts: Doubts, *, is_prepared: bool) -> None:
                 note += f"\nNot cumulative: {name_some(labels[levels], 3)}. "
                 note += doubts.drop(list(map(str, labels[levels])), levels)
             doubts.data, doubts.options["cumulative"] = amounts(doubts.data), True
+            if doubts.given("every") and doubts.given("agg"):  # which was chosen to suit the totals
+                doubts.options["agg"] = "sum"
     doubts.lines["running totals"] = note
 
 
