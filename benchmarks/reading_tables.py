@@ -70,8 +70,8 @@ def pandas_wide(path: Path) -> float:
 def measure(work: Work, path: Path) -> tuple[float, float, float]:
     """Seconds, gigabytes, and the sum of what was read."""
     if work in (our_log, our_wide):
-        for module in ("read", "tables.reader"):
-            importlib.import_module(f"glarp_dask.data.readers.{module}")
+        for module in ("read", "readers.table_files"):
+            importlib.import_module(f"glarp_dask.data.{module}")
     start = time.process_time()
     total = work(path)
     kilobytes = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]

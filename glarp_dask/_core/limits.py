@@ -8,6 +8,7 @@ from typing import NamedTuple
 from glarp_dask._core.errors import InputError, log
 
 MAX_BINS = 100_000_000
+MAX_COLUMNS = 500_000
 MAX_SERIES_TIMES_LAGS = 50_000_000
 MAX_HORIZON = 100_000
 MAX_SIMULATED_SIZE = 10**12
@@ -125,6 +126,14 @@ def check_bins(n_bins: float) -> None:
     if n_bins > MAX_BINS:
         raise InputError(
             f"That makes {n_bins:,.0f} time steps; the limit is {MAX_BINS:,}. Give a longer 'every'."
+        )
+
+
+def check_columns(n_columns: int, name: str) -> None:
+    if n_columns > MAX_COLUMNS:
+        raise InputError(
+            f"{name} has about {n_columns:,} columns; the limit for a text table is {MAX_COLUMNS:,}. Save it "
+            "as .npy or zarr, or with a row for each series."
         )
 
 

@@ -16,7 +16,6 @@ from glarp_dask.data.readers.inputs import short_names
 from glarp_dask.data.readers.options import Reading
 from glarp_dask.data.readers.resampling import merge_repeats, resample
 from glarp_dask.data.readers.suspicious_values import checked_values
-from glarp_dask.data.readers.tables.roles.questions import question
 from glarp_dask.data.series import as_series, on_common_step, on_one_clock, with_room_for_nan
 from glarp_dask.data.time.steps import IrregularTimes, is_dated
 
@@ -45,7 +44,7 @@ def stack_files(
     ready = on_one_clock(ready)
     stack = options.stack or stack or ("series" if _are_different_series(ready) else None)
     if stack is None:
-        _ask_about_shared_dates(ready, paths)
+        _warn_of_shared_dates(ready, paths)
         stack = "segments"
     reading.remark(f"files stacked as {stack}")
     if stack == "series":
@@ -84,21 +83,20 @@ def _are_different_series(parts: list[xr.DataArray]) -> bool:
     return len(labels) == len(parts) and is_dated(clocks[0]) and overlap([(t[0], t[-1]) for t in clocks])
 
 
-def _ask_about_shared_dates(parts: list[xr.DataArray], paths: list[str]) -> None:
-    """The same columns on the same dates are more often two places than two runs."""
+def _warn_of_shared_dates(parts: list[xr.DataArray], paths: list[str]) -> None:
+    """The same columns on the same dates may be two places as well as two runs."""
     clocks = [part.indexes["time"] for part in parts]
     if not isinstance(clocks[0], pd.DatetimeIndex):
         return
     spans = sorted((clock[0], clock[-1], path) for clock, path in zip(clocks, paths, strict=True))
     for (first, last, one), (start, stop, other) in pairwise(spans):
         if min(last, stop) - start > min(last - first, stop - start) / 2:
-            raise question(
-                f"{PurePath(one).name} and {PurePath(other).name} have the same names and the same dates.",
-                [
-                    ("different series side by side, such as stations", {"stack": "series"}),
-                    ("runs of the same series", {"stack": "segments"}),
-                ],
+            warn(
+                f"{PurePath(one).name} and {PurePath(other).name} cover the same dates, and were joined end to "
+                "end as runs of the same series. If they are different series, such as stations, give "
+                "stack='series' (--stack series); stack='segments' confirms that they are runs."
             )
+            return
 
 
 def overlap(spans: list[tuple[Any, Any]]) -> bool:

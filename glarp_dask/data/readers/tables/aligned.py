@@ -14,7 +14,7 @@ from glarp_dask.data.readers.tables.cells import kind_of
 
 _MOST_LINES, _LONGEST_LINE = 3000, 3000
 _WORD, _PHRASE = re.compile(r"\S+"), re.compile(r"\S+( \S+)*")
-_TOUCHING = re.compile(r"((?<![\w.:/])\d*\.\d+)(?=-\d*\.\d+(?:[-\s]|$))")
+_TOUCHING = re.compile(r"((?<![\w.:/])(?:\d*\.\d+|\d{4}))(?=-\d*\.\d+(?:[-\s]|$))")
 Span = tuple[int, int]
 
 
@@ -130,7 +130,7 @@ def _header(above: Sequence[str], spans: Sequence[Span]) -> dict[int, str]:
             cells = line.split()
         elif cells is None and len(line.split("  ")) > 2:
             cells = _placed(line, spans, _WORD)
-        if cells is None or 2 * sum(map(bool, cells)) < len(spans):
+        if cells is None or sum(map(bool, cells)) < 2:
             break
         found[number] = cells
     if found and all(above[n].startswith(("#", "%")) and not all(cells) for n, cells in found.items()):

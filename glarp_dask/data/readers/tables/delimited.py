@@ -1,6 +1,7 @@
 """Rows of delimited text: Arrow's parser for regular blocks, and a forgiving one for the rest."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import chain, pairwise
 from pathlib import PurePath
 
@@ -9,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from glarp_dask._core.errors import InputError, warn
+from glarp_dask._core.errors import InputError, collect_warnings, warn
 from glarp_dask.data.readers.options import TableOptions
-from glarp_dask.data.readers.tables.aligned import find_alignment, parted
+from glarp_dask.data.readers.tables.aligned import Alignment, find_alignment, parted
 from glarp_dask.data.readers.tables.archives import archive_table
 from glarp_dask.data.readers.tables.cells import TOTAL
 from glarp_dask.data.readers.tables.layout import TableLayout, find_layout, split_rows
@@ -26,22 +27,27 @@ def delimited_table(
     start = next(blocks(), "")
     if (archive := archive_table(path, start, blocks, options)) is not None:
         return archive
-    layout = find_layout(start, name, options, separator)
+    with collect_warnings(quiet=True) as notes:
+        layout = find_layout(start, name, options, separator)
     if layout.separator == " ":
-        alignment, spaced = find_alignment(start), blocks
-
-        def blocks() -> Iterator[str]:
-            for number, block in enumerate(spaced()):
-                yield parted(block) if alignment is None else alignment.tabbed(block, not number)
-
+        alignment = find_alignment(start)
+        blocks = partial(_with_cells_apart, blocks, alignment)
         start = next(blocks())
-        if alignment is not None:
-            options = options.model_copy(update={"separator": "\t"})
-        layout = find_layout(start, name, options, " ")
+        layout = find_layout(
+            start, name, options.model_copy(update={"separator": "\t" if alignment else " "})
+        )
+    else:
+        for note in notes:
+            warn(note)
     names = list(range(layout.width)) if layout.names is None else layout.names
     *above, rows = start.split("\n", layout.lines_above)
     codes = declared_codes(above, split_footer(rows.rstrip("\n "), layout)[1])
     return Table(path, list(names), lambda: _chunks(blocks(), layout, name), options, layout.separator, codes)
+
+
+def _with_cells_apart(blocks: Callable[[], Iterator[str]], alignment: Alignment | None) -> Iterator[str]:
+    for number, block in enumerate(blocks()):
+        yield parted(block) if alignment is None else alignment.tabbed(block, is_first=not number)
 
 
 def _chunks(blocks: Iterator[str], layout: TableLayout, name: str) -> Iterator[Chunk]:

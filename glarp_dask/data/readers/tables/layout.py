@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from itertools import islice, pairwise
 
 from glarp_dask._core.errors import InputError, name_some, warn
+from glarp_dask._core.limits import MAX_COLUMNS, check_columns
 from glarp_dask.data.names import tidy
 from glarp_dask.data.readers.options import TableOptions
+from glarp_dask.data.readers.tables.aligned import parted
 from glarp_dask.data.readers.tables.cells import Kind, kind_of, usual_kind
 
-MAX_COLUMNS = 500_000
 ONE_COLUMN = "\x1f"
 _SEPARATORS = "\t;|, "
 _INSIDE = {" ": r"\d\s+[-\d]"}
@@ -66,14 +67,6 @@ def _usual_width(rows: list[Row]) -> int:
     return max(widths, key=lambda width: (widths[width] * min(width, 4) * (width > 1 or 0.9), width))
 
 
-def check_columns(n_columns: int, name: str) -> None:
-    if n_columns > MAX_COLUMNS:
-        raise InputError(
-            f"{name} has about {n_columns:,} columns; the limit for a text table is {MAX_COLUMNS:,}. Save it "
-            "as .npy or zarr, or with a row for each series."
-        )
-
-
 def _table_lines(lines: list[str]) -> range:
     """The lines that are left without long runs of prose above and below, which have few digits."""
     shares = [
@@ -91,9 +84,9 @@ def _table_lines(lines: list[str]) -> range:
 def _find_separator(lines: list[str], decimal: str | None) -> str:
     """The separator that gives rows of one width, with the most cells that are numbers or dates."""
     body = [line for line in lines if line.strip() and not line.startswith(("# ", "```"))] or lines
-    body = [line[:_LINE_START] for line in body[len(body) // 3 :][-20:]]
-    parted = re.compile(r"[;|\t]|^[^a-z:]*\S +\S[^a-z:]*$" + "|," * (decimal != ","), re.IGNORECASE)
-    alone = [line for line in body if not parted.search(line.strip())]
+    body = [parted(line[:_LINE_START]) for line in body[len(body) // 3 :][-20:]]
+    is_parted = re.compile(r"[;|\t]|^[^a-z:]*\S +\S[^a-z:]*$" + "|," * (decimal != ","), re.IGNORECASE)
+    alone = [line for line in body if not is_parted.search(line.strip())]
     if sum(kind_of(line) != "text" for line in alone) > 0.6 * len(body):
         return ONE_COLUMN
     splits = {mark: [row for _, row in split_rows(body, mark) if row] for mark in _SEPARATORS}

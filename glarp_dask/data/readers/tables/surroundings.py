@@ -32,7 +32,13 @@ def split_footer(text: str, layout: TableLayout) -> tuple[str, list[str]]:
     after = [row for row in rows[end:] if "".join(row).strip()]
     footer = lines[len(lines) - len(rows) + end :]
     is_quoted_cell = bool(end and lines[-len(footer) - 1].count('"') % 2)
-    if not end or not after or is_quoted_cell or _is_cut_short(after[0], rows[:end], layout):
+    if not end or not after or is_quoted_cell:
+        return text, []
+    if (
+        after[0] is rows[end]
+        and not any(map(_is_prose, after))
+        and _is_like_rows(after[0], rows[:end], layout)
+    ):
         return text, []
     return "\n".join(lines[: -len(footer)]), [line for line in footer if line.strip(layout.separator + " ")]
 
@@ -47,21 +53,24 @@ def _is_row(cells: Sequence[str], layout: TableLayout) -> bool:
     if len(cells) < max(layout.width - 1, 2):
         return False
     first, kinds = cells[0].strip(), [kind_of(cell) for cell in cells[: len(layout.kinds)]]
-    is_word = kinds[0] == "text" and not first[:1].isdigit()
+    is_word = kinds[0] == "text" and (not first[:1].isdigit() or not "".join(cells[1:]).strip())
     if (is_word and layout.kinds[0] == "date") or (layout.kinds[0] == "number" and _SUMMARY.match(first)):
         return bool(TOTAL.fullmatch(first))
     if any(
         kind == usual for kind, usual in zip(kinds, layout.kinds, strict=False) if usual in ("number", "date")
     ):
         return True
-    if len(cells) < layout.width or not "".join(cells).strip() or first.startswith("#"):
-        return False
-    # A spreadsheet pads a remark with empty cells, which makes it look like a row without values.
-    return any(cell.strip() for cell in cells[1:]) or not (":" in first or len(first.split()) > 4)
+    return len(cells) >= layout.width and not first.startswith("#") and bool("".join(cells[1:]).strip())
 
 
-def _is_cut_short(cells: Sequence[str], rows: Sequence[Sequence[str]], layout: TableLayout) -> bool:
-    """Whether a line starts as the rows do. It is then a damaged row, which must not pass for a footer."""
+def _is_prose(cells: Sequence[str]) -> bool:
+    return not cells[0][:1].isdigit() and (":" in cells[0] or len(cells[0].split()) > 4)
+
+
+def _is_like_rows(cells: Sequence[str], rows: Sequence[Sequence[str]], layout: TableLayout) -> bool:
+    """Whether a line starts as the rows do. It is then a row that is cut short or empty, and no footer."""
+    if len(cells) == layout.width and layout.kinds[0] == "text":
+        return True
     shapes = {_shape(row[0]) for row in rows if row}
     start = _shape(cells[0])
     if len(cells) == 1:

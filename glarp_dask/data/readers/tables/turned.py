@@ -97,10 +97,11 @@ def _naming(columns: list[Evidence], first: int) -> list[int]:
         each for each in columns if each is columns[0] or each.kind == "text" or each.is_named(words.CODE)
     ]
     n_rows = count_distinct([column.codes for column in labels])
-    # Codes are given up before names, and later columns before earlier ones.
+    # Codes are given up before names, and later columns before earlier ones. No row is left without a name.
     for column in sorted(labels, key=lambda each: (each.kind == "text" or each is columns[0], -each.place)):
         rest = [other for other in labels if other is not column]
-        if rest and count_distinct([other.codes for other in rest]) == n_rows:
+        names_all = rest and (column.cells.null_count or any(not other.cells.null_count for other in rest))
+        if names_all and count_distinct([other.codes for other in rest]) == n_rows:
             labels = rest
     return [column.place for column in labels]
 

@@ -97,14 +97,12 @@ def _warn_of_untimed(values: Array, names: list[object], table: Table, reading: 
         warn_if_transposed(values.shape, table.name)
     if empty := np.count_nonzero(np.isnan(values).all(axis=1)):
         warn(f"{table.name} has rows without a value ({empty:,}), which count as missing time steps.")
-    if len(values) > 20 and len(names) <= 4:
-        for name, column in zip(names, values.T, strict=True):
-            if (
-                np.mean(np.diff(column) >= 0) > 0.98
-                and np.ptp(column) >= len(values)
-                and not (column % 1).any()
-            ):
-                warn(
-                    f"{table.name}: the column {name!r} keeps rising, as a time would. If it is one, give it "
-                    "as 'time', and for an event log give 'series' too."
-                )
+    for name, column in zip(names[:4], values.T, strict=False):
+        if len(values) < 3 or (column % 1).any():
+            continue
+        rises = len(values) > 20 and np.mean(np.diff(column) >= 0) > 0.98 and np.ptp(column) >= len(values)
+        if rises or 1900_01_01 <= column.min() <= column.max() <= 2100_12_31:
+            warn(
+                f"{table.name}: the column {name!r} {'keeps rising' if rises else 'holds numbers like dates'}, "
+                "as a time would. If it is one, give it as 'time', and for an event log give 'series' too."
+            )

@@ -76,7 +76,7 @@ class Evidence:
         return bool(len(values) and (values >= 0).all() and not np.any(values % 1))
 
     def lies_within(self, least: float, most: float) -> bool:
-        return self.is_whole and bool(least <= self.numbers.min() and self.numbers.max() <= most)
+        return self.is_whole and bool(least <= np.nanmin(self.numbers) and np.nanmax(self.numbers) <= most)
 
     @property
     def has_leading_zeros(self) -> bool:

@@ -69,12 +69,16 @@ class Rows:
 
 
 def find_key(
-    rows: Rows, given: Sequence[Evidence], tiers: Sequence[Sequence[Evidence]], unnamed: Sequence[Evidence]
+    rows: Rows,
+    given: Sequence[Evidence],
+    tiers: Sequence[Sequence[Evidence]],
+    unnamed: Sequence[Evidence],
+    most_unnamed: int,
 ) -> list[Evidence] | None:
     """`given` and the fewest further columns that make the rows a panel, in the order of the table.
 
     The columns of each of the `tiers`, best first, are tried together with those before. `unnamed` are
-    whole numbers that may as well be values, so they must fill the panel better.
+    numbers that may as well be values, so they must fill the panel better.
     """
     labels: list[Evidence] = []
     for tier in tiers:
@@ -83,11 +87,11 @@ def find_key(
         if more and rows.is_panel(key := _needed(rows, given, labels)):
             return key
     numbers = [column for column in unnamed if _repeats(column, rows)][:_MOST_UNNAMED]
-    for size in range(1, min(len(unnamed), 4)):  # one must be left to be the value
+    for size in range(1, min(most_unnamed, 3) + 1):
         for chosen in combinations(numbers, size):
             if rows.n_cells([*given, *labels, *chosen]) == rows.size:
                 key = _needed(rows, given, [*labels, *chosen])
-                if rows.n_moments > 2 and rows.size >= 0.6 * rows.n_moments * (rows.series(key).max() + 1):
+                if rows.size > 8 and rows.size >= 0.6 * rows.n_moments * (rows.series(key).max() + 1):
                     return key
     return None
 

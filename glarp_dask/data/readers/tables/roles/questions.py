@@ -83,9 +83,9 @@ def repeated_times(table: Table, time: str, rows: Rows, spare: Sequence[Evidence
     row = int(np.argmax(counts[rows.moments] > 1))
     return InputError(
         f"{table.name}: with the time taken from {time}, the time {describe_time(rows.times[row])} occurs "
-        f"more than once ({counts[rows.moments[row]]:,} times), as most do. A part of the time or the name of "
-        f"the series seems to be in another column ({name_some(titles(spare), 12)}). Name all the columns of "
-        "the time with 'time', or those of the series with 'series'."
+        f"more than once ({counts[rows.moments[row]]:,} times), as most do. A part of the time or the name "
+        f"of the series seems to be in another column ({name_some(titles(spare), 12)}). Name all the columns "
+        "of the time with 'time', or those of the series with 'series'."
     )
 
 

@@ -93,6 +93,8 @@ def _is_part(column: Evidence, part: str) -> bool:
     values, (least, most) = column.first_numbers, _RANGES.get(part, (0, 366))
     is_stamp = part in ("week", "month", "day") and len(values) and values.min() > 10_000
     within = np.mean((values >= least) & (values <= most)) > 0.9 if len(values) else False
+    if part == "hour" and within and values.max() > 24:  # HHMM, unless it is a heart rate
+        within = values.max() > 1000 and (values % 100 < 60).all()
     return bool(is_stamp or (within and (column.is_whole or part == "second")))
 
 
@@ -124,6 +126,8 @@ def _from_named_parts(parts: dict[str, Evidence]) -> list[Evidence] | None:
         del found["month"]  # it holds the year too
     if "week" in found and found["week"].kind == "number" and not found["week"].lies_within(0, 99):
         del found["week"]
+    if parts["year"].n_distinct == len(parts["year"].cells) >= _LEAST_ROWS:  # MO is then Missouri
+        found = {part: column for part, column in found.items() if part == "year" or column.n_distinct == 1}
     by_month = "month" in found and ("day" not in found or found["day"].lies_within(0, 31))
     by_month = by_month and ("day" in found or "week" not in found)
     finer = [part for part in ("day", "week", "dekad", "pentad", "quarter") if part in found][:1]
@@ -172,6 +176,8 @@ def _from_unnamed_parts(columns: Sequence[Evidence], year: Evidence | None) -> l
     years = [year] if year else [each for each in columns[:6] if each.lies_within(1600, 2200)]
     for first in years:
         after = columns[columns.index(first) + 1 :]
+        if len(after) > 2 and _is_day_of_year(first, *after[:3]):
+            after = after[1:]
         for parts in (
             ("year", "month", "day", "hour", "minute"),
             ("year", "month", "day", "hour"),
@@ -187,6 +193,14 @@ def _from_unnamed_parts(columns: Sequence[Evidence], year: Evidence | None) -> l
             if len(found) == len(parts) and is_plain and _are_parts(found, parts):
                 return found
     return None
+
+
+def _is_day_of_year(year: Evidence, count: Evidence, month: Evidence, day: Evidence) -> bool:
+    """Loggers write the day of the year as well, between the year and the month."""
+    if not (count.lies_within(1, 366) and month.lies_within(1, 12) and day.lies_within(1, 31)):
+        return False
+    dates = from_parts({"year": year.numbers, "month": month.numbers, "day": day.numbers})
+    return bool(np.all(dates.day_of_year == count.numbers))
 
 
 def _are_parts(columns: list[Evidence], parts: tuple[str, ...]) -> bool:
@@ -205,14 +219,25 @@ def finer_part(times: pd.Index, column: Evidence) -> str | None:
     """The part of a date that `column` could be, if it counts through each of the `times`."""
     if not isinstance(times, pd.DatetimeIndex) or not column.is_whole:
         return None
-    least, most = column.numbers.min(), column.numbers.max()
-    if least > 1 or column.n_distinct != most - least + 1:
+    levels = np.unique(column.numbers)
+    is_days = bool((times == times.normalize()).all())
+    if (
+        is_days
+        and levels[-1] >= 1200
+        and levels[-1] <= 2400
+        and (levels % 100 < 60).all()
+        and len(levels) > 7
+    ):
+        return "time of day"
+    if levels[0] > 1 or np.ptp(np.diff(levels)) > 0:
         return None
+    if is_days and levels[-1] + levels[1] - 2 * levels[0] == 24:
+        return "hour"
+    if not is_days:
+        return "minute" if levels[-1] + levels[1] == 60 else None
     if times.is_year_start.all():
-        return {4: "quarter", 12: "month", 52: "week", 53: "week", 365: "day", 366: "day"}.get(most)
-    if times.is_month_start.all():
-        return "day" if most == 31 else None
-    return "hour" if column.n_distinct == 24 and (times == times.normalize()).all() else None
+        return {4: "quarter", 12: "month", 52: "week", 53: "week", 365: "day", 366: "day"}.get(len(levels))
+    return "day" if times.is_month_start.all() and len(levels) == 31 else None
 
 
 def _rises(column: Evidence) -> bool:

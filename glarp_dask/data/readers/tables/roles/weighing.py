@@ -23,7 +23,7 @@ from glarp_dask.data.readers.tables.roles.keys import Rows, find_key
 from glarp_dask.data.readers.tables.roles.record import Roles
 from glarp_dask.data.readers.tables.roles.time_columns import finer_part
 from glarp_dask.data.readers.tables.table import Chunk, Table
-from glarp_dask.data.readers.tables.times import Times
+from glarp_dask.data.readers.tables.times import Times, part_named
 
 _LEAST_OVERLAP = 1.5  # the trials' spans add up to this many times the whole span
 
@@ -107,10 +107,9 @@ class TimedTable:
         unnamed = [
             each for each in self.numbers if each in apart and each not in codes and not self.options.agg
         ]
-        unnamed = [each for each in unnamed if each.is_whole or each.n_distinct < 50] + [
-            self._at(place) for place in self.given.values[:1] if unnamed
-        ]
-        return find_key(rows, self.series, [self.named + text + codes, places, statuses], unnamed)
+        most = len(self.numbers) - (not self.given.values)  # one must be left to be the value
+        unnamed = [each for each in unnamed if each.is_whole or each.n_distinct < 50]
+        return find_key(rows, self.series, [self.named + text + codes, places, statuses], unnamed, most)
 
     def roles(self, key: list[Evidence] | None) -> Roles:
         """The reading that the rows bear out, or a question if there are several."""
@@ -215,10 +214,13 @@ class TimedTable:
         if not is_combined and rows.n_moments < rows.size:
             n_repeated = np.count_nonzero(np.bincount(rows.moments) > 1)
             spare = [column for column in self.columns if column.n_distinct > 1]
-            codes = [each for each in spare if each.is_whole and each.n_distinct < rows.size / 10]
+            codes = [each for each in spare if each in self.labels] + [
+                each for each in spare if each.is_whole
+            ]
+            codes = [column for column in codes if column.n_distinct < rows.size / 10]
             if codes and not roles.values and rows.n_steps > 2 * rows.size:
                 raise questions.which_events(self.table, self.time.title, codes)
-            if n_repeated > max(rows.n_moments / 3, 2):
+            if n_repeated > rows.n_moments / 3 and rows.size - rows.n_moments > 2:
                 raise questions.repeated_times(self.table, self.time.title, rows, spare)
         self._ask_about_places()
         if roles.values:
@@ -269,10 +271,19 @@ class TimedTable:
 
     def _ask_about_finer_time(self, key: Sequence[Evidence]) -> None:
         """Twelve numbered rows in each year may be months, or twelve places."""
+        time = [self.table.names[place] for place in self.time.places]
+        if parts := [each for each in key if each.kind == "number" and part_named(each.title)]:
+            raise questions.question(
+                f"In {self.table.name}, {self.time.title} and {name_some(titles(parts))} seem to be parts of "
+                "the time, but they make no date together. Add a column with the year, if it is missing.",
+                [
+                    ("rows that are steps", {"drop": [*time, *titles(parts)]}),
+                    (f"a series for each {name_some(titles(key))}", {"series": titles(key)}),
+                ],
+            )
         for column in key:
             is_unnamed = column in self.numbers and not column.is_named(words.PLACE)
             if is_unnamed and (part := finer_part(self.rows.times, column)):
-                time = [self.table.names[place] for place in self.time.places]
                 raise questions.question(
                     f"In {self.table.name}, the time was taken from {self.time.title}, and {column.title!r} "
                     f"could be the {part} or could name the series.",

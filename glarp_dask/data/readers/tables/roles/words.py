@@ -43,7 +43,7 @@ PERHAPS_CODE = re.compile(
 )
 FLAG = re.compile(
     r"(.* )?(\w?flags?|qc|qa|qaqc|qual|quality|qualifiers?|qualit(ä|ae)t\w*|status|provisional|definitive|cd"
-    r"|attributes|validity|valid|approved|estimated)( .*)?|qn?( .+)?|.+ qf?"
+    r"|attributes|validity|valid|approved|estimated)( .*)?|qn?( .+)?|.+ (qf?|source)"
 )
 COORDINATES = {
     "lon": re.compile(r"(.+ )?(lon|long|longitude|lng)( (x|deg|degrees?|dd|e))?"),
