@@ -92,8 +92,8 @@ def _warn_of_shared_dates(parts: list[xr.DataArray], paths: list[str]) -> None:
     for (first, last, one), (start, stop, other) in pairwise(spans):
         if min(last, stop) - start > min(last - first, stop - start) / 2:
             warn(
-                f"{PurePath(one).name} and {PurePath(other).name} cover the same dates, and were joined end to "
-                "end as runs of the same series. If they are different series, such as stations, give "
+                f"{PurePath(one).name} and {PurePath(other).name} cover the same dates, and were joined end "
+                "to end as runs of the same series. If they are different series, such as stations, give "
                 "stack='series' (--stack series); stack='segments' confirms that they are runs."
             )
             return

@@ -25,7 +25,7 @@ def test_names_in_comments_stand_over_their_columns(load):
         "# made up\n#            decimal       monthly   #days\n#             date         average  of mon\n"
     )
     rows = (
-        f"{time.year:5}{time.month:5}{time.year + (time.month - 0.5) / 12:12.4f}{level:12.2f}{20 + time.day:7}\n"
+        f"{time.year:5}{time.month:5}{time.year + (time.month - 0.5) / 12:12.4f}{level:12.2f}{21:7}\n"
         for time, level in zip(MONTHS, LEVELS, strict=False)
     )
     data = load(head + "".join(rows))
@@ -68,9 +68,10 @@ def test_fixed_widths_with_blank_cells_and_names_with_spaces(load):
 
 
 def test_units_marks_and_remarks_in_a_station_file(load):
-    head = "Somewhere\nEstimated data is marked with a *.\n   yyyy  mm   tmax    rain\n              degC      mm\n"
+    head = "Somewhere\nEstimates have a *.\n   yyyy  mm   tmax    rain\n              degC      mm\n"
     rows = [
-        f"   {time.year}{time.month:4}{level:7.2f}{' *'[time.month == 3]}{'---' if time.month == 5 else 1.5:>7}"
+        f"   {time.year}{time.month:4}{level:7.2f}{' *'[time.month == 3]}"
+        + f"{'---' if time.month == 5 else 1.5:>7}"
         + "  Provisional" * (time.year == 2004 and time.month > 9)
         for time, level in zip(MONTHS, LEVELS, strict=False)
     ]
@@ -151,7 +152,8 @@ def test_ghcn_daily(load, tmp_path):
     ("frequency", "rule"), [("weekly", "7D"), ("monthly", "MS"), ("10_minutes", "10min")]
 )
 def test_monash_archive(load, frequency, rule):
-    head = f"# made up\n@relation demo\n@attribute series_name string\n@attribute start date\n@frequency {frequency}\n"
+    head = "# made up\n@relation demo\n@attribute series_name string\n@attribute start date\n"
+    head += f"@frequency {frequency}\n"
     values = np.resize(LEVELS, (25, 20))
     rows = (f"T{row + 1}:2010-07-01 00-00-00:{','.join(map(str, own))}\n" for row, own in enumerate(values))
     data = load(head + "@data\n" + "".join(rows).replace(f":{LEVELS[20]},", ":?,", 1), "demo.tsf")

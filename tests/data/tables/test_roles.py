@@ -282,3 +282,8 @@ def test_published_panels_go_from_the_file_to_a_fit(
     assert " ".join(options) in " ".join(data.attrs["notes"])
     status, _, error = glarp("fit", "rate", path, *options, "-o", tmp_path / "fit.zarr")
     assert status == 0, error
+
+
+def test_a_stamp_that_a_spreadsheet_has_rounded_is_no_series(load):
+    with pytest.raises(InputError, match=r"'MESS_DATUM'.*'2.02306E\+11', which is not a time"):
+        load(pd.DataFrame({"MESS_DATUM": "2.02306E+11", "TT_10": numbers(60)}))

@@ -90,7 +90,7 @@ class _Namer:
         A code is -1 where the row has no name, and -2 where it has been counted for that name already.
         """
         series, values = self.roles.series, self.roles.values
-        for value in values or [None]:
+        for value in values or (None,):
             ending = str(self.table.names[value]) if value is not None and len(values) > 1 else ""
             earlier: list[Array] = []
             for places in [[place] for place in series] if self.undirected else [series]:

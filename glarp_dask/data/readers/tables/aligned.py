@@ -74,7 +74,10 @@ def find_alignment(block: str) -> Alignment | None:
         first -= 1
     outer = [number for number in (*range(first, full[0]), *odd) if keeps_to_edges(number)]
     spans = _spans([lines[number] for number in full + inner + outer[:_MOST_LINES]])
-    if len(spans) < 2 or not all(_is_one_cell_each(lines[number], spans) for number in full[:50]):
+    most = max(n_words[number] for number in full + inner + outer)
+    if not 2 <= len(spans) <= most + bool(inner) or not all(
+        _is_one_cell_each(lines[number], spans) for number in full[:50]
+    ):
         return None
     header = _header(lines[:first], spans)
     is_ragged = bool(inner or outer) or len(spans) != usual

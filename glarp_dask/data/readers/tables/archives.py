@@ -18,7 +18,7 @@ from glarp_dask.data.time.date_numbers import from_parts
 
 Blocks = Callable[[], Iterator[str]]
 
-_DLY_LINE = re.compile(r"[A-Z]{2}\w[\w-]{8}\d{6}[A-Z][\w*#]{3}([-\d ]{5}.{3}){30}[-\d ]{5}.{0,3}")
+_DLY_LINE = re.compile(r"[A-Z]{2}\w[\w-]{8}\d{6}[A-Z][\w*#]{3}([-\d ]{5}.{3}){30}[-\d ]{5}.{0,3} *")
 _DLY_MISSING = "-9999"
 _TSF_MONTHS = {"yearly": 12, "quarterly": 3, "monthly": 1}
 _TSF_STEPS = {"weekly": "7D", "daily": "1D", "hourly": "1h", "half_hourly": "30min", "minutely": "1min"}

@@ -30,7 +30,7 @@ def delimited_table(
     with collect_warnings(quiet=True) as notes:
         layout = find_layout(start, name, options, separator)
     if layout.separator == " ":
-        alignment = find_alignment(start)
+        alignment = find_alignment(start.replace("\xa0", " "))
         blocks = partial(_with_cells_apart, blocks, alignment)
         start = next(blocks())
         layout = find_layout(
@@ -46,7 +46,7 @@ def delimited_table(
 
 
 def _with_cells_apart(blocks: Callable[[], Iterator[str]], alignment: Alignment | None) -> Iterator[str]:
-    for number, block in enumerate(blocks()):
+    for number, block in enumerate(each.replace("\xa0", " ") for each in blocks()):
         yield parted(block) if alignment is None else alignment.tabbed(block, is_first=not number)
 
 

@@ -91,14 +91,14 @@ def read_turned(table: Table, roles: Roles, reading: Reading) -> xr.DataArray:
 
 def _naming(columns: list[Evidence], first: int) -> list[int]:
     """The first column, or else the fewest columns that give every row a name of its own."""
-    if not columns or (columns[0].place != first and columns[0].kind != "text"):
-        return []
     labels = [
-        each for each in columns if each is columns[0] or each.kind == "text" or each.is_named(words.CODE)
+        each for each in columns if each.place == first or each.kind == "text" or each.is_named(words.CODE)
     ]
+    if not any(each.place == first or each.kind == "text" for each in labels):
+        return []
     n_rows = count_distinct([column.codes for column in labels])
     # Codes are given up before names, and later columns before earlier ones. No row is left without a name.
-    for column in sorted(labels, key=lambda each: (each.kind == "text" or each is columns[0], -each.place)):
+    for column in sorted(labels, key=lambda each: (each.kind == "text" or each.place == first, -each.place)):
         rest = [other for other in labels if other is not column]
         names_all = rest and (column.cells.null_count or any(not other.cells.null_count for other in rest))
         if names_all and count_distinct([other.codes for other in rest]) == n_rows:

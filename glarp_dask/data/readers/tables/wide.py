@@ -102,7 +102,8 @@ def _warn_of_untimed(values: Array, names: list[object], table: Table, reading: 
             continue
         rises = len(values) > 20 and np.mean(np.diff(column) >= 0) > 0.98 and np.ptp(column) >= len(values)
         if rises or 1900_01_01 <= column.min() <= column.max() <= 2100_12_31:
+            sign = "keeps rising" if rises else "holds numbers like dates"
             warn(
-                f"{table.name}: the column {name!r} {'keeps rising' if rises else 'holds numbers like dates'}, "
-                "as a time would. If it is one, give it as 'time', and for an event log give 'series' too."
+                f"{table.name}: the column {name!r} {sign}, as a time would. If it is one, give it as "
+                "'time', and for an event log give 'series' too."
             )

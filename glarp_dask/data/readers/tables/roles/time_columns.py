@@ -64,7 +64,11 @@ def time_columns(columns: Sequence[Evidence]) -> Iterator[list[Evidence]]:
 def refuse_unreadable_time(columns: Sequence[Evidence]) -> None:
     """Stop at a column that is named as a time but holds none, rather than number the rows."""
     for column in columns:
-        if column.kind == "text" and words.TIME.fullmatch(column.name):
+        # A spreadsheet rounds a long stamp to 2.02306E+11.
+        is_stamp = column.is_named(words.DATE) and np.min(column.first_numbers, initial=np.inf) > 1e5
+        if (column.kind == "text" and words.TIME.fullmatch(column.name)) or (
+            column.kind == "number" and is_stamp
+        ):
             raise InputError(
                 f"The column {column.title!r} of {column.table.name} holds {_example(column)[:60]!r}, which "
                 "is not a time that can be read. Write times like 2021-03-28 14:05, or 'drop' the column to "
@@ -150,8 +154,6 @@ def _stamps(column: Evidence) -> pd.Index | None:
 
 def _is_stamp(column: Evidence) -> bool:
     """Whether numbers are dates: by their name, or because they fill most steps of a regular calendar."""
-    if not column.table.sample(column.place, 1) or not re.match(r"\s*\d{4}", _example(column)):
-        return False
     if (dates := _stamps(column)) is None or column.is_named(words.CODE):
         return False
     if words.mentions_time(column.title) or part_named(column.title):

@@ -56,6 +56,7 @@ CALENDAR = re.compile(
     r"(.* )?(week ?day|dow|day ?of ?(the )?(week|year|month)|week ?of ?year|season|wochentag"
     r"|dec(imal)? ?(date|year)|(year|yr|month|week|day) (no|nr|num|number|index)|time ?zone|tz|utc offset)"
 )
+DATE = re.compile(r"(.+ )?(date|datum|timestamp|fecha|yyyymm\w*)( .+)?")
 _TIME_WORD = re.compile(
     r"date|datum|time|stamp|zeit|fecha|week|woche|semaine|semana|yyyy|aaaa|^(data|day|tag)$"
 )
