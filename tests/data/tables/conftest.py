@@ -23,9 +23,10 @@ def load(tmp_path):
 def _options_of(flags):
     words, options = shlex.split(flags), {}
     while words:
-        name = words.pop(0)[2:].replace("-", "_")
+        word = words.pop(0)
+        name = word[2:].removeprefix("no-").replace("-", "_")
         flag = Flag("reading", "", name, ReadOptions.model_fields[name])
-        options[name] = True if flag.is_flag else flag.parse(words.pop(0))
+        options[name] = not word.startswith("--no-") if flag.is_flag else flag.parse(words.pop(0))
     return options
 
 

@@ -22,7 +22,8 @@ def is_series(data, times, values):
 
 def test_names_in_comments_stand_over_their_columns(load):
     head = (
-        "# made up\n#            decimal       monthly   #days\n#             date         average  of mon\n"
+        "#  (made up;  no data at all)\n#\n"
+        "#            decimal       monthly   #days\n#             date         average  of mon\n"
     )
     rows = (
         f"{time.year:5}{time.month:5}{time.year + (time.month - 0.5) / 12:12.4f}{level:12.2f}{21:7}\n"
@@ -43,7 +44,7 @@ def test_a_row_of_formats_is_not_the_header(load):
 def test_a_climate_index_with_its_code_for_missing_in_the_footer(load):
     values = np.r_[LEVELS[:45], [-99.99] * 3].reshape(4, 12)
     rows = (f" {2001 + year}" + "".join(f"{value:7.2f}" for value in row) for year, row in enumerate(values))
-    content = "\n".join([" 2001 2004", *rows, "  -99.99", "  An index of 3.4", " units=degC", ""])
+    content = "\n".join(["       2001    2004", *rows, "  -99.99", "  An index of 3.4", " units=degC", ""])
     assert is_series(load(content, "index.data"), MONTHS, np.r_[LEVELS[:45], [np.nan] * 3])
     assert load(content, "index.data", time=0).shape == (4, 12)
 

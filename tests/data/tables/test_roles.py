@@ -287,3 +287,24 @@ def test_published_panels_go_from_the_file_to_a_fit(
 def test_a_stamp_that_a_spreadsheet_has_rounded_is_no_series(load):
     with pytest.raises(InputError, match=r"'MESS_DATUM'.*'2.02306E\+11', which is not a time"):
         load(pd.DataFrame({"MESS_DATUM": "2.02306E+11", "TT_10": numbers(60)}))
+
+
+def test_overlapping_seasons_are_months(load):
+    seasons = ["DJF", "JFM", "FMA", "MAM", "AMJ", "MJJ", "JJA", "JAS", "ASO", "SON", "OND", "NDJ"]
+    rows = crossed(YR=[1950, 1951, 1952], SEAS=seasons).assign(ANOM=numbers(36) / 100)
+    data = load(rows[["SEAS", "YR", "ANOM"]])
+    assert data.indexes["time"].equals(pd.date_range("1950", periods=36, freq="MS"))
+    np.testing.assert_array_equal(data[:, 0], rows["ANOM"])
+
+
+def test_years_above_quarters_above_months_are_not_mixed(load, ways):
+    months = pd.date_range("2020", periods=24, freq="MS").strftime("%Y %b").str.upper()
+    periods = ["2020", "2021", *(f"{year} Q{part}" for year in (2020, 2021) for part in "1234"), *months]
+    rows = "".join(f'"{period}","{level}"\n' for period, level in zip(periods, numbers(34), strict=True))
+    content = '"Title","An index"\n"Release date","22-04-2022"\n"Notes",\n' + rows
+    np.testing.assert_array_equal(load(content, **ways(lambda: load(content))[0])[:, 0], numbers(34)[10:])
+
+
+def test_counts_of_readings_and_rows_of_bits_are_flags(load):
+    rows = pd.DataFrame({"DATE": DAYS, "SLP": numbers(60), "SLP_ATTRIBUTES": numbers(60, 1) % 25})
+    assert names(load(rows.assign(FRSHTT=["010000", "100000", "000000"] * 20))) == ["SLP"]

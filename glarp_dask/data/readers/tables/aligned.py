@@ -41,7 +41,9 @@ class Alignment:
 
     def _row(self, line: str) -> str:
         cells = _placed(line, self.spans, _WORD)
-        return line if cells is None or not _is_numeric(line) else "\t".join(cells)
+        return (
+            line if cells is None or not _is_numeric(line) or sum(map(bool, cells)) < 2 else "\t".join(cells)
+        )
 
 
 def find_alignment(block: str) -> Alignment | None:
@@ -67,7 +69,7 @@ def find_alignment(block: str) -> Alignment | None:
     def keeps_to_edges(number: int) -> bool:
         words = list(_WORD.finditer(lines[number]))
         on_edges = all(word.end() in edges or word.start() in edges for word in words if word[0][0].isdigit())
-        return len(words) > 1 and on_edges and _is_numeric(lines[number])
+        return len(words) > 1 and words[0].start() < spans[0][1] and on_edges and _is_numeric(lines[number])
 
     first = full[0]
     while first and keeps_to_edges(first - 1) and _placed(lines[first - 1], spans, _WORD):
@@ -126,14 +128,14 @@ def _header(above: Sequence[str], spans: Sequence[Span]) -> dict[int, str]:
     found: dict[int, list[str]] = {}
     for number in reversed(range(max(len(above) - 4, 0), len(above))):
         line = re.sub(r"^[#%]", " ", above[number])
-        if not re.search(r"[^\W_]", line):
+        if not re.search(r"[^\W_]", line) and (line.strip() or not found):  # a rule, or space above the rows
             continue
         cells = _placed(line, spans, _PHRASE) if "  " in line.strip() else None
         if len(line.split()) == len(spans) and (cells is None or (not found and all(cells))):
             cells = line.split()
         elif cells is None and len(line.split("  ")) > 2:
             cells = _placed(line, spans, _WORD)
-        if cells is None or sum(map(bool, cells)) < 2:
+        if cells is None or sum(map(bool, cells)) < (2 if re.search("[A-Za-z]", line) else len(spans) - 1):
             break
         found[number] = cells
     if found and all(above[n].startswith(("#", "%")) and not all(cells) for n, cells in found.items()):

@@ -1,8 +1,9 @@
 """Rows of delimited text: Arrow's parser for regular blocks, and a forgiving one for the rest."""
 
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import chain, pairwise
+from itertools import chain, islice, pairwise
 from pathlib import PurePath
 
 import numpy as np
@@ -18,6 +19,8 @@ from glarp_dask.data.readers.tables.cells import TOTAL
 from glarp_dask.data.readers.tables.layout import TableLayout, find_layout, split_rows
 from glarp_dask.data.readers.tables.surroundings import declared_codes, split_footer, warn_of_footer
 from glarp_dask.data.readers.tables.table import Chunk, Table
+
+_FOOTER_CHARACTERS = 20_000
 
 
 def delimited_table(
@@ -40,8 +43,8 @@ def delimited_table(
         for note in notes:
             warn(note)
     names = list(range(layout.width)) if layout.names is None else layout.names
-    *above, rows = start.split("\n", layout.lines_above)
-    codes = declared_codes(above, split_footer(rows.rstrip("\n "), layout)[1])
+    above = [line[0] for line in islice(re.finditer(".*\n", start), layout.lines_above)]
+    codes = declared_codes(above, split_footer(start[-_FOOTER_CHARACTERS:].rstrip("\n "), layout)[1])
     return Table(path, list(names), lambda: _chunks(blocks(), layout, name), options, layout.separator, codes)
 
 

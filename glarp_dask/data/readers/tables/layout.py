@@ -134,7 +134,7 @@ def find_layout(block: str, name: str, options: TableOptions, separator: str | N
     separator = (
         options.separator or separator or _find_separator(lines[within.start : within.stop], options.decimal)
     )
-    if (n_marks := max(line.count(separator) for line in lines)) >= MAX_COLUMNS:
+    if (n_marks := max(lines, key=len).count(separator)) >= MAX_COLUMNS:
         check_columns(n_marks + 1 if separator != " " else max(len(line.split()) for line in lines), name)
     rows = {number: row for number, row in split_rows(lines, separator) if row and "".join(row).strip()}
     if not rows:
@@ -251,7 +251,11 @@ class _Sample:
         is_name_row = 2 * units < _filled(row)
         distinct = len({cell.strip() for cell in row} - {""})
         is_all_names = not self._agreement(row)[0] and distinct >= self.width - 2
-        return len(row) == self.width, is_name_row, is_all_names, distinct, line
+        # Between spaces every title has cells, and only the true header has exactly one for each column.
+        n_cells = (
+            len([cell for cell in self.rows[line] if cell != "#"]) if self.separator == " " else len(row)
+        )
+        return n_cells == self.width, is_name_row, is_all_names, distinct, line
 
     def _numbers_are_names(self, line: int) -> bool:
         """Whether a first row of numbers is a header: station codes, years, or a data frame's 0, 1, 2."""

@@ -24,23 +24,27 @@ def split_footer(text: str, layout: TableLayout) -> tuple[str, list[str]]:
     """The rows of the last block of a table, and the lines with anything on them that follow its last row."""
     if layout.width == 1 or not {"number", "date"}.intersection(layout.kinds):
         return text, []
-    lines = text.rsplit("\n", _LONGEST_FOOTER)
-    rows = [next(split_rows([line], layout.separator), (0, []))[1] for line in lines[-_LONGEST_FOOTER:]]
-    end = len(rows)
-    while end and not _is_row(rows[end - 1], layout):
-        end -= 1
-    after = [row for row in rows[end:] if "".join(row).strip()]
-    footer = lines[len(lines) - len(rows) + end :]
-    is_quoted_cell = bool(end and lines[-len(footer) - 1].count('"') % 2)
-    if not end or not after or is_quoted_cell:
+    stop = len(text)
+    footer: list[str] = []
+    while len(footer) < _LONGEST_FOOTER and stop > 0:
+        line = text[text.rfind("\n", 0, stop) + 1 : stop]
+        if _is_row(last := _cells(line, layout), layout):
+            break
+        footer.insert(0, line)
+        stop -= len(line) + 1
+    else:
         return text, []
-    if (
-        after[0] is rows[end]
-        and not any(map(_is_prose, after))
-        and _is_like_rows(after[0], rows[:end], layout)
-    ):
+    after = [cells for line in footer if "".join(cells := _cells(line, layout)).strip()]
+    if not after or line.count('"') % 2:  # the second is a quoted cell that goes on in further lines
         return text, []
-    return "\n".join(lines[: -len(footer)]), [line for line in footer if line.strip(layout.separator + " ")]
+    follows_at_once = after[0] == _cells(footer[0], layout)
+    if follows_at_once and not any(map(_is_prose, after)) and _is_like_rows(after[0], last, layout):
+        return text, []
+    return text[:stop], [line for line in footer if line.strip(layout.separator + ' "')]
+
+
+def _cells(line: str, layout: TableLayout) -> list[str]:
+    return next(split_rows([line], layout.separator), (0, []))[1]
 
 
 def warn_of_footer(footer: Sequence[str], name: str) -> None:
@@ -67,15 +71,14 @@ def _is_prose(cells: Sequence[str]) -> bool:
     return not cells[0][:1].isdigit() and (":" in cells[0] or len(cells[0].split()) > 4)
 
 
-def _is_like_rows(cells: Sequence[str], rows: Sequence[Sequence[str]], layout: TableLayout) -> bool:
-    """Whether a line starts as the rows do. It is then a row that is cut short or empty, and no footer."""
+def _is_like_rows(cells: Sequence[str], last: Sequence[str], layout: TableLayout) -> bool:
+    """Whether a line starts as the `last` row does. It is then a row that is cut short or empty."""
     if len(cells) == layout.width and layout.kinds[0] == "text":
         return True
-    shapes = {_shape(row[0]) for row in rows if row}
-    start = _shape(cells[0])
+    start, usual = _shape(cells[0]), _shape(last[0])
     if len(cells) == 1:
-        return start[:1] == "9" and any(shape.startswith(start) for shape in shapes)
-    return start in shapes and (start[:1] == "9" or layout.separator != " ")
+        return start[:1] == "9" and usual.startswith(start)
+    return start == usual if layout.separator == " " else start[:1] == usual[:1]
 
 
 def _shape(cell: str) -> str:

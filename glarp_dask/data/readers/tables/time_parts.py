@@ -33,6 +33,8 @@ _PART_NAMES = {
     "second": "second|sec|ss|sekunde",
 }
 _MARKED = {"month": r"m", "quarter": r"q|qtr|quarter", "week": WEEK_WORD}
+# Means over three months, such as DJF, are dated by the middle one.
+_SEASONS = {"djfmamjjasondj"[month - 1 : month + 2]: month for month in range(1, 13)}
 _NUMBER = re.compile(r"([^\W\d]*)[ ._-]*(\d+)\.?")
 
 
@@ -66,6 +68,8 @@ def _marked_number(cell: str) -> tuple[str | None, float]:
     text = folded(cell)
     if text.rstrip(".") in MONTHS:
         return "month", MONTHS[text.rstrip(".")]
+    if text in _SEASONS:
+        return "month", _SEASONS[text]
     if not (found := _NUMBER.fullmatch(text)):
         return None, np.nan
     part = next((part for part, mark in _MARKED.items() if re.fullmatch(mark, found[1])), None)

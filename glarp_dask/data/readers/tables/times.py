@@ -81,6 +81,14 @@ class Times:
 
     def as_written(self, chunk: Chunk) -> pd.Index:
         """The times, before local clock readings are given their zone."""
+        return self._of_first if chunk is self.table.first else self._parsed(chunk)
+
+    @functools.cached_property
+    def _of_first(self) -> pd.Index:
+        """Kept, since the first rows are needed both to find the roles of the columns and to read them."""
+        return self._parsed(self.table.first)
+
+    def _parsed(self, chunk: Chunk) -> pd.Index:
         try:
             times = self._from_parts(chunk) if self._is_in_parts else self._from_whole(chunk)
         except NoSuchWeek as error:

@@ -45,7 +45,10 @@ def read_wide(table: Table, roles: Roles, reading: Reading) -> xr.DataArray:
     reading.remark(roles.time.describe() if roles.time else "no time column, so rows are steps")
     if not table.has_header:
         reading.remark("no header")
-        if roles.time is not None and not reading.dropped and reading.options.value is None:
+        options = reading.options
+        is_dated = roles.time is not None and table.kind(roles.time.places[0]) == "date"
+        # Otherwise series keep the numbers of their columns, which are those that options take.
+        if (is_dated or options.time is not None) and not reading.dropped and options.value is None:
             names = list(range(len(names)))
     if roles.time is None:
         _warn_of_untimed(values, names, table, reading)

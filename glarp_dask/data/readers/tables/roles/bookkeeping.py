@@ -1,5 +1,6 @@
 """Columns that hold numbers but measure nothing: identifiers, flags, coordinates and parts of dates."""
 
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -35,16 +36,21 @@ def axis_named(column: Evidence) -> str | None:
 
 
 def _is_flag(column: Evidence, others: Sequence[Evidence]) -> bool:
-    # Weather services put a Q before the name of the value, as in RR and QRR.
-    qualifies = column.name[:1] == "q" and any(column.name[1:] == other.name != "" for other in others)
-    if not (qualifies or column.is_named(words.FLAG)):
-        return False
+    # Weather services put a Q before the name of the value, as in RR and Q_RR or QRR.
+    qualified = column.name[1:].lstrip("_") if column.name[:1] == "q" else ""
+    is_sure = column.is_named(words.SURELY_FLAG) or any(qualified == other.name != "" for other in others)
+    if not (is_sure or column.is_named(words.FLAG)):
+        return (
+            column.kind == "number"
+            and bool(re.fullmatch("[01]{5,}", str(column.cells[0])))
+            and column.is_bits
+        )
     if column.kind != "number":
         return column.kind == "missing" or column.n_distinct <= 10 * _MOST_FLAG_LEVELS
     levels = np.unique(column.first_numbers)
     # Q alone is usually a river's discharge, and Q_5 or Q_obs may be: only their few levels make flags.
     is_coarse = len(levels) <= min(_MOST_FLAG_LEVELS, max(len(column.first_numbers) / 3, 1))
-    return is_coarse and not np.any(levels % 1)
+    return (is_coarse or (is_sure and len(levels) <= 3 * _MOST_FLAG_LEVELS)) and not np.any(levels % 1)
 
 
 def _is_identifier(column: Evidence, others: Sequence[Evidence], is_timed: bool) -> bool:

@@ -84,6 +84,11 @@ class Evidence:
             pc.any(pc.match_substring_regex(self.cells[:_GLANCE], r"^\s*0\d+\s*$")).as_py()
         )
 
+    @property
+    def is_bits(self) -> bool:
+        """Whether each cell is a row of yes and no, such as 010000."""
+        return self.has_leading_zeros and all(re.fullmatch("[01]{5,}", cell) for cell in self.distinct_text())
+
     def is_fixed_by(self, groups: Array) -> bool:
         """Whether it keeps one value within each of the `groups` (rows,)."""
         return count_distinct([groups, self.codes]) == count_distinct([groups])

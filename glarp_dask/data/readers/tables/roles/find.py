@@ -13,19 +13,25 @@ from glarp_dask.data.readers.tables.roles import words
 from glarp_dask.data.readers.tables.roles.bookkeeping import IDENTIFIER, bookkeeping_role
 from glarp_dask.data.readers.tables.roles.evidence import Evidence
 from glarp_dask.data.readers.tables.roles.record import Roles
-from glarp_dask.data.readers.tables.roles.time_columns import refuse_unreadable_time, time_columns
+from glarp_dask.data.readers.tables.roles.time_columns import (
+    refuse_mixed_periods,
+    refuse_unreadable_time,
+    time_columns,
+)
 from glarp_dask.data.readers.tables.roles.weighing import Given, TimedTable, leave_out
 from glarp_dask.data.readers.tables.table import Chunk, Table
 from glarp_dask.data.readers.tables.times import Times, header_times
 
-# Columns that say what a row is stand near one end of a table.
-_ENDS = 64
+# In a very wide table, the columns that say what a row is stand near one end.
+_MOST_EXAMINED, _ENDS = 150, 16
 _MOST_TIMES_TRIED = 6
 
 
 def find_roles(table: Table, reading: Reading) -> Roles:
     given = given_roles(table, reading)
     columns = examined(table, given)
+    for column in columns[:2]:
+        refuse_mixed_periods(column)
     first = None
     for time in islice(possible_times(table, given, columns, reading), _MOST_TIMES_TRIED):
         try:
@@ -75,7 +81,7 @@ def given_roles(table: Table, reading: Reading) -> Given:
 
 def examined(table: Table, given: Given) -> list[Evidence]:
     free = given.free
-    places = free if len(free) <= 2 * _ENDS else free[:_ENDS] + free[-_ENDS:]
+    places = free if len(free) <= _MOST_EXAMINED else free[:_ENDS] + free[-_ENDS:]
     return [Evidence(table, table.first, place, table.kind(place)) for place in places]
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from glarp_dask._core.errors import InputError
 from glarp_dask.data.readers.tables.roles import words
 from glarp_dask.data.readers.tables.roles.evidence import Evidence, count_distinct, titles
+from glarp_dask.data.readers.tables.roles.questions import question
 from glarp_dask.data.readers.tables.times import header_times, part_named, part_spelt
 from glarp_dask.data.time.date_numbers import from_parts, number_form
 from glarp_dask.data.time.steps import IrregularTimes, find_step
@@ -74,6 +75,25 @@ def refuse_unreadable_time(columns: Sequence[Evidence]) -> None:
                 "is not a time that can be read. Write times like 2021-03-28 14:05, or 'drop' the column to "
                 "number the rows instead."
             )
+
+
+def refuse_mixed_periods(column: Evidence) -> None:
+    """Statistical offices put years, then quarters, then months into one column."""
+    if (
+        not any(re.fullmatch(r"\d{4}", str(cell)) for cell in column.cells[:12].to_pylist())
+        or column.kind == "text"
+    ):
+        return
+    cells = pd.Series(column.cells[:20_000].to_pylist(), dtype=str).fillna("")
+    finer = cells.str.extract(r"^\d{4}[ -]?(?:(Q[1-4])|([A-Za-z]{3}|M\d\d))$").notna().to_numpy()
+    if finer.any(axis=1).sum() > 3:
+        first = int(np.argmax(finer[:, int(finer[:, 1].any())]))
+        last_part = {"skip_rows": int(column.table.first.lines[first]) - 1, "header": False}
+        raise question(
+            f"In {column.table.name}, the column {column.title!r} has whole years, and further down shorter "
+            f"periods such as {cells[first]!r}.",
+            [("the shortest of these periods alone", last_part)],
+        )
 
 
 def _example(column: Evidence) -> str:
@@ -157,6 +177,8 @@ def _is_stamp(column: Evidence) -> bool:
     if (dates := _stamps(column)) is None or column.is_named(words.CODE):
         return False
     if words.mentions_time(column.title) or part_named(column.title):
+        return True
+    if len(dates) > 3 and 1e7 < column.first_numbers[0] < 1e8:  # few other numbers all spell days
         return True
     # Codes such as 201001 to 201012 fill steps too, but only dates go on with 201101.
     jumps = np.ptp(np.diff(np.unique(column.first_numbers))) if len(dates) > 2 else 0

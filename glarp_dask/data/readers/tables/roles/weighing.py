@@ -140,7 +140,7 @@ class TimedTable:
             return self._wide()
         if len(candidates) > 1 and not self.named:
             raise questions.which_series(self.table, candidates)
-        return self._long(candidates[:1], rows.is_panel(candidates[:1], 0.8))
+        return self._long(candidates[:1], self.has_values and rows.is_panel(candidates[:1], 0.8))
 
     def _with_given_series(self, key: list[Evidence] | None) -> Roles:
         options = self.options

@@ -41,9 +41,10 @@ CODE = re.compile(
 PERHAPS_CODE = re.compile(
     r"id|code|key|no|nr|(.+ )(no|nr|num|number)|subject|participant|session|record|instant"
 )
+SURELY_FLAG = re.compile(r"(.* )?(\w?flags?|qc|qaqc|attributes)( .*)?")
 FLAG = re.compile(
-    r"(.* )?(\w?flags?|qc|qa|qaqc|qual|quality|qualifiers?|qualit(ä|ae)t\w*|status|provisional|definitive|cd"
-    r"|attributes|validity|valid|approved|estimated)( .*)?|qn?( .+)?|.+ (qf?|source)"
+    r"(.* )?(qa|qual|quality|qualifiers?|qualit(ä|ae)t\w*|status|provisional|definitive|cd"
+    r"|validity|valid|approved|estimated)( .*)?|qn?( .+)?|.+ (qf?|source)"
 )
 COORDINATES = {
     "lon": re.compile(r"(.+ )?(lon|long|longitude|lng)( (x|deg|degrees?|dd|e))?"),
