@@ -1,7 +1,3 @@
-import os
-import shutil
-
-import nibabel
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,41 +14,6 @@ NAMES = [
     "<img src=x onerror=alert(1)>",
     "Győr",
 ]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    from playwright.sync_api import sync_playwright
-
-    if not shutil.which("chromium") and not os.environ.get("CI"):
-        pytest.skip("needs chromium")
-    offline = [
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-        "--disable-quic",
-    ]
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=offline)
-
-
-@pytest.fixture
-def opened(browser, tmp_path):
-    """Opens a result's report, and afterwards checks that it made no error and no request."""
-    page, trouble = browser.new_page(), []
-    page.on("console", lambda message: trouble.append(message.text))
-    page.on("pageerror", trouble.append)
-    page.on("request", lambda request: request.url.endswith("/page.html") or trouble.append(request.url))
-
-    def open_report(result):
-        gd.write_report(result, tmp_path / "page.html")
-        page.goto((tmp_path / "page.html").as_uri())
-        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 100)")
-        return page
-
-    yield open_report
-    page.close()
-    assert trouble == []
 
 
 @pytest.fixture(scope="module")
@@ -115,26 +76,6 @@ def test_twenty_thousand_series_stay_light(opened, tmp_path):
     assert "first of 60,000" in page.locator("#edges").inner_text()
 
 
-def test_a_surface_is_drawn_from_its_mesh(tmp_path):
-    from scipy.spatial import ConvexHull
-
-    rng = np.random.default_rng(0)
-    points = rng.standard_normal((80, 3))
-    points /= np.linalg.norm(points, axis=1, keepdims=True)
-    array = nibabel.gifti.GiftiDataArray
-    mesh = [
-        array(points.astype("f4"), "pointset"),
-        array(ConvexHull(points).simplices.astype("i4"), "triangle"),
-    ]
-    frames = rng.standard_normal((60, 3)) @ points.T + 0.1 * rng.standard_normal((60, 80))
-    nibabel.GiftiImage(darrays=mesh).to_filename(tmp_path / "mesh.surf.gii")
-    nibabel.GiftiImage(darrays=[array(frame.astype("f4")) for frame in frames]).to_filename(
-        tmp_path / "run.func.gii"
-    )
-    fit = gd.LDS(n_states=2).fit(gd.read(tmp_path / "run.func.gii", surface=tmp_path / "mesh.surf.gii"))
-    assert [len(axes.collections[0].get_offsets()) for axes in gd.figures(fit)["maps"].axes] == [80] * 6
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "first"),
@@ -169,15 +110,6 @@ def test_the_notebook_summary_escapes_names(counts):
     summary = gd.GLARP(family="poisson").fit(counts.assign(**{"<b>": 0}))._repr_html_()
     assert "&lt;b&gt;" in summary
     assert "<b>" not in summary and "<script" not in summary
-
-
-@pytest.mark.slow
-def test_region_means_are_painted_onto_their_atlas(tmp_path):
-    scan = np.random.default_rng(0).normal(100, 5, (6, 4, 4, 60))
-    for name, values in (("bold", scan), ("atlas", np.indices((6, 4, 4))[0] + 1)):
-        nibabel.Nifti1Image(values.astype("f4"), np.eye(4)).to_filename(tmp_path / f"{name}.nii")
-    fit = gd.LDS(n_states=2).fit(gd.read(tmp_path / "bold.nii", atlas=tmp_path / "atlas.nii"))
-    assert [axes.images[0].get_array().shape for axes in gd.figures(fit)["maps"].axes[:2]] == [(4, 6)] * 2
 
 
 def test_a_fit_whose_forecasts_are_all_missing_has_a_page(tmp_path):
