@@ -1,5 +1,6 @@
 """The steps of a preparation, on (time, series) arrays. Applying one never uses a later row."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -185,3 +186,29 @@ def parse(text: str) -> Operation:
         f"{text!r} is not a step of 'prepare'. The steps are {CHOICES}; the last two may end in "
         f":multiplicative. A window or period has from 2 to {_LONGEST:,} steps."
     )
+
+
+def describe_preparation(steps: Sequence[str]) -> str:
+    """A sentence that says what the steps do, in their order."""
+    return f"The series were prepared as follows: {'; then '.join(map(_in_words, steps))}."
+
+
+def _in_words(text: str) -> str:
+    match parse(text):
+        case Fill(limit=limit):
+            return "gaps were filled with the last value" + f", for at most {limit:,} steps" * (
+                limit < np.inf
+            )
+        case Log(offset=offset):
+            return "the logarithm was taken" + " of one plus each value" * bool(offset)
+        case Filter(weight=weight, memory=lag) if weight > 0:
+            return f"differences were taken at lag {lag:,}"
+        case Filter(scale=window):
+            return f"each value was replaced by the mean of the last {window:,}"
+        case Trend(multiplicative=multiplicative):
+            return (
+                "an exponential trend was divided out" if multiplicative else "a linear trend was subtracted"
+            )
+        case seasonal:
+            removed = "divided out" if text.endswith("multiplicative") else "subtracted"
+            return f"a season of {seasonal.n_learnt:,} steps was {removed}"
