@@ -3,13 +3,16 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
-from pathlib import PurePath
+from itertools import takewhile
+from pathlib import Path, PurePath
 from typing import Any
 
 import xarray as xr
 
 _KEY = "provenance"
 _MOST_FILES_NAMED = 3
+MOST_NAMED = 40
+"""How many series, columns or confounds a sentence names before it counts the rest."""
 
 
 def _record(attrs: Mapping[Any, Any]) -> Mapping[str, Any]:
@@ -17,10 +20,11 @@ def _record(attrs: Mapping[Any, Any]) -> Mapping[str, Any]:
     return record if isinstance(record, Mapping) else {}
 
 
-def with_provenance(data: xr.DataArray, *sentences: str, name: str | None = None) -> xr.DataArray:
-    """`data` with more said of what was done to them, and with their name if they have none yet."""
+def with_provenance(data: xr.DataArray, *sentences: str, **origin: str) -> xr.DataArray:
+    """`data` with more said of what was done to them. `origin` may set their `name` and first `image`."""
     record = {
-        "name": _record(data.attrs).get("name") or name or "",
+        **_record(data.attrs),
+        **origin,
         "steps": [*steps_taken(data.attrs), *sentences],
         "shape": [data.sizes["time"], data.sizes["series"]],
     }
@@ -52,30 +56,49 @@ def shape_when_read(attrs: Mapping[Any, Any]) -> tuple[int, ...] | None:
 
 def data_name(attrs: Mapping[Any, Any]) -> str:
     """A short name for titles: the catalog name, file, folder or pattern. Data from memory have none."""
-    if record := _record(attrs):
-        return str(record.get("name", ""))
+    if name := _record(attrs).get("name"):
+        return str(name)
     source = attrs.get("source")
     return common_name(source.get("paths", ())) if isinstance(source, Mapping) else ""
 
 
-def file_name(path: Any) -> str:
+def first_image(attrs: Mapping[Any, Any]) -> str | None:
+    """The path of the first run of a scan, even if the data have passed through a store since."""
+    return _record(attrs).get("image") or next(iter(attrs.get("source", {}).get("paths", ())), None)
+
+
+def _file_name(path: Any) -> str:
     """The last part of a path, or of a URL without its query, which may hold a key."""
     text = os.fspath(path)
     return PurePath(text.partition("?")[0] if "://" in text else text).name
 
 
+def pattern_name(asked: Any) -> str:
+    """A catalog name or folder by its name, and a pattern from the last folder that it spells out."""
+    parts = PurePath(os.fspath(asked)).parts
+    wild = [place for place, part in enumerate(parts) if re.search(r"[*?\[]", part)]
+    if wild and "://" not in os.fspath(asked):
+        return "/".join(parts[max(wild[0] - 1, 0) :])
+    return _file_name(asked) or Path.cwd().name
+
+
 def common_name(paths: Sequence[Any]) -> str:
     """The name of a single file, or else of the folder that holds them all."""
     if len(paths) < 2:
-        return "".join(map(file_name, paths))
-    shared = os.path.commonprefix([PurePath(os.path.abspath(path)).parent.parts for path in paths])  # noqa: PTH100
-    return file_name(shared[-1]) or f"{len(paths):,} files"
+        return "".join(map(_file_name, paths))
+    folders = (PurePath(path).parent.parts for path in paths)
+    shared = [
+        parts[0] for parts in takewhile(lambda parts: len(set(parts)) == 1, zip(*folders, strict=False))
+    ]
+    return (shared and _file_name(shared[-1])) or f"{len(paths):,} files"
 
 
 def name_files(paths: Sequence[Any]) -> str:
     """`a.csv`, `a.csv and b.csv`, or `12 files (a.csv to l.csv)`."""
-    names = [file_name(path) for path in paths]
-    if len(names) > _MOST_FILES_NAMED or len(set(names)) < len(names):
+    names = [_file_name(path) for path in paths]
+    if len(names) > len(set(names)) == 1:
+        return f"{len(names):,} files named {names[0]}"
+    if len(names) > _MOST_FILES_NAMED:
         return f"{len(names):,} files ({names[0]} to {names[-1]})"
     return in_words(names)
 

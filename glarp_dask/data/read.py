@@ -16,11 +16,21 @@ from glarp_dask.data.catalog.entries import with_catalog
 from glarp_dask.data.catalog.files import Found
 from glarp_dask.data.catalog.labels import with_file_labels
 from glarp_dask.data.json_attributes import plain
+from glarp_dask.data.provenance import (
+    MOST_NAMED,
+    common_name,
+    data_name,
+    in_words,
+    name_files,
+    pattern_name,
+    steps_taken,
+    with_provenance,
+)
 from glarp_dask.data.readers.changes import steady_inputs
 from glarp_dask.data.readers.cumulative import read_amounts, summed
 from glarp_dask.data.readers.data_sets import joined_parts
 from glarp_dask.data.readers.inputs import SKIP_ADVICE, expand, format_of, names_image
-from glarp_dask.data.readers.options import Reading, ReadOptions
+from glarp_dask.data.readers.options import Reading, ReadOptions, listed
 from glarp_dask.data.readers.resampling import resample
 from glarp_dask.data.readers.selection import largest, masked, not_dropped, taking, with_coordinates
 from glarp_dask.data.series import as_series, segment_starts
@@ -50,14 +60,22 @@ _FRAME = "the DataFrame"
 def read(paths: PathLike | Sequence[PathLike] | pd.DataFrame, **options: Any) -> xr.DataArray:
     """Read files, patterns, folders, catalog names or a DataFrame as a DataArray (time, series).
 
-    The format, layout and spelling are found from the files; `options` (see `ReadOptions`) settle what they
-    leave open. `attrs["reading"]` says in one line what was understood, `attrs["columns"]` gives the role of
-    each column of a table, and `attrs["notes"]` keeps warnings.
+    The format, layout and spelling are found from the files, and `options` settle what they leave open. The
+    reference lists these under "Reading", and what is found without them under "Rules of reading". Where a
+    file can be read in two ways, an `InputError` shows the options for each.
+
+    `attrs["reading"]` says in one line what was understood, `attrs["columns"]` gives the role of each column
+    of a table, and `attrs["notes"]` keeps warnings.
     """
     if isinstance(paths, pd.DataFrame):
         return _read_frame(paths, ReadOptions(**options))
-    paths, options, labels = with_catalog(paths, options)
-    return _read_files(paths, ReadOptions(**options), labels)
+    files, options, labels = with_catalog(paths, options)
+    data = _read_files(files, ReadOptions(**options), labels)
+    # A catalog name, folder or pattern says more than the files that it stands for.
+    asked = listed(paths)
+    if len(asked) == 1 and (labels or len(data.attrs["source"]["paths"]) > 1):
+        return with_provenance(data, name=pattern_name(asked[0]))
+    return data
 
 
 def read_every_column(path: PathLike) -> xr.DataArray:
@@ -81,6 +99,10 @@ def _read_files(
     by_run = "files stacked as series" not in reading.remarks
     data = with_file_labels(data, [Found(file, labels.get(file, {})) for file in files], by_run=by_run)
     options = _given(given if reading.by_delays or files != asked else reading.options)
+    origin = {"name": (len(files) == 1 and data_name(data.attrs)) or common_name(files)} | (
+        {"image": files[0]} if kind == "image" else {}
+    )
+    data = with_provenance(data, *_sentences(data, name_files(files), reading), **origin)
     data = _with_account(data, files, reading, _condensed(notes) if len(files) > 1 else notes)
     return data.assign_attrs(source={"paths": asked, "options": options})
 
@@ -89,6 +111,7 @@ def _read_frame(frame: pd.DataFrame, given: ReadOptions) -> xr.DataArray:
     reading = _reading(given)
     with collect_warnings(quiet=True) as notes:
         data = _finish(partial(_load("table_files:read_data_frame"), frame, _FRAME), "text", reading)
+    data = with_provenance(data, *_sentences(data, "a DataFrame", reading))
     return _with_account(data, [_FRAME], reading, notes)
 
 
@@ -122,8 +145,8 @@ def _readable(files: list[str], reading: Reading) -> list[str]:
         raise InputError("'unreadable' is for NIfTI, CIFTI and GIFTI files. Leave it out.")
     kept, reading.options = _load("images.unreadable:without_unreadable")(files, reading.options)
     if len(kept) < len(files):
-        lost = (PurePath(file).name for file in files if file not in kept)
-        reading.remark(f"left out as unreadable: {name_some(lost, len(files))}")
+        lost = name_some((PurePath(file).name for file in files if file not in kept), len(files))
+        reading.remark(f"left out as unreadable: {lost}", f"These files were left out as unreadable: {lost}.")
     return kept
 
 
@@ -152,8 +175,8 @@ def _read_as(kind: str, files: list[str], reading: Reading) -> xr.DataArray:
     if kind not in _SPATIAL:
         return reader(joined_parts(files) if reading.options.stack is None else files, reading)
     data = reader([file if "://" in file else Path(file) for file in files], reading.options)
-    if remark := data.attrs.get("reading"):
-        reading.remark(str(remark).rstrip("."))
+    if remark := data.attrs.pop("reading", None):
+        reading.remark(str(remark).rstrip("."), *data.attrs.pop("steps", ()))
     if reading.options.missing is not None:
         data = _load("suspicious_values:without_codes")(data, reading.options)
     try:
@@ -174,7 +197,7 @@ def _finish(as_stored: Callable[[Reading], xr.DataArray], kind: str, reading: Re
         data = masked(data, reading)
     data = taking(data, not_dropped(data.indexes["series"], reading))
     if options._wants_cleaning():
-        data = _load("images.clean:clean")(data, options)
+        data = _load("images.clean:clean")(data, options, reading.did)
     if kind != "image" and (options.tr or options.confounds or options.events):
         data = data.assign_attrs(scan=True)  # a table of regions, whose edges need the caution of fMRI
     if options.events:
@@ -185,6 +208,7 @@ def _finish(as_stored: Callable[[Reading], xr.DataArray], kind: str, reading: Re
         data = taking(data, largest(abs(data.astype(float)).sum("time").to_numpy(), reading))
     if options.threshold is not None:
         data = _load("grids.peaks:keep_peaks")(data, options)
+        reading.did(_load("grids.peaks:describe_peaks")(options))
     if (options.drop_robots or options.drop_duplicates) and not reading.screened:
         warn("'drop_robots' and 'drop_duplicates' work on event logs, and did nothing to these data.")
     return as_series(data)
@@ -216,8 +240,34 @@ def _given(options: ReadOptions) -> dict[str, Any]:
     return dict(plain({name: anywhere(getattr(options, name)) for name in sorted(options.model_fields_set)}))
 
 
+def _sentences(data: xr.DataArray, files: str, reading: Reading) -> list[str]:
+    """All that this call did, for the methods of a report. A store brings the sentences of its own making."""
+    if steps_taken(data.attrs):
+        first = " That describes the first of the stores." * any(
+            remark.startswith("files stacked") for remark in reading.remarks
+        )
+        sentences = [f"{first} The data were stored, and read again from {files}.".strip()]
+    else:
+        sentences = [f"The data were read from {files}."]
+    if reading.asides:
+        sentences.append(f"They were understood as follows: {'; '.join(reading.asides)}.")
+    suffix = ", left out"
+    if unused := [
+        f"{name!r} ({role.removesuffix(suffix)})" for name, role in reading.columns if role.endswith(suffix)
+    ]:
+        sentences.append(f"These columns were not used: {in_words(unused)}.")
+    if codes := listed(reading.options.missing):
+        spelt = (f"{code:g}" if isinstance(code, float) else code for code in codes)
+        sentences.append(f"Cells that hold {name_some(spelt, MOST_NAMED)} were taken as missing.")
+    return [*sentences, *reading.steps, f"That gave {_shape(data)}."]
+
+
 def _summary(data: xr.DataArray, files: list[str], reading: Reading) -> str:
     name = PurePath(files[0]).name if len(files) == 1 else f"{len(files):,} files"
+    return "; ".join([f"Read {name}: {_shape(data)}", *reading.remarks[:12]]) + "."
+
+
+def _shape(data: xr.DataArray) -> str:
     step = describe_step(data.attrs["step"], data.attrs.get("time_unit"))
     shape = f"{data.sizes['series']:,} series × {data.sizes['time']:,} steps" + f" of {step}" * (step != "1")
     times = data.indexes["time"]
@@ -225,4 +275,4 @@ def _summary(data: xr.DataArray, files: list[str], reading: Reading) -> str:
         shape += f" in {n_segments:,} segments"
     elif step != "1":
         shape += f", {describe_time(times[0])} to {describe_time(times[-1])}"
-    return "; ".join([f"Read {name}: {shape}", *reading.remarks[:12]]) + "."
+    return shape

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from glarp_dask._core.errors import name_some
 from glarp_dask._core.options import purpose
 from glarp_dask.data.prepare.operations import describe_preparation
-from glarp_dask.data.provenance import data_name, in_words, shape_when_read, steps_taken
+from glarp_dask.data.provenance import MOST_NAMED, data_name, in_words, shape_when_read, steps_taken
 from glarp_dask.evaluate.auto.fit import AVERAGE, AutoFit
 from glarp_dask.evaluate.auto.graph.fit import AutoGraphFit
 from glarp_dask.models.core.fit import Fit, counted
@@ -17,14 +18,14 @@ from glarp_dask.models.lds.fit import LDSFit
 
 __all__ = ["data_name", "fit_methods"]
 
-_MOST_NAMED = 30
+_MOST_CELLS_COUNTED = 200_000_000
 # How each line of a fit's summary that concerns its method reads as a sentence.
 _FACTS = {
-    "model": "Its form was: {}.",
+    "model": "It was specified as: {}.",
     "solver": "The low-rank part was found by the solver {}.",
     "splines": "Smooth effects were fitted for {}.",
     "shared by all": "All series shared {}.",
-    "each series' own": "Each series had {}.",
+    "each series' own": "Each series also had {}.",
     "hidden drivers": "The number of hidden drivers was {}.",
     "states": "The number of states was {}.",
     "maps": "The maps were {}.",
@@ -33,7 +34,8 @@ _FACTS = {
     "penalty": "The penalty was {}.",
     "penalties": "The penalties were: {}.",
     "tuned on": "It was tuned on {}.",
-    "same-step links": "Links within one step (lag 0) were tested as partial correlations of the residuals: {}.",
+    "same-step links": "Links within one step (lag 0) were tested as partial correlations of the "
+    "residuals: {}.",
 }
 # What an option that was given adds to the model.
 _OPTIONS = {
@@ -47,13 +49,20 @@ _OPTIONS = {
 }
 
 
-def fit_methods(fit: Fit) -> list[str]:
-    """Paragraphs on the reading, on what the fit did with the data, and on the model."""
+def fit_methods(fit: Fit, data: xr.DataArray | None = None) -> list[str]:
+    """Paragraphs on the reading, on what the fit did with the data, and on the model.
+
+    With its training `data`, which a fit that was not stored still has, the missing values are counted.
+    """
     attrs = fit._dataset.attrs
     reading = steps_taken(attrs["data"])
     if not reading and attrs["n_steps"]:
         reading = ["The data were given from memory, so nothing is known of what was done to them before."]
-    paragraphs = (reading, [*_data_used(fit), *_gaps(fit), *_inputs(fit)], [*_model(fit), *_tuning(fit)])
+    paragraphs = (
+        reading,
+        [*_data_used(fit), *_gaps(fit, fit._training if data is None else data), *_inputs(fit)],
+        [*_model(fit), *_tuning(fit)],
+    )
     return [" ".join(sentences) for sentences in paragraphs if sentences]
 
 
@@ -67,7 +76,7 @@ def _data_used(fit: Fit) -> Iterator[str]:
     if shape_when_read(stored.attrs["data"]) in (None, (n_steps, n_series)):
         yield f"The fit was given {size}."
     else:
-        yield f"The data were changed after reading, so the counts above are not the fit's: it was given {size}."
+        yield f"The data were changed after reading, and the fit was given {size}."
     if fit.status.size < n_series:
         yield f"Only {fit.status.size:,} of the series were fitted as targets; all acted as sources."
     status = fit.status.to_series()
@@ -78,16 +87,14 @@ def _data_used(fit: Fit) -> Iterator[str]:
         yield "Forecasts undo that, and are in the units of the data."
 
 
-def _gaps(fit: Fit) -> Iterator[str]:
-    n_missing = fit._dataset.attrs.get("n_missing")
+def _gaps(fit: Fit, data: xr.DataArray | None) -> Iterator[str]:
     if not fit._dataset.attrs["n_steps"]:
         return
-    if n_missing == 0:
-        yield "No value was missing."
-        return
-    if n_missing:
-        cells = fit._dataset.attrs["n_steps"] * fit._dataset.sizes["series"]
-        yield f"Of the {cells:,} values, {n_missing:,} ({100 * n_missing / cells:.3g}%) were missing."
+    if data is not None and data.size <= _MOST_CELLS_COUNTED:
+        if not (n_missing := int(data.isnull().sum())):
+            yield "No value was missing."
+            return
+        yield f"Of the {data.size:,} values, {n_missing:,} ({100 * n_missing / data.size:.3g}%) were missing."
     if getattr(fit.model, "gaps", None) == "drop":
         yield "Steps whose forecast needed a missing value were left out."
     elif stored_gap_model(fit._dataset) is not None:
@@ -107,7 +114,7 @@ def _inputs(fit: Fit) -> Iterator[str]:
     if given is not None and not len(names):
         names = given[given.dims[-1]].values
     if len(names):
-        yield f"The outside inputs were {name_some(names, _MOST_NAMED)}."
+        yield f"The outside inputs were {name_some(names, MOST_NAMED)}."
     if given is not None and (how := given.attrs.get("alignment")):
         yield f"They were aligned with the data thus: {how}."
 
@@ -115,7 +122,7 @@ def _inputs(fit: Fit) -> Iterator[str]:
 def _model(fit: Fit) -> Iterator[str]:
     model, facts = fit.model, fit._facts()
     version, summary = fit._dataset.attrs["glarp_version"], purpose(type(model))
-    yield f"The model was {type(model).__name__} of glarp-dask {version}. {summary}"
+    yield f"The model was {type(model).__name__} of glarp-dask {version} (“{summary.rstrip('.')}”)."
     if isinstance(fit, AutoFit):
         yield f"The data were taken as {facts['kind']}, and the average is of {facts.pop('model')}."
     yield from (sentence.format(facts[name]) for name, sentence in _FACTS.items() if name in facts)
@@ -138,6 +145,8 @@ def _model(fit: Fit) -> Iterator[str]:
 
 def _tuning(fit: Fit) -> Iterator[str]:
     options: dict[str, Any] = dict(fit.model)
+    if fit.changes is not None:
+        yield "This fit is an update: it kept the settings that an earlier fit was tuned to."
     if isinstance(fit, AutoFit | AutoGraphFit):
         tried = [name for name in fit.candidates["model"] if name != AVERAGE]
         yield f"The candidates were {in_words(tried)}. They were compared on the data's own past."
@@ -156,5 +165,3 @@ def _tuning(fit: Fit) -> Iterator[str]:
         yield "The penalty was chosen by the extended Bayesian information criterion (EBIC)."
     if options.get("order") == "auto":
         yield f"Each series' order was chosen by its {options['criterion'].upper().replace('CC', 'Cc')}."
-    if fit.changes is not None:
-        yield "This fit is an update: the settings were kept from an earlier fit, and not tuned again."

@@ -26,6 +26,8 @@ class Job:
     """Whether the data beside a fit were named by the step, and are not just its training data."""
     labels: dict[str, dict[str, Any]] = field(default_factory=dict)
     """Those that reach the result, by file or input. The task's own have the empty name."""
+    data_name: str = ""
+    """The catalog's name for the data that are read, which reports show."""
 
     @property
     def input(self) -> str:

@@ -88,7 +88,16 @@ def key_parts(job: Job, inputs: dict[str, str], checksums: Checksums) -> dict[st
     return {
         "code": code_version(),
         "options": digest(
-            [job.kind, job.model, options, models, job.update, job.history, *job.labels.values()]
+            [
+                job.kind,
+                job.model,
+                options,
+                models,
+                job.update,
+                job.history,
+                job.data_name,
+                *job.labels.values(),
+            ]
         ),
         "files": digest(files),
         "inputs": digest([inputs, job.pairs] if job.kind == "compare" else list(inputs.values())),

@@ -46,9 +46,22 @@ class PipelineOptions(Options):
     """The keys at the top of a pipeline file."""
 
     description: str = Field("", description="What the pipeline is for.")
-    output: str = Field(min_length=1, description="It is the folder or s3:// prefix for the results.")
-    catalog: str | None = Field(None, description="The catalog. Default: the nearest data_catalog.yaml.")
-    keep: int | None = Field(None, ge=1, description="Remove all but this many runs.")
+    output: str = Field(
+        min_length=1,
+        description="It is the folder or s3:// prefix for the results, of this pipeline alone. The flag "
+        "-o overrides it.",
+    )
+    catalog: str | None = Field(
+        None,
+        description="The catalog. Default: that of GLARP_CATALOG, or the nearest data_catalog.yaml at or "
+        "above the pipeline file.",
+    )
+    keep: int | None = Field(
+        None,
+        ge=1,
+        description="Remove all but this many runs, and the results that only they used. By default all "
+        "stay.",
+    )
     steps: dict[str, Any] = Field(min_length=1, description="They stand by name, in the order of the work.")
 
 
@@ -405,7 +418,8 @@ class _StepReader:
             except InputError as absent:  # one subject's missing confounds must not stop the others
                 error = str(absent)
             stored = {name: own for name, own in (*members[index], ("", labels)) if own}
-            yield Task(self.name, labels, Job("read", options, files=paths, labels=stored), error=error)
+            job = Job("read", options, files=paths, labels=stored, data_name=entry.name if entry else "")
+            yield Task(self.name, labels, job, error=error)
 
     def _comparisons(self) -> Iterator[Task]:
         for task, fits in self._gathering_fits():

@@ -1,4 +1,51 @@
-"""The kinds of step: what each takes and gives, and the work itself."""
+"""The kinds of step: what each takes and gives, and the work itself.
+
+A step has exactly one of the keys in the table below. Its `options` are those of the command of the same
+name, or of its model. `read` names a data set of the catalog, or paths, patterns or URLs, and `simulate`
+names a model. `draw` makes a picture of the network. Any step may have `for_each`, and `show: true` prints
+its summary. A file that an option names, such as a table of `groups`, counts among the step's inputs.
+
+**Further keys.**
+
+- `model` names the model of a `fit`.
+- `gather: subject` makes one fit of all inputs that differ only in that label, or in a list of labels.
+  `first: 20` takes the first 20 of them, in the order of their files' names. If those all belong to one
+  group, choose subjects with `for_each: {subject: [01, 02, 17]}` instead.
+- `warm_start: true` starts a fit that must be redone from its result in the last published run, as
+  `model.fit(data, start=earlier_fit)` does. GLARP starts from the earlier weights and ends at the same
+  answer, within its tolerance. The LDS starts from the earlier maps and graph, and may end at a slightly
+  different optimum. Tuning is done again and takes most of the time, so give the penalties as numbers to gain
+  from this. Other models, and fits whose series or sizes changed, start afresh with a warning.
+- `update: true` updates the fit of the last published run when its data changed, and keeps the settings that
+  were tuned. A blocked or failed run's fit is never gone on from. The settings are tuned afresh with
+  `--force STEP`; when the model's options, its files other than `inputs` and `exposure`, or glarp-dask
+  change; and, with a warning, when the data cannot be a continuation of the earlier ones.
+- `retune_every: 13` also tunes afresh at every 13th published fit. Runs that find nothing new do not count.
+- `maps` is a fit step, a stored fit or a template image. `transform` makes a task for each input, whose
+  result is a fit for every step that takes one. If a new subject enters the fit of the maps, every transform
+  is made again.
+- `table` is the participants' table of a `group_test`.
+- `models` gives each model of a `backtest` as a name with its options, with `model` among them if the name is
+  not that of a model. `graph` is the file of the true graph.
+- `retest` is the label whose two values are test and retest.
+- `history` is a data step to forecast from, and `data` one to test for alarms, instead of the training data.
+  They are matched to each fit by the labels that they share.
+
+**Subjects with different masks.** All subjects must be on one grid. A gathered fit takes every voxel that any
+subject has, and a transform needs at least half of the fit's voxels. The others count as missing, with a
+warning. One `mask` for all is faster.
+
+**`for_each`** makes a step into several tasks, each with its labels, and later steps inherit them. `compare`
+and `group_test` gather all the fits of their input, and keep apart only the labels in their own `for_each`.
+The labels of files and tasks are stored with the data, so a model's `subjects: subject` finds them.
+
+- `for_each: [subject, session]` makes a task for each subject and session among the files of a `read` step.
+  Files that share them are read together. Labels come from a BIDS tree, or from a path such as
+  `scans/{subject}_{session}.nii.gz`.
+- `for_each: {subject: [01, 02], session: all}` does the same for these subjects only.
+- `for_each: {lags: [1, 2, 4]}` makes a task for each value of that option.
+- `for_each: {half: [[0, 0.5], [0.5, 1]]}` makes one for each value, which options use as `"{half}"`.
+"""
 
 from collections.abc import Callable
 from pkgutil import resolve_name
@@ -11,7 +58,9 @@ from glarp_dask._core.errors import InputError, warn
 from glarp_dask._core.options import Options
 from glarp_dask.data.catalog.files import Found
 from glarp_dask.data.catalog.labels import with_file_labels
+from glarp_dask.data.prepare.operations import describe_preparation
 from glarp_dask.data.prepare.preparation import Preparation, Steps
+from glarp_dask.data.provenance import data_name, with_provenance
 from glarp_dask.data.read import read
 from glarp_dask.data.run_labels import with_labels
 from glarp_dask.data.store.datasets import open_data, write_data
@@ -49,6 +98,7 @@ class TransformOptions(Options):
 
 def _read(job: Job, target: str) -> Outcome:
     data = read(job.files["data"], **job.options)
+    data = with_provenance(data, name=job.data_name) if job.data_name else data
     files = [Found(path, job.labels.get(path, {})) for path in job.files["data"]]
     saved = _save_data(
         with_file_labels(data, files, by_run=job.options.get("stack") != "series"), job, target
@@ -65,9 +115,15 @@ def _prepare(job: Job, target: str) -> Outcome:
     data = data[slice(*(round(share * len(data)) for share in options.part))]
     if len(data) < 2:
         raise InputError(f"'part' {list(options.part)} leaves fewer than two steps. Widen it.")
-    return _save_data(
-        Preparation.learn(options.steps, data).apply(data) if options.steps else data, job, target
-    )
+    if tuple(options.part) != (0, 1):
+        start, end = options.part
+        data = with_provenance(
+            data, f"Only the steps from {start:.0%} to {end:.0%} of that record were kept."
+        )
+    if options.steps:
+        prepared = Preparation.learn(options.steps, data).apply(data)
+        data = with_provenance(prepared, describe_preparation(options.steps))
+    return _save_data(data, job, target)
 
 
 def _save_data(data: xr.DataArray, job: Job, target: str) -> Outcome:
@@ -85,9 +141,12 @@ def _stored_data(stores: dict[str, str]) -> xr.DataArray:
     first = open_data(path)
     if not others:
         return first.assign_attrs(source={"paths": [path], "options": {}})
+    names = {data_name(first.attrs)}
     for other, address in others:
-        in_one_space(first.attrs, open_data(address).attrs, name, other)
-    return read(list(stores.values()), stack="segments")
+        in_one_space(first.attrs, attrs := open_data(address).attrs, name, other)
+        names.add(data_name(attrs))
+    joined = read(list(stores.values()), stack="segments")
+    return with_provenance(joined, name=names.pop() if len(names) == 1 else f"{len(stores):,} data sets")
 
 
 def _fit(job: Job, target: str) -> Outcome:

@@ -40,7 +40,12 @@ def read_amounts(read: Callable[[Reading], xr.DataArray], reading: Reading) -> x
             "column of totals as 'value', or leave 'cumulative' out."
         )
     reading.remarks, reading.dropped, reading.binned = own.remarks, own.dropped, own.binned
-    reading.remark("running totals as the amount that each step adds")
+    reading.steps, reading.asides = own.steps, own.asides
+    reading.remark(
+        "running totals as the amount that each step adds",
+        "The values were running totals, and were replaced by the amount that each step adds. The first "
+        "step, and any in which a total fell, count as missing.",
+    )
     _warn_of_falls(totals)
     return amounts(totals)
 
@@ -48,13 +53,21 @@ def read_amounts(read: Callable[[Reading], xr.DataArray], reading: Reading) -> x
 def summed(data: xr.DataArray, reading: Reading) -> xr.DataArray:
     """Apply `every`. Amounts add up over a bin even if they are not whole numbers."""
     own = _with(reading, agg=reading.options.agg or "sum")
-    own.remarks = reading.remarks
+    own.remarks, own.steps, own.asides = reading.remarks, reading.steps, reading.asides
     return resample(data, own)
 
 
 def _with(reading: Reading, **options: object) -> Reading:
     changed = reading.options.model_copy(update=options)
-    return replace(reading, options=changed, remarks=[*reading.remarks], dropped=set(), by_delays=False)
+    return replace(
+        reading,
+        options=changed,
+        remarks=[*reading.remarks],
+        steps=[*reading.steps],
+        asides=[*reading.asides],
+        dropped=set(),
+        by_delays=False,
+    )
 
 
 def amounts(totals: xr.DataArray) -> xr.DataArray:

@@ -168,6 +168,10 @@ class Reading:
 
     options: ReadOptions = field(default_factory=ReadOptions)
     remarks: list[str] = field(default_factory=list)
+    steps: list[str] = field(default_factory=list)
+    """What was done to the data, in order and in whole sentences, for the methods of a report."""
+    asides: list[str] = field(default_factory=list)
+    """The remarks that no sentence of `steps` covers."""
     dropped: set[Column] = field(default_factory=set)
     columns: list[list[str]] = field(default_factory=list)
     """The name and role of each column of the first table."""
@@ -177,7 +181,12 @@ class Reading:
     by_delays: bool = False
     screened: bool = False
 
-    def remark(self, text: str) -> None:
-        """Add a phrase to the line that says what was understood."""
+    def remark(self, text: str, *sentences: str) -> None:
+        """Add a phrase to the line that says what was understood, and its `sentences` to the `steps`."""
         if text not in self.remarks:
             self.remarks.append(text)
+            self.asides += [] if sentences else [text]
+        self.did(*sentences)
+
+    def did(self, *sentences: str) -> None:
+        self.steps += [sentence for sentence in sentences if sentence not in self.steps]

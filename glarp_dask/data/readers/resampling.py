@@ -49,7 +49,9 @@ def resample(data: xr.DataArray, reading: Reading) -> xr.DataArray:
             part = part.assign_coords(time=part["segment_time"].to_index().rename("time"))
         parts.append(_in_blocks(in_time_order(part), every, agg, coverage))
     width = every.step if is_dated(times) else parts[0].attrs["step"]
-    reading.remark(f"the {agg} of every {describe_step(width, data.attrs.get('time_unit'))}")
+    blocks = f"the {agg} of every {describe_step(width, data.attrs.get('time_unit'))}"
+    sparse = f" A block with values for less than {coverage:.0%} of its steps counts as missing."
+    reading.remark(blocks, f"The values were replaced by {blocks}." + sparse * (coverage > 0))
     reading.binned = True
     if agg != "sum":
         for part in parts:

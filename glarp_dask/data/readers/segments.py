@@ -57,7 +57,8 @@ def as_segments(reading: Reading, **options: Any) -> Iterator[None]:
         yield
     finally:
         reading.options = given
-        reading.remarks[:] = [remark for remark in reading.remarks if remark != "files stacked as segments"]
+        for remarks in (reading.remarks, reading.asides):
+            remarks[:] = [remark for remark in remarks if remark != "files stacked as segments"]
 
 
 def named_segments(data: xr.DataArray, names: list[str]) -> xr.DataArray:

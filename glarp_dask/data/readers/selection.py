@@ -12,6 +12,7 @@ import xarray as xr
 from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.types import Array
 from glarp_dask.data.names import PAIR_MARK, PART_MARK, find, folded, suggest
+from glarp_dask.data.provenance import MOST_NAMED, name_files
 from glarp_dask.data.readers.options import Reading, listed
 from glarp_dask.data.readers.tables.frames import read_frame
 from glarp_dask.engine.runs import changed_runs, runs_digest
@@ -34,6 +35,9 @@ def not_dropped(labels: Sequence[Any], reading: Reading) -> Array:
             reading.dropped.add(name)
     if not keep.any():
         raise InputError("'drop' names every series, so none is left.")
+    if not keep.all():
+        dropped = name_some((labels[place] for place in np.flatnonzero(~keep)), MOST_NAMED)
+        reading.did(f"These series were left out, as asked: {dropped}.")
     return np.flatnonzero(keep)
 
 
@@ -47,7 +51,10 @@ def largest(totals: Array, reading: Reading) -> Array:
     top = reading.options.top
     if top is None or top >= len(totals):
         return np.arange(len(totals))
-    reading.remark(f"the top {top:,} of {len(totals):,} series")
+    reading.remark(
+        f"the top {top:,} of {len(totals):,} series",
+        f"Of {len(totals):,} series, the {top:,} with the largest totals were kept.",
+    )
     return np.sort(np.argsort(-totals, kind="stable")[:top])
 
 
@@ -103,7 +110,11 @@ def masked(data: xr.DataArray, reading: Reading) -> xr.DataArray:
             f"The series that {path.name} marks were kept. If it marks land to be dropped, give "
             "'invert_mask'."
         )
-    reading.remark(f"{np.count_nonzero(keep):,} of {len(keep):,} series kept by the mask ({how})")
+    kept = f"{np.count_nonzero(keep):,} of {len(keep):,} series"
+    reading.remark(
+        f"{kept} kept by the mask ({how})",
+        f"The mask {name_files(listed(reading.options.mask))} kept {kept} ({how}).",
+    )
     return taking(data, np.flatnonzero(keep))
 
 

@@ -62,7 +62,10 @@ def stack_files(
 def _regular(part: xr.DataArray, reading: Reading) -> xr.DataArray:
     options = reading.options
     if options.agg and options.every is None and not part.indexes["time"].is_unique:
-        reading.remark(f"the {options.agg} of rows with the same time")
+        reading.remark(
+            f"the {options.agg} of rows with the same time",
+            f"Rows with the same time were replaced by their {options.agg}.",
+        )
         part = merge_repeats(part, options.agg)
     if options.every is None:
         return as_series(part)

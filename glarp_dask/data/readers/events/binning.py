@@ -15,6 +15,7 @@ from glarp_dask._core.limits import (
 from glarp_dask._core.types import Array
 from glarp_dask.data.labelled import from_values, repeated_time_advice
 from glarp_dask.data.names import natural
+from glarp_dask.data.provenance import MOST_NAMED
 from glarp_dask.data.readers.events import accounts
 from glarp_dask.data.readers.events.lazy_counts import lazy_counts
 from glarp_dask.data.readers.events.log import EventLog
@@ -61,7 +62,16 @@ def from_logs(logs: list[EventLog], reading: Reading) -> xr.DataArray:
     how = "counted" if agg == "count" else f"combined by their {agg}"
     chosen = "" if wants_bins else " (chosen from their timing; set it with 'every')"
     width = describe_step(parts[0].attrs["step"], parts[0].attrs.get("time_unit"))
-    reading.remark(f"{sum(log.size for log in logs):,} events {how} in bins of {width}{chosen}")
+    n_kept, n_all = sum(log.count(_wanted(log, labels) >= 0) for log in logs), sum(log.size for log in logs)
+    reading.remark(
+        f"{n_kept:,} events {how} in bins of {width}{chosen}",
+        f"In all, {n_kept:,} events were {how} in bins of {width}"
+        + ", a width chosen from their timing" * (options.every is None)
+        + f"; the other {n_all - n_kept:,} events were not used" * (n_kept < n_all)
+        + ".",
+    )
+    if options.undirected:
+        reading.did("Each row counted as an event for every series that it names.")
     if not logs[0].is_dated and not logs[0].unit and isinstance(every.step, str):
         reading.remark("times taken as seconds")
     return as_series(parts if len(parts) > 1 else parts[0])
@@ -103,7 +113,13 @@ def _choose_series(logs: list[EventLog], reading: Reading) -> list[str]:
         labels = [label for label in labels if label not in found]
         if not labels:
             raise InputError(f"Every series was taken for one of the {kind}. Leave that option out.")
-        reading.remark(f"{kind} dropped: {name_some(sorted(found, key=natural)) or 'none'}")
+        dropped = sorted(found, key=natural)
+        reading.remark(
+            f"{kind} dropped: {name_some(dropped) or 'none'}",
+            f"The log was searched for {kind}, and these were left out: {name_some(dropped, MOST_NAMED)}."
+            if dropped
+            else f"The log was searched for {kind}, and had none.",
+        )
     places = largest(np.array([totals[label] for label in labels]), reading)
     return sorted((labels[place] for place in places), key=natural)
 
@@ -287,12 +303,16 @@ def _pivot(log: EventLog, labels: list[str], reading: Reading) -> xr.DataArray:
             f"{log.name}: the time {describe_time(index[row])} occurs more than once for {labels[column]!r}. "
             f"{advice}"
         )
+    if cells.counts.max() > 1:
+        reading.did(f"Rows with the same time and series were replaced by their {agg}.")
     values = cells.finish()
     if agg == "sum":
         values[cells.counts == 0] = np.nan
     if options.absent == "zero":
         values, index = _with_zeros(values, index, _listed_cells(log, times, columns, len(labels)))
-        reading.remark("a series without a row has a zero")
+        reading.remark(
+            "a series without a row has a zero", "Where a series had no row, its value was taken as zero."
+        )
     elif log.size < len(times) * len(log.labels):
         are_counts = np.nanmin(values, initial=1) > 0 and not np.any(np.nan_to_num(values) % 1)
         hint = "No row holds a zero, so they may be zeros: if so," if are_counts else "If they are zeros,"

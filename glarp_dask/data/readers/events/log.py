@@ -105,6 +105,15 @@ class EventLog:
             totals += np.bincount(rows.codes, weights, len(totals))
         return totals
 
+    def count(self, wanted: Array) -> int:
+        """The rows of the `wanted` series, less any whose value is missing."""
+        if wanted.all() and not self.has_values:
+            return self.size
+        return sum(
+            int(np.count_nonzero(wanted[rows.codes] & (rows.values is None or np.isfinite(rows.values))))
+            for rows in self
+        )
+
     def by_series(self, wanted: Array, most: float = np.inf) -> tuple[Array, Array]:
         """Distinct times and their codes for the `wanted` series, sorted by code and then time.
 

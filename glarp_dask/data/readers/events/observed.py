@@ -68,7 +68,8 @@ def unobserved_as_missing(
             f"No bin of {width:g} s lies within the times at which its unit was observed. Give a shorter "
             "'every', or a lower 'min_coverage'."
         )
-    reading.remark(f"{n_missing / data.size:.1%} of the counts are missing, as their units were not observed")
+    unobserved = f"{n_missing / data.size:.1%} of the counts are missing, as their units were not observed"
+    reading.remark(unobserved, f"{unobserved}.")
     if data.chunks is None:
         require_memory(4 * data.size, "marking the unobserved bins", "Give a longer 'every'.")
     values, blank = with_room_for_nan(data).data, partial(_blanked, stretches)

@@ -51,6 +51,8 @@ def read_spikes(paths: list[str], reading: Reading) -> xr.DataArray:
         logs.append(log)
         if windows is not None:
             trials.append(within_windows(log, *windows))
+            if outside := log.size - trials[-1].events.size:
+                reading.did(f"{outside:,} spikes of {log.name} lay outside the trials, and were left out.")
     reading.remark("spike times of the units")
     if segment is not None:
         reading.remark(f"segments from the table {segment!r}")

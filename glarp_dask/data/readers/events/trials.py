@@ -189,6 +189,8 @@ def _counted(
         placed.add(pd.Index(middles[inside]), rows.codes[inside])
     if not placed.size:
         raise InputError("No event lies in a whole bin of its trial. Give a shorter 'every'.")
+    if lost := log.events.size - placed.size:
+        reading.did(f"{lost:,} events lay in no whole bin of their trial, and were left out.")
     placed.first, placed.last = width / 2, ((stop - first).sum() - 0.5) * width
     with as_segments(reading, every=every.step):
         return from_logs([placed], reading)

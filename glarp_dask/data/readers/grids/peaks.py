@@ -47,6 +47,17 @@ def keep_peaks(data: xr.DataArray, options: PeakOptions) -> xr.DataArray:
     return data.copy(deep=False, data=values).assign_coords(threshold=("series", threshold))
 
 
+def describe_peaks(options: PeakOptions) -> str:
+    level = options.threshold
+    above = f"each series' own {level[1:]} quantile" if isinstance(level, str) else f"{level:g}"
+    clusters = (
+        " Of each cluster only the peak was kept, and a cluster ended after "
+        f"{options.decluster:,} step{'s' * (options.decluster > 1)} without such a value."
+    )
+    kept = f"Only values above {above} were kept; the others are known only to lie below it."
+    return kept + clusters * bool(options.decluster)
+
+
 def _span(threshold: Array) -> str:
     low, high = np.nanmin(threshold), np.nanmax(threshold)
     return f"{low:g}" if low == high else f"thresholds from {low:g} to {high:g}"

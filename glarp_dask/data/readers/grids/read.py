@@ -16,6 +16,7 @@ from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.data.json_attributes import plain
 from glarp_dask.data.lazy import Scratch, lazy_blocks
+from glarp_dask.data.provenance import name_files
 from glarp_dask.data.readers.grids.coordinates import cell_coords
 from glarp_dask.data.readers.grids.field import Field, Source, measured, open_field
 from glarp_dask.data.readers.grids.layout import CF_PLACES
@@ -65,6 +66,10 @@ def _joined(fields: list[Field], options: ReadOptions) -> xr.DataArray:
     attrs = {key: first.source.attrs[key] for key in ("units", "long_name") if key in first.source.attrs}
     left_out = f", less {size - len(cells):,} cells that are masked or always missing" * (len(cells) < size)
     attrs["reading"] = f"{first.source.name!r} along {' × '.join(first.source.sizes) or 'time'}{left_out}"
+    attrs["steps"] = [f"The variable was {attrs['reading']}."]
+    if options.mask:
+        mask = name_files(file_list(options.mask))
+        attrs["steps"].append(f"The mask {mask} kept {np.count_nonzero(wanted):,} of its {size:,} cells.")
     if "cell" in coords:
         attrs["geometry"] = _geometry(first)
     return xr.DataArray(_values(fields, cells), coords, ("time", "series"), first.source.name, plain(attrs))

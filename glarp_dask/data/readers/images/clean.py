@@ -1,6 +1,6 @@
 """Cleaning of scans and region tables: in space frame by frame, then in time run by run."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -11,6 +11,7 @@ import xarray as xr
 from glarp_dask._core.errors import InputError, collect_warnings, log, name_some, warn
 from glarp_dask._core.types import Array
 from glarp_dask.data.lazy import change_blocks
+from glarp_dask.data.provenance import MOST_NAMED, name_files
 from glarp_dask.data.readers.image_options import ImageOptions, file_list
 from glarp_dask.data.readers.images.confounds import read_censor, read_confounds
 from glarp_dask.data.readers.images.geometry import geometry_kind
@@ -27,6 +28,8 @@ from glarp_dask.engine.runs import changed_runs, runs_digest
 _IN_TIME = ("detrend", "high_pass", "standardize", "confound_columns", "max_displacement", "dummy_scans")
 _SPARE_FRAMES = 2
 _CELLS_IN_CACHE = 250_000
+
+Tell = Callable[[str], None]
 
 
 @dataclass(frozen=True)
@@ -82,8 +85,8 @@ class _Recipe:
         return values
 
 
-def clean(data: xr.DataArray, options: ImageOptions) -> xr.DataArray:
-    """Apply the cleaning options. Lazy data stay lazy, and `data` is not changed."""
+def clean(data: xr.DataArray, options: ImageOptions, tell: Tell = lambda _: None) -> xr.DataArray:
+    """Apply the cleaning options, and `tell` each step. Lazy data stay lazy, and `data` is not changed."""
     if options.atlas and geometry_kind(data.attrs) != "regions":
         raise InputError("'atlas' applies to NIfTI, CIFTI and GIFTI files, as they are read. Leave it out.")
     if options.tr and step_seconds(data) != options.tr:
@@ -95,14 +98,16 @@ def clean(data: xr.DataArray, options: ImageOptions) -> xr.DataArray:
     if options.smoothing_fwhm and data.attrs.get("smoothing_fwhm") != options.smoothing_fwhm:
         smoothed = (smooth_runs if by_runs else smooth)(data, options.smoothing_fwhm)
         data = data.copy(deep=False, data=smoothed).assign_attrs(smoothing_fwhm=options.smoothing_fwhm)
+    if options.smoothing_fwhm:
+        tell(f"Each frame was smoothed with a Gaussian of {options.smoothing_fwhm:g} mm (FWHM).")
     recipes = _recipes(data, options)
     if by_runs:
         # The plans are made here for their errors and warnings, but would be too large to keep and send.
-        if sum(run.changes for run in _planned(recipes)):
+        if sum(run.changes for run in _planned(recipes, options, tell)):
             changes = [recipe.clean_in_place for recipe in recipes]
             data = data.copy(deep=False, data=changed_runs(data.data, changes, repr(recipes)))
         return data
-    runs = list(_planned(recipes))
+    runs = list(_planned(recipes, options, tell))
     if any(run.changes for run in runs):
         dtype = data.dtype if data.dtype == np.float32 else np.dtype(float)
         work = partial(_clean_block, runs=runs, standardize=options.standardize, dtype=dtype)
@@ -152,19 +157,53 @@ def _recipes(data: xr.DataArray, options: ImageOptions) -> list[_Recipe]:
     ]
 
 
-def _planned(recipes: list[_Recipe]) -> Iterator[Run]:
+def _planned(recipes: list[_Recipe], options: ImageOptions, tell: Tell) -> Iterator[Run]:
     """Each run's plan, and at the end a word on what they do."""
     used: dict[str, None] = {}
-    n_censored = 0
+    n_censored = n_frames = 0
     for recipe in recipes:
         run, confounds = recipe.plan()
         used |= dict.fromkeys(confounds)
         n_censored += int(np.count_nonzero(~run.kept if recipe.taken is None else ~run.kept & recipe.taken))
+        n_frames += len(run.kept) if recipe.taken is None else int(recipe.taken.sum())
         yield run
     if used:
         log.info("Regressed out the mean and the confounds %s.", name_some(used, 8))
     if n_censored:
-        log.info("Censored %s of %s frames, which count as missing.", n_censored, recipes[-1].rows.stop)
+        log.info("Censored %s of %s frames, which count as missing.", n_censored, n_frames)
+    for sentence in (*_censoring(options, n_censored, n_frames), *_regression(options, list(used))):
+        tell(sentence)
+
+
+def _censoring(options: ImageOptions, n_censored: int, n_frames: int) -> Iterator[str]:
+    rules = []
+    if options.dummy_scans:
+        rules.append(f"the first {options.dummy_scans:,} of each run (dummy scans, unless cut off already)")
+    if options.max_displacement:
+        rules.append(f"those with a framewise displacement above {options.max_displacement:g} mm")
+    if options.censor:
+        rules.append(f"those marked in {name_files(file_list(options.censor))}")
+    if options.confounds and n_censored:
+        rules.append("any that the confounds mark as not in a steady state or, if chosen, as motion outliers")
+    if rules:
+        yield f"{n_censored:,} of {n_frames:,} frames were censored and count as missing: {'; '.join(rules)}."
+
+
+def _regression(options: ImageOptions, confounds: list[str]) -> Iterator[str]:
+    if options.detrend:
+        yield "Each series was detrended: its mean and linear trend were removed, run by run."
+    if options.high_pass:
+        yield f"A high-pass filter of cosines removed drifts slower than {options.high_pass:g} Hz."
+    if confounds:
+        yield (
+            f"The mean and {len(confounds):,} confound{'s' * (len(confounds) > 1)} from "
+            f"{name_files(file_list(options.confounds))} were regressed out of each run: "
+            f"{name_some(confounds, MOST_NAMED)}."
+        )
+    if options.detrend + bool(options.high_pass) + bool(confounds) > 1:
+        yield "These were removed together, in one regression on the frames that were kept."
+    if options.standardize:
+        yield "Each series was standardised to mean 0 and variance 1 in every run."
 
 
 def _drifts(n_frames: int, tr: float | None, options: ImageOptions) -> list[Array]:

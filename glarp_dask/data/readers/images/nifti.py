@@ -33,35 +33,51 @@ class Volume(Space):
     maps_noun = "volumes"
 
     def __init__(
-        self, shape: Sequence[int], affine: Any, xform_code: int = _ALIGNED, unit: str = "mm"
+        self,
+        shape: Sequence[int],
+        affine: Any,
+        xform_code: int = _ALIGNED,
+        unit: str = "mm",
+        oriented: bool = True,
     ) -> None:
         self.shape = tuple(int(size) for size in shape)
         self.affine = np.array(affine, float)
         self.xform_code, self.unit = xform_code, unit
+        self.oriented = oriented
+        """False if the header has neither sform nor qform, so that the affine's directions are a guess."""
         self.size = math.prod(self.shape)
 
     @classmethod
     def of_image(cls, image: Any) -> "Volume":
-        code = int(image.header["sform_code"] or image.header["qform_code"] or _ALIGNED)
+        code = int(image.header["sform_code"] or image.header["qform_code"])
         unit = {1: "meter", 3: "micron"}.get(int(image.header["xyzt_units"]) & 0x07, "mm")
         if unit == "meter" and (width := np.linalg.norm(image.affine[:3, 0])) > _LARGEST_VOXEL_METRES:
             warn(f"{image.get_filename()} claims voxels that are {width:g} metres wide. That is read as mm.")
             unit = "mm"
-        return cls((*image.shape, 1, 1)[:3], scaled_affine(image.affine, _MILLIMETRES[unit]), code, unit)
+        affine = scaled_affine(image.affine, _MILLIMETRES[unit])
+        return cls((*image.shape, 1, 1)[:3], affine, code or _ALIGNED, unit, bool(code))
 
     @classmethod
     def of_record(cls, record: dict[str, Any]) -> "Volume":
         return cls(
-            record["shape"], record["affine"], record.get("xform_code", _ALIGNED), record.get("unit", "mm")
+            record["shape"],
+            record["affine"],
+            record.get("xform_code", _ALIGNED),
+            record.get("unit", "mm"),
+            record.get("oriented", True),
         )
 
     def record(self) -> dict[str, Any]:
-        return {
-            "kind": "volume",
-            "shape": list(self.shape),
-            "affine": self.affine.tolist(),
-            "xform_code": self.xform_code,
-        } | ({} if self.unit == "mm" else {"unit": self.unit})
+        return (
+            {
+                "kind": "volume",
+                "shape": list(self.shape),
+                "affine": self.affine.tolist(),
+                "xform_code": self.xform_code,
+            }
+            | ({} if self.unit == "mm" else {"unit": self.unit})
+            | ({} if self.oriented else {"oriented": False})
+        )
 
     def _stored_affine(self) -> Array:
         return scaled_affine(self.affine, 1 / _MILLIMETRES[self.unit])

@@ -16,6 +16,7 @@ from glarp_dask._core.limits import available_memory
 from glarp_dask._core.types import Array
 from glarp_dask.data.fingerprints import named_by_content
 from glarp_dask.data.lazy import Scratch, lazy_blocks
+from glarp_dask.data.provenance import name_files
 from glarp_dask.data.readers.image_options import file_list
 from glarp_dask.data.readers.images.cifti import CiftiScan, read_runs
 from glarp_dask.data.readers.images.cifti_header import CiftiImage
@@ -58,6 +59,11 @@ def read_images(paths: Sequence[Any], options: ReadOptions) -> xr.DataArray:
     if options.atlas:
         values, coords, geometry = _by_region(scans, masks, file_list(options.atlas), skip)
         remark = "the means of the atlas's regions"
+        within = f"the mask {name_files(file_list(options.mask))}" if masks else "what has a signal"
+        step = (
+            f"The series are the means of the {len(coords['series']):,} regions of the atlas "
+            f"{name_files(file_list(options.atlas))}, within {within}."
+        )
     else:
         may_be_cohort = not named_by_content() and is_cohort(lengths, scans[0].space.size)
         masks = masks or [Mask.of(_automatic_mask(scans, may_be_cohort or skip))] * len(scans)
@@ -67,6 +73,11 @@ def read_images(paths: Sequence[Any], options: ReadOptions) -> xr.DataArray:
         how = " kept by the mask" if options.mask else " have a signal (no mask was given)"
         size, noun = scans[0].space.size, scans[0].space.noun
         remark = f"all {noun}" if len(where) == size else f"{len(where):,} of {size:,} {noun}{how}"
+        step = (
+            f"The mask {name_files(file_list(options.mask))} kept {len(where):,} of {size:,} {noun}."
+            if options.mask
+            else f"No mask was given, and {len(where):,} of {size:,} {noun} were kept as having a signal."
+        )
         if may_be_cohort and is_cohort(lengths, len(where)):
             values = lazy_cohort(scans, masks, kept, skip)
         else:
@@ -78,9 +89,14 @@ def read_images(paths: Sequence[Any], options: ReadOptions) -> xr.DataArray:
                 attrs["smoothing_fwhm"] = options.smoothing_fwhm
             values = _values(scans, where, [~mask.marks()[where] for mask in masks], smoother, skip)
     labels = {name: ("series", coord) for name, coord in coords.items()}
-    remark += "; times from VolumeTiming" * (FRAME in clock)
-    remark += "; no TR is stated, so time counts frames" * ("time_unit" not in attrs)
-    attrs |= {"geometry": geometry, "reading": remark}
+    steps = [step]
+    if FRAME in clock:
+        remark += "; times from VolumeTiming"
+        steps.append("The frames' times came from the sidecar's VolumeTiming, and pauses count as missing.")
+    if "time_unit" not in attrs:
+        remark += "; no TR is stated, so time counts frames"
+        steps.append("No repetition time is stated, so time counts frames.")
+    attrs |= {"geometry": geometry, "reading": remark, "steps": steps}
     data = xr.DataArray(values, clock | labels, ("time", "series"), attrs=attrs)
     if options.smoothing_fwhm and isinstance(scans[0], NiftiScan) and runs_digest(values):
         # Volumes are smoothed before any series is dropped, in a cohort as in a single scan.

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from glarp_dask._core.errors import InputError, collect_warnings, log, name_some, warn
+from glarp_dask.data.provenance import MOST_NAMED, name_files
 from glarp_dask.data.readers.image_options import ImageOptions, file_list
 from glarp_dask.data.readers.images.clean import clean
 from glarp_dask.data.readers.options import Reading
@@ -51,7 +52,11 @@ def with_events(data: xr.DataArray, reading: Reading) -> xr.DataArray:
             f"name at most {_MOST_KINDS} conditions, not single trials."
         )
     table = pd.concat([table.reindex(columns=kinds, fill_value=0.0) for table in tables], ignore_index=True)
-    reading.remark(f"regressors for the events {name_some(kinds, 8)}")
+    reading.remark(
+        f"regressors for the events {name_some(kinds, 8)}",
+        f"The events {name_some(kinds, MOST_NAMED)} of {name_files(files)} became regressors with Glover's "
+        "haemodynamic response, and any drifts and confounds were removed from those too.",
+    )
     return with_regressors(data, _cleaned_alike(table, data, options))
 
 
