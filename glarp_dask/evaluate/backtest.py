@@ -39,7 +39,35 @@ _READ_FROM_ALL_STEPS = ("detrend", "standardize", "high_pass", "confounds", "thr
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Backtest(StoredTables):
-    """What `backtest` returns."""
+    """What `backtest` returns.
+
+    With `groups`, `scores` stays that of the series. The baselines forecast a total from its own past, and a
+    total has no log score. In a store of format version 1, `forecasts` and `by_series` are empty.
+
+    **The scores.** Lower is better for all but the last four.
+
+    - `rmse`: root mean squared error of the mean.
+    - `normalised_rmse`: the same with each series in units of its standard deviation in the test period.
+    - `log_score`: −log p(x). A count model gives a probability and the others a density: compare like with
+      like.
+    - `crps`: continuous ranked probability score, in the data's units; comparable between all models.
+    - `quantile_loss`: the pinball loss at the level `quantile`.
+    - `mase`: mean absolute error of the median, each series in units of its mean absolute change over one
+      `season` in the fold's training steps; over one step if there is no season.
+    - `weighted_quantile_loss`: twice the mean pinball loss at 0.1, 0.2, …, 0.9, over the mean absolute value.
+    - `rmse_over_mean`: `rmse` over the mean absolute value.
+    - `relative_rmse`, `relative_crps`: the score over the last value's; below 1 beats it.
+    - `correlation`: of the forecast mean with what was observed, both less each series' mean in the first
+      fold's training steps, so that levels earn nothing.
+    - `coverage`: share inside the central `band`; for counts, by the randomised probability integral
+      transform.
+    - `edge_auc`: chance that a true edge outscores an absent one, over pairs of different series.
+    - `average_precision`: area under the curve in `precision_recall`.
+
+    A ratio with nothing to divide by, such as the MASE of a constant series, is NaN and is left out of
+    averages. The CRPS of Gaussian, Poisson and negative binomial forecasts comes from closed forms; that of
+    others from 64 quantiles, or a sum over small counts.
+    """
 
     _kind = "backtest"
 
@@ -52,7 +80,9 @@ class Backtest(StoredTables):
     precision_recall: pd.DataFrame
     """With a true graph: `model, recall, precision`."""
     settings: dict[str, Any]
+    """The design with which it was run."""
     warnings: list[str]
+    """All that was warned of on the way."""
     by_series: pd.DataFrame = field(default_factory=pd.DataFrame)
     """The scores for each model and series, over all folds and horizons."""
     forecast_arrays: xr.Dataset = field(default_factory=xr.Dataset)
@@ -64,6 +94,8 @@ class Backtest(StoredTables):
     def forecasts(self) -> pd.DataFrame:
         """A row for each forecast: `model, fold, origin, time, horizon, series, observed, mean, median`, and
         the band's `lower` and `upper` ends. `origin` is the last time that the forecast saw.
+
+        Data in segments add the column `segment`.
         """
         return tidy_forecasts(self.forecast_arrays)
 
@@ -84,6 +116,33 @@ def backtest(data: Any, models: Any, *, graph: Any = None, **options: Any) -> Ba
     true network: a (target, source) matrix, a table of `source, target` pairs, a fit, or a file with one of
     those. The options are `test`, `folds`, `window`, `horizon`, `origins`, `season`, `band`, `quantile`,
     `components`, `keep`, `seed` and `groups`.
+
+    **Designs.** By default the models are trained on the first 90%, and forecast each later step from the one
+    before. Tuning and `prepare` steps are redone inside every fold.
+
+    At a horizon of 1 every test step is forecast. Beyond that, each fold has `origins` evenly spaced
+    forecasts, none across a segment. Each fold of each model is one task, so `--workers` and `--cluster`
+    spread them out. A model that cannot be fitted is left out with a warning. Scores are taken over the cells
+    that all the models forecast.
+
+    Up to `keep` forecasts are kept, by default five million (160 MB). If there are more, a warning says so
+    and those of evenly spaced series are kept; the scores still cover every series.
+
+    **Baselines.**
+
+    - `last value` is the last value that is known, and is always scored.
+    - `seasonal (n)` is the value a whole number of seasons ago. It is scored with `season`, or if training
+      spans two days, weeks or years.
+    - `SVD + VAR` is a VAR(1) of the leading principal components, about the run's level so far. It is scored
+      for scans, or with `components`.
+
+    Without `components`, SVD + VAR takes those above the noise: at most 150, one for every ten steps and one
+    for every two series. The baselines' bands are Gaussian, with the size of their errors in training; for
+    SVD + VAR, on a fifth that is held out. On whole numbers they get no log score.
+
+    Options of reading act before the split. Those that learn from values (`detrend`, `standardize`,
+    `high_pass`, `confounds`, `threshold`) draw a warning; `top` chooses series by their totals over the whole
+    file.
     """
     chosen = BacktestOptions(**options)
     with collect_warnings() as notes:

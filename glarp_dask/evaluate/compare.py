@@ -73,6 +73,20 @@ def compare(fits: Fits, *, retest: Fits | None = None, **options: Any) -> Compar
     Each of `fits` is matched to the nearest other one or, with `retest`, to the nearest of those. If there
     are as many retests as fits, they are taken to be in the same order. A fit with `subjects` counts as one
     fit for each. The options are `distance` and `n_clusters`.
+
+    Only the series that all fits have are used. The distances compare these:
+
+    - `correlation`: The columns of A: log(n / Σ |correlation|) over the best pairing. States are first given
+      the same order and signs by their maps.
+    - `signed_correlation`: The same with signed correlations, which is equation 18 of the MR. SID paper.
+      Listed only if it is the chosen `distance`.
+    - `amari`: The same matrices: the Amari error, averaged over both directions. Empty if one is singular.
+    - `maps`: The columns of C, like `correlation`.
+    - `operator`: C A C⁺, which no rotation affects, or a network's weights: 1 − cosine.
+    - `fingerprint`: C A C⁺, C C⁺ and the signal's covariance together, or a network's weights, less their
+      average over the fits. It needs four fits, depends on which they are, and is the default for matching.
+
+    As soon as one of the fits comes from `transform`, the `subject_maps` stand for the maps.
     """
     chosen = CompareOptions(**options)
     first, second = _named(fits, "fit"), {} if retest is None else _named(retest, "retest")

@@ -42,7 +42,24 @@ class DescribeOptions(Options):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Description:
-    """Print it for a summary."""
+    """What `describe` returns. Print it for a summary.
+
+    `table` has a row for each series. Among its columns are these:
+
+    - `kind`: `binary`, `counts`, `real`, `constant` or `empty`.
+    - `dispersion`: For counts, the variance over the mean. Poisson counts have 1.
+    - `ljung_box`, `ljung_box_p`: The test of white noise, on `lags` lags.
+    - `adf`, `adf_p`: The augmented Dickey-Fuller test with a constant and ⌊(T − 1)^⅓⌋ lags. A small p speaks
+      against a unit root.
+    - `kpss`, `kpss_p`: The KPSS test. A small p speaks against a steady level; p is cut off at 0.01 and 0.1.
+    - `period`: The season in steps, if there is a clear one that repeats at least three times in the longest
+      segment. With few repeats it can be a step off, and an irregular cycle can pass for one.
+    - `duplicate_of`: An earlier series of which this is a shifted or scaled copy.
+
+    In `correlogram`, the autocorrelations have Bartlett's band, and the partial ones the band ±1.96/√n. For a
+    series with gaps, the partial autocorrelations are Burg's, from the stretches without a gap. Their band
+    widens as those become fewer.
+    """
 
     table: pd.DataFrame
     """A row of statistics and tests for each series."""
@@ -78,7 +95,26 @@ class Description:
 
 
 def describe(data: Any, *, lags: int | None = None, prepare: Any = ()) -> Description:
-    """How the data were read, then size, gaps, odd series, dispersion, correlograms, tests and seasons."""
+    """How the data were read, then size, gaps, odd series, dispersion, correlograms, tests and seasons.
+
+    The summary begins with the role of each column of a table, and the first rows as read. It then notes
+    three things that would mislead a model:
+
+    - `codes`, which `--missing -999` mends: A usual code for missing, such as -999, far from a series' other
+      values.
+    - `totals`, which `--drop US` mends: A series that is the sum of all others, or of those that share a part
+      of its name, to within 5% of its variation. Not sought in grids or in more than 20,000,000 values.
+    - `running totals`, which `--cumulative` mends: Series that hardly ever fall, and that start from nothing,
+      have flat stretches or rise unevenly. A smooth trend is none.
+
+    These are guesses from the values, so check them. The suggested commands carry the reading options that
+    you gave and those of the notes, and the model is chosen for the data as those would read them. Event logs
+    and scans get no notes.
+
+    The summary ends with two commands: the single model that suits the data, and `glarp fit auto`. A season
+    counts for the whole panel if the series follow it in sum, even where none shows it alone. With `prepare`,
+    the prepared data are described.
+    """
     options, data = DescribeOptions(lags=lags, prepare=prepare), as_series(data)
     found, doubts = _statistics(data, options), doubts_about(data, options.prepare)
     found = replace(found, _findings=as_read(data) | doubts.lines | found._findings)

@@ -33,6 +33,12 @@ def feature_influence(data: Any, *, lags: int = 1, within: bool = False) -> pd.D
     `data` is a DataArray (time, entity, feature), a DataFrame with the columns `time`, `entity` and one for
     each feature, or the (time, series) data of a single entity. The result has `source, target, lag,
     influence, standard_error, p_value`, strongest first.
+
+    Each feature is standardised over all entities. An influence of 0.3 means that one standard deviation more
+    of the source predicts 0.3 more of the target, `lag` steps later.
+
+    Standard errors are clustered by entity from 30 entities on. Lasting differences between entities count as
+    influence unless `within=True`, which in turn biases short panels downwards.
     """
     from statsmodels.regression.linear_model import OLS
 

@@ -39,6 +39,8 @@ def graph_features(edges: Any, **options: Any) -> xr.DataArray:
     that pass through it, and `clustering` the share of its neighbours' pairs that are joined. A node without
     edges has zeros. The options are `every`, `source`, `target`, `time`, `dayfirst`, `features` and
     `cumulative`.
+
+    Betweenness is exact, and slow beyond a few thousand nodes a period; `features` can leave it out.
     """
     wanted = GraphOptions(**options)
     table = _edge_table(edges, wanted)

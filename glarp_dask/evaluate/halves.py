@@ -37,6 +37,9 @@ def split_half(fit: Fit, *, maps: bool = False, data: Any = None) -> pd.DataFram
     them as `data`.
 
     A network is fitted again to each half, for the parts `edges` and `directions` summed over lags.
+
+    Without refitting, both halves of an LDS share the maps of the whole fit. The rows of refitted maps are
+    called `map 0`, `map 1` and so on.
     """
     if isinstance(fit, LDSFit):
         kind, rows = _of_lds(fit, maps, data)

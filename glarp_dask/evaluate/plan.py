@@ -43,14 +43,24 @@ class PlanOptions(Options):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Plan:
-    """What to expect of recordings of several lengths."""
+    """What to expect of recordings of several lengths.
+
+    The column `log10_bound` of `table` rests on Theorem 1 of Hall, Raskutti and Willett (*Inference of
+    High-dimensional Autoregressive Generalized Linear Models*), which bounds the squared error of s edges by
+    144 s λ² / (σ ω)². We take the least λ that it allows on each simulated path, and the paper's lower bounds
+    σ and ω on the curvature. It applies to Gaussian, Bernoulli and inhibitory Poisson networks with one lag,
+    `transform="identity"` and no inputs, beyond a length that the paper gives only up to a constant. It falls
+    as 1/T, but for counts it is many powers of ten above the real error: plan by the simulation.
+    """
 
     table: pd.DataFrame
     """A row for each length `steps`, with means over the draws: `squared_error` ‖Â − A‖², `relative_error`
     (that over ‖A‖²), the share of edges `found`, the share of reported edges that are `false`, and the
     `log10_bound` of Hall, Raskutti and Willett on the squared error, where their theorem applies."""
     stability: Stability
+    """Whether the network's paths stay in bounds."""
     power: float
+    """The share of the edges that should be found."""
 
     @property
     def steps_needed(self) -> int | None:
@@ -84,6 +94,15 @@ def plan(network: GLARPFit, **options: Any) -> Plan:
     `network` is a GLARP fit, or one from `GLARP.from_coefficients`. Each simulated recording is fitted with
     its options, and tested with `edges(fdr)`. An edge is a pair of different series, at any lag. The options
     are `steps`, `draws`, `fdr`, `power`, `min_weight` and `seed`.
+
+    - `steps` are the lengths to try: by default ¼ to 4 times the fit's length, or else 250 to 4,000.
+    - `draws` (5) is the number of recordings of each length. Each is a task for the workers.
+    - `fdr` (0.1) is the false discovery rate of the tests.
+    - `power` (0.8) is the share of edges to find, for which `steps_needed` is interpolated.
+    - `min_weight` (0) is the least size of an edge that is worth finding.
+
+    An unstable network is refused. A model with outside `inputs` needs them for the simulated times, which
+    follow the training data.
     """
     wanted = PlanOptions(**options)
     if not isinstance(network, GLARPFit):

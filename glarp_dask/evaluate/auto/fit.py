@@ -34,6 +34,13 @@ class AutoFit(Fit[Any]):
 
         The columns are `model`, `weight`, the held-out `crps`, `rmse` and `coverage` of the 90% band,
         `relative_crps` (over the last value's), `settings`, and a `note` that says why a model failed.
+
+        `weight` is the model's share of the average. A candidate is scored as the Gaussian or negative
+        binomial with its mean and variance. `settings` are the model and its options, and the `note` of a
+        baseline is `baseline`. A failure harms no other row.
+
+        The row `calibrated average` is the fit itself. Its weights were learnt on the steps that score it, so
+        a backtest is the fairer test.
         """
         columns = self._dataset.attrs["candidate_columns"]
         return pd.DataFrame({name: self._dataset[f"candidate_{name}"].values for name in columns})

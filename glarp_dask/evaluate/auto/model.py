@@ -46,7 +46,73 @@ class Contest(NamedTuple):
 
 
 class Auto(Model[AutoFit | AutoGraphFit]):
-    """Tries the models that suit the data on their own past, and averages the best with calibrated bands."""
+    """Tries the models that suit the data on their own past, and averages the best with calibrated bands.
+
+    The fit predicts, forecasts, stores, reports, exports and backtests like any other. `horizon` names the
+    steps ahead that the table of `candidates` scores and gives weights for. Twelve steps are tried whatever
+    it is, and more if it is larger, up to a quarter of the record.
+
+    **What it tries.** Every list has exponential smoothing, and the last value and the last season as
+    baselines. The further candidates depend on the kind of data:
+
+    - Counts, which are whole numbers from 0 up, get `EventRate`, smoothing of logs, and negative binomial
+      GLARPs: pooled, with edges, and additive.
+    - Event logs, and series that hold only 0 and 1, get `EventRate` and a GLARP.
+    - Measurements get ARIMA and a Gaussian GLARP. If no value is negative, that GLARP and smoothing are tried
+      on logarithms too. Large whole numbers that change less than Poisson counts would are measurements.
+    - Extremes, which are read with `agg="max"` or a `threshold`, get those and `GEV` and `SparseGEV`.
+    - A grid of over 20 cells gets `FieldModel`.
+    - A scan that was read from images gets `LDS`.
+
+    Counts and measurements with coordinates also get a GLARP with neighbours. Seasons are those that
+    `describe` finds for the panel.
+
+    Smoothing exists only inside `Auto`. It blends exponential averages of six memories, with weights that all
+    series share and that differ by lead. Each series' season is shrunk toward the panel's, and monthly data
+    get a term for the number of working days.
+
+    **How it chooses.**
+
+    1. The last 45% of the steps make three folds. Each candidate and fold is a task: fit the steps before,
+       forecast each step of the fold, and forecast further ahead from up to ten of them.
+    2. The weights minimise the average's squared error in units of its spread, with wild errors damped. They
+       are averaged over resamples of time, and drawn toward equal among the candidates near the best. Leads
+       of 1, 2 to 3, 4 to 7 and so on each have their own.
+    3. The bands start from the members' spreads. A factor learnt on the folds follows the size of the mean,
+       the members' disagreement, and the recent errors of the series and of the panel. `predict` and
+       `forecast(history=...)` update those errors from earlier rows only, so bands widen in a noisy spell.
+       Counts get a mixture of two negative binomials, and measurements the shape of their held-out errors.
+    4. The members with weight are fitted to all the data, and kept in the one store.
+
+    **Limits.**
+
+    - Above 400,000 cells or 1,000 series, the candidates are tried on evenly spaced series and their latest
+      steps, and the summary says so. Above 2,000 series no network is tried.
+    - Under 12 steps nothing can be compared, and smoothing is used with a warning.
+    - Forecasts are of each step and series alone, not joint paths. So leave differences out of `prepare`: the
+      candidates take their own.
+    - Without dates, a season is found only if it repeats about four times or more, and only one is found.
+
+    **With `goal="graph"`** the result is the fit of one GLARP, whose options are in `fit.model`. Each
+    addition costs power, so each is made only on evidence for it:
+
+    - The family is negative binomial for counts, Bernoulli for 0 and 1, and else Gaussian. Positive values
+      with a skewness over 1 become logarithms, unless you give `prepare`.
+    - The lags are those of `lags="auto"`.
+    - `nonlinear` is added if over 5% of the targets have a clear curve or product, and the held-out RMSE at
+      the same lags is 1% lower.
+    - Hidden drivers are added, from 12 series on, if the residuals share a factor (their first component has
+      twice the variance that noise reaches, and spans a fifth of the series), and BIC keeps a driver with an
+      autocorrelation over 0.5.
+    - `same_step` is added if the residuals of the model so far are correlated, at p < 0.01, and share no
+      factor, which would correlate them without any link.
+
+    For measurements of over 5,000 steps, lags and curves are chosen on the last 5,000 and then fitted to all.
+
+    An event log gets the additive link, and the command line reads it with `every="auto"` unless you give
+    bins. Weights are never pooled, since shared ones would take the place of edges. A scan is refused: fit
+    the LDS, or read it by regions.
+    """
 
     _result = AutoFit
 

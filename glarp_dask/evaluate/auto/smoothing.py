@@ -55,6 +55,8 @@ class Past(NamedTuple):
 
 
 class SharedSmoothingFit(Fit["SharedSmoothing"]):
+    """The fit of the exponential smoothing that `Auto` tries."""
+
     def _one_step(self, data: xr.DataArray) -> Predictive:
         past = self._past(data, np.maximum(np.arange(len(data)) - 1, 0))
         unknown = np.where(segment_starts(data), np.nan, 0)[:, None]

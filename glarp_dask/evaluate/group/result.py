@@ -26,7 +26,9 @@ class GroupTest(StoredTables):
     caution: str
     """What must be said of the edges' direction, if they come from scans."""
     settings: dict[str, Any]
+    """The options with which it was run."""
     warnings: list[str]
+    """All that was warned of on the way."""
 
     @property
     def edges(self) -> pd.DataFrame:

@@ -46,6 +46,34 @@ def group_test(
 
     `output` names a store for the tests of all edges, which `load` and `write_report` open. The further
     options are `contrast`, `blocks`, `correction`, `permutations` and `seed`.
+
+    Without `test`, the weights of nodes on themselves have a false discovery rate of their own. `covariates`
+    may be numbers, or groups such as sites. `blocks` needs at least six families. With `correction="fwe"`,
+    `fdr` and `q_value` are the chance of any false edge, by the largest statistic.
+
+    The table needs `participant_id`, in which `sub-01`, `01` and `1` all match the subject `01`. Subjects
+    without a row, or with `n/a` in a column that the test uses, are left out with a warning. Several fits can
+    be tested together, as a list or as a mapping from subject to fit. LDS fits must have the same maps, as
+    `transform` gives. A GLARP fit without `subjects` reads its training data again.
+
+    **How it works.**
+
+    1. **Weights.** The lasso's weights are shrunken, so each subject's are estimated again by least squares,
+       with a level for each run, with any inputs, and without the steps next to a gap. That underestimates a
+       node's own weight by about (1 + 3ρ)/T, which would make a group with shorter runs differ. The
+       half-sample jackknife removes this bias.
+    2. **Statistic.** Subjects count by the inverse of their own variance plus that between subjects. The
+       effect is divided by its sandwich error (HC2, summed within families), so the groups may differ in
+       variance. The 95% interval is a t interval on that error.
+    3. **Permutation.** The tested column is freed of the covariates and permuted; for a mean, its signs
+       change. Families of one size change places and signs as wholes. An edge's p-value is its rank among the
+       permuted statistics of all edges, so it can be as small as 1 / (permutations × edges), and one true
+       edge among thousands can pass.
+
+    **Limits.** The jackknife does not undo what a filter does to a short run, and noise in the measurements
+    pulls weights toward zero. An LDS's states are smoothed with each subject's penalised weights, which
+    shrink more in a short run. Where few voxels carry a state, a group with much shorter runs keeps slightly
+    lower own weights. Run length as a covariate allows for that, if the groups overlap in it.
     """
     result = examine_group(fit, table, GroupTestOptions(test=test, covariates=covariates, fdr=fdr, **options))
     if output is not None:

@@ -23,7 +23,14 @@ from glarp_dask.solvers.arma.process import Ending, Process
 
 
 class ARIMAFit(Fit[ARIMAOptions]):
-    """Weights beyond a series' own order are zero. For the method 'bayes', estimates are posterior means."""
+    """Weights beyond a series' own order are zero. For the method 'bayes', estimates are posterior means.
+
+    Predictions and residuals are missing at the start of a segment and until the differences can be taken.
+    Bands are Gaussian, and only those of `bayes` include the uncertainty of the parameters.
+
+    `status` is `converged`, `iteration cap`, `no unique fit`, `not stationary`, `not mixed`, `constant`,
+    `too few values` or `missing`.
+    """
 
     @property
     def ar(self) -> xr.DataArray:

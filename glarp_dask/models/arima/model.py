@@ -24,6 +24,23 @@ class ARIMA(ARIMAOptions[ARIMAFit]):
 
     φ(B) Φ(Bˢ) (1 − B)ᵈ (1 − Bˢ)ᴰ (x_t − mean − slope · t) = θ(B) Θ(Bˢ) e_t, where φ(B) = 1 − Σ ar_k Bᵏ and
     θ(B) = 1 + Σ ma_k Bᵏ, as in R.
+
+    The `method` is one of these:
+
+    - `exact`: Maximum likelihood by the Kalman filter and a local search; always stationary and invertible.
+      Missing values and segments are handled exactly.
+    - `conditional`: Least squares given the first values of each unbroken run. As in R, the log-likelihood is
+      scaled up to all values. A pure AR model needs no search.
+    - `yule-walker`: AR models from their autocovariances, in one pass. As in R, the variance is multiplied by
+      n/(n − p − 1).
+    - `bayes`: The posterior under the exact likelihood, by Metropolis steps. The prior is uniform on the
+      partial autocorrelations, flat on the trend and 1/σ² on the variance. `posterior` holds the draws, R-hat
+      and effective draws.
+
+    By default the order is chosen for each series, up to `max_order`: d by the KPSS test at 5%, then p and q
+    by `criterion`. A search adds weights until two more have brought no gain. With one difference, a drift is
+    kept if it exceeds two standard errors (not for Yule-Walker). `seasonal_order` is always taken as given.
+    MA weights that undo a difference bring a warning of over-differencing.
     """
 
     _result = ARIMAFit

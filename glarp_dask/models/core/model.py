@@ -40,7 +40,11 @@ AUTO = BeforeValidator(_left_open)
 
 
 class Model(Options, Generic[Result]):
-    """A subclass declares its options, names its `_result` class and implements `_estimate`."""
+    """A frozen record of options, whose `fit` gives a fit. scikit-learn's `clone` works on it.
+
+    Type checkers and editors know each model's options and the class of its fit. A subclass declares its
+    options, names its `_result` class and implements `_estimate`.
+    """
 
     _result: ClassVar[type[Any]]
     _before_they_existed: ClassVar[Mapping[str, object]] = {}
@@ -55,6 +59,18 @@ class Model(Options, Generic[Result]):
 
         The work runs on the active `distributed.Client` if there is one, else on this machine's cores.
         `start` is an earlier fit of the same series, from which GLARP and the LDS go on.
+
+        Every model treats awkward data alike:
+
+        - With missing values, or series that start late or end early, it fits the rest and forecasts across
+          the gaps.
+        - It counts an infinite value as missing, with a warning, in the training data and in new data.
+        - For a value beyond 1e35, or a series that is all below 1e-35, it asks for other units, unless
+          `prepare` begins with a logarithm.
+        - It marks a series that is constant, missing or has too few values in `status`, and fits the others.
+        - It never looks from one segment into the next.
+        - It matches the series of new data, or of a `history`, by name.
+        - With the same `seed` it gives the same answer.
         """
         return self._fit_as(self._fit_class, data, start)
 

@@ -12,6 +12,8 @@ from glarp_dask.models.core.registry import model_entry
 
 
 class Simulation(NamedTuple):
+    """What `simulate` returns: made-up data, and the truth from which they were drawn."""
+
     data: xr.DataArray
     """(time, series)."""
     truth: Any

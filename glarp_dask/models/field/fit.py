@@ -57,7 +57,11 @@ def field_dataset(
 
 
 class FieldFit(Fit):
-    """Forecasts are Gaussian, with the mean and variance that the posterior gives them."""
+    """Forecasts are Gaussian, with the mean and variance that the posterior gives them.
+
+    `status` is `converged` if every R-hat is at most 1.05, and else `not mixed`; idle cells are `constant` or
+    `missing`.
+    """
 
     @property
     def patterns(self) -> xr.DataArray:
@@ -75,7 +79,10 @@ class FieldFit(Fit):
         return self._dataset[list(Parameters._fields)].drop_attrs()
 
     def diagnostics(self) -> pd.DataFrame:
-        """`parameter, r_hat, effective_draws`, the worst first."""
+        """`parameter, r_hat, effective_draws`, the worst first.
+
+        `r_hat` is the split R-hat of the chains.
+        """
         table = (
             self._dataset[["r_hat", "effective_draws"]].reset_coords(drop=True).to_dataframe().reset_index()
         )

@@ -29,6 +29,22 @@ class FieldModel(Model[FieldFit]):
     """Forecasts of a whole field with credible bands, from a Bayesian model of its leading patterns.
 
     Z_t = mean + H α_t + N(0, σ² I), where H holds the leading EOFs, and α_{t+lead} = M α_t + N(0, Σ).
+
+    M, Σ, σ² and the states α come from a Gibbs sampler.
+
+    The workers find the EOFs by a block SVD and then reduce the data to H′Z_t, H′H and a sum of squares, so
+    the sampler's cost does not depend on the number of cells. Each chain is one task, and a finished chain is
+    a checkpoint. A sweep draws all states by forward filtering and backward sampling, on `lead` interleaved
+    sequences, and then the parameters from their conjugate distributions. A missing value counts as a zero
+    anomaly in the EOFs and is left out of the likelihood.
+
+    The priors are proper and have no units. With modes scaled to unit variance, Σ is inverse Wishart with
+    `n_modes` + 2 degrees of freedom and scale 0.1 I, each column of M is N(0, Σ), and σ² is inverse gamma
+    with shape 1 and a scale of 1% of the variance of a cell.
+
+    Forecasts filter the states at the posterior mean, and are Gaussian with the mean and variance over the
+    draws of M and Σ. Steps 1 to `lead` are each one transition from an observed step; later ones take
+    several. The EOFs count as known, all cells share one σ², and cells are not weighted by area.
     """
 
     _result = FieldFit

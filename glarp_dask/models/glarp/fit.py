@@ -57,7 +57,30 @@ class HiddenPart(NamedTuple):
 
 
 class GLARPFit(GLARPParameters):
-    """A model with more in its predictor overrides `_hidden_part` and `_drive`."""
+    """The fit of a `GLARP`.
+
+    **Scores.** By default a pair's score is the largest |z| among its lags, where z tests one weight against
+    zero with a variance that allows for bursts. For an event log with non-negative weights it is −log P(no
+    edge): z is combined with the time that two series share, by a weight that is learnt from the log itself,
+    without any known edges. With `score_by="caused"` it is the number of the target's events that the source
+    is expected to have caused.
+
+    **Status.** A value that the family cannot take stops the fit, naming the series and time. Other trouble
+    is marked in `status`, and the other series are fitted:
+
+    - `silent`, `constant`, `missing`: nothing to fit; the series has no edges.
+    - `too few values`: gaps have left fewer than 10; the series has no edges and no forecasts.
+    - `separation`: the past predicts some values perfectly; give a penalty above 0, or bounds.
+    - `inputs diverge`: a season or an input tells the few steps with events from all others; use `pool=True`.
+    - `iteration cap`, `dispersion unsettled`, `level unsettled`: stopped before the optimality conditions
+      held.
+    - `not relaxed: …`: the refit had no answer, so the lasso's weights stand.
+
+    The summary of a cross-validated fit gives its RMSE on its own folds over the last value's, and says so if
+    that is worse.
+
+    A subclass with more in its predictor overrides `_hidden_part` and `_drive`.
+    """
 
     @property
     def penalty(self) -> xr.DataArray:
@@ -99,6 +122,9 @@ class GLARPFit(GLARPParameters):
 
         A row has the `series`, its own `events`, those that it causes `per_event`, the product `caused`, and
         the part of that which is `caused_in_others`. `coef.sum("lag")` splits `per_event` by target.
+
+        These numbers and the `branching_ratio` are somewhat low: the lasso shrinks weights, and no lag sees
+        an effect in its cause's own bin, which loses about a tenth of them in bins of a quarter of the delay.
         """
         return events_caused(self)
 
@@ -128,7 +154,16 @@ class GLARPFit(GLARPParameters):
         exposure: Any = None,
         **options: Any,
     ) -> xr.Dataset:
-        """As for every fit, by simulation. `attrs["capped_share"]` is the share of paths that ran away."""
+        """As for every fit, by simulation. `attrs["capped_share"]` is the share of paths that ran away.
+
+        Past one step, rates are capped at ten times the largest value seen; if more than 1% of the paths
+        reach the cap, or a linear model's spectral radius exceeds 1, you are warned.
+
+        Under a log link, what the other series add to η is held to its range in training, widened by log 2 on
+        either side. An outbreak larger than any seen therefore cannot multiply a forecast without limit.
+
+        `inputs` and `exposure` are needed for the steps ahead, unless the model's own run past the data.
+        """
         return NetworkFit.forecast(
             self._with_inputs(inputs, exposure), horizon, quantiles, history, **options
         )
@@ -157,7 +192,12 @@ class GLARPFit(GLARPParameters):
         return feedback_stability(self)
 
     def stationary_distribution(self) -> pd.Series:
-        """The long-run chance of each joint state of a small, symmetric Bernoulli or Poisson network."""
+        """The long-run chance of each joint state of a small, symmetric Bernoulli or Poisson network.
+
+        This is Lemma 2 of Hall, Raskutti and Willett. It needs one lag, `transform="identity"`, no inputs,
+        symmetric weights A and, for Poisson, no positive weight. Then π(x) ∝ exp(ν′x + Σ Z(ν + Ax)) / Π x!,
+        where ν is the intercept and Z the log partition function. Up to 2²⁰ joint states are listed.
+        """
         return stationary_distribution(self)
 
     def _tested_edges(

@@ -44,7 +44,11 @@ class TransformOptions(Options):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LDSFit(Fit):
-    """y_t = mean + C x_t + N(0, R) and x_t = A x_{t−1} + B u_t + N(0, I)."""
+    """y_t = mean + C x_t + N(0, R) and x_t = A x_{t−1} + B u_t + N(0, I).
+
+    `status` is `converged`, `iteration cap` or `objective rose`, or else `constant` or `missing` for an idle
+    series.
+    """
 
     _given_inputs: xr.DataArray | None = None
 
@@ -55,7 +59,10 @@ class LDSFit(Fit):
 
     @property
     def loadings(self) -> xr.DataArray:
-        """C (series, state): the maps, largest first. They are zero for constant and missing series."""
+        """C (series, state): the maps, largest first. They are zero for constant and missing series.
+
+        Each map has its longer tail positive.
+        """
         return self._dataset["loadings"]
 
     @property
@@ -70,7 +77,10 @@ class LDSFit(Fit):
 
     @property
     def objective_trace(self) -> xr.DataArray:
-        """(iteration): the penalised negative log-likelihood after each EM step, `rotated` or not."""
+        """(iteration): the penalised negative log-likelihood after each EM step, `rotated` or not.
+
+        It never rises, except once where `rotated` turns true.
+        """
         return self._dataset["objective_trace"]
 
     @property
@@ -84,6 +94,9 @@ class LDSFit(Fit):
 
         A fit on given maps stores them. Any other reads its training data again, as `transform` does.
         Without `subjects`, they are (series, state).
+
+        In dual regression each frame is regressed on the maps, with weights 1 / R, and each series on the
+        result.
         """
         if "subject_maps" not in self._dataset:
             return self.transform(self._original_data(), self.model.subjects).subject_maps
@@ -116,6 +129,10 @@ class LDSFit(Fit):
         An effect is what one unit of the input adds to the state at once, beside what the other inputs and
         the states of the frame before add. With several subjects it is their mean, tested across them. It
         is NaN where the input is constant or repeats others.
+
+        The unit is one standard deviation of the state's noise, and A then carries the effect on. Its sign
+        goes with that of the map. Across subjects the test is a t test. For one subject it is least squares
+        on the states, with errors that allow for autocorrelation and for faint states.
         """
         if "input_coef" not in self._dataset:
             raise InputError("This fit has no inputs. Fit with `inputs`, or read the data with 'events'.")
@@ -152,6 +169,18 @@ class LDSFit(Fit):
 
         With `regions`, an atlas file or a mapping of names to series, forecast each region's average.
         `inputs` are those of the horizon, if the model's do not cover it.
+
+        Forecasts are in the data's units, and their bands allow for the error in the parameters.
+
+        - **Regions.** `forecast(..., regions=)` or `--regions` takes an atlas, a mask or a mapping of names
+          to series. The bands take the series' noise as independent, so they are too narrow for spatially
+          smoothed scans.
+        - **Lingering noise.** If y − C x̂ has a lag-1 autocorrelation over 0.05 on average, each series' last
+          residual decays into its forecast at that series' rate. The maps and the graph do not change.
+        - **New runs.** A run takes the mean and the A of the training run of the same label, or else their
+          averages. If the training runs differed in their means, its mean is then updated frame by frame.
+          After training on a single run, give new data on the same level, for example by reading both with
+          `detrend`.
         """
         fit = self._given(inputs)
         if regions is None:

@@ -31,6 +31,12 @@ class EventRate(Model[EventRateFit]):
     """Counts of events for each sender or pair, as Poisson with an exponentially smoothed rate.
 
     s_{t+1} = decay · s_t + (1 − decay) · x_t, and the rate is (1 − baseline) · s + baseline · the mean count.
+
+    With a number for `decay`, `baseline` is 0 and this is plain exponential smoothing, started from the mean
+    count. By default both are chosen on a grid by one-step likelihood, each count judged from earlier ones
+    only: one choice for all series, which a series leaves if it gains more than 3 in log-likelihood. The
+    baseline keeps the rate of a quiet pair above zero. The summary says when counts are too bursty for
+    Poisson bands; `GLARP(family="negative_binomial")` suits those.
     """
 
     _result = EventRateFit

@@ -2,6 +2,9 @@
 
 They are those that predict the target, and those that resemble a column under test. A true source that is
 left out is then both weak and unlike the tested one, so it adds little bias.
+
+The controls always hold the target's own past, the inputs and the seasons. So there may be more series than
+steps, and the fit's penalty does not matter.
 """
 
 from dataclasses import dataclass

@@ -39,7 +39,12 @@ class AutoGraphFit(GLARPFit):
         return super().edges(fdr or FDR, data, method=method)
 
     def scores(self, data: Any = None) -> xr.DataArray:
-        """(target, source): −log P(no edge), with prior odds that follow the source if there are hubs."""
+        """(target, source): −log P(no edge), with prior odds that follow the source if there are hubs.
+
+        The scores start from the model's own z. If the sources clearly differ in how many edges they have (by
+        10 nats, under empirical Bayes), a pair's prior odds follow its source, so that a weak edge from a hub
+        outranks an equal one from elsewhere.
+        """
         found = super().scores(data)
         if self._dataset.attrs["data"].get("events"):  # which have a prior of their own
             return found
@@ -76,7 +81,7 @@ class AutoGraphFit(GLARPFit):
 
 
 class AutoHiddenGraphFit(AutoGraphFit, HiddenGLARPFit):
-    """The same, where the model with hidden drivers was chosen."""
+    """The fit of `Auto(goal="graph")` where the model with hidden drivers was chosen."""
 
 
 def as_chosen(fit: GLARPFit) -> AutoGraphFit:

@@ -15,12 +15,34 @@ _POWER_STEPS = 400
 
 @dataclass(frozen=True)
 class Stability:
-    """Whether a model's paths stay in bounds."""
+    """Whether a model's paths stay in bounds.
+
+    The rule depends on the model:
+
+    - A Gaussian or Gumbel GLARP, Sparse-GEV, the copula and the LDS are stable if the spectral radius is
+      below 1, and only then. A low-rank part is included.
+    - Transfer entropy is judged likewise, on its least-squares weights.
+    - Bernoulli and binomial networks, and counts with `transform="clip"`, are always stable.
+    - Counts with no positive weight are always stable.
+    - Counts with `log1p` are stable if the positive weights alone have a spectral radius below 1.
+    - Any other counts as stable if none of up to 20 simulated paths of 1,000 steps runs away. `proven` is
+      then False.
+
+    With raw counts and a loop of positive weights, one large count can start an explosion, however long the
+    simulated paths survive.
+
+    `log10_mixing_steps` is given for a symmetric network with a known `stationary_distribution`. If no weight
+    is positive, M series are within (1 − e^(−2 M Z(max ν)))ᵗ of that distribution after t steps, in total
+    variation, where ν is the intercept and Z the log partition function. The bound grows exponentially with
+    M; estimation does not have to wait for it.
+    """
 
     stable: bool
+    """The verdict."""
     proven: bool
     """False if `stable` only says what simulated paths did."""
     reason: str
+    """The grounds for the verdict, in words."""
     spectral_radius: float | None = None
     """The growth per step of the linear recursion that decides or bounds it, if there is one."""
     log10_mixing_steps: float | None = None

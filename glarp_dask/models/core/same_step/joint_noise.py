@@ -2,6 +2,9 @@
 
 Each series' normal score is a regression on those of a few earlier series: z = B z + √d ε, with B strictly
 lower triangular. Unlike correlations that are set pair by pair, any such B and d give a valid distribution.
+
+Its correlations are matched to those of the residuals, for small counts too, so that a total of several
+series varies as it should.
 """
 
 from dataclasses import dataclass

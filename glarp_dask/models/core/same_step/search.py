@@ -1,4 +1,9 @@
-"""Finding and testing the links within one step, by blocks of targets on the workers."""
+"""Finding and testing the links within one step, by blocks of targets on the workers.
+
+Each series picks the others whose residuals predict its own. A pair is tested given the neighbours of both,
+and again without those they share, so that two causes of one series are not linked. The weakest result
+counts. The variance allows for bursts and for residuals that linger.
+"""
 
 import numpy as np
 from scipy import special

@@ -55,6 +55,12 @@ class CopulaGranger(LocalNetwork[CopulaFit]):
 
     The graphical lasso on (u_t, u_{t−1}, …) picks the edges, least squares weighs them, and forecasts of the
     scores are mapped back.
+
+    F is a GEV fit or the ranks, as `marginals` says. Tuning lowers the penalty until the held-out error has
+    clearly risen or has stopped falling; with nearly collinear series, until the graphical lasso breaks down.
+
+    The values are held in the workers' memory. A missing value costs its own series that row. As a source it
+    is filled from the past, and the bands that follow it are wider.
     """
 
     _result = CopulaFit

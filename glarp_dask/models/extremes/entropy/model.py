@@ -33,6 +33,14 @@ class TransferEntropy(EntropyOptions[EntropyFit]):
 
     Each target's sources are chosen by IAMB. Forecasts come from the training rows that were most alike in
     those sources.
+
+    Sources are tested against time-shifted copies, and nonlinear edges are found too. The `estimator` is
+    `"neighbours"`, on at most `max_rows` rows, or `"discrete"`, which counts in bins and subtracts what
+    shuffled counts would give. A forecast is a least-squares fit on the chosen edges plus its errors at the
+    most similar training rows, so a saved fit contains its training values.
+
+    The values are held in the workers' memory. A missing value costs its own series that row. As a source it
+    is filled from the past, and the bands that follow it are wider.
     """
 
     _result = EntropyFit

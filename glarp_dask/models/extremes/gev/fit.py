@@ -16,7 +16,12 @@ STANDARD_PERIODS = (10, 50, 100)
 
 
 class GEVFit(Fit):
-    """A block is one time step of the data, for peaks over a threshold too."""
+    """A block is one time step of the data, for peaks over a threshold too.
+
+    So for daily peaks the 50-year level is `return_level(50 * 365.25)`. A saved fit holds `return_level_10`,
+    `_50` and `_100`, each with `_lower` and `_upper`, and `glarp export` writes them out. They count blocks,
+    or years for dated peaks.
+    """
 
     @property
     def location(self) -> xr.DataArray:

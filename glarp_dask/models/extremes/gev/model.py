@@ -28,6 +28,8 @@ class GEV(Model[GEVFit]):
     """The generalised extreme value distribution of each series alone, by maximum likelihood.
 
     The data are block maxima, or peaks read with `threshold`, which get the point-process likelihood.
+
+    A series with under 5 values, or whose likelihood has no maximum, is marked in `status`.
     """
 
     _result = GEVFit

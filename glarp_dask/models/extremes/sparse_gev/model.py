@@ -47,6 +47,36 @@ class SparseGEV(LocalNetwork[SparseGEVFit]):
     x_ti ~ GEV(μ_ti, σ_i, ξ_i) and μ_t = c + Σ_l β_l μ_{t−l} + N(0, τ²), fitted by EM. Each M-step minimises
     (1/2n) Σ_t E(μ_ti − c_i − β_i′μ_past)² + λ ‖β_i‖₁. Missing readings are bridged, and data read with
     `threshold` count as peaks over it.
+
+    The model is that of Liu, Bahadori and Li (ICML 2012).
+
+    - `penalty="auto"` tunes an adaptive lasso on folds in time order.
+    - A fitted `sigma`, `tau` and `xi` differ by series, with σ/τ and ξ drawn towards their common values,
+      which have weak priors. A fitted ξ stays within −0.45 to 0.6.
+    - With `targets`, the other series follow their own past.
+    - `shared_shocks` are factors that correlate the locations' noise between series. Without them, weather
+      that reaches all stations on one day becomes false edges. 0 is the paper's model.
+    - `calibrate` never changes the network.
+    - `e_step="particle"` goes on from the variational fit with the paper's particle filter and backward
+      sampling, for up to 20 series.
+
+    - **The variational E-step** is a Gaussian posterior found by expectation propagation. Above 64 series ×
+      (lags + 1), belief propagation gives the variances, and the cost follows the number of edges.
+    - **Calibration.** A forecast's spread may follow its level and the size of recent errors. Its mean may
+      follow the level, the recent errors and a lasso on the readings themselves, since the filter takes part
+      of each flood for passing noise. These terms and the shape minimise the quantile loss at nine levels
+      from 0.02 to 0.98: real errors are not exactly GEV, and their likelihood would serve calm steps at the
+      cost of the upper tail. By a BIC on that loss, each series with at least 100 values takes its own terms,
+      those that all series share, or none. Calibrated forecasts do not follow from `coef`, `sigma`, `tau` and
+      `xi` alone.
+    - **Peaks.** A step records only the largest point of the process above the threshold u, so its likelihood
+      is exp(−Λ(x)) λ(x) for a peak and exp(−Λ(u)) for none. Forecasts are of max(x, u).
+    - **Stopping.** EM has converged when the parameters stand still or the objective stops falling. Otherwise
+      `status` is `iteration cap` or `objective rose`.
+    - **Limits.** The values stay on the workers, and one worker smooths them, at about 200 bytes a cell. The
+      coordinator holds the parameters, and 24 bytes a cell while it writes a checkpoint. If a worker dies,
+      the E-steps so far may be redone. The data say little of how the variance divides between σ and τ: in
+      short records σ comes out low, the more so under a large penalty.
     """
 
     _result = SparseGEVFit

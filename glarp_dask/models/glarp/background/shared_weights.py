@@ -3,6 +3,20 @@
 Under the log link the weights are those of the constant, the usual level, the inputs and the memory columns.
 Under the additive link they are the logarithms of those of the level and the memory columns, and then a
 constant and the inputs for each part. The inputs are standardised.
+
+Under the log link the memories' weights have normal priors of variance 0.2, or 0.1 for the total, and a tenth
+of that for the longest memory: series that move together repeat one course of events, so a short record says
+little of slow movements.
+
+Each series has these of its own, shrunk toward the panel's by normal priors:
+
+- The level of counts, with a variance of 0.1 on the log scale, so a series without events still gets a small
+  rate.
+- The negative binomial's size, with a variance that is estimated from the panel (empirical Bayes).
+- The weights of seasons and inputs. Their variance is how far the series differ in the same way in both
+  halves of the record, so that one outbreak is no season.
+- The penalty, with a variance of 1/8 for log z, around the largest z whose held-out loss over the panel is
+  within a standard error of the least.
 """
 
 from dataclasses import dataclass, replace

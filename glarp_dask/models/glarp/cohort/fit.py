@@ -20,7 +20,12 @@ from glarp_dask.models.glarp.fit import GLARPFit
 
 
 class GLARPCohortFit(GLARPFit):
-    """A graph for each subject. Forecasts, levels and penalties are those of one network fitted to all."""
+    """A graph for each subject. Forecasts, levels and penalties are those of one network fitted to all.
+
+    That common network gives `forecast`, `predict`, `intercept`, `penalty` and `status`. Beyond 10 million
+    values it is fitted to an even sample of the subjects. `influence()` is the mean over subjects, and
+    `compare` counts each subject as one fit.
+    """
 
     @property
     def coef(self) -> xr.DataArray:

@@ -101,7 +101,10 @@ class DriverFit(GLARPFit):
 
     @property
     def drivers(self) -> xr.DataArray:
-        """(time, factor): the drivers over the training data, strongest first."""
+        """(time, factor): the drivers over the training data, strongest first.
+
+        Several drivers are fixed only up to a rotation, so read them as a set.
+        """
         return self._dataset["drivers"]
 
     @property

@@ -1,6 +1,10 @@
 """Fitting the weights that the series share, and asking the folds whether they help.
 
 A few dozen weights need no more than a sample of the cells, so a large panel costs no more here than a small.
+
+The shared weights are fitted first, by Fisher scoring on sums that the workers return for at most 256 series
+and 60,000 cells. Each fold fits them to its own past. The edges are then fitted with the shared part as an
+offset. For `com_poisson`, the shared weights are those of the Poisson family times the panel's ν.
 """
 
 from dataclasses import replace

@@ -57,7 +57,14 @@ def with_states(
 
 
 class HiddenGLARPFit(DriverFit):
-    """Its forecasts filter the states forward, and their bands include what is not known of them."""
+    """The fit of a `HiddenGLARP`.
+
+    Its forecasts filter the states forward, and their bands include what is not known of them.
+
+    `coef`, `edges()` and `scores()` are net of the drivers. `drivers` are the smoothed states, `loadings` are
+    B, and `hidden_impact` is the standard deviation of B z. `objective_trace` is the negative evidence bound
+    plus the penalty.
+    """
 
     @property
     def n_factors(self) -> int:

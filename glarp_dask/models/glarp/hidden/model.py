@@ -28,6 +28,24 @@ class HiddenGLARP(DriverOptions[HiddenGLARPFit]):
     η_t is that of a `GLARP` plus B z_t, and z_t = D z_{t−1} + N(0, Q) has unit variance.
     `driver_lags` adds earlier values of z to both sums, and `feedback` adds Σ_l C_l φ(x_{t−1−l}) to z_t.
     A series' `hidden_impact` is the standard deviation of its part of B z.
+
+    The model takes every family and option of `GLARP` but `subjects` and the additive link, since a driver
+    can be negative. `tol` and `max_iter` apply to the rounds.
+
+    EM alternates a Gaussian smoother with the targets' lassos, which allow for the states' variance. Factors
+    are added, up to 10, while the residuals are more correlated than noise and BIC falls; `n_factors` fixes
+    their number.
+
+    With `driver_lags=K` and `feedback=True` this is the whole model of Bahadori, Liu and Xing (KDD 2013),
+    whose z_{t−1} is z_t here:
+
+        η_t = … + Σ_{l=0}^{K−1} B_l z_{t−l}
+        z_{t+1} = Σ_{l=1}^{K} D_l z_{t+1−l} + Σ_l C_l φ(x_{t−l}) + N(0, Q)
+
+    The feedback runs over the model's `lags`. C is sparse: a series' term enters when a score test shows that
+    it foretells the drivers' shocks, at the level 0.05 over all terms. Weak feedback from many series is
+    therefore missed. φ(x) is centred in this sum. A series reaches the others through the drivers after two
+    steps at the earliest, and that path is not among `edges()`.
     """
 
     n_factors: Annotated[int | None, AUTO] = Field(

@@ -21,7 +21,12 @@ from glarp_dask.solvers.lasso.low_rank_atoms import spread_over_terms
 
 
 class LowRankGLARPFit(DriverFit):
-    """`coef` is the sparse part alone. The low-rank part is in `factors`."""
+    """`coef` is the sparse part alone. The low-rank part is in `factors`.
+
+    `edges()` and `scores()` are net of the drivers too. `drivers` are each atom's sum of past values, with
+    unit variance. `hidden_impact` is Σ_l L_l φ̄, at the mean φ̄ of the past. `objective_trace` falls in every
+    round.
+    """
 
     model: LowRankOptions
 
@@ -37,7 +42,10 @@ class LowRankGLARPFit(DriverFit):
 
     @property
     def factors(self) -> xr.Dataset:
-        """`loadings` (target, factor) and `weights` (factor, lag, source). Their product is L."""
+        """`loadings` (target, factor) and `weights` (factor, lag, source). Their product is L.
+
+        `(fit.factors["loadings"] * fit.factors["weights"]).sum("factor")` gives L as (target, lag, source).
+        """
         stored = self._dataset
         profiles = stored["kernel"].values[stored["factor_term"].values]
         weights = profiles[:, :, None] * stored["source_weights"].values[:, None]

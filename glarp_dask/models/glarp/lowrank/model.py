@@ -29,6 +29,24 @@ class LowRankGLARP(LowRankOptions[LowRankGLARPFit]):
 
     η_t is that of a `GLARP` plus Σ_l L_l φ(x_{t−l}). The objective is the sum of the targets' own plus
     μ Σ_l ‖L_l‖_*. The `hidden_impact` is Σ_l L_l φ̄.
+
+    Each L_l has low rank, so the recent past of all series stands in for the drivers. The model takes every
+    family and option of `GLARP` but `subjects` and the additive link, since a driver can be negative. `tol`
+    and `max_iter` apply to the rounds.
+
+    L is kept as rank-one atoms and is never built. Each round takes a Newton step in the atoms, extrapolates
+    it (Anderson), adds the leading singular pairs of the gradient, and solves every target with the atoms as
+    inputs.
+
+    - The `"convex"` solver adds, in each round, every pair whose singular value passes μ. It tunes μ.
+    - The `"greedy"` solver adds the leading pair, together with every edge whose gradient passes λ. It tunes
+      the rank, and μ stays just below the level of noise.
+
+    A number given as `rank_penalty` is exactly μ. A tuned one acts on L scaled to each target's noise and
+    each source's spread. It is chosen on the last fold, by the held-out loss plus a price for each parameter.
+    `rank` caps the atoms over all lags; tuning stops at 20, or a third of the targets. The low-rank part uses
+    every source, so `allowed_edges`, `bounds` and `relax` act on the sparse part alone, and a row with any
+    missing source is dropped.
     """
 
     _result = LowRankGLARPFit
