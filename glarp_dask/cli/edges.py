@@ -31,7 +31,11 @@ from glarp_dask.report.graph_files import is_graph_file, require_places, write_g
 @click.option("--top", type=click.IntRange(1), help="Only this many of the strongest.")
 @click.option("--self/--no-self", "own", default=True, help="Whether to list a series' effect on itself.")
 @click.option("--scores", is_flag=True, help="Give the evidence for every pair instead, zero weights too.")
-@click.option("--influence", is_flag=True, help="Rank the series by their influence instead.")
+@click.option(
+    "--influence",
+    is_flag=True,
+    help="Rank the series by their influence instead; with --fdr, by tested edges.",
+)
 @click.option("--effects", is_flag=True, help="For an LDS: test each input's effect on each state instead.")
 @click.option("--data", metavar="INPUT", help="The training data, if they have moved.")
 def command(
@@ -47,9 +51,10 @@ def command(
     placement: dict[str, Any],
 ) -> None:
     """List what drives what in a stored fit, strongest first."""
-    if scores + influence + effects + bool(tests) > 1:
+    if scores + effects + bool(influence or tests) > 1:
         raise InputError(
-            "--fdr, --scores, --influence and --effects each give a table of their own. Choose one."
+            "--fdr, --scores, --influence and --effects each give a table of their own. Choose one, or --fdr "
+            "with --influence."
         )
     if (influence or effects) and output and is_graph_file(output):
         raise InputError(f"--influence and --effects give no graph. End {output} in .csv or .parquet.")
@@ -64,7 +69,9 @@ def command(
     if caution and hasattr(fit, "edges"):
         log.info(caution)
     if influence and isinstance(fit, NetworkFit):
-        return show_table(fit.influence().iloc[:top], output)
+        with placed(where):
+            ranked = fit.influence(options.fdr, read_like(fit, data) if data and options.fdr else None)
+        return show_table(ranked.iloc[:top], output)
     if influence or not isinstance(fit, HasGraph):
         wanted = "influence" if influence else "scores" if scores else "edges"
         raise InputError(f"{result} holds a {type(fit.model).__name__} fit, which has no {wanted}.")

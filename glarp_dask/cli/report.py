@@ -1,5 +1,7 @@
 """`glarp report RESULT -o PAGE.html`."""
 
+from typing import Any
+
 import click
 
 from glarp_dask._core.errors import InputError, log
@@ -16,15 +18,16 @@ from glarp_dask.report.page import PAGE, write_report
 @output_option(PAGE, required=True, metavar="PAGE.html", help="Where to write the page.")
 @click.option("--data", metavar="INPUT", help="A fit's training data, if they have moved.")
 @click.option("--refit-halves", is_flag=True, help="Fit each half of the data again, to see what repeats.")
-def command(result: str, output: str, data: str | None, refit_halves: bool) -> None:
+@click.option(
+    "--test-edges/--no-test-edges",
+    default=None,
+    help="Test the edges; by default, unless that takes very long.",
+)
+@click.option("--anatomy", metavar="FILE", help="An image to draw beneath the maps of a scan.")
+def command(result: str, output: str, data: str | None, **wishes: Any) -> None:
     """Write one self-contained web page on a stored fit, backtest, comparison or group test."""
     stored = load(result)
     if data and not isinstance(stored, Fit):
         raise InputError(f"--data is for fits, and {result} holds none. Leave it out.")
-    write_report(
-        stored,
-        output,
-        read_like(stored, data) if data else None,
-        refit_halves=refit_halves,
-    )
+    write_report(stored, output, read_like(stored, data) if data else None, **wishes)
     log.info("Wrote %s.", output)

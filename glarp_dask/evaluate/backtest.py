@@ -15,6 +15,7 @@ from glarp_dask._core.files import names_store
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.data.groups import further_series
+from glarp_dask.data.provenance import data_name
 from glarp_dask.data.series import as_series
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.engine.tasks import map_blocks, share, thread_count
@@ -177,6 +178,7 @@ def backtest(data: Any, models: Any, *, graph: Any = None, **options: Any) -> Ba
         *_graph_tables(results),
         dict(chosen)
         | {"groups": groups and groups.names, "season": season, "data": data.attrs.get("reading", "")}
+        | {"data_name": data_name(data.attrs)}
         | ({"source": source} if source else {}),
         [*data.attrs.get("notes", ()), *notes],
         by_series,

@@ -21,6 +21,7 @@ from glarp_dask.models.lds.spectrum import above_noise
 
 LAST_VALUE = "last value"
 
+_COMPONENTS = "SVD + VAR"
 _STEPS_PER_COMPONENT = 10
 _MOST_COMPONENTS = 150
 _SERIES_PER_BLOCK = 4096
@@ -66,13 +67,17 @@ class ComponentVAR(NamedTuple):
 Baseline = Repetition | ComponentVAR
 
 
+def is_baseline(name: str) -> bool:
+    return name in (LAST_VALUE, _COMPONENTS) or name.startswith("seasonal (")
+
+
 def choose_baselines(data: xr.DataArray, season: int | None, components: int | None) -> dict[str, Baseline]:
     """By name: the last value, the last season if there is one, and SVD + VAR for scans or on request."""
     chosen: dict[str, Baseline] = {LAST_VALUE: Repetition(1)}
     if season:
         chosen[f"seasonal ({season})"] = Repetition(season)
     if components or (components is None and "geometry" in data.attrs):
-        chosen["SVD + VAR"] = ComponentVAR(components)
+        chosen[_COMPONENTS] = ComponentVAR(components)
     return chosen
 
 

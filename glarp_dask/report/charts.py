@@ -1,5 +1,8 @@
 """Line charts and matrices for any model. Names from the data are never read as mathematics."""
 
+import base64
+import io
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -42,17 +45,28 @@ def entitle(axes: Axes, title: Any) -> None:
     axes.set_title(short(title), loc="left", size=10, parse_math=False)
 
 
+def png(figure: Figure) -> str:
+    """The figure as an image in base 64."""
+    image = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show such names in full
+        figure.savefig(image, format="png", dpi=120, metadata={"Software": None})
+    return base64.b64encode(image.getvalue()).decode()
+
+
+def drawable(times: pd.Index) -> Any:
+    """Local clock times, or decimal years for the calendar of a climate model."""
+    if isinstance(times, xr.CFTimeIndex):
+        return [time.year + (time.dayofyr - 1) / 365 for time in times]
+    return wall_clock(times) if isinstance(times, pd.DatetimeIndex) else times
+
+
 def time_axis(axes: Axes, times: pd.Index) -> Any:
     """Set the axis up for `times`, and give them in a form that can be drawn."""
     if isinstance(times, pd.DatetimeIndex):
         locator = AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
-        return wall_clock(times)
-    return (
-        [time.year + (time.dayofyr - 1) / 365 for time in times]
-        if isinstance(times, xr.CFTimeIndex)
-        else times
-    )
+    return drawable(times)
 
 
 def bands_figure(forecast: xr.Dataset, past: xr.DataArray | None) -> Figure:
@@ -95,6 +109,13 @@ def curves_figure(curves: Mapping[str, tuple[pd.Series, bool]]) -> Figure:
     return figure
 
 
+def autocorrelations(errors: Array, lags: Array) -> Array:
+    """(lag, series), for the series of `errors` (time, series) that vary. Gaps count as the mean."""
+    centred = pd.DataFrame(errors).pipe(lambda table: table - table.mean()).fillna(0).to_numpy()
+    centred = centred[:, centred.any(axis=0)]
+    return np.array([(centred[lag:] * centred[:-lag]).sum(axis=0) / (centred**2).sum(axis=0) for lag in lags])
+
+
 def residuals_figure(pit: Array, errors: Array) -> Figure:
     """From (time, series) arrays: the histogram of F(x), and the errors' autocorrelation over the series."""
     figure, (flatness, memory) = panels(2, height=2.8)
@@ -102,11 +123,8 @@ def residuals_figure(pit: Array, errors: Array) -> Figure:
     flatness.axhline(1, color=WARM, lw=1)
     flatness.set(xlabel="forecast's cdf at the observed value", ylabel="density")
     entitle(flatness, "Calibration")
-    centred = pd.DataFrame(errors).pipe(lambda table: table - table.mean()).fillna(0).to_numpy()
-    centred = centred[:, centred.any(axis=0)]
     lags = np.arange(1, min(20, len(errors) // 2) + 1)
-    correlations = [(centred[lag:] * centred[:-lag]).sum(axis=0) / (centred**2).sum(axis=0) for lag in lags]
-    if centred.size:
+    if (correlations := autocorrelations(errors, lags)).size:
         low, middle, high = np.quantile(correlations, (0.05, 0.5, 0.95), axis=1)
         memory.fill_between(lags, low, high, color=INK, alpha=0.2, lw=0)
         memory.plot(lags, middle, ".-", color=INK)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
@@ -63,6 +64,15 @@ def place_names(series: xr.DataArray) -> tuple[str, str] | None:
     """The coordinates that put the series on a flat map, if they have any."""
     known = (pair for pair in (("lon", "lat"), ("x", "y")) if set(pair) <= set(series.coords))
     return None if "vertex" in series.coords else next(known, None)
+
+
+def north_stretch(axis: str, north: Array) -> float:
+    """How much longer a unit of the northward `axis` is than one of the eastward axis."""
+    return (
+        float(1 / max(0.2, np.cos(np.radians(np.nan_to_num(pd.Series(north).mean())))))
+        if axis == "lat"
+        else 1.0
+    )
 
 
 def _places(field: xr.DataArray) -> tuple[Array, Array]:

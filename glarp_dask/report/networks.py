@@ -1,6 +1,6 @@
 """The picture of a network."""
 
-from typing import Any
+from typing import Any, Literal
 
 import networkx as nx
 import numpy as np
@@ -11,29 +11,41 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
 from glarp_dask.report.charts import INK, WARM, short
+from glarp_dask.report.maps import north_stretch
 
 NODE = "#f3efe6"
 _MOST_NAMED_PLACES = 40
+Kind = Literal["tested", "estimated"]
+_EDGES = {"tested": "a tested edge", "estimated": "an estimated weight"}
 
 
 def strongest_pairs(edges: pd.DataFrame, most: int) -> pd.DataFrame:
-    """`source, target, weight` for pairs of different series, summed over lags, strongest first.
+    """`source, target, weight` for pairs of different series, each at its strongest lag, strongest first.
 
     Where `edges` has the column `directed`, undirected links stay apart from the rest.
     """
     between = edges[edges["source"] != edges["target"]]
     keys = [name for name in ("source", "target", "directed") if name in edges]
-    pairs = between.groupby(keys, as_index=False, sort=False)["weight"].sum()
-    return pairs.sort_values("weight", key=np.abs, ascending=False, kind="stable").head(most)
+    ranked = between.sort_values("weight", key=np.abs, ascending=False, kind="stable")
+    return ranked.drop_duplicates(keys)[[*keys, "weight"]].head(most)
 
 
-def network_figure(edges: pd.DataFrame, most: int = 60, noun: str = "series") -> Figure:
+def _title(pairs: pd.DataFrame, edges: pd.DataFrame, kind: Kind, noun: str) -> str:
+    n_pairs = len(strongest_pairs(edges, len(edges)))
+    some = f"The strongest {len(pairs):,} of " * (len(pairs) < n_pairs)
+    return f"{some}{n_pairs:,} pair{'s' * (n_pairs != 1)} of {noun} with {_EDGES[kind]}"
+
+
+def network_figure(
+    edges: pd.DataFrame, most: int = 60, noun: str = "series", kind: Kind = "tested"
+) -> Figure:
     """The strongest edges as arrows between named nodes, whose size grows with their outgoing weight."""
     pairs = strongest_pairs(edges, most)
     figure = Figure(figsize=(9, 6.5), layout="constrained")
     axes = figure.subplots()
     axes.set_axis_off()
     if pairs.empty:
+        figure.set_figheight(0.9)
         axes.text(0.5, 0.5, f"No edges between {noun}", ha="center")
         return figure
     places = _layout(nx.from_pandas_edgelist(pairs))
@@ -43,34 +55,37 @@ def network_figure(edges: pd.DataFrame, most: int = 60, noun: str = "series") ->
     axes.scatter(across, up, s=areas, c=NODE, edgecolors="0.45", linewidths=0.7, zorder=2)
     for node, (x, y) in places.items():
         axes.text(x, y, short(node, 20), ha="center", va="center", size=7, parse_math=False, zorder=3)
-    draw_arrows(axes, pairs, places, clearance=10)
-    axes.set_title(f"The {len(pairs)} strongest edges between {noun}", loc="left")
+    draw_arrows(axes, pairs, places, 10, kind)
+    axes.set_title(_title(pairs, edges, kind, noun), loc="left")
     return figure
 
 
-def places_figure(edges: pd.DataFrame, places: pd.DataFrame, most: int = 120) -> Figure:
+def places_figure(
+    edges: pd.DataFrame, places: pd.DataFrame, most: int = 120, kind: Kind = "tested"
+) -> Figure:
     """The strongest edges as arrows on a map. `places` has a row for each series: east, then north."""
     places = places.dropna()
     pairs = strongest_pairs(
         edges[edges["source"].isin(places.index) & edges["target"].isin(places.index)], most
     )
     (east, x), (north, y) = places.items()
-    stretch = 1 / max(np.cos(np.radians(y.mean())), 0.2) if north == "lat" else 1
+    stretch = north_stretch(str(north), y.to_numpy())
     shape = np.clip(np.nan_to_num(stretch * np.ptp(y) / max(np.ptp(x), 1e-9)), 0.4, 1.1)
     figure = Figure(figsize=(9, 1 + 7 * shape), layout="constrained")
     axes = figure.subplots()
     axes.scatter(x, y, s=np.clip(4000 / len(x), 2, 40), c="0.55", linewidths=0)
     axes.set(xlabel=east, ylabel=north)
     axes.set_aspect(stretch, "datalim")
-    for name, *place in places.itertuples() if len(places) <= _MOST_NAMED_PLACES else ():
+    ends = pd.unique(pairs[["source", "target"]].to_numpy().ravel())[: _MOST_NAMED_PLACES // 2]
+    for name, *place in (places if len(places) <= _MOST_NAMED_PLACES else places.loc[ends]).itertuples():
         axes.annotate(short(name, 20), place, (4, 4), textcoords="offset points", size=8, parse_math=False)
     if len(pairs):
-        draw_arrows(axes, pairs, {name: place for name, *place in places.itertuples()}, clearance=2)
-    axes.set_title(f"The {len(pairs)} strongest edges between places", loc="left")
+        draw_arrows(axes, pairs, {name: place for name, *place in places.itertuples()}, 2, kind)
+    axes.set_title(_title(pairs, edges, kind, "places"), loc="left")
     return figure
 
 
-def draw_arrows(axes: Axes, pairs: pd.DataFrame, places: Any, clearance: float) -> None:
+def draw_arrows(axes: Axes, pairs: pd.DataFrame, places: Any, clearance: float, kind: Kind) -> None:
     """An arrow for each row, from `places[source]` to `places[target]`, as wide as its weight is large.
 
     An undirected link has no head.
@@ -88,7 +103,8 @@ def draw_arrows(axes: Axes, pairs: pd.DataFrame, places: Any, clearance: float) 
             shrinkB=clearance,
             linewidth=0.4 + 2 * abs(weight) / largest,
             color=WARM if weight > 0 else INK,
-            alpha=0.8,
+            alpha=0.8 if kind == "tested" else 0.45,
+            linestyle="-" if kind == "tested" else "--",
         )
         axes.add_patch(arrow)
     signs = {"raises": (WARM, pairs["weight"] > 0), "lowers": (INK, pairs["weight"] < 0)}

@@ -54,7 +54,7 @@ from typing import Any, NamedTuple, Self
 import xarray as xr
 from pydantic import Field, model_validator
 
-from glarp_dask._core.errors import InputError, warn
+from glarp_dask._core.errors import InputError, collect_warnings, warn
 from glarp_dask._core.options import Options
 from glarp_dask.data.catalog.files import Found
 from glarp_dask.data.catalog.labels import with_file_labels
@@ -67,7 +67,7 @@ from glarp_dask.data.store.datasets import open_data, write_data
 from glarp_dask.evaluate.stored import load
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.model import model_class
-from glarp_dask.models.core.network.fit import HasGraph, NetworkFit
+from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.models.core.simulation import simulator_class
 from glarp_dask.models.core.subjects import SUBJECTS_HELP, Subjects
 from glarp_dask.workflow import checks, fit_tables
@@ -89,7 +89,7 @@ class PrepareOptions(Options):
 
 
 class DrawOptions(Options):
-    most: int = Field(60, ge=1, description="How many of the strongest edges to draw.")
+    most: int = Field(60, ge=1, description="How many edges to draw: tested ones, or else estimates.")
 
 
 class TransformOptions(Options):
@@ -176,10 +176,12 @@ def _updated(earlier: Fit, data: xr.DataArray, job: Job) -> Fit | None:
 def _fit_summary(fit: Fit) -> str:
     if not isinstance(fit, NetworkFit):
         return repr(fit)
-    edges = fit.edges()
-    strongest = edges[edges["source"] != edges["target"]].head(_EDGES_SHOWN)
-    table = strongest.to_string(index=False, float_format="{:.4g}".format)
-    return f"{fit}\n\nThe strongest edges between series\n{table}" if len(strongest) else repr(fit)
+    summary = repr(fit)  # which tests the edges if that is quick
+    edges = fit._passing if fit._has_been_tested else fit.edges()
+    leading = edges[edges["source"] != edges["target"]].head(_EDGES_SHOWN)
+    title = "of those that pass the test" if fit._has_been_tested else "as estimated, without a test"
+    table = leading.to_string(index=False, float_format="{:.4g}".format)
+    return f"{summary}\n\nThe strongest edges between series, {title}\n{table}" if len(leading) else summary
 
 
 def _transform(job: Job, target: str) -> Outcome:
@@ -244,13 +246,17 @@ def _export(job: Job, target: str) -> Outcome:
 
 
 def _draw(job: Job, target: str) -> Outcome:
-    from glarp_dask.report.networks import network_figure
-    from glarp_dask.report.pictures import add_caution
+    from glarp_dask.models.lds.fit import LDSFit
+    from glarp_dask.report.pages.edge_sections import network_picture
+    from glarp_dask.report.pages.fit_page import training_data
+    from glarp_dask.report.pages.graph import graph_of
 
     fit = load(job.input)
-    if not (isinstance(fit, Fit) and isinstance(fit, HasGraph)):
+    if not isinstance(fit, NetworkFit | LDSFit):
         raise InputError(f"A {type(fit.model).__name__} fit has no network to draw. Use 'report'.")
-    add_caution(network_figure(fit.edges(), DrawOptions(**job.options).most), fit).savefig(target, dpi=150)
+    with collect_warnings(quiet=True):  # without the data, the picture says that it shows estimates
+        graph = graph_of(fit, training_data(fit, None) if isinstance(fit, NetworkFit) else None)
+    network_picture(graph, DrawOptions(**job.options).most).figure.savefig(target, dpi=150)
     return Outcome("")
 
 

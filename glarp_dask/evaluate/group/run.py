@@ -101,7 +101,7 @@ def examine_group(fit: Any, table: Any, options: GroupTestOptions) -> GroupTest:
         effect,
         cohort.attrs["nodes"],
         cohort.attrs["caution"],
-        options.model_dump(mode="json"),
+        options.model_dump(mode="json") | {"data_name": cohort.attrs["data_name"]},
         notes,
     )
 

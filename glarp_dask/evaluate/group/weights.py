@@ -9,6 +9,7 @@ import xarray as xr
 
 from glarp_dask._core.errors import InputError, collect_warnings, name_some
 from glarp_dask._core.types import Array
+from glarp_dask.data.provenance import data_name
 from glarp_dask.evaluate.stored import load
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.network.direction import direction_caution
@@ -63,7 +64,11 @@ def cohort_weights(fits: Any) -> xr.Dataset:
             f"The subjects {name_some(subjects[subjects.duplicated()].unique())} are in several fits. Give "
             "each subject once, with all of that subject's runs in one fit."
         )
-    return cohort.assign_attrs(nodes="states" if isinstance(fit, LDSFit) else "series", caution=caution)
+    return cohort.assign_attrs(
+        nodes="states" if isinstance(fit, LDSFit) else "series",
+        caution=caution,
+        data_name=data_name(fit._dataset.attrs["data"]),
+    )
 
 
 def _same_maps(one: Array, other: Array) -> bool:

@@ -2,11 +2,12 @@
 
 import json
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from html import escape
 from os import PathLike
-from typing import Any, Self
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -37,6 +38,9 @@ from glarp_dask.models.core.what_if import (
     paired_paths,
     with_amounts,
 )
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 LAST_ROWS = "last_rows"
 """The group of a store that holds the end of the training data."""
@@ -153,6 +157,15 @@ class Fit(JointFit[ModelType]):
         if (rows := self._last_rows) is not None:
             groups[LAST_ROWS] = rows.to_dataset(name="values")
         write_store(self._dataset.assign_attrs(record), path, kind="fit", groups=groups)
+
+    def plot(self, data: Any = None, **options: Any) -> dict[str, "Figure"]:
+        """The figures of the fit's report, by name. A notebook shows them all.
+
+        `series` names those whose forecasts and lag curves are drawn. The arguments are those of `figures`.
+        """
+        # By name, since reports stand on the models and take long to import.
+        figures: Callable[..., dict[str, Figure]] = resolve_name("glarp_dask:figures")
+        return figures(self, data, **options)
 
     def __repr__(self) -> str:
         facts = self._summary()

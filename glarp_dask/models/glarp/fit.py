@@ -213,6 +213,10 @@ class GLARPFit(GLARPParameters):
             work, stored["series"].values, stored["dispersion"].values, drivers, options, links
         )
 
+    @property
+    def _tests_have_units(self) -> bool:
+        return True
+
     def _residuals(self, data: xr.DataArray) -> Residuals:
         require_room_for_residuals(data.shape)
         work, values = self._work(data), load_values(data)

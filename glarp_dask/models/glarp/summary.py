@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from glarp_dask._core.types import Array
 from glarp_dask.models.glarp.background.memories import NEIGHBOURS, OWN, TOTAL
 from glarp_dask.models.glarp.options import GLARPOptions
 from glarp_dask.models.glarp.parameters import GLARPParameters
@@ -45,21 +46,30 @@ def event_facts(fit: GLARPParameters) -> dict[str, str]:
     return {"people": f"yes, so {signs}scores also count the time that two are active together"}
 
 
+def held_out_ratio(fit: GLARPParameters) -> float | None:
+    """The RMSE on the folds over the last value's: over all counts, or averaged over series with units."""
+    if not len(errors := _held_out_errors(fit)):
+        return None
+    ours, last = errors.T
+    return float(np.sqrt(ours.sum() / last.sum() if fit.model._family.discrete else np.mean(ours / last)))
+
+
+def _held_out_errors(fit: GLARPParameters) -> Array:
+    """(series, 2): the squared errors of the fit and of the last value, for the series that were compared."""
+    errors = fit._dataset["held_out_error"].values if "held_out_error" in fit._dataset else np.empty((0, 2))
+    return errors[errors[:, 1] > 0]
+
+
 def skill_facts(fit: GLARPParameters) -> dict[str, str]:
-    """The RMSE on the folds against the last value's: over all counts, or averaged over series with units."""
-    if "held_out_error" not in fit._dataset:
+    if (ratio := held_out_ratio(fit)) is None:
         return {}
-    ours, last = fit._dataset["held_out_error"].values.T
-    if not (compared := last > 0).any():
-        return {}
-    ours, last = ours[compared], last[compared]
-    ratio = np.sqrt(ours.sum() / last.sum() if fit.model._family.discrete else np.mean(ours / last))
     verdict = (
         ", so it forecasts worse than the last value. Try `glarp fit auto`" if round(ratio, 2) > 1 else ""
     )
     facts = {"on its folds": f"RMSE {ratio:.3g} times the last value's{verdict}"}
     if score := fit._dataset.attrs.get("common_score"):
+        n_series = len(_held_out_errors(fit))
         facts["tuned on"] = (
-            f"a sample of {len(ours)} series, which prefer one penalty of {score:.2g} standard errors"
+            f"a sample of {n_series} series, which prefer one penalty of {score:.2g} standard errors"
         )
     return facts

@@ -10,11 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from glarp_dask._core.errors import InputError, warn
+from glarp_dask.models.core.network.discovery import USUAL_FDR
 from glarp_dask.models.glarp.fit import GLARPFit
 from glarp_dask.models.glarp.hidden.fit import HiddenGLARPFit
 from glarp_dask.solvers.edges.hubs import with_hubs
 
-FDR = 0.05
 CANDIDATES = "graph_candidates"
 """The attribute of a stored fit that lists what was tried."""
 
@@ -34,9 +34,9 @@ class AutoGraphFit(GLARPFit):
 
     def edges(self, fdr: float | None = None, data: Any = None, *, method: str = "auto") -> pd.DataFrame:
         """The edges that pass at the false discovery rate `fdr`, by default 0.05."""
-        if fdr in (None, FDR) and data is None and method == "auto":
+        if fdr in (None, USUAL_FDR) and data is None and method == "auto":
             return self._passing.copy()
-        return super().edges(fdr or FDR, data, method=method)
+        return super().edges(fdr or USUAL_FDR, data, method=method)
 
     def scores(self, data: Any = None) -> xr.DataArray:
         """(target, source): −log P(no edge), with prior odds that follow the source if there are hubs.
@@ -64,19 +64,20 @@ class AutoGraphFit(GLARPFit):
     @cached_property
     def _passing(self) -> pd.DataFrame:
         if "tested_columns" not in self._dataset.attrs:
-            return super().edges(FDR)
+            return super().edges(USUAL_FDR)
         return pd.DataFrame(
             {name: self._dataset[_TESTED + name].values for name in self._dataset.attrs["tested_columns"]}
         )
+
+    @property
+    def _has_been_tested(self) -> bool:
+        return super()._has_been_tested or "tested_columns" in self._dataset.attrs
 
     def _facts(self) -> dict[str, str]:
         table = self.candidates
         facts = {
             "chosen": f"{table['model'][table['chosen']].item()}, of {len(table)} tried (see `candidates`)"
         }
-        if "_passing" in vars(self) or "tested_columns" in self._dataset.attrs:
-            between = (self._passing["source"] != self._passing["target"]).sum()
-            facts["tested edges"] = f"{between:,} between series pass at a false discovery rate of {FDR}"
         return facts | super()._facts()
 
 

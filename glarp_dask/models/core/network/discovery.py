@@ -15,6 +15,9 @@ from glarp_dask._core.types import Array
 if TYPE_CHECKING:
     from glarp_dask.solvers.edges.score_tests import Findings
 
+USUAL_FDR = 0.05
+"""The false discovery rate of summaries, reports and `Auto`."""
+
 _INTERVAL = 0.95
 
 

@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.errors import InputError, collect_warnings, name_some
 from glarp_dask._core.limits import require_memory
 from glarp_dask._core.types import Array
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.fitted import ModelType
 from glarp_dask.models.core.network.direction import direction_facts
-from glarp_dask.models.core.network.discovery import EdgeOptions, edge_options
+from glarp_dask.models.core.network.discovery import USUAL_FDR, EdgeOptions, edge_options
 from glarp_dask.models.core.network.stability import Stability, linear_stability, spectral_radius
 from glarp_dask.models.core.same_step.held_fixed import HeldLinks
 from glarp_dask.models.core.same_step.joint_noise import JointNoise
@@ -31,6 +31,7 @@ from glarp_dask.models.core.same_step.residuals import Residuals, standardised
 from glarp_dask.models.core.same_step.search import dependence_p_value, find_links, link_evidence
 
 _LARGEST_EAGER_CELLS = 20_000_000
+_LARGEST_QUICK_TEST = 2e7  # in the units of `_test_size`; this takes a few seconds
 
 
 def network_dataset(
@@ -151,13 +152,29 @@ class NetworkFit(Fit[ModelType]):
             scores = self._with_link_evidence(scores, evidence[self._targets])
         return xr.DataArray(scores, self._pair_labels, dims=("target", "source"), name="score")
 
-    def influence(self) -> pd.DataFrame:
+    def influence(self, fdr: float | None = None, data: Any = None) -> pd.DataFrame:
         """The series ranked by `influence`, the summed size of their effects on the others.
 
         Where the series differ in scale, each weight is first multiplied by its source's spread and
         divided by its target's. `drives` and `driven_by` count the other series that edges join it to.
+
+        With `fdr`, only the edges that pass at that false discovery rate count, as in the printed summary and
+        in reports; `data` is then as for `edges`. Without it every fitted weight counts, noise included.
         """
-        strength = self._strength()
+        return (
+            self._ranked(self._strength()) if fdr is None else self._tested_influence(self.edges(fdr, data))
+        )
+
+    def _tested_influence(self, tested: pd.DataFrame) -> pd.DataFrame:
+        """Links within one step are left out, since their weights are correlations."""
+        stored, lagged = self._dataset, tested[tested["lag"] > 0]
+        target, source = (
+            stored.indexes["series"].get_indexer(pd.Index(lagged[end])) for end in ("target", "source")
+        )
+        size = lagged["weight"].abs().to_numpy(float)
+        return self._ranked(self._pair_sizes(size, target, source, self._tests_have_units))
+
+    def _ranked(self, strength: Any) -> pd.DataFrame:
         strength = strength - sparse.diags_array(strength.diagonal())
         table = pd.DataFrame(
             {
@@ -220,6 +237,36 @@ class NetworkFit(Fit[ModelType]):
         return False
 
     @property
+    def _tests_have_units(self) -> bool:
+        """Whether tested weights are on the scale of `coef`. Most models of extremes are tested on ranks."""
+        return False
+
+    @property
+    def _test_size(self) -> float:
+        """Targets × sources × terms × steps, with which the work of testing the edges grows."""
+        stored = self._dataset
+        return (
+            float(len(self._targets))
+            * stored.sizes["series"]
+            * stored.sizes["term"]
+            * stored.attrs["n_steps"]
+        )
+
+    @cached_property
+    def _passing(self) -> pd.DataFrame:
+        """The edges that pass at the usual false discovery rate."""
+        return self.edges(USUAL_FDR)
+
+    @property
+    def _has_been_tested(self) -> bool:
+        return "_passing" in vars(self)
+
+    def _passing_given(self, data: Any) -> pd.DataFrame:
+        """`_passing`, without reading the training `data` once more."""
+        needs_none = self._has_been_tested or self._training is not None
+        return self._passing if needs_none else self.edges(USUAL_FDR, data)
+
+    @property
     def _has_links(self) -> bool:
         return "link_source" in self._dataset
 
@@ -229,7 +276,11 @@ class NetworkFit(Fit[ModelType]):
         target, source = stored["edge_target"].values, stored["edge_source"].values
         heights = np.abs(stored["kernel"].values).max(axis=1)
         size = np.abs(stored["edge_weight"].values) * heights[stored["edge_term"].values]
-        if "source_scale" in stored:
+        return self._pair_sizes(size, target, source, scaled=True)
+
+    def _pair_sizes(self, size: Array, target: Array, source: Array, scaled: bool) -> Any:
+        stored = self._dataset
+        if scaled and "source_scale" in stored:
             size = size * stored["source_scale"].values[source] / stored["target_scale"].values[target]
         return sparse.csr_array((size, (target, source)), shape=(stored.sizes["series"],) * 2)
 
@@ -278,11 +329,29 @@ class NetworkFit(Fit[ModelType]):
     def _facts(self) -> dict[str, str]:
         strength = self._strength()
         own = np.count_nonzero(strength.diagonal())
-        leaders = self.influence().query("influence > 0")["series"].head(5)
         facts = {"edges": f"{strength.nnz - own:,} between series, {own:,} from a series to itself"}
-        if len(leaders):
-            facts["most influential"] = ", ".join(map(str, leaders))
         return super()._facts() | facts | link_facts(self._dataset) | direction_facts(self._dataset)
+
+    def _summary(self) -> dict[str, str]:
+        return super()._summary() | (self._tested_facts() if self._dataset.attrs["n_steps"] else {})
+
+    def _tested_facts(self) -> dict[str, str]:
+        """Estimates may be noise, so the leaders are named only from a test, which is made if it is quick."""
+        if not self._has_been_tested and self._test_size > _LARGEST_QUICK_TEST:
+            advice = f"`glarp edges --fdr {USUAL_FDR}` or `glarp report` says which of the edges are real"
+            return {"tested edges": f"not tested yet; {advice}"}
+        try:
+            with collect_warnings(quiet=True):
+                tested = self._passing
+        except InputError as error:
+            return {"tested edges": f"not tested. {error}"}
+        n_between = (tested["source"] != tested["target"]).sum()
+        facts = {
+            "tested edges": f"{n_between:,} between series pass at a false discovery rate of {USUAL_FDR}"
+        }
+        if len(leaders := self._tested_influence(tested).query("influence > 0")["series"].head(5)):
+            facts["most influential"] = ", ".join(map(str, leaders))
+        return facts
 
 
 def _expand(weights: Any, kernels: Array) -> Array:

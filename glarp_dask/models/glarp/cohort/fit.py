@@ -102,6 +102,11 @@ class GLARPCohortFit(GLARPFit):
         """The mean over subjects."""
         return sum(graph._strength() for graph in self._graphs().values()) / self._dataset.sizes["subject"]
 
+    def _tested_facts(self) -> dict[str, str]:
+        return {
+            "tested edges": "not tested yet; `glarp group-test` or `glarp report` tests them across subjects"
+        }
+
     def _facts(self) -> dict[str, str]:
         facts = super()._facts()
         if self._has_links:

@@ -1,0 +1,1 @@
+"""What the page on each kind of result says and shows."""
