@@ -51,7 +51,26 @@ class ExportOptions(Options):
 
 
 def export(fit: Fit | Backtest | GroupTest, folder: PathLike, **options: Any) -> list[Path]:
-    """Write the folder whole or not at all, and list its files. Only an earlier export is replaced."""
+    """Write a result as a folder of tables and maps, and list its files.
+
+    The folder appears whole or not at all, and replaces only an earlier export to which nothing was added. A
+    backtest or a group test gives its tables. A fit gives those of these files that apply:
+
+    - `series.csv` has a row for each series: its coordinates, status and estimates.
+    - `edges.csv`, `states.csv`, `transition.csv` and `input_effects.csv` hold those parts of the fit.
+    - `loadings`, `loadings_thresholded` and `noise_variance` are an LDS's maps, as images in the format of
+      the input. Other models write an image for each estimate that they hold by series. Fits to regions,
+      parcels and tables also give their maps as CSV.
+    - `maps.csv` says which map stands at which index, from 0, of each image.
+    - `overlap.csv`, with `atlas`, has the regions that each thresholded map touches, best Dice coefficient
+      first.
+    - `maps.nc` or `stations.nc` holds every estimate by series of a grid or of stations, and `edges.geojson`
+      their network.
+    - `export.json` has the list of files, the threshold, the fit's warnings and the caution on direction.
+
+    A thresholded map keeps the loadings that lie more than `threshold` robust standard deviations (1.4826
+    times the median absolute deviation) from the map's median.
+    """
     wanted = ExportOptions(**options)
     check_output(folder, Writes(folder=True), [sources_of(fit), wanted.atlas])
     with writing(folder):
