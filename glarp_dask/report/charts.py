@@ -83,15 +83,6 @@ def bands_figure(forecast: xr.Dataset, past: xr.DataArray | None) -> Figure:
     return figure
 
 
-def courses_figure(courses: xr.DataArray, noun: str) -> Figure:
-    """A row for each column of a (time, any) array."""
-    figure, every = panels(courses.shape[1], columns=1, height=1.25)
-    for axes, course in zip(every, courses.T, strict=True):
-        axes.plot(time_axis(axes, courses.indexes["time"]), course, color=INK, lw=0.7)
-        entitle(axes, f"{noun} {course[courses.dims[1]].item()}")
-    return figure
-
-
 def curves_figure(curves: Mapping[str, tuple[pd.Series, bool]]) -> Figure:
     """Titled curves. One marked true is over a logarithmic axis, and its lowest point is ringed."""
     figure, every = panels(len(curves), height=2.8)

@@ -58,10 +58,12 @@ def fit_methods(fit: Fit, data: xr.DataArray | None = None) -> list[str]:
     reading = steps_taken(attrs["data"])
     if not reading and attrs["n_steps"]:
         reading = ["The data were given from memory, so nothing is known of what was done to them before."]
+    direction = fit._facts().get("direction")
+    caution = [f"{direction.split('. ')[0]}."] if direction else []
     paragraphs = (
         reading,
         [*_data_used(fit), *_gaps(fit, fit._training if data is None else data), *_inputs(fit)],
-        [*_model(fit), *_tuning(fit)],
+        [*_model(fit), *_tuning(fit), *caution],
     )
     return [" ".join(sentences) for sentences in paragraphs if sentences]
 
@@ -139,8 +141,6 @@ def _model(fit: Fit) -> Iterator[str]:
         yield f"No edge could be longer than {distance:g}{' km' * ('lon' in fit._dataset.coords)}."
     if (bounds := options.get("bounds")) and np.isfinite(bounds).any():
         yield f"The weights were held between {bounds[0]:g} and {bounds[1]:g}."
-    if "direction" in facts:
-        yield facts["direction"].split(". ")[0] + "."
 
 
 def _tuning(fit: Fit) -> Iterator[str]:

@@ -8,12 +8,14 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from glarp_dask._core.files import PathLike
+from glarp_dask.data.series import segment_slices
 from glarp_dask.models.core.fit import Fit
 from glarp_dask.models.core.network.direction import direction_caution
 from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.report import charts
-from glarp_dask.report.brains import brain_figure, has_brain
+from glarp_dask.report.brains import brain_caption, brain_figure, has_brain
 from glarp_dask.report.maps import map_figure, place_names
+from glarp_dask.report.states import states_figure
 from glarp_dask.report.tables import results_by_series
 
 _MOST_MAPS = 12
@@ -53,7 +55,7 @@ def main_pictures(
         yield Picture(
             "maps",
             brain_figure(maps, attrs, anatomy),
-            f"{caption} Red is positive and blue negative, each on its own scale.",
+            f"{caption} {brain_caption(series, attrs)}",
         )
     elif maps and place_names(series) and _has_patterns(stored):
         titled = list(maps.items())[:6]
@@ -75,8 +77,9 @@ def main_pictures(
         if name in stored and stored[name].size:
             yield Picture(
                 name,
-                charts.courses_figure(stored[name][:, :_MOST_COURSES], noun),
-                f"The course of the leading {noun}s.",
+                states_figure(stored[name][:, :_MOST_COURSES], noun, attrs),
+                f"The course of the leading {noun}s."
+                + " Dashed lines part the runs." * (len(segment_slices(stored[name])) > 1),
             )
 
 

@@ -79,7 +79,7 @@ def fit_contents(fit: Fit[Any], wishes: Wishes) -> Contents:
         dict.fromkeys([*fit.warnings, *notes]),
         fit._facts() | (changes.facts() if (changes := fit.changes) else {}),
         sections,
-        [*fit_methods(fit), *([graph.how] if graph else [])],
+        [*fit_methods(fit, data), *([graph.how] if graph else [])],
         _settings(fit),
         _terms(fit, graph),
     )
