@@ -1,4 +1,7 @@
-"""Stated limits, set well above real use, so that a mistyped value is refused at once."""
+"""Stated limits, set well above real use, so that a mistyped value is refused at once.
+
+A request past one of these limits, or past the free memory, is refused at once with its size and a way out.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress

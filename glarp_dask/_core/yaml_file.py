@@ -1,4 +1,9 @@
-"""Reading the YAML that people write, so that every error can name its line."""
+"""Reading the YAML that people write, so that every error can name its line.
+
+Catalogs and pipelines share these rules. `010`, `NO`, `12:30` and dates stay text, and `1e-3` is a number.
+Anchors and `<<` work. Tags, unknown keys and repeated keys are errors that name their line. Put a value in
+quotes if it starts with `{` or `*`.
+"""
 
 import difflib
 import os

@@ -1,4 +1,10 @@
-"""Work kept on disk as it is done, so that the same fit, run again, resumes."""
+"""Work kept on disk as it is done, so that the same fit, run again, resumes.
+
+`glarp fit` keeps its progress in `.RESULT.zarr.checkpoints`, beside the result or, if that is remote, in the
+current folder. Row-wise fits save each block of targets when it finishes, in any order. Iterative fits save
+after a step when 5 s have passed (`DASK_GLARP__CHECKPOINT_SECONDS`). Checkpoints of other data, options or
+versions are ignored, a damaged one is redone, and the folder is removed once the result is saved.
+"""
 
 import hashlib
 import io

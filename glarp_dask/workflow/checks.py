@@ -1,7 +1,11 @@
 """The checks that keep a run from being published.
 
-A task stores what it measured with its result. The limits are applied to that at every run, so a reused
-result is judged again, by today's limits and today's date.
+A task stores what it measured with its result, as its `measures`. The limits are applied to those at every
+run, by today's limits and today's date. So a reused result blocks again, unchanged data go stale, and a
+changed limit redoes nothing. `--dry-run` shows which of the finished results would block.
+
+A check without a default is off until you give it a limit, and `off` lifts any check. A task that fails, or
+data without dates, cannot pass a check that you asked for.
 """
 
 from collections import Counter
@@ -33,7 +37,12 @@ class Checks(Options):
 
 
 class DataChecks(Checks):
-    max_age_days: float | None = Field(None, gt=0, description="Days since the last step with any value.")
+    max_age_days: float | None = Field(
+        None,
+        gt=0,
+        description="The days from the last step that holds any value until now. Times without a zone are"
+        " UTC.",
+    )
 
     def objections(self, measures: Measures) -> Iterator[str]:
         if self.max_age_days is None:
@@ -62,7 +71,12 @@ def measure_data(data: xr.DataArray) -> Measures:
 
 
 class FitChecks(Checks):
-    max_unfitted: float | None = Field(None, ge=0, le=1, description="Share of series that did not converge.")
+    max_unfitted: float | None = Field(
+        None,
+        ge=0,
+        le=1,
+        description="The share of series whose status is not converged. Silent and constant ones count.",
+    )
 
     def objections(self, measures: Measures) -> Iterator[str]:
         if self.max_unfitted is not None and measures["unfitted"] > self.max_unfitted:
@@ -85,7 +99,9 @@ class PathChecks(Checks):
     """These and the forecasts' hold unasked, with limits that no result of any use comes near."""
 
     # From 5% on, the upper end of a 90% band may be the cap itself.
-    max_runaway: float | None = Field(0.05, ge=0, le=1, description="Share of paths that reached the cap.")
+    max_runaway: float | None = Field(
+        0.05, ge=0, le=1, description="The share of a GLARP's paths that reached the cap."
+    )
 
     def objections(self, measures: Measures) -> Iterator[str]:
         if self.max_runaway is not None and measures["runaway"] > self.max_runaway:
@@ -97,8 +113,19 @@ def measure_paths(simulated: xr.Dataset) -> Measures:
 
 
 class ForecastChecks(PathChecks):
-    max_growth: float | None = Field(1000, gt=0, description="A mean, over the series' largest value so far.")
-    max_missing: float | None = Field(0.5, ge=0, le=1, description="Share of fitted series with no forecast.")
+    max_growth: float | None = Field(
+        1000,
+        gt=0,
+        description="A series' forecast mean over its largest absolute value so far, or over the median "
+        "series' if that is larger. It is not measured for a gathered fit without a history.",
+    )
+    max_missing: float | None = Field(
+        0.5,
+        ge=0,
+        le=1,
+        description="The share of series that lack a forecast at any step, of those that had something to"
+        " fit.",
+    )
 
     def objections(self, measures: Measures) -> Iterator[str]:
         yield from super().objections(measures)

@@ -39,14 +39,27 @@ class EntryOptions(Options):
 
     description: str = Field("", description="What the data are.")
     path: list[str] | str | None = Field(None, description="Files, folders, patterns or URLs.")
-    package: str | None = Field(None, description="The installed package that `path` lies in.")
-    bids: str | None = Field(None, description="The root of a BIDS tree, instead of `path`.")
-    where: dict[str, Any] | None = Field(None, description="Keep the files with these labels.")
+    package: str | None = Field(
+        None, description="The installed package that `path` lies in. It is not imported."
+    )
+    bids: str | None = Field(
+        None, description="The root of a BIDS tree, raw or from fMRIPrep, instead of `path`."
+    )
+    where: dict[str, Any] | None = Field(
+        None, description="Keep only the files with these labels, each a value or a list."
+    )
     read: dict[str, Any] | None = Field(None, description="Reading options.")
-    checksum: str | None = Field(None, pattern=r"^sha256:[0-9a-fA-F]{64}$", description="Of all the files.")
+    checksum: str | None = Field(
+        None,
+        pattern=r"^sha256:[0-9a-fA-F]{64}$",
+        description="`sha256:` and the hash of the files' bytes in order, as `glarp catalog check "
+        "--checksums` gives it. It is compared at every use.",
+    )
     licence: str = Field("", description="The terms of use.")
     credit: str = Field("", description="Whom to cite.")
-    template: bool = Field(False, description="An example to adapt, which `check` passes over.")
+    template: bool = Field(
+        False, description="An example to adapt, which `check` passes over unless it is named."
+    )
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

@@ -46,10 +46,19 @@ File = Annotated[Path, AfterValidator(_existing)]
 
 class Spec(Options):
     wait: float | None = Field(
-        default=None, gt=0, allow_inf_nan=False, description="Seconds for which there may be no worker."
+        default=None,
+        gt=0,
+        allow_inf_nan=False,
+        description="Seconds for which the cluster may have no worker, at the start or later. Default: "
+        "DASK_GLARP__WORKER_TIMEOUT, or 300.",
     )
     shared_folder: Path | None = Field(
-        default=None, description="A folder that every worker sees under the same name."
+        default=None,
+        description="A folder that every worker sees under the same name, for the scratch files of large "
+        "scans, grids and cohorts. Data of over 32 MiB that were read into memory, such as a "
+        "CSV, reach the workers through a scratch store there; without it they pass through "
+        "the scheduler. Default: the temporary folder for local, and ./glarp-jobs for slurm "
+        "and pbs.",
     )
 
     def folder(self) -> Path | None:
@@ -58,6 +67,10 @@ class Spec(Options):
 
 
 class Local(Spec):
+    """Worker processes on this machine. They listen on loopback, and admit any of its users unless `tls` is
+    on.
+    """
+
     workers: int = Field(ge=1, description="It is the number of worker processes.")
     cores: int = Field(default=1, ge=1, description="Threads of each worker.")
     memory: Memory | None = Field(default=None, description="Memory of each worker.")
@@ -65,8 +78,19 @@ class Local(Spec):
 
 
 class Batch(Spec):
+    """Workers as jobs in a queue, which need the extras `jobqueue` and `tls`.
+
+    The command itself runs the scheduler, and work starts with the first worker. A running job that is
+    cancelled, pre-empted or out of time is replaced about 15 s later. One that ends before its worker has
+    connected is not: its log is in `shared_folder`, under `logs/`. The jobs are cancelled when the command
+    ends, and if it is killed their workers stop by themselves.
+
+    The cluster listens on `interface`, and its status pages on loopback. It admits only this run, by a
+    certificate made for it in a private folder. With `tls: false` it admits anybody.
+    """
+
     workers: int = Field(ge=1, description="It is the number of jobs, each with one worker.")
-    cores: int = Field(default=1, ge=1, description="Cores of each job.")
+    cores: int = Field(default=1, ge=1, description="Cores of each job, and threads of its worker.")
     memory: Memory = Field(description="It is the memory of each job, such as 16GB.")
     interface: Word = Field(
         description="It is the network interface that joins the nodes, such as ib0; or lo on one machine."
@@ -74,8 +98,14 @@ class Batch(Spec):
     walltime: Walltime = Field(default="01:00:00", description="Each job's time limit.")
     queue: Word | None = Field(default=None, description="The partition or queue.")
     account: Word | None = Field(default=None, description="The account to charge.")
-    directives: tuple[Directive, ...] = Field(default=(), description="Further options for each job.")
-    setup: tuple[str, ...] = Field(default=(), description="Shell commands to run before the worker.")
+    directives: tuple[Directive, ...] = Field(
+        default=(), description="Further #SBATCH or #PBS lines, such as --qos=long."
+    )
+    setup: tuple[str, ...] = Field(
+        default=(),
+        description="Shell commands to run before the worker, such as 'module load python'. They are the "
+        "only text of the file that a shell interprets.",
+    )
     tls: bool = Field(default=True, description="Admit only holders of a certificate made for this run.")
 
     def folder(self) -> Path:
@@ -91,17 +121,41 @@ class PBS(Batch):
 
 
 class Gateway(Spec):
+    """Workers from a Dask Gateway, which need the extra `gateway`.
+
+    Choose an image with glarp-dask. Credentials come from Dask's own configuration (`gateway.auth`) and never
+    from the cluster file. The cluster listens where the gateway's administrator chose, and admits the
+    gateway's user, by TLS.
+
+    Recent releases of `distributed` lack the commands `dask-scheduler` and `dask-worker` that a gateway runs
+    by default. So its administrator must set `scheduler_cmd` to `["dask", "scheduler"]` and `worker_cmd` to
+    `["dask", "worker"]`.
+    """
+
     workers: int = Field(ge=1, description="It is the number of workers.")
     address: Address | None = Field(default=None, description="The gateway; else Dask's configured one.")
     options: dict[str, Any] = Field(default={}, description="The cluster options that the gateway offers.")
 
 
 class Kubernetes(Spec):
+    """Workers from the Dask operator, which need the extra `kubernetes`.
+
+    With `generateName`, as in the shipped manifest, each run has a cluster of its own name, and the network
+    policy finds its pods by a label. A manifest with a fixed `name` serves one run at a time, and a second is
+    refused. A run deletes only the cluster that it created, when it ends, fails or gets SIGTERM. After
+    SIGKILL, `idleTimeout` removes it.
+
+    The pods listen on their own addresses, without TLS. They admit the pods that the network policy in
+    `access.yaml` names, if your network plug-in enforces it.
+    """
+
     manifest: File = Field(description="It is the file of the DaskCluster to create.")
     namespace: Word | None = Field(default=None, description="The namespace; else the current one.")
 
 
 class Scheduler(Spec):
+    """A scheduler that is running already, with or without TLS."""
+
     address: Address = Field(description="It is the address of a running scheduler.")
     ca: File | None = Field(default=None, description="The certificate of the cluster's own authority.")
     cert: File | None = Field(default=None, description="The client's certificate.")
