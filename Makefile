@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # The one that ends first takes over some of the other's.
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal --quiet
 
-.PHONY: demo test test-all lint
+.PHONY: demo test test-all lint docs
 
 demo: $(VENV)/demo
 	$(BIN)/glarp run pipelines/quickstart.yaml
@@ -24,9 +24,15 @@ lint: $(VENV)/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Writes the two references from the code, and builds the site in site/. A broken link or anchor fails it.
+docs: $(VENV)/docs
+	$(BIN)/python -m docs.make_reference
+	$(BIN)/python -m docs.make_api
+	$(BIN)/mkdocs build --strict
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/demo $(VENV)/dev: $(VENV)/%: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/demo $(VENV)/dev $(VENV)/docs: $(VENV)/%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable '.[$*]'
 	touch $@

@@ -33,3 +33,10 @@ def test_examples_run(page, glarp, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)", EXAMPLE.sub("", page.read_text()))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_guides_stay_short():
+    for_looking_up = {"reference.md", "api.md", "accuracy.md", "speed.md"}
+    guides = [page for page in PAGES if page.name not in for_looking_up]
+    words = sum(len(page.read_bytes().split()) for page in guides)  # as `wc -w` counts them
+    assert words < 16_000, "Move fine print to docstrings, and measured figures to accuracy.md or speed.md."
