@@ -7,7 +7,7 @@ exclude_docs: |
 theme:
   name: mkdocs
   highlightjs: false  # it would be fetched from another host
-  navigation_depth: 2
+  navigation_depth: 3
 markdown_extensions:
   - toc: {permalink: true}
 # `--strict` makes each of these warnings an error.

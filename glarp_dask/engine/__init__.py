@@ -29,6 +29,7 @@ Blocks are the only parallelism: during a fit, BLAS is held to one thread.
   task) of them. Sums are taken in block order in float64. So results do not depend on chunks or workers, and
   on processors of one kind not even in the last bit. Across kinds they differ by rounding, which a badly
   conditioned fit can magnify up to its tolerance.
+- `turning.py` makes the scratch copy that turns a cohort's runs into blocks of series.
 - The design is built once and copied from worker to worker, instead of being streamed for each block, because
   the solver visits its columns many times. No lag matrix is ever built.
 - Only a design that is too large for a worker is cut by sources. Tasks write it to a scratch file in the

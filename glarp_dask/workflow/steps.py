@@ -5,7 +5,7 @@ name, or of its model. `read` names a data set of the catalog, or paths, pattern
 names a model. `draw` makes a picture of the network. Any step may have `for_each`, and `show: true` prints
 its summary. A file that an option names, such as a table of `groups`, counts among the step's inputs.
 
-**Further keys.**
+Some kinds of step have further keys:
 
 - `model` names the model of a `fit`.
 - `gather: subject` makes one fit of all inputs that differ only in that label, or in a list of labels.
