@@ -139,8 +139,9 @@ def _model(fit: Fit) -> Iterator[str]:
         yield f"Sines and cosines followed these seasons: {in_words(cycles)}."
     if distance := options.get("max_distance"):
         yield f"No edge could be longer than {distance:g}{' km' * ('lon' in fit._dataset.coords)}."
-    if (bounds := options.get("bounds")) and np.isfinite(bounds).any():
-        yield f"The weights were held between {bounds[0]:g} and {bounds[1]:g}."
+    for side, bound in zip(("below", "above"), options.get("bounds") or (), strict=False):
+        if bound is not None and np.isfinite(bound):
+            yield f"No weight could be {side} {bound:g}."
 
 
 def _tuning(fit: Fit) -> Iterator[str]:

@@ -1,6 +1,7 @@
 import os
 import shutil
 
+import pandas as pd
 import pytest
 
 import glarp_dask as gd
@@ -23,9 +24,29 @@ def browser():
 
 
 @pytest.fixture
-def opened(browser, tmp_path):
+def page(browser):
+    page = browser.new_page()
+    yield page
+    page.close()
+
+
+@pytest.fixture
+def shown(page):
+    """The rows that a reader sees in the first table of a part of the page, as text."""
+
+    def table_in(part):
+        cells = "table => [...table.rows].filter(row => row.checkVisibility()).map(row => [...row.cells])"
+        texts = ".map(row => row.map(cell => cell.textContent))"
+        head, *rows = page.locator(f"{part} table").first.evaluate(cells + texts)
+        return pd.DataFrame(rows, columns=head)
+
+    return table_in
+
+
+@pytest.fixture
+def opened(page, tmp_path):
     """Opens a result's report, and afterwards checks that it made no error and no request."""
-    page, trouble = browser.new_page(), []
+    trouble = []
     page.on("console", lambda message: trouble.append(message.text))
     page.on("pageerror", trouble.append)
     page.on("request", lambda request: request.url.endswith("/page.html") or trouble.append(request.url))
@@ -37,5 +58,4 @@ def opened(browser, tmp_path):
         return page
 
     yield open_report
-    page.close()
     assert trouble == []

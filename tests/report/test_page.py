@@ -27,21 +27,31 @@ def pictures(page):
 
 
 @pytest.mark.slow
-def test_a_network_can_be_searched_and_sorted_and_names_stay_text(opened, counts):
+def test_a_network_can_be_searched_and_sorted_and_names_stay_text(opened, shown, counts):
     fit = gd.GLARP(family="poisson").fit(counts.assign(**{"<b>quiet</b>": 0}))
-    page, edges = opened(fit), fit.edges()
+    page, edges = opened(fit), fit.edges(fdr=0.05)
     assert page.title() == "GLARP fit"
     assert page.locator("h2").first.inner_text() == "Warnings"
     assert "'<b>quiet</b>'" in page.locator(".warnings").inner_text()
-    assert pictures(page) == ["network", "weights", "forecasts", "tuning and convergence", "residuals"]
+    assert pictures(page) == [
+        "network",
+        "intervals",
+        "forecasts",
+        "tuning and convergence",
+        "residuals",
+        "weights",
+    ]
     assert set(NAMES) <= set(page.locator("#series td:first-child").all_inner_texts())
     for order in (True, False):
         page.click("#edges th:has-text('weight')")
-        weights = list(map(float, page.locator("#edges td:last-child").all_inner_texts()))
+        weights = shown("#edges")["weight"].astype(float)
         np.testing.assert_allclose(weights, edges["weight"].sort_values(ascending=order), rtol=1e-3)
     page.fill("#edges input", "GYŐR")
     expected = (edges[["source", "target"]] == "Győr").any(axis=1).sum()
     assert 0 < page.locator("#edges tbody tr:visible").count() == expected < len(edges)
+    for name in NAMES:
+        page.fill("#chosen", name)
+        assert page.inner_text("#chosen-name") == name and page.title() == "GLARP fit"
 
 
 @pytest.mark.slow
@@ -66,14 +76,15 @@ def test_backtests_and_comparisons(opened, counts, tmp_path):
 @pytest.mark.slow
 def test_a_scan(opened):
     data = gd.simulate("lds", n_series=216, n_steps=120, n_states=3).data
-    assert pictures(opened(gd.LDS(n_states=3).fit(data)))[:4] == ["maps", "network", "weights", "states"]
+    drawn = pictures(opened(gd.LDS(n_states=3).fit(data)))
+    assert drawn[:3] == ["maps", "states", "network"] and "weights" in drawn
 
 
 @pytest.mark.slow
 def test_twenty_thousand_series_stay_light(opened, tmp_path):
     page = opened(gd.simulate("glarp", n_series=20_000, n_steps=2, burn_in=0).truth)
     assert (tmp_path / "page.html").stat().st_size < 10e6
-    assert "first of 60,000" in page.locator("#edges").inner_text()
+    assert "first of 60,000" in page.locator("#estimates").inner_text()
 
 
 @pytest.mark.slow

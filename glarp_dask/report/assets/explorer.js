@@ -6,6 +6,7 @@ const part = (id) => document.getElementById(id);
 const INK = "#2b6cb0";
 const WARM = "#c0452b";
 const LAST_VALUES_LISTED = 12;
+const STEPS_IN_VIEW = 160;
 const MOST_CURVES = 8;
 
 const endName = (end) => data.names[end] ?? data.ends[end - data.names.length];
@@ -51,7 +52,11 @@ function showRecord(series) {
     const rows = forecast.dates.map((time, step) => [time, ...[mean, lower, upper].map((each) => number(each[step]))]);
     part("ahead").replaceChildren(element("h4", "The forecast"), table(["time", "mean", "5%", "95%"], rows));
   }
-  if (traces.length) draw("record", traces, { hovermode: "x unified", yaxis: { title: { text: data.unit } } });
+  // A long record would dwarf the forecast, so the chart opens on its end, with a slider for the rest.
+  const times = [...(record?.times ?? []), ...(forecast?.times ?? [])];
+  const xaxis = times.length > STEPS_IN_VIEW ? { range: [times.at(-STEPS_IN_VIEW), times.at(-1)], rangeslider: {} } : {};
+  const yaxis = { title: { text: data.unit }, fixedrange: false };
+  if (traces.length) draw("record", traces, { height: 360, hovermode: "x unified", xaxis, yaxis });
 }
 
 function showSkill(series) {

@@ -7,7 +7,6 @@ import pandas as pd
 
 from glarp_dask._core.types import Array
 from glarp_dask.data.provenance import in_words
-from glarp_dask.data.readers.grids.layout import grid_of
 from glarp_dask.data.time.clock import describe_time
 from glarp_dask.report.brains import has_brain
 from glarp_dask.report.charts import drawable
@@ -55,9 +54,7 @@ def explorer_section(outlook: Outlook, graph: Graph | None, order: Array) -> Pag
         data["skill"] = _numbers(outlook.errors.skill.to_numpy()[places])
     if graph is not None and graph.nodes == "series":
         data |= _edges(graph, labels, omitted)
-    stored = fit._dataset
-    is_scattered = grid_of(stored["series"], stored.attrs["data"]) is None
-    if is_scattered and not has_brain(status, stored.attrs["data"]) and (axes := place_names(status)):
+    if not has_brain(status, fit._dataset.attrs["data"]) and (axes := place_names(status)):
         east, north = (status[axis].values.astype(float) for axis in axes)
         stretch = north_stretch(axes[1], north)
         data["places"] = {

@@ -3,7 +3,8 @@
 _TERMS = {
     "edge": "The past of one series, the source, helps to forecast another, the target, beyond what the "
     "other series tell. That need not be a cause: something unrecorded may drive both.",
-    "lag": "How many steps lie between the source's value and the target's. Lag 0 is a link within one step.",
+    "lag": "How many steps lie between the source's value and the target's. Lag 0 is a link within one step, "
+    "whose weight is a partial correlation.",
     "weight": "The effect of the source on the target at one lag, on the model's own scale. Where a pair is "
     "drawn once, as an arrow or a cell, this is its weight at its strongest lag.",
     "tested edge": "An edge that stands out from chance. Its weight is estimated again without a penalty, "
