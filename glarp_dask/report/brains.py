@@ -28,7 +28,7 @@ _WIDTH, _ROW, _TITLE, _BAR, _FOOT = 10, 1.85, 0.3, 0.75, 0.35
 def has_brain(series: xr.DataArray, attrs: Mapping[Any, Any]) -> bool:
     """Whether the series lie in a volume, or on a surface whose mesh was given."""
     if geometry_kind(attrs) == "regions":
-        return isinstance(image_layout(series, attrs)[0], Volume)
+        return bool(attrs["geometry"]["space"]["kind"] == "volume")
     return geometry_kind(attrs) == "volume" or {"vertex", "z"} <= set(series.coords)
 
 
