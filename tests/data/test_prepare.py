@@ -207,3 +207,12 @@ def test_unknown_steps_are_refused(step):
 def test_a_season_needs_two_periods():
     with pytest.raises(gd.InputError, match="at least 80 in a row, but the data have 60"):
         white_noise("seasonal:40").fit(monthly())
+
+
+def test_the_row_that_differences_use_up_is_not_warned_of_as_a_gap():
+    values = np.random.default_rng(0).normal(size=(60, 2)).cumsum(axis=0)
+    model = gd.GLARP(family="gaussian", penalty=0.1, prepare="diff")
+    assert not any("missing" in warning for warning in model.fit(values).warnings)
+    values[30, 0] = np.nan
+    with pytest.warns(gd.DataWarning, match="are missing"):
+        model.fit(values)

@@ -12,7 +12,7 @@ from pydantic import AfterValidator, BeforeValidator
 from glarp_dask._core.errors import name_some, warn
 from glarp_dask._core.types import Array
 from glarp_dask.data.prepare.calendar import Calendar, RowPositions
-from glarp_dask.data.prepare.operations import Fill, Log, Operation, Seasonal, Trend, parse
+from glarp_dask.data.prepare.operations import Fill, Filter, Log, Operation, Seasonal, Trend, parse
 from glarp_dask.data.prepare.units import Change, restored
 from glarp_dask.engine.blocks import SeriesBlock, by_series, series_blocks, series_slices
 from glarp_dask.engine.tasks import map_blocks
@@ -40,6 +40,11 @@ _LONGEST_QUIET_FILL, _LARGEST_QUIET_SHARE = 10, 0.1  # steps, and the share of a
 def takes_logarithms(steps: Sequence[str]) -> bool:
     """Whether the first step is a logarithm, which brings values of any size into range."""
     return bool(steps) and isinstance(parse(steps[0]), Log)
+
+
+def rows_lost(steps: Sequence[str]) -> int:
+    """How many rows at the start of each segment have no value after differences and trailing means."""
+    return sum(operation.memory for operation in map(parse, steps) if isinstance(operation, Filter))
 
 
 def known_horizon(steps: Sequence[str]) -> float:

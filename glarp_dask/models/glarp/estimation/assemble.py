@@ -9,6 +9,8 @@ from scipy import sparse
 
 from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.types import Array
+from glarp_dask.data.prepare.preparation import rows_lost
+from glarp_dask.data.series import segment_starts
 from glarp_dask.engine.checkpoints import State
 from glarp_dask.models.core.folds import fold_ends
 from glarp_dask.models.core.network.fit import network_dataset
@@ -145,7 +147,9 @@ def _warn_of_data(work: Work, joined: State, data: xr.DataArray) -> None:
     dropped = np.broadcast_to(dropped, len(layout.targets))[
         ((n_observed > 0) & ~layout.set_aside)[layout.targets]
     ]
-    if worst and not drops_gaps:
+    # The rows that differencing uses up are no gaps in the user's data.
+    n_complete = len(data) - rows_lost(layout.model.prepare) * segment_starts(data).sum()
+    if worst and not drops_gaps and n_observed[gappy].min() < n_complete:
         share = 1 - n_observed[gappy].mean() / len(data)
         warn(
             f"{share:.1%} of the values of {len(gappy):,} series are missing, most of them in {worst}. "
