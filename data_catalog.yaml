@@ -11,6 +11,14 @@ datasets:
     licence: BSD-3-Clause, as the package
     credit: Panzarasa, Opsahl and Carley 2009
 
+  economy:
+    description: Nine quarterly measures of the economy of the United States, 1959 to 2009
+    package: statsmodels
+    path: statsmodels/datasets/macrodata/macrodata.csv
+    read: {drop: [infl, realint, pop]}  # two are computed from others, and population is no economic measure
+    licence: public domain
+    credit: Federal Reserve Bank of St. Louis (FRED) and US Bureau of Labor Statistics
+
   elnino:
     description: Monthly sea surface temperature of the Niño 1+2 region, 1950 to 2010
     package: statsmodels

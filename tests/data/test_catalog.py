@@ -12,6 +12,7 @@ import pytest
 import glarp_dask as gd
 from glarp_dask._core.yaml_file import load_yaml
 from glarp_dask.data.catalog.entries import load_catalog
+from glarp_dask.data.provenance import with_provenance
 
 SHIPPED = Path(__file__).parents[2] / "data_catalog.yaml"
 TABLE = "date,flu,rsv\n01/02/2021,3,1\n02/02/2021,5,0\n03/02/2021,4,2\n"
@@ -38,7 +39,7 @@ def test_a_name_works_wherever_a_path_does(glarp, monkeypatch):
     catalog("cases: {path: raw/cases.csv, read: {dayfirst: true, drop: rsv}, license: CC0, credit: }")
     expected = gd.read("raw/cases.csv", dayfirst=True, drop="rsv")
     monkeypatch.chdir("raw")
-    assert gd.read("cases").identical(expected)
+    assert gd.read("cases").identical(with_provenance(expected, name="cases"))
     assert list(gd.read("cases", drop="flu")["series"].values) == ["rsv"]
     assert glarp("ingest", "cases", "-o", "a.zarr")[0] == 0
     assert gd.read("a.zarr").equals(expected)
@@ -98,7 +99,7 @@ def test_a_url(tmp_path):
 def test_the_shipped_entries_read(glarp, monkeypatch):
     monkeypatch.setenv("GLARP_CATALOG", str(SHIPPED))
     status, out, _ = glarp("catalog", "check", "--read")
-    assert (status, out.count(": ok")) == (0, 4)
+    assert (status, out.count(": ok")) == (0, 5)
     assert "collegemsg," in glarp("catalog", "list")[1]
     assert "Panzarasa" in glarp("catalog", "show", "collegemsg")[1]
 

@@ -1,5 +1,6 @@
 import contextlib
 import random
+import re
 import shutil
 from pathlib import Path
 
@@ -119,7 +120,7 @@ def test_fuzzed_files_give_a_pipeline_or_an_input_error(study):
 
 
 SMALLER = {
-    "quickstart": {"read: collegemsg": "read: collegemsg\n    options: {top: 20, every: 1h}"},
+    "quickstart": {},
     "fmri_retest": {
         "n_series: 1000, n_steps: 400": "n_series: 343, n_steps: 160",
         "n_states: 4": "n_states: 2",
@@ -159,5 +160,7 @@ def test_the_shipped_pipelines_run(study, file, monkeypatch):
     else:
         assert "last value" in study.out
     if file.stem == "quickstart":
-        assert "The strongest edges" in study.out
+        assert re.search(r"realcons +realinv +1 ", study.out)
+        scores = gd.load("out/latest/scores.zarr").scores.set_index("model")[["rmse", "crps"]]
+        assert (scores.loc[["auto", "glarp"]].max() < scores.drop(["auto", "glarp"]).min()).all()
         assert Path("out/latest/picture.png").read_bytes().startswith(b"\x89PNG")
