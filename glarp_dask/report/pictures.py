@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
+from glarp_dask._core.errors import warn
 from glarp_dask._core.files import PathLike
 from glarp_dask.data.series import segment_slices
 from glarp_dask.models.core.fit import Fit
@@ -51,6 +52,8 @@ def main_pictures(
     stored = fit._dataset
     series, attrs = stored["series"], stored.attrs["data"]
     maps, caption = _maps(fit, influence)
+    if anatomy is not None and not has_brain(series, attrs):
+        warn("`anatomy` (--anatomy) was not used, since these series do not lie in a brain's volume.")
     if maps and has_brain(series, attrs):
         yield Picture(
             "maps",
