@@ -1,4 +1,9 @@
-"""The one guard of every output. Commands, pipelines and Python writers call it before their work starts."""
+"""The one guard of every output. Commands, pipelines and Python writers call it before their work starts.
+
+It refuses an output that is an input, holds one or lies inside an input store. Masks and other side files
+count, and so do links and the files that a stored fit or backtest was read from. It also refuses a store of
+another kind, a folder that this package did not write, a read-only place, and an ending that names no format.
+"""
 
 import os
 import shlex

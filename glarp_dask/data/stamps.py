@@ -1,4 +1,9 @@
-"""Noticing that an input changed while it was in use, from the sizes and times of its files."""
+"""Noticing that an input changed while it was in use, from the sizes and times of its files.
+
+Work stops if an input changes while it is read, or while a fit reads it in blocks. After one that was loaded
+whole, a command ends with a warning and a pipeline's task fails. Web addresses are not watched, nor stores in
+a bucket that this package did not write; of other programs' local stores, only some chunks are.
+"""
 
 import math
 import os

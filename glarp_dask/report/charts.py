@@ -169,7 +169,7 @@ def bars_figure(table: pd.DataFrame) -> Figure:
 
 def matrix_figure(matrix: pd.DataFrame, label: str, *, signed: bool = False) -> Figure:
     """A labelled matrix, with a colour scale centred on zero if it is `signed` or has negative cells."""
-    figure = Figure(figsize=(7.5, 6.3), layout="constrained")
+    figure = Figure(figsize=(7.5, 6.3), layout="compressed")
     axes, reach = figure.subplots(), np.nanmax(np.abs(matrix.to_numpy()))
     colours = (
         {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed or (matrix < 0).any(axis=None) else {}

@@ -66,5 +66,7 @@ def pair_matrix_figure(pairs: pd.DataFrame, labels: pd.Index, label: str, marked
     figure = matrix_figure(matrix, label, signed=True)
     figure.axes[0].set_facecolor("0.75")
     rows, columns = cells(marked)
-    figure.axes[0].scatter(columns, rows, s=min(900 / len(labels), 20), c="black", edgecolors="white", lw=0.4)
+    figure.axes[0].scatter(
+        columns, rows, s=np.clip(900 / len(labels), 12, 20), c="black", edgecolors="white", lw=0.4
+    )
     return figure

@@ -134,3 +134,10 @@ def test_rare_events_are_shown_and_checked_as_totals(opened, shown):
     assert shown("#past")["total over 1 day"].astype(int).tolist() == daily[::-1][:12].tolist()
     assert shown("#ahead")["mean"].astype(float).mean() == pytest.approx(daily.mean(), rel=0.15)
     assert "of the totals over 1 day, as it should" in page.inner_text("#checks")
+
+
+@pytest.mark.slow
+def test_forecasts_that_run_away_draw_a_remark(opened):
+    growth = np.exp(0.4 * np.arange(40))[:, None] * np.random.default_rng(0).uniform(0.99, 1.01, (40, 2))
+    page = opened(gd.ARIMA(order=(0, 2, 0), prepare="log").fit(growth))
+    assert "Failed: the size of the forecasts" in page.inner_text("#checks")

@@ -38,7 +38,7 @@ def test_any_series_can_be_chosen(opened, shown, fit, data):
     np.testing.assert_allclose(np.transpose(traces[1:]), expected[:, [1, 2, 0]], rtol=1e-4)
     errors = (data["11"] - fit.predict(data)["predicted_mean"].sel(series="11").to_pandas()).dropna()
     ratio = np.sqrt((errors**2).mean() / (data["11"].diff()[errors.index] ** 2).mean())
-    assert f"{ratio:.2g} times that of the last value" in page.inner_text("#chosen-skill")
+    assert f"{ratio:.2f} times that of the last value" in page.inner_text("#chosen-skill")
     assert shown("#driven-by")["source"].tolist() == ["1"] and shown("#drives")["target"].tolist() == ["12"]
     assert page.evaluate("document.getElementById('curves').data[0].name") in ("1 → 11", "11 → 12")
     page.click("#drives button")

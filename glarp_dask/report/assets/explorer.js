@@ -56,11 +56,14 @@ function showRecord(series) {
   const times = [...(record?.times ?? []), ...(forecast?.times ?? [])];
   const xaxis = times.length > STEPS_IN_VIEW ? { range: [times.at(-STEPS_IN_VIEW), times.at(-1)], rangeslider: {} } : {};
   const yaxis = { title: { text: data.unit }, fixedrange: false };
+  // A forecast that runs away must not flatten the record.
+  const [least, most] = [Math.min, Math.max].map((end) => end(0, ...(record?.values[series] ?? [])));
+  if (most > 0 && forecast && Math.max(...forecast.upper[series]) > 10 * most) yaxis.range = [least, 2 * most];
   if (traces.length) draw("record", traces, { height: 360, hovermode: "x unified", xaxis, yaxis });
 }
 
 function showSkill(series) {
-  const against = (ratio, baseline) => `${number(Number(ratio.toPrecision(2)))} times that of ${baseline}`;
+  const against = (ratio, baseline) => `${ratio.toFixed(2)} times that of ${baseline}`;
   const [last, average] = data.skill?.[series] ?? [null, null];
   let skill = "Its skill could not be measured.";
   if (last !== null && average !== null) {

@@ -21,9 +21,9 @@ BAND = (0.05, 0.95)
 _HORIZON = 12
 _CELLS_CHECKED, _RARE_CELLS_CHECKED, _LEAST_STEPS_CHECKED = 500_000, 4_000_000, 150
 _RARE_SHARE = 0.1  # of the values, at most this many are not zero
-_LEAST_SPANS, _MOST_SPANS_AHEAD = 20, 6
+_LEAST_SPANS, _MOST_SPANS_AHEAD = 20, 3
 _PATHS, _MOST_CELLS_AHEAD, _MOST_STEPS_AHEAD = 200, 100_000, 1500
-_ROUND_SPANS = {
+_ROUND_SPANS: dict[float, str] = {
     **{seconds / 1000: f"{seconds} ms" for seconds in (10, 20, 50, 100, 200, 500)},
     **{seconds: counted(seconds, "second") for seconds in (1, 2, 5, 10, 30)},
     **{60 * minutes: counted(minutes, "minute") for minutes in (1, 2, 5, 10, 30)},

@@ -23,11 +23,13 @@ _SOUND = ("converged", "given", "silent", "constant")
 _COVERAGE_SLACK = 0.04
 _LEAST_MEMORY, _MOST_WITH_MEMORY = 0.15, 0.2
 _MOST_R_HAT = 1.1
+_FAR, _MOST_SIZED, _LONGEST_SIZED = 10, 2000, 500
 
 
 def checks_of(outlook: Outlook, curves: dict[str, tuple[pd.Series, bool]]) -> list[Check]:
     fit, errors = outlook.fit, outlook.errors
     checks = [_convergence(fit), *_curve_checks(curves), *_stability(fit)]
+    checks += _forecast_sizes(outlook)
     if skill := skill_check(fit, errors):
         checks.append(skill)
     if errors is not None:
@@ -121,6 +123,22 @@ def _stability(fit: Fit[Any]) -> Iterator[Check]:
             )
     except InputError:  # a fit of some targets only has no dynamics of its own
         return
+
+
+def _forecast_sizes(outlook: Outlook) -> Iterator[Check]:
+    """Some paths may leap to a level never seen and stay there, which the check of stability misses."""
+    places = np.arange(0, len(outlook.fit.status), -(-len(outlook.fit.status) // _MOST_SIZED))
+    if outlook.forecast is None or (record := outlook.record(places, _LONGEST_SIZED)) is None:
+        return
+    # The 1 keeps a first count in a silent series from being far out.
+    seen = np.fmax.reduce(np.abs(record.values), axis=0) + (outlook.span.steps > 1)
+    reach = np.fmax.reduce(np.abs(outlook.forecast["predicted_mean"].values[:, places]), axis=0)
+    n_far = int(np.count_nonzero((reach > _FAR * seen) & (seen > 0)))
+    finding = f"The forecast mean of {n_far or 'no'} series exceeds {_FAR} times its largest recent value."
+    advice = " Do not use those forecasts beyond the first steps; `glarp fit auto` may do better." * (
+        n_far > 0
+    )
+    yield Check("the size of the forecasts", not n_far, finding + advice)
 
 
 def _memory(errors: Errors) -> Iterator[Check]:
