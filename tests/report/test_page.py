@@ -113,7 +113,8 @@ def test_stations_are_drawn_on_a_map(model, first):
 def test_the_command_says_what_is_lacking_without_the_data(glarp, counts, tmp_path):
     gd.EventRate().fit(counts).save(tmp_path / "fit.zarr")
     assert glarp("report", tmp_path / "fit.zarr", "-o", tmp_path / "page.html")[0] == 0
-    assert "checks of the errors are left out" in (tmp_path / "page.html").read_text()
+    text = (tmp_path / "page.html").read_text()
+    assert "checks of the errors are left out" in text and "bands and errors could not be checked" in text
     assert glarp("report", tmp_path / "fit.zarr", "-o", tmp_path / "page.pdf")[0] == 2
 
 

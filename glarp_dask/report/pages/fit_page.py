@@ -122,7 +122,10 @@ def _opening(outlook: Outlook, graph: Graph | None, checks: Sequence[Check]) -> 
         sentences.append(f"It has {facts['states'].replace(', explaining', ' states, which explain')}.")
     sentences += graph.findings() if graph else []
     skill = skill_check(outlook.fit, outlook.errors)
-    trust = [skill.finding if skill else "The forecasts were not compared with a baseline.", sum_up(checks)]
+    trust = [skill.finding if skill else "The forecasts were not compared with a baseline."]
+    if outlook.errors is None:
+        trust.append("Their bands and errors could not be checked.")
+    trust.append(sum_up(checks))
     return [" ".join(sentences), " ".join(trust)]
 
 

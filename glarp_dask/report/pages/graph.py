@@ -82,11 +82,12 @@ class Graph:
         n_estimates = len(between(self.estimates))
         rest = f"{counted(n_estimates, 'weight')} between {self.nodes}"
         if self.tested is None:
-            return [f"{self.how} The fit has {rest}, which may be noise."]
+            return [self.how, *[f"The fit has {rest}, which may be noise."] * (n_estimates > 0)]
         rate = f"at a false discovery rate of {USUAL_FDR:.0%}"
         if not len(self.passing):
             also = f" The fit has {rest}, but they are estimates, and may all be noise." * (n_estimates > 0)
             return [f"No edge between {self.nodes} passes a test {rate}.{also}"]
+        rate += ", counting each subject's apart" * ("subject" in self.passing)
         verb = "passes" if len(self.passing) == 1 else "pass"
         found = [f"{counted(len(self.passing), 'edge')} between {self.nodes} {verb} a test {rate}."]
         if (influence := self.influence) is not None and len(leaders := influence.query("influence > 0")[:3]):

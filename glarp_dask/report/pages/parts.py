@@ -55,7 +55,7 @@ def titled(kind: str, data_name: str) -> str:
 
 def sum_up(checks: Sequence[Check]) -> str:
     if not (failed := [check.subject for check in checks if not check.passed]):
-        return "Every check passed."
+        return "Every check that was made passed."
     return (
         f"Take care: {len(failed)} of {counted(len(checks), 'check')} failed, on {in_words(failed)}. "
         "See Checks below."

@@ -20,6 +20,7 @@ from glarp_dask.report.pages.outlook import Errors, Outlook
 from glarp_dask.report.pages.parts import Check
 
 _SOUND = ("converged", "given", "silent", "constant")
+_RARE_SCORE = 2.58  # standard errors, which chance exceeds once in a hundred times
 _COVERAGE_SLACK = 0.04
 _LEAST_MEMORY, _MOST_WITH_MEMORY = 0.15, 0.2
 _MOST_R_HAT = 1.1
@@ -41,7 +42,7 @@ def checks_of(outlook: Outlook, curves: dict[str, tuple[pd.Series, bool]]) -> li
 
 def coverage_check(covered: float, band: float, n_cells: float, what: str, subject: str = "") -> Check:
     """Passed if the band holds its share to within four points, or within chance if the cells are few."""
-    slack = max(_COVERAGE_SLACK, 2 * np.sqrt(band * (1 - band) / n_cells))
+    slack = max(_COVERAGE_SLACK, _RARE_SCORE * np.sqrt(band * (1 - band) / n_cells))
     passed = bool(abs(covered - band) <= slack)
     verdict = "as it should" if passed else "so it is too narrow" if covered < band else "so it is too wide"
     whose = f" of {subject}" if subject else ""
@@ -145,7 +146,7 @@ def _memory(errors: Errors) -> Iterator[Check]:
     lag_one = autocorrelations(errors.errors, np.array([1]))[0]
     if not len(lag_one):
         return
-    share = float(np.mean(np.abs(lag_one) > max(_LEAST_MEMORY, 2.58 / np.sqrt(len(errors.errors)))))
+    share = float(np.mean(np.abs(lag_one) > max(_LEAST_MEMORY, _RARE_SCORE / np.sqrt(len(errors.errors)))))
     passed = share <= _MOST_WITH_MEMORY
     verdict = "so little of the past goes unused" if passed else "so more lags or a season may help"
     finding = f"In {share:.0%} of the series one error foretells the next, {verdict}."
