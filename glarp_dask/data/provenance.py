@@ -41,7 +41,8 @@ def steps_taken(attrs: Mapping[Any, Any]) -> list[str]:
     line = re.sub(r"; [\d,]+ (events (counted|combined))", r"; \1", line)
     options = attrs.get("source", {}).get("options", {})
     given = ", ".join(f"{name} = {_brief(value)}" for name, value in options.items())
-    return [line, *([f"The reading options were {given}."] if given else [])]
+    unknown = "An earlier release read these data, and kept no fuller record of what it did."
+    return [line, *([f"The reading options were {given}."] if given else []), unknown]
 
 
 def _brief(value: Any) -> str:

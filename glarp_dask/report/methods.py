@@ -102,7 +102,7 @@ def _gaps(fit: Fit, data: xr.DataArray | None) -> Iterator[str]:
     elif stored_gap_model(fit._dataset) is not None:
         yield (
             "Where a missing value was needed as a source, it was filled from the past and from the other "
-            "series. Filled values were never used as targets."
+            "series."
         )
     elif isinstance(fit, AutoFit):
         yield "Each model dealt with any missing values in its own way, and none was scored on them."
@@ -146,6 +146,8 @@ def _model(fit: Fit) -> Iterator[str]:
 
 def _tuning(fit: Fit) -> Iterator[str]:
     options: dict[str, Any] = dict(fit.model)
+    if not fit._dataset.attrs["n_steps"]:
+        return
     if fit.changes is not None:
         yield "This fit is an update: it kept the settings that an earlier fit was tuned to."
     if isinstance(fit, AutoFit | AutoGraphFit):
@@ -155,6 +157,8 @@ def _tuning(fit: Fit) -> Iterator[str]:
         if options["n_states"] == "auto":
             yield "The number of states is that of the components above the noise."
         tuned = [name for name in ("penalty", "ridge", "smoothness", "sparsity") if options[name] == "auto"]
+        if "smoothness" in tuned and "geometry" not in fit._dataset.attrs["data"]:
+            tuned.remove("smoothness")  # series without neighbours have none
         if tuned and "penalties" in fit._facts():
             yield f"Held-out frames were used to choose the {in_words(tuned)}."
         if options["rotation"] == "varimax":
@@ -164,5 +168,10 @@ def _tuning(fit: Fit) -> Iterator[str]:
         yield f"The penalty was chosen by cross-validation in time order{folds}."
     elif options.get("penalty") == "ebic":
         yield "The penalty was chosen by the extended Bayesian information criterion (EBIC)."
+    if (
+        options.get("n_factors", 0) is None
+        or options.get("rank_penalty", 0) is options.get("rank", 0) is None
+    ):
+        yield "The number of hidden drivers was chosen from the data."
     if options.get("order") == "auto":
         yield f"Each series' order was chosen by its {options['criterion'].upper().replace('CC', 'Cc')}."

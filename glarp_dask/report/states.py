@@ -61,5 +61,9 @@ def _run_names(courses: xr.DataArray, runs: list[slice]) -> list[str]:
 
 def _name_runs(axes: Axes, middles: list[Any], names: list[str]) -> None:
     for middle, name in zip(middles, names, strict=True):
-        place = {"xycoords": ("data", "axes fraction"), "xytext": (0, 3), "textcoords": "offset points"}
+        place: dict[str, Any] = {
+            "xycoords": ("data", "axes fraction"),
+            "xytext": (0, 3),
+            "textcoords": "offset points",
+        }
         axes.annotate(name, (middle, 1), **place, ha="center", size=7, parse_math=False)

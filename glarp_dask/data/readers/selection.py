@@ -36,7 +36,7 @@ def not_dropped(labels: Sequence[Any], reading: Reading) -> Array:
     if not keep.any():
         raise InputError("'drop' names every series, so none is left.")
     if not keep.all():
-        dropped = name_some((labels[place] for place in np.flatnonzero(~keep)), MOST_NAMED)
+        dropped = name_some((labels[place] for place in np.flatnonzero(~keep).tolist()), MOST_NAMED)
         reading.did(f"These series were left out, as asked: {dropped}.")
     return np.flatnonzero(keep)
 

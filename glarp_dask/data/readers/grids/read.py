@@ -68,8 +68,8 @@ def _joined(fields: list[Field], options: ReadOptions) -> xr.DataArray:
     attrs["reading"] = f"{first.source.name!r} along {' × '.join(first.source.sizes) or 'time'}{left_out}"
     attrs["steps"] = [f"The variable was {attrs['reading']}."]
     if options.mask:
-        mask = name_files(file_list(options.mask))
-        attrs["steps"].append(f"The mask {mask} kept {np.count_nonzero(wanted):,} of its {size:,} cells.")
+        named = name_files(file_list(options.mask))
+        attrs["steps"].append(f"The mask {named} kept {np.count_nonzero(wanted):,} of its {size:,} cells.")
     if "cell" in coords:
         attrs["geometry"] = _geometry(first)
     return xr.DataArray(_values(fields, cells), coords, ("time", "series"), first.source.name, plain(attrs))
