@@ -43,18 +43,19 @@ def check_output(path: PathLike, writes: Writes, inputs: object = (), *, replaci
     """
     path = os.fspath(path)
     with writing(path):
-        check_apart(path, inputs, replacing=replacing)
+        # A result that was copied out of a pipeline's folder may come back in, though it was made from there.
+        check_apart(path, inputs, replacing=replacing, with_origins=not writes.adds)
         _check_kind(path, writes)
         if not is_url(path):
             _check_writable(path, writes)
 
 
-def check_apart(path: str, inputs: object, *, replacing: bool = False) -> None:
-    """The part of `check_output` that protects the inputs."""
+def check_apart(path: str, inputs: object, *, replacing: bool = False, with_origins: bool = True) -> None:
+    """The part of `check_output` that protects the inputs, and `with_origins` what they were made from."""
     place = location(path)
     if not (is_url(path) or Path(place).exists() or any(map(_is_one_input, place.parents))):
         return  # finding the inputs can be slow, as a catalog's checksums are
-    for source, is_unit in dict.fromkeys(_files(inputs)):
+    for source, is_unit in dict.fromkeys(_files(inputs, with_origins)):
         if not (is_url(source) or os.path.exists(local_path(source))):  # noqa: PTH110 (any text may come here)
             continue
         found = location(source)
@@ -100,7 +101,7 @@ def _folders_above(source: str) -> list[PurePath]:
     return [folder, *folder.parents]
 
 
-def _files(inputs: object) -> Iterator[tuple[str, bool]]:
+def _files(inputs: object, with_origins: bool) -> Iterator[tuple[str, bool]]:
     """Every path that `inputs` may name, and whether it is read as a whole, as a store is.
 
     They are the texts themselves, the files of patterns, folders and catalog entries, and what a stored
@@ -116,7 +117,7 @@ def _files(inputs: object) -> Iterator[tuple[str, bool]]:
             paths, options, labels = with_catalog(text, {})
             found += _texts(files_read({"paths": find_catalog(Path()), "options": options}) if labels else ())
             found += expand(paths)
-            for store in [path for path in found if _may_be_store(path)]:
+            for store in [path for path in found if with_origins and _may_be_store(path)]:
                 about = place_of(store).attributes()
                 of_fit, of_backtest = about.get("data"), about.get("values", {}).get("settings")
                 found += _texts(files_read((of_fit or of_backtest or {}).get("source")))

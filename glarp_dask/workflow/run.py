@@ -42,7 +42,7 @@ def dry_run(pipeline: Pipeline, force: Collection[str] = ()) -> dict[str, Record
     """Each task's `status` and, if it would run, the `reason`. Nothing is written."""
     outputs = Outputs(pipeline.output)
     outputs.require_ours()
-    check_apart(pipeline.output, _inputs(pipeline))
+    check_apart(pipeline.output, _inputs(pipeline), with_origins=False)
     progress = _Progress(pipeline, outputs, force)
     for step in pipeline.steps.values():
         for task, attempt in progress.due(step):
