@@ -55,6 +55,10 @@ class Fit(JointFit[ModelType]):
         Gives `predicted_mean(time, series)`, `quantiles(quantile, time, series)` at the levels asked for,
         and `exceedance(level, time, series)`, the chance of passing each value in `exceed`. With a level
         for each series (a mapping, Series or table) it is `exceedance(time, series)`, beside `exceed_level`.
+
+        A series for which `exceed` has no level gets NaN. `forecast_table` turns the result into a table;
+        xarray's own `to_dataframe` has a row for each quantile as well, and so none if you asked for no
+        quantiles.
         """
         wanted = ForecastOptions(horizon=1, quantiles=quantiles, exceed=exceed)
         wanted._require_series(self.status["series"].values)
@@ -69,6 +73,28 @@ class Fit(JointFit[ModelType]):
         `groups` adds totals as further series at the end, and `cumulative` sums over the horizon. Their bands
         come from joint paths, which `keep_paths` gives as `paths(path, time, series)`. Further options are
         `exceed`, and `paths` and `seed` for whatever is simulated.
+
+        With `targets`, a forecast beyond one step needs all their sources among them.
+
+        **Totals** are marked by the coordinate `is_total`. Groups may overlap, and a total can have a level
+        in `exceed`. A total's mean is the sum of its members' means. A member without any forecast is left
+        out, with a warning. `groups` alone does not change the forecasts of the series; with `cumulative` or
+        `keep_paths`, their bands come from the joint paths too.
+
+        For joint paths, the fit's one-step errors on its last rows (up to 1,000) are turned into normal
+        scores. Each path draws its shocks as a random combination of those rows, so the shocks have the
+        errors' correlations: between series, whether from a shared cause or from links within one step, and
+        from one step to the next. The correlations are averages over those rows, so they do not follow the
+        season.
+
+        - In a `GLARP` the shocks enter the recursion, and so spread through the network.
+        - In the other models, and in a GLARP with `prepare`, they order each cell's own forecast
+          distribution. An error lasts as long as the growth of the band implies.
+        - In an LDS of over 5,000 series they are those of the states, in closed form, as for `regions`.
+
+        **A stored fit keeps those last rows of the data**, at most 2 MB of them. A fit of more series or of
+        data on disk, or one in format version 1, reads its data again or takes a `history`. With under 20
+        errors, the series are taken as independent, with a warning.
         """
         wanted = ForecastOptions(horizon=horizon, quantiles=quantiles, **options)
         series = self.status["series"]
@@ -95,6 +121,24 @@ class Fit(JointFit[ModelType]):
 
         Past values may be revised and series added; a series that `data` lack is left out. `inputs` and
         `exposure` replace the model's, if those end too soon. The result's `changes` say what is different.
+
+        Data with another time step, an earlier end or under half the steps are refused. A new series gets its
+        own penalty, orders or decay. Each model keeps what it tuned:
+
+        - `GLARP` keeps each series' λ√n (each subject's too), the pooling, lags, seasons and products. It
+          starts from the earlier shared weights or, for a plain network of the same series, from the earlier
+          edges.
+        - `LowRankGLARP` and `HiddenGLARP` keep the same, and the rank and its penalty, or the number of
+          drivers. They start from the earlier atoms or drivers.
+        - `LDS` keeps the number of states, the penalties and any held maps. For the same series it starts
+          from the earlier maps and transitions.
+        - `SparseGEV` keeps the penalty and the number of shocks. For the same series it starts from the
+          earlier weights and scales.
+        - `CopulaGranger` keeps the penalty, `ARIMA` each series' orders, `EventRate` each series' decay and
+          baseline, and `FieldModel` the number of modes.
+        - `Auto` keeps the members, their weights and the calibration, or the chosen network. It starts from
+          the earlier members.
+        - `GEV` and `TransferEntropy` tune nothing, so they are fitted again.
         """
         return update(self, data, {"inputs": inputs, "exposure": exposure})
 
@@ -108,6 +152,20 @@ class Fit(JointFit[ModelType]):
 
         A row has `time, series, observed, expected, p_value, q_value`, and about the share `fdr` of the rows
         at most are false. Further options are `side`, `last`, `local`, `follow`, `inputs` and `exposure`.
+
+        The p-value is P(X ≥ x). Below 10⁻⁹ it is summed from the density, so large outbreaks keep their
+        order. For measurements the q-values are Benjamini and Hochberg's. For counts they follow Heyse's
+        rule, which charges each cell only the p-values that it can attain, so series that are nearly always 0
+        cost the others little power. A series that cannot be tested is warned of.
+
+        `fdr` applies to all the cells of one call, so if nothing is wrong, at most about one call in 20
+        raises an alarm at 0.05.
+
+        `follow` puts the forecast's median in place of each alarm and tests again, for up to that many more
+        steps. It also follows a false alarm, so `fdr` holds only without it.
+
+        `local` judges each cell given the others' errors at that step, through one factor in their normal
+        scores. It misses an outbreak that is everywhere, and needs 20 rows of 5 series.
         """
         from glarp_dask.models.core.alarms.search import AlarmOptions, find_alarms  # scipy is slow to import
 
@@ -122,6 +180,37 @@ class Fit(JointFit[ModelType]):
         and the means `baseline` and `scenario`. `attrs["assumptions"]` says what this rests on. `inputs` are
         other future inputs. Further options are `baseline_inputs`, `exposure`, `quantiles`, `groups`,
         `cumulative`, `paths` and `seed`.
+
+        `add` may be a table with the columns `series` and `amount`. `inputs` gives other future inputs as the
+        scenario, with or without amounts. They are compared with the model's own, or with `baseline_inputs`.
+        A stored fit needs no `history`, unless its data were too large for their last rows to be stored and
+        can no longer be read.
+
+        **What it assumes.** The effect is what the fitted model implies, and no experiment:
+
+        - The fitted links are causal, and nothing unrecorded drives both ends of one.
+        - The links stay as they are after the change. An amount far beyond the training data is an
+          extrapolation.
+        - The weights are taken as known. Bands hold only the chance in the steps to come, so a linear
+          Gaussian model's have no width. A penalty shrinks weights, and so effects.
+        - Both futures draw each cell at the same quantile. The bands depend on that pairing; the mean does
+          not.
+        - Other series keep their last values, even where there are links within one step.
+
+        **How a change travels** depends on the model:
+
+        - In a GLARP it goes along the edges, one lag at a time. A series out of reach has an effect of
+          exactly 0. In a pooled fit the shared weights on the total reach every series; `pool=False` leaves
+          the edges alone.
+        - With hidden drivers it does the same. The amount is not taken as evidence of the drivers.
+        - In ARIMA and event rates it stays within the series itself.
+        - In the LDS, the field model and Sparse-GEV, the changed value is read as an observation of the
+          hidden states. Only a part of it is believed, and series that share those states move too.
+        - In the copula and transfer entropy it goes along the edges. Bands compare equal quantiles of the two
+          forecasts.
+        - In `Auto`, each pair of paths follows one member, in proportion to the weights, so the bands include
+          their disagreement.
+        - `GEV` refuses, since its steps are independent.
         """
         wanted = WhatIfOptions(add=add, horizon=horizon, **options)
         series, given = self.status["series"], None if history is None else self._conform(history)

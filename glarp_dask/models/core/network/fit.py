@@ -73,7 +73,10 @@ class HasGraph(Protocol):
 
 
 class NetworkFit(Fit[ModelType]):
-    """A subclass implements `_scores`, `_tested_edges` and `_residuals` besides the forecasts."""
+    """The fit of any model whose answer is a directed graph between the series.
+
+    A subclass implements `_scores`, `_tested_edges` and `_residuals` besides the forecasts.
+    """
 
     @property
     def status(self) -> xr.DataArray:
@@ -110,6 +113,64 @@ class NetworkFit(Fit[ModelType]):
 
         With `same_step`, links within one step are rows with `lag` 0, whose weight is a partial correlation.
         `directed` says whether the data give a row its direction, and `directed_by` how.
+
+        **The tests.** The interval is not adjusted for the number of tests. `p_value` is two-sided, or
+        one-sided if `bounds` fix the sign. `q_value` is the least `fdr` at which the edge passes (Benjamini
+        and Hochberg). Each lag is tested alone; with lag kernels a pair is one edge, listed at the peak of
+        its clearest kernel. A series' own lags are a separate family of tests. Nearly all of them are real,
+        so pooling them would let more false edges between series through.
+
+        1. **Controls.** The test holds fixed the target's own past, the inputs and seasons, the columns that
+           predict the target, and the columns that resemble the tested one (double selection). So there may
+           be more series than steps, and the fit's penalty does not matter. Of two sources that cannot be
+           told apart, neither passes.
+        2. **Score.** The target is fitted to the controls without a penalty. The score is the sum of its
+           residuals times what the controls leave of the source.
+        3. **Variance.** It is the larger of Pearson's and the sandwich estimate, which allows for
+           over-dispersion and bursts. It is widened if the residuals linger, as when the model has too few
+           lags.
+        4. **Tail.** `method` (`--method`) says where the p-value comes from.
+
+        The methods are these:
+
+        - `normal`: The normal approximation. It is safe for rare events too, but misses edges with few
+          coincidences.
+        - `shifts`: The source is turned in time against the residuals, by all shifts at once (one FFT). The
+          p-value is the share of shifts that score as high, or a gamma tail with their variance and skewness
+          if that is more, so it can fall far below 1/T.
+        - `auto` (default): Shifts for counts that are non-zero in under a fifth of the steps, and for all
+          models but the GLARPs.
+
+        An exact p-value is computed only where it could pass: below `fdr` × (20 + twice the target's
+        controls) / (its tests). That can lose an edge in a very dense network, but never add one.
+
+        A target needs 20 usable steps, and rows in which the source was filled in do not count. What is
+        tested depends on the model:
+
+        - `GLARP` tests its own regression, and `weight` has the units of `coef`. `LowRankGLARP` and
+          `HiddenGLARP` add the drivers, as known from earlier steps, to the controls.
+        - `CopulaGranger` and `TransferEntropy` test a regression of the series' normal scores, with rising
+          and U-shaped effects. `weight` is the rising effect on normal scores, which is near 0 for a U.
+        - `SparseGEV` tests the same with rising effects only, corrected for the GEV noise around the hidden
+          locations. Peaks over a threshold are tested as observed.
+        - `LDS` tests a regression of the smoothed states, and `weight` has the units of `transition`.
+
+        **Links within one step.** The fit stores those that pass at 0.05, and `fdr` tests them as a family of
+        their own. `directed_by` is one of these:
+
+        - `time`: The edge has a lag.
+        - `lagged parents`: The source's lagged parents reach the target only through the source. By BIC, this
+          account beats the reverse at odds of 20 to 1, and also beats shared noise.
+        - `skewness`: The residuals' third moments fit this direction and not the reverse, at the same odds.
+          Only for the Gaussian and Gumbel GLARPs and the LDS.
+        - `none`: Neither, or the two disagree. `directed` is false, and the link is listed once, its ends in
+          the order of the series.
+
+        A lagged edge must pass both with and without the present values of the series that may act on its
+        target within the step. So one that only passes through a link is not listed. `coef`, one-step
+        forecasts and the lagged rows of plain `edges()` stay those of the fit without links. Links join only
+        `targets`, and only pairs that `allowed_edges` and `max_distance` allow in some direction. The search
+        holds the residuals of all series in memory at once.
         """
         options, labels = edge_options(fdr, method), self._dataset["series"].values
         if options.fdr is None:
@@ -143,6 +204,10 @@ class NetworkFit(Fit[ModelType]):
         """(target, source): the evidence for an edge, for every pair. Larger is stronger.
 
         This needs the training data. A loaded fit reads them again, or takes them as `data`.
+
+        With `same_step`, half of the χ² of a pair's link is added to the lagged χ² of each direction; a
+        directed link splits it 3 to 1. What exceeds the reach of chance counts only by its logarithm, since a
+        large χ² does not rule out a common cause. `score_by="caused"` leaves the links out.
         """
         cells = len(self._targets) * self._dataset.sizes["series"]
         require_memory(8 * cells, "A score for every pair", "Fit fewer `targets`, or use the edges.")

@@ -83,7 +83,7 @@ LocalModel = TypeVar("LocalModel", bound=LocalNetwork, covariant=True)
 
 
 class LocalNetworkFit(NetworkFit[LocalModel]):
-    """Its edges are tested by regressions on ranks, which need no likelihood."""
+    """The fit of a network of extremes, whose edge tests use ranks and need no likelihood."""
 
     def _tested_edges(
         self, data: xr.DataArray, options: EdgeOptions, links: HeldLinks | None
