@@ -80,3 +80,7 @@ def test_every_entry_of_the_api_has_a_docstring(entries):
 
 def test_every_option_has_a_description():
     assert re.findall(r"^\| (`\w+`) \|.*\|  \|$", reference(), re.MULTILINE) == []
+
+
+def test_no_section_of_rules_is_empty():
+    assert re.findall(r"^(#+ .*)\n\n\n", reference(), re.MULTILINE) == []
