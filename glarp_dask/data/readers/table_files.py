@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._core.errors import InputError
+from glarp_dask._core.errors import InputError, warn
 from glarp_dask.data.readers.events.binning import from_logs
 from glarp_dask.data.readers.events.long_tables import LongTable, read_long
 from glarp_dask.data.readers.events.trials import TrialLog, from_trials
@@ -65,6 +65,8 @@ def _from_tables(tables: Iterable[Table], paths: list[str], reading: Reading) ->
     with _saying_the_time(roles):
         if long:
             return _from_long(list(long.values()), short_names(paths) if are_places else None, reading)
+        if reading.options.absent == "zero":
+            warn("'absent' is for long tables, and did nothing to this wide one.")
         if reading.options.segment is None:
             are_places = are_places and is_dated(wide[0].indexes["time"])
             return stack_files(list(wide.values()), paths, reading, "series" if are_places else None)

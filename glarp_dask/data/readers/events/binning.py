@@ -1,25 +1,25 @@
 """From logs to (time, series): choose the series and the width of a bin, then add up."""
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from glarp_dask._core.errors import InputError, collect_warnings, name_some, warn
+from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.limits import (
     MOST_CHOSEN_BINS,
     MOST_CHOSEN_CELLS,
     MOST_FINE_BINS,
     MOST_FINE_CELLS,
-    require_memory,
 )
 from glarp_dask._core.types import Array
-from glarp_dask.data.labelled import from_values, repeated_time_advice
+from glarp_dask.data.labelled import from_values
 from glarp_dask.data.names import natural
 from glarp_dask.data.provenance import MOST_NAMED
 from glarp_dask.data.readers.events import accounts
 from glarp_dask.data.readers.events.lazy_counts import lazy_counts
 from glarp_dask.data.readers.events.log import EventLog
+from glarp_dask.data.readers.events.panels import is_panel, pivot
 from glarp_dask.data.readers.events.strays import refuse_stray_times
+from glarp_dask.data.readers.events.totals import BinTotals
 from glarp_dask.data.readers.options import Aggregate, Reading
 from glarp_dask.data.readers.selection import largest, not_dropped
 from glarp_dask.data.readers.stacking import overlap, stack_files
@@ -27,7 +27,6 @@ from glarp_dask.data.series import as_series
 from glarp_dask.data.time.bins import Bins, Every, parse_every
 from glarp_dask.data.time.clock import describe_step, describe_time, duration_step
 from glarp_dask.data.time.delays import MOST_EVENTS, Correlogram
-from glarp_dask.data.time.steps import IrregularTimes, find_step, regular_times
 
 _BINS_PER_DELAY = 4  # few effects then fall into their cause's own bin, where no lag can see them
 _MOST_DENSE_CELLS = 1.05 * MOST_CHOSEN_CELLS  # bins that were chosen by default are never lazy
@@ -49,10 +48,8 @@ def from_logs(logs: list[EventLog], reading: Reading) -> xr.DataArray:
     labels = _choose_series(logs, reading)
     options = reading.options
     wants_bins = options.every is not None or reading.by_delays
-    if logs[0].has_values and (not wants_bins or all(_is_panel(log) for log in logs)):
-        return stack_files(
-            [_pivot(log, labels, reading) for log in logs], [log.name for log in logs], reading
-        )
+    if logs[0].has_values and (not wants_bins or all(is_panel(log) for log in logs)):
+        return stack_files([pivot(log, labels, reading) for log in logs], [log.name for log in logs], reading)
     for log in logs:
         refuse_stray_times(log, None if options.every is None else parse_every(options.every))
     every = _every(logs, labels, reading)
@@ -62,7 +59,10 @@ def from_logs(logs: list[EventLog], reading: Reading) -> xr.DataArray:
     how = "counted" if agg == "count" else f"combined by their {agg}"
     chosen = "" if wants_bins else " (chosen from their timing; set it with 'every')"
     width = describe_step(parts[0].attrs["step"], parts[0].attrs.get("time_unit"))
-    n_kept, n_all = sum(log.count(_wanted(log, labels) >= 0) for log in logs), sum(log.size for log in logs)
+    n_kept, n_all = (
+        sum(log.count(log.columns_for(labels) >= 0) for log in logs),
+        sum(log.size for log in logs),
+    )
     reading.remark(
         f"{n_kept:,} events {how} in bins of {width}{chosen}",
         f"In all, {n_kept:,} events were {how} in bins of {width}"
@@ -82,12 +82,6 @@ def bin_width(log: EventLog, reading: Reading) -> Every:
     return _every([log], list(log.labels), reading)
 
 
-def _wanted(log: EventLog, labels: list[str]) -> Array:
-    """For each code of the log, its column in the result or -1."""
-    columns = {label: column for column, label in enumerate(labels)}
-    return np.array([columns.get(label, -1) for label in log.labels])
-
-
 def _choose_series(logs: list[EventLog], reading: Reading) -> list[str]:
     options = reading.options
     reading.screened = True
@@ -102,7 +96,7 @@ def _choose_series(logs: list[EventLog], reading: Reading) -> list[str]:
             continue
         found: set[str] = set()
         for log in logs:
-            wanted, names = _wanted(log, labels) >= 0, list(log.labels)
+            wanted, names = log.columns_for(labels) >= 0, list(log.labels)
             if not wanted.any():
                 continue
             if kind == "robots":
@@ -166,7 +160,7 @@ def _every(logs: list[EventLog], labels: list[str], reading: Reading) -> Every:
         return parse_every(reading.options.every)
     log = max(logs, key=lambda log: log.size)
     span = sum(float(each.last) - float(each.first) for each in logs)
-    wanted, most = _wanted(log, labels) >= 0, min(MOST_CHOSEN_BINS, MOST_CHOSEN_CELLS // len(labels))
+    wanted, most = log.columns_for(labels) >= 0, min(MOST_CHOSEN_BINS, MOST_CHOSEN_CELLS // len(labels))
     delay = _delay(log, wanted) if reading.by_delays else None
     if delay and not log.has_values:  # amounts are held as a dense table
         most = min(MOST_FINE_BINS, MOST_FINE_CELLS // len(labels))
@@ -196,11 +190,11 @@ def _delay(log: EventLog, wanted: Array) -> float | None:
 
 def _binned(log: EventLog, labels: list[str], every: Every, agg: Aggregate) -> xr.DataArray:
     bins = Bins.covering(log.index([log.first, log.last]), every)
-    columns, active = _wanted(log, labels), None
+    columns, active = log.columns_for(labels), None
     if agg == "count" and not log.has_values and len(bins.starts) * len(labels) > _MOST_DENSE_CELLS:
         values, active = lazy_counts(log, bins, columns, len(labels))
     else:
-        cells = _BinTotals(len(bins.starts), len(labels), agg)
+        cells = BinTotals(len(bins.starts), len(labels), agg)
         for rows in log:
             cells.add(bins.of(rows.times), columns[rows.codes], rows.values)
         values = cells.finish()
@@ -224,118 +218,3 @@ def _warn_of_silence(active: Array, bins: Bins) -> None:
             "bins count as zeros; if recording had stopped, split the log there and read the parts as "
             "segments."
         )
-
-
-class _BinTotals:
-    """A (rows, columns) table into which scattered values are combined."""
-
-    def __init__(self, n_rows: int, n_columns: int, agg: Aggregate) -> None:
-        self.agg = agg
-        self._ask(n_rows * n_columns * (1 if agg == "count" else 12), (n_rows, n_columns))
-        self.counts = np.zeros((n_rows, n_columns), np.int8)
-        self.values = self.counts if agg == "count" else np.zeros((n_rows, n_columns))
-        if agg in ("max", "min"):
-            self.values.fill(np.nan)
-
-    @staticmethod
-    def _ask(n_bytes: int, shape: tuple[int, ...]) -> None:
-        what = f"{shape[0]:,} time steps × {shape[1]:,} series"
-        require_memory(n_bytes, what, "Give a longer 'every', or keep fewer series with 'top'.")
-
-    def add(self, rows: Array, columns: Array, values: Array | None) -> None:
-        keep = columns >= 0 if values is None else (columns >= 0) & np.isfinite(values)
-        flat = rows[keep] * self.counts.shape[1] + columns[keep]
-        cells, counts = np.unique(flat, return_counts=True)
-        counts += self.counts.ravel()[cells]
-        if counts.max(initial=0) > np.iinfo(self.counts.dtype).max:
-            wider = np.min_scalar_type(-counts.max() - 1)
-            self._ask(self.counts.size * wider.itemsize, self.counts.shape)
-            self.counts = self.counts.astype(wider)
-        self.counts.ravel()[cells] = counts
-        if self.agg == "count":
-            self.values = self.counts
-        elif values is not None:
-            {"max": np.fmax, "min": np.fmin}.get(self.agg, np.add).at(self.values.ravel(), flat, values[keep])
-
-    def are_counts(self) -> bool:
-        return bool(self.values.min() >= 0 and not np.any(self.values % 1))
-
-    def finish(self) -> Array:
-        if self.agg == "mean":
-            self.values /= np.maximum(self.counts, 1)
-            self.values[self.counts == 0] = np.nan
-        return self.values
-
-
-def _distinct_times(log: EventLog) -> Array:
-    return np.unique(np.concatenate([np.unique(rows.times) for rows in log]))
-
-
-def _is_panel(log: EventLog) -> bool:
-    """Whether the rows are measurements on a shared clock, rather than events that carry an amount."""
-    n_cells = len(_distinct_times(log)) * len(log.labels)
-    if not 0.3 * n_cells <= log.size <= n_cells:
-        return False
-    try:
-        ticks = find_step(log.index(_distinct_times(log)))[1]
-    except IrregularTimes:
-        return False
-    everyone = np.ones(len(log.labels), bool)
-    return bool(
-        log.size >= 0.2 * (ticks[-1] + 1) * len(log.labels) and len(log.by_series(everyone)[0]) == log.size
-    )
-
-
-def _pivot(log: EventLog, labels: list[str], reading: Reading) -> xr.DataArray:
-    """A row for each distinct time of a long table."""
-    options = reading.options
-    times = _distinct_times(log)
-    agg = options.agg if options.every is None and options.agg else "mean"
-    cells = _BinTotals(len(times), len(labels), agg)
-    columns = _wanted(log, labels)
-    for rows in log:
-        cells.add(np.searchsorted(times, rows.times), columns[rows.codes], rows.values)
-    index = log.index(times)
-    if cells.counts.max() > 1 and not options.agg:
-        row, column = np.unravel_index(np.argmax(cells.counts > 1), cells.counts.shape)
-        advice = repeated_time_advice(index[[row, row]], "name all the columns that tell series apart")
-        raise InputError(
-            f"{log.name}: the time {describe_time(index[row])} occurs more than once for {labels[column]!r}. "
-            f"{advice}"
-        )
-    if cells.counts.max() > 1:
-        reading.did(f"Rows with the same time and series were replaced by their {agg}.")
-    values = cells.finish()
-    if agg == "sum":
-        values[cells.counts == 0] = np.nan
-    if options.absent == "zero":
-        values, index = _with_zeros(values, index, _listed_cells(log, times, columns, len(labels)))
-        reading.remark(
-            "a series without a row has a zero", "Where a series had no row, its value was taken as zero."
-        )
-    elif log.size < len(times) * len(log.labels):
-        are_counts = np.nanmin(values, initial=1) > 0 and not np.any(np.nan_to_num(values) % 1)
-        hint = "No row holds a zero, so they may be zeros: if so," if are_counts else "If they are zeros,"
-        warn(
-            f"{log.name}: {len(times) * len(log.labels) - log.size:,} pairs of time and series have no row "
-            f"and count as missing. {hint} give absent='zero' (--absent zero)."
-        )
-    return from_values(values, index, labels, **({"time_unit": "s"} if log.unit else {}))
-
-
-def _listed_cells(log: EventLog, times: Array, columns: Array, n_series: int) -> Array:
-    """Booleans (time, series): whether there is a row, even one whose value is missing."""
-    listed = np.zeros((len(times), n_series + 1), bool)  # the last column takes the series that were dropped
-    for rows in log:
-        listed[np.searchsorted(times, rows.times), columns[rows.codes]] = True
-    return listed[:, :-1]
-
-
-def _with_zeros(values: Array, times: pd.Index, listed: Array) -> tuple[Array, pd.Index]:
-    """Zeros for the cells that are not `listed`, and for whole steps without a row."""
-    step, ticks = find_step(times)
-    with collect_warnings(quiet=True):  # of the gaps, which are filled here
-        grid = regular_times(times, step, ticks)
-    filled = np.zeros((len(grid), values.shape[1]))
-    filled[ticks] = np.where(listed, values, 0)
-    return filled, grid

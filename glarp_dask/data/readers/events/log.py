@@ -45,6 +45,11 @@ class EventLog:
     def code(self, label: str) -> int:
         return self.labels.setdefault(label, len(self.labels))
 
+    def columns_for(self, labels: list[str]) -> Array:
+        """For each code, the place of its series among `labels`, or -1."""
+        columns = {label: column for column, label in enumerate(labels)}
+        return np.array([columns.get(label, -1) for label in self.labels])
+
     def add(self, times: pd.Index, codes: Array, values: Array | None = None) -> None:
         if not len(times):
             return

@@ -18,7 +18,8 @@ from glarp_dask.data.readers.tables.roles.time_columns import (
     refuse_unreadable_time,
     time_columns,
 )
-from glarp_dask.data.readers.tables.roles.weighing import Given, TimedTable, leave_out
+from glarp_dask.data.readers.tables.roles.timed_table import Given, TimedTable
+from glarp_dask.data.readers.tables.roles.weighing import leave_out, weigh
 from glarp_dask.data.readers.tables.table import Chunk, Table
 from glarp_dask.data.readers.tables.times import Times, header_times
 
@@ -45,13 +46,13 @@ def find_roles(table: Table, reading: Reading) -> Roles:
         key = timed.key()
         # A date that all rows share is that of the download, and one that a key needs is a second axis.
         if key is not None and (timed.rows.n_moments > 1 or timed.rows.size == 1):
-            return timed.roles(key)
+            return weigh(timed, key)
         if first is None or first[0].rows.n_moments == 1:
             first = timed, key
         if not timed.has_values or timed.rows.n_moments > timed.rows.size / 2:
             break  # a log of events, whose times repeat only by chance
     if first is not None and not (header_times(table)[0] and not given.time):
-        return first[0].roles(first[1])
+        return weigh(*first)
     return _untimed(table, given, columns, reading)
 
 
