@@ -166,3 +166,17 @@ def test_monash_archive(load, frequency, rule):
 def test_a_million_columns_are_refused_by_a_stated_limit(load):
     with pytest.raises(InputError, match=f"1,000,000 columns; the limit .* {limits.MAX_COLUMNS:,}"):
         load((",".join(["1"] * 1_000_000) + "\n") * 10)
+
+
+def test_a_header_need_not_be_aligned_with_aligned_rows(load):
+    rows = "".join(f"{day:%F}{level:9.2f}{level / 2:9.2f}\n" for day, level in zip(DAYS, LEVELS, strict=True))
+    assert load("date  rain  temp\n" + rows)["series"].values.tolist() == ["rain", "temp"]
+
+
+@pytest.mark.parametrize(
+    ("parts", "rule"), [("Q1 Q2 Q3 Q4", "QS"), ("Jan Feb Mär Apr Mai Jun Jul Aug Sep Okt Nov Dez", "MS")]
+)
+def test_quarters_or_months_of_another_language_across(load, parts, rule):
+    table = pd.DataFrame(LEVELS[:48].reshape(-1, len(parts.split())), columns=parts.split())
+    table.insert(0, "Jahr", 2001 + np.arange(len(table)))
+    assert is_series(load(table), pd.date_range("2001", periods=48, freq=rule), LEVELS[:48])

@@ -308,3 +308,49 @@ def test_years_above_quarters_above_months_are_not_mixed(load, ways):
 def test_counts_of_readings_and_rows_of_bits_are_flags(load):
     rows = pd.DataFrame({"DATE": DAYS, "SLP": numbers(60), "SLP_ATTRIBUTES": numbers(60, 1) % 25})
     assert names(load(rows.assign(FRSHTT=["010000", "100000", "000000"] * 20))) == ["SLP"]
+
+
+@pytest.mark.parametrize("name", ["air_quality", "estimated_cases", "Q", "status", "index"])
+def test_the_only_numbers_of_a_long_table_are_its_values(load, name):
+    values = numbers(120) % 3 + 0.5 * (name == "index")
+    data = load(crossed(date=DAYS, region=["a", "b"]).assign(**{name: values}))
+    np.testing.assert_array_equal(data.values.ravel(), values)
+
+
+def test_small_counts_with_names_like_flags_or_codes_are_kept(load):
+    measured = ["ON", "QC", "QA", "BC", "Q fever", "status_404", "red_flag_days", "Boise ID", "time"]
+    rows = pd.DataFrame(np.random.default_rng(0).poisson(3, (60, len(measured))), columns=measured)
+    rows.insert(0, "date", DAYS)
+    assert names(load(rows.assign(beds=1200))) == [*measured, "beds"]
+
+
+def test_further_stamps_and_a_code_before_the_time_are_left_out(load):
+    rows = pd.DataFrame({"Indicativo": 433, "date": DAYS, "unix": DAYS.as_unit("s").asi8, "water_year": 2022})
+    assert names(load(rows.assign(period=DAYS.strftime("%Y%m"), flow=numbers(60)))) == ["flow"]
+
+
+def test_consecutive_files_of_one_record_stay_one_record(tmp_path):
+    for part in (0, 1):
+        rows = pd.DataFrame({"date": DAYS[30 * part :][:30], "source": f"report {part}", "batch_id": part})
+        rows.assign(a=numbers(30), b=numbers(30, 1)).to_csv(tmp_path / f"part{part}.csv", index=False)
+    assert gd.read(tmp_path / "part*.csv").shape == (60, 2)
+
+
+def test_a_date_may_end_in_its_year_where_a_level_near_2000_is_none(load):
+    rows = pd.DataFrame({"d": DAYS.day, "m": DAYS.month, "y": DAYS.year, "rain": numbers(60) / 10})
+    assert load(rows.to_csv(index=False, header=False)).indexes["time"].equals(DAYS)
+    signal = 1800 + (np.random.default_rng(0).normal(size=(150, 4)).cumsum(axis=0) / 2).astype(int)
+    np.testing.assert_array_equal(load(pd.DataFrame(signal).to_csv(index=False, header=False)), signal)
+
+
+def test_a_table_that_was_pasted_in_twice_is_no_log_of_events(load):
+    rows = crossed(date=DAYS, region=["a", "b"]).assign(admissions=numbers(120))
+    with pytest.raises(InputError, match="occurs more than once for 'a'"):
+        load(pd.concat([rows, rows]))
+
+
+def test_agg_alone_combines_the_strata(load):
+    rows = crossed(date=DAYS, region=["a", "b"], sex=["f", "m"]).assign(sales=numbers(240))
+    np.testing.assert_array_equal(
+        load(rows, value="sales", agg="sum"), numbers(240).reshape(60, 2, 2).sum(axis=2)
+    )

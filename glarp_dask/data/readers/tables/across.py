@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,17 +15,18 @@ from glarp_dask.data.names import folded
 from glarp_dask.data.readers.options import Reading
 from glarp_dask.data.readers.tables.roles.evidence import Evidence
 from glarp_dask.data.readers.tables.roles.find import examined, given_roles, possible_times
+from glarp_dask.data.readers.tables.roles.time_columns import years_as_dates
 from glarp_dask.data.readers.tables.table import Chunk, Table
+from glarp_dask.data.readers.tables.time_parts import month_named
 from glarp_dask.data.readers.tables.times import Times
-from glarp_dask.data.time.calendar_text import MONTHS
-from glarp_dask.data.time.date_numbers import from_parts
 
 _NUMBERED = {
-    "month": (re.compile(r"(?:m|month|mon)[ _.]?(\d\d?)"), 12),
+    "month": (re.compile(r"(?:m|month|mon)?[ _.]?(\d\d?)"), 12),
+    "quarter": (re.compile(r"(?:q|qtr|quarter)[ _.]?(\d)"), 4),
     "day": (re.compile(r"(?:d|day|value|v)?[ _.]?(\d\d?)"), 31),
     "hour": (re.compile(r"(?:h|hr|hour|he)[ _.]?(\d\d?)|(\d\d?)(?::00(?::00)?|h)"), 24),
 }
-_WHOLE = {"month": "year", "day": "month", "hour": "day"}
+_WHOLE = {"quarter": "year", "month": "year", "day": "month", "hour": "day"}
 
 
 class _Block(NamedTuple):
@@ -33,7 +34,8 @@ class _Block(NamedTuple):
 
     part: str
     places: list[int]
-    is_guess: bool = False
+    certainty: Literal["sure", "likely", "possible"] = "sure"
+    """A likely block is unfolded with a warning. A possible one is only warned of."""
 
 
 def unfolded(table: Table, reading: Reading) -> Table:
@@ -50,11 +52,17 @@ def unfolded(table: Table, reading: Reading) -> Table:
     )
     if time is None or not len(chunk := time.timed(table.first, say=False)):
         return table
-    if not _divides(block, _starts(time, chunk), chunk):
+    if not _divides(block, years_as_dates(time.as_written(chunk)), chunk):
         return table
     how = f"a row for each {_WHOLE[block.part]} and a column for each {block.part}"
+    if block.certainty == "possible":
+        warn(
+            f"{table.name} may have {how}, but its columns were read as series. If they are not, give the "
+            "table a row for each time."
+        )
+        return table
     reading.remark(how)
-    if block.is_guess:
+    if block.certainty == "likely":
         warn(
             f"{table.name} was read with {how}. If its columns are series, give transpose=False "
             "(--no-transpose)."
@@ -72,15 +80,23 @@ def _block(table: Table, reading: Reading) -> _Block | None:
     names = [folded(name) for name in table.names]
     if not table.has_header:
         is_climate_index = len(names) in (13, 14) and reading.options.time is None and _counts_years(table)
-        return _Block("month", list(range(1, 13)), is_guess=True) if is_climate_index else None
-    if (start := _run([MONTHS.get(name.rstrip(".")) for name in names], 1, 12)) is not None:
+        return _Block("month", list(range(1, 13)), "likely") if is_climate_index else None
+    months = [month_named(name) for name in names]
+    if (start := _run(months, 1, 12)) is not None:
         return _Block("month", list(range(start, start + 12)))
+    if len(set(months) - {None}) == 12:  # in a water year, it is unclear to which year October belongs
+        return _Block("month", [place for place, month in enumerate(months) if month], "possible")
     for part, (pattern, count) in _NUMBERED.items():
         found = [pattern.fullmatch(name) for name in names]
         numbers = [int(each[each.lastindex or 0]) if each else None for each in found]
         for first in (1, 0) if part == "hour" else (1,):
             if (start := _run(numbers, first, count)) is not None:
-                return _Block(part, list(range(start, start + count)), is_guess=part != "day")
+                places = list(range(start, start + count))
+                if part == "day":
+                    return _Block(part, places)
+                # H1 to H24 may be households, and 1 to 12 shops.
+                is_bare = part != "quarter" and re.fullmatch("[hm]?[0-9]", names[start + 1])
+                return _Block(part, places, "possible" if is_bare else "likely")
     return None
 
 
@@ -96,19 +112,10 @@ def _run(numbers: list[int | None], first: int, count: int) -> int | None:
     return start if is_run and len(numbers) - numbers.count(None) == count else None
 
 
-def _starts(time: Times, chunk: Chunk) -> pd.Index:
-    """The time of each row. Years are dates here even if their column has no name that says so."""
-    times = time.as_written(chunk)
-    is_years = (
-        times.dtype.kind == "f" and times.min() >= 1600 and times.max() <= 2200 and not np.any(times % 1)
-    )
-    return from_parts({"year": times.to_numpy()}) if is_years else times
-
-
 def _divides(block: _Block, times: pd.Index, chunk: Chunk) -> bool:
     if not isinstance(times, pd.DatetimeIndex) or (times != times.normalize()).any():
         return False
-    if block.part == "month":
+    if _WHOLE[block.part] == "year":
         return bool(times.is_year_start.all())
     if block.part == "hour":
         return not times.is_month_start.all()
@@ -122,7 +129,7 @@ def _chunks(time: Times, block: _Block, kept: list[int]) -> Iterator[Chunk]:
     for chunk in filter(len, map(time.timed, time.table.chunks())):
         n_rows, n_parts = len(chunk), len(block.places)
         row, part = np.divmod(np.arange(n_rows * n_parts), n_parts)
-        times, exists = _times(_starts(time, chunk).to_numpy()[row], part, block.part)
+        times, exists = _times(years_as_dates(time.as_written(chunk)).to_numpy()[row], part, block.part)
         cells = [chunk.columns[place] for place in block.places]
         if len({column.type for column in cells}) > 1:
             cells = [column.cast(pa.string()) for column in cells]
@@ -133,6 +140,7 @@ def _chunks(time: Times, block: _Block, kept: list[int]) -> Iterator[Chunk]:
 
 def _times(starts: Array, offsets: Array, part: str) -> tuple[Array, Array]:
     """The time of each cell, named by its start, and whether the calendar has it."""
-    unit = {"month": "M8[M]", "day": "M8[D]", "hour": "M8[h]"}[part]
+    offsets = offsets * (3 if part == "quarter" else 1)
+    unit = {"quarter": "M8[M]", "month": "M8[M]", "day": "M8[D]", "hour": "M8[h]"}[part]
     times = (starts.astype(unit) + offsets).astype("M8[us]")
     return times, (times.astype("M8[M]") == starts.astype("M8[M]")) | (part != "day")

@@ -83,9 +83,13 @@ def find_alignment(block: str) -> Alignment | None:
         return None
     header = _header(lines[:first], spans)
     is_ragged = bool(inner or outer) or len(spans) != usual
-    if not is_ragged and all(
-        text.split("\t") == lines[n].lstrip("#% ").split() for n, text in header.items()
-    ):
+    # Where the rows split well at spaces, positions serve only for names that do not.
+    helps = [
+        text.split("\t") != lines[number].lstrip("#% ").split()
+        and (lines[number].startswith(("#", "%")) or all(text.split("\t")))
+        for number, text in header.items()
+    ]
+    if not is_ragged and not any(helps):
         return None
     return Alignment(spans, first, header)
 
@@ -131,7 +135,7 @@ def _header(above: Sequence[str], spans: Sequence[Span]) -> dict[int, str]:
         if not re.search(r"[^\W_]", line) and (line.strip() or not found):  # a rule, or space above the rows
             continue
         cells = _placed(line, spans, _PHRASE) if "  " in line.strip() else None
-        if len(line.split()) == len(spans) and (cells is None or (not found and all(cells))):
+        if len(line.split()) == len(spans):
             cells = line.split()
         elif cells is None and len(line.split("  ")) > 2:
             cells = _placed(line, spans, _WORD)

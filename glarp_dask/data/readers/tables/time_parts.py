@@ -33,6 +33,20 @@ _PART_NAMES = {
     "second": "second|sec|ss|sekunde",
 }
 _MARKED = {"month": r"m", "quarter": r"q|qtr|quarter", "week": WEEK_WORD}
+# Whole dates take English names only, since "set 12" and "gen 20" would otherwise be dates.
+_FOREIGN_MONTHS = {
+    spelling: number
+    for names in (
+        "januar februar marz april mai juni juli august september oktober november dezember",
+        "janvier fevrier mars avril mai juin juillet aout septembre octobre novembre decembre",
+        "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
+        "gennaio febbraio marzo aprile maggio giugno luglio agosto settembre ottobre novembre dicembre",
+        "janeiro fevereiro marco abril maio junho julho agosto setembro outubro novembro dezembro",
+        "januari februari maart april mei juni juli augustus september oktober november december",
+    )
+    for number, name in enumerate(names.split(), 1)
+    for spelling in (name, name[: 4 if name.startswith("jui") else 3])
+}
 # Means over three months, such as DJF, are dated by the middle one.
 _SEASONS = {"djfmamjjasondj"[month - 1 : month + 2]: month for month in range(1, 13)}
 _NUMBER = re.compile(r"([^\W\d]*)[ ._-]*(\d+)\.?")
@@ -64,10 +78,15 @@ def part_spelt(cells: Sequence[object]) -> str | None:
     return parts.pop() if len(parts) == 1 else None
 
 
+def month_named(name: str) -> int | None:
+    """The number of a month, from its name in English or another language of western Europe."""
+    return MONTHS.get(plain := _plain(name)) or _FOREIGN_MONTHS.get(plain)
+
+
 def _marked_number(cell: str) -> tuple[str | None, float]:
     text = folded(cell)
-    if text.rstrip(".") in MONTHS:
-        return "month", MONTHS[text.rstrip(".")]
+    if month := month_named(text):
+        return "month", month
     if text in _SEASONS:
         return "month", _SEASONS[text]
     if not (found := _NUMBER.fullmatch(text)):

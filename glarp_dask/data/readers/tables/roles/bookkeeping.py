@@ -10,14 +10,20 @@ from glarp_dask._core.types import Array
 from glarp_dask.data.readers.tables.roles import words
 from glarp_dask.data.readers.tables.roles.evidence import Evidence
 from glarp_dask.data.readers.tables.times import part_named
+from glarp_dask.data.time.date_numbers import number_form
 
 IDENTIFIER, FLAG, COORDINATE, DATE_PART = "identifier", "flag", "coordinate", "part of the date"
 _MOST_FLAG_LEVELS = 12
 _LEAST_ROWS = 10  # in fewer, a measurement may stay constant or rise by chance
 
 
-def bookkeeping_role(column: Evidence, others: Sequence[Evidence], times: pd.Index | None) -> str | None:
-    """The role of a column that is no measurement, whatever the layout. `times` are those of its rows."""
+def bookkeeping_role(
+    column: Evidence, others: Sequence[Evidence], times: pd.Index | None, time_place: int = -1
+) -> str | None:
+    """The role of a column that is no measurement, whatever the layout.
+
+    `times` are those of its rows, and `time_place` is the first of the columns that they came from.
+    """
     if column.kind == "date":
         return DATE_PART
     if _is_flag(column, others):
@@ -26,7 +32,7 @@ def bookkeeping_role(column: Evidence, others: Sequence[Evidence], times: pd.Ind
         return None
     if isinstance(times, pd.DatetimeIndex) and _follows_calendar(column, times):
         return DATE_PART
-    return IDENTIFIER if _is_identifier(column, others, times is not None) else None
+    return IDENTIFIER if _is_identifier(column, others, time_place) else None
 
 
 def axis_named(column: Evidence) -> str | None:
@@ -36,58 +42,95 @@ def axis_named(column: Evidence) -> str | None:
 
 
 def _is_flag(column: Evidence, others: Sequence[Evidence]) -> bool:
-    # Weather services put a Q before the name of the value, as in RR and Q_RR or QRR.
-    qualified = column.name[1:].lstrip("_") if column.name[:1] == "q" else ""
-    is_sure = column.is_named(words.SURELY_FLAG) or any(qualified == other.name != "" for other in others)
-    if not (is_sure or column.is_named(words.FLAG)):
-        return (
-            column.kind == "number"
-            and bool(re.fullmatch("[01]{5,}", str(column.cells[0])))
-            and column.is_bits
-        )
+    is_sure = column.is_named(words.SURELY_FLAG)
+    if not (is_sure or column.is_named(words.FLAG) or _qualifies_another(column, others)):
+        return column.kind == "number" and column.is_bits
     if column.kind != "number":
         return column.kind == "missing" or column.n_distinct <= 10 * _MOST_FLAG_LEVELS
-    levels = np.unique(column.first_numbers)
-    # Q alone is usually a river's discharge, and Q_5 or Q_obs may be: only their few levels make flags.
-    is_coarse = len(levels) <= min(_MOST_FLAG_LEVELS, max(len(column.first_numbers) / 3, 1))
-    return (is_coarse or (is_sure and len(levels) <= 3 * _MOST_FLAG_LEVELS)) and not np.any(levels % 1)
+    levels, counts = np.unique(column.first_numbers, return_counts=True)
+    if np.any(levels % 1) or len(levels) > _MOST_FLAG_LEVELS * (3 if is_sure else 1):
+        return False
+    if is_sure or _qualifies_another(column, others):
+        return True
+    has_gaps = bool(np.ptp(levels) > 1.5 * len(levels)) if len(levels) else False
+    if len(column.name) == 2 and sum(len(other.name) == 2 for other in others) > 3:
+        return has_gaps and len(levels) <= 4  # QC is Quebec among provinces, and QA Qatar among countries
+    # Q may be a discharge and quality a score. Codes have few levels, or one usual one, or gaps between them.
+    is_coded = len(levels) <= 3 or counts.max() > 0.7 * counts.sum() or has_gaps
+    return bool(is_coded and len(levels) <= max(counts.sum() / 3, 1))
 
 
-def _is_identifier(column: Evidence, others: Sequence[Evidence], is_timed: bool) -> bool:
-    if column.is_named(words.CODE):
-        return column.is_whole
+def _qualifies_another(column: Evidence, others: Sequence[Evidence]) -> bool:
+    """Whether its name is that of a value with a word for a flag, as in Q_RR, QRR or GHI source."""
+    own = column.words.split()
+    rest = [word for word in own if not words.FLAG_WORD.fullmatch(word)]
+    if len(rest) == len(own):
+        return column.name[:1] == "q" and any(column.name[1:] == other.name != "" for other in others)
+    return bool(rest) and any(
+        re.split(r" *[(\[]", other.name)[0] == " ".join(rest) or other.words == " ".join(rest)
+        for other in others
+    )
+
+
+def _is_identifier(column: Evidence, others: Sequence[Evidence], time_place: int) -> bool:
     n_rows = len(column.cells)
-    if column.is_named(words.PLACE) or column.is_named(words.PERHAPS_CODE) or column.is_named(words.TRIAL):
+    if column.is_named(words.CODE) and " " not in column.name:  # Boise ID is a town
+        return column.is_whole
+    is_named = any(map(column.is_named, (words.CODE, words.PLACE, words.PERHAPS_CODE, words.TRIAL)))
+    if is_named or (column.place < time_place and n_rows >= _LEAST_ROWS):
         if not column.is_whole or n_rows < 3:
             return False
         # ID may be Idaho and NO nitric oxide. A code keeps to long blocks of rows, or numbers the rows.
-        in_blocks = column.n_changes + 1 == column.n_distinct <= n_rows / 3 and bool(column.numbers.any())
-        counts_rows = n_rows >= _LEAST_ROWS and bool((np.diff(column.numbers) > 0).all())
-        return in_blocks or (counts_rows and not column.is_named(words.PLACE) and len(others) > 1)
-    if not is_timed or n_rows < _LEAST_ROWS or len(others) < 2 or column.cells[0] != column.cells[-1]:
+        in_blocks = column.n_changes + 1 == column.n_distinct <= n_rows / 3
+        steps = np.diff(column.numbers)
+        counts_rows = (
+            n_rows >= _LEAST_ROWS and (steps > 0).all() and (np.median(steps) == 1 or column.name == "id")
+        )
+        if not is_named:
+            return bool(in_blocks and column.numbers.all() and column.n_distinct <= n_rows / _LEAST_ROWS)
+        return bool(
+            (in_blocks and column.numbers.any())
+            or (counts_rows and not column.is_named(words.PLACE) and others[1:])
+        )
+    if time_place < 0 or n_rows < _LEAST_ROWS or len(others) < 2 or column.cells[0] != column.cells[-1]:
         return False
-    if column.n_distinct > 1 or not column.is_whole:
-        return False
-    return bool(column.has_leading_zeros or column.numbers[0] >= 1000)
+    return (
+        column.n_distinct == 1
+        and column.is_whole
+        and (column.has_leading_zeros or column.numbers[0] >= 10_000)
+    )
 
 
 def _follows_calendar(column: Evidence, times: pd.DatetimeIndex) -> bool:
     """Whether a column repeats what the time says already."""
-    is_named = bool(part_named(column.title) or column.is_named(words.CALENDAR))
-    is_named = is_named or column.is_named(words.TIME)
-    if is_named and (column.is_named(words.CALENDAR) or column.is_named(words.TIME)) and column.is_whole:
+    if column.is_named(words.CALENDAR) and column.is_whole:
         return True
-    rows = np.linspace(0, len(times) - 1, min(len(times), 500)).astype(int)
+    is_part = bool(part_named(column.title) or column.is_named(words.TIME))
+    if is_part and column.n_distinct == 1 and column.is_whole and column.numbers[0] > 0:
+        return True
+    is_named = is_part or column.is_named(words.PERIOD) or column.is_named(words.CALENDAR)
     if not is_named and not _could_be_field(column, times[0]):
         return False
+    rows = np.linspace(0, len(times) - 1, min(len(times), 500)).astype(int)
     values, times = column.numbers[rows], times[rows].tz_localize(None)
-    steps = np.diff(values)
-    # Unnamed, 1, 2, 3 is as good a series as any: only where it starts again does the calendar show.
-    is_telling = is_named or (len(rows) >= _LEAST_ROWS and (np.ptp(steps) > 0 or values[0] > 1600))
-    if is_named and column.n_distinct == 1 and column.is_whole and values[0] > 0:
+    if np.isfinite(values).all() and values.min() > 1e5:  # a stamp, such as 202103 or seconds since 1970
+        stamps = number_form(values, column.name, None)[1](values)
+        return isinstance(stamps, pd.DatetimeIndex) and bool(
+            (abs(stamps - times) < pd.Timedelta("32D")).all()
+        )
+    if (
+        is_named
+        and len(rows) >= _LEAST_ROWS
+        and np.ptp(times.day_of_week)
+        and not np.ptp((values - times.day_of_week) % 7)
+    ):
         return True
+    # Unnamed, 1, 2, 3 is as good a series as any: only where it starts again does the calendar show.
+    is_telling = is_named or (len(rows) >= _LEAST_ROWS and (np.ptp(np.diff(values)) > 0 or values[0] > 1600))
     return is_telling and any(
-        np.mean(np.abs(values - field) <= slack) > 0.95 for field, slack in _fields(times, is_named)
+        np.mean(np.abs(values - field) <= slack) > 0.95
+        for field, slack in _fields(times, is_named)
+        if np.ptp(field) > 3 * slack or field[0] > 1600 or (is_part and not slack and field[0] > 0)
     )
 
 
@@ -97,22 +140,22 @@ def _could_be_field(column: Evidence, time: pd.Timestamp) -> bool:
         first = float(str(column.cells[0].as_py()).replace(",", "."))
     except ValueError:
         return False
-    exact = (time.month, time.day, time.day_of_year, time.hour, int(time.strftime("%Y%m%d")))
-    return first in exact or time.year <= first < time.year + 1
+    exact = (time.month, time.day, time.day_of_year, time.hour, time.week)
+    return first in exact or time.year <= first < time.year + 1 or first > 1e5
 
 
 def _fields(times: pd.DatetimeIndex, is_named: bool) -> Iterator[tuple[Array, float]]:
     """Each field of the calendar, with the distance from it that a column may keep."""
     year, month, day = (np.asarray(getattr(times, field), float) for field in ("year", "month", "day"))
     yield from ((year, 0), (month, 0), (day, 0), (np.asarray(times.day_of_year), 0))
-    yield 10_000 * year + 100 * month + day, 0
-    if np.ptp(year + month / 12) > 0:
-        yield year + (np.asarray(times.day_of_year) - 1) / 365.25, 0.6 if times.is_year_start.all() else 0.05
-    if is_named or np.ptp(np.asarray(times.hour)) > 0:
-        yield np.asarray(times.hour), is_named
+    yield year + (np.asarray(times.day_of_year) - 1) / 365.25, 0.6 if times.is_year_start.all() else 0.05
+    yield np.asarray(times.hour), is_named
+    for days in (0, 1):  # a week that starts on Sunday has the number of the next day's
+        yield np.asarray((times + pd.Timedelta(days=days)).isocalendar().week, float), is_named
     if is_named:
         yield from ((year % 100, 0), (year - year.min(), 0), (np.asarray(times.quarter), 0))
-        yield np.asarray(times.minute), 0
-        for days in (0, 1):  # a week that starts on Sunday has the number of the next day's
-            yield np.asarray((times + pd.Timedelta(days=days)).isocalendar().week, float), 1
-        yield np.asarray(times.day_of_week), 1
+        yield from (
+            (year, 1),
+            (np.asarray(times.minute), 0),
+            (np.asarray(100 * times.hour + times.minute), 0),
+        )

@@ -4,11 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from glarp_dask._core.errors import name_some
+from glarp_dask._core.errors import name_some, warn
 from glarp_dask.data.readers.tables.roles import questions, words
-from glarp_dask.data.readers.tables.roles.bookkeeping import (
-    IDENTIFIER,
-)
 from glarp_dask.data.readers.tables.roles.evidence import Evidence, titles
 from glarp_dask.data.readers.tables.roles.time_columns import finer_part
 from glarp_dask.data.readers.tables.roles.timed_table import TimedTable
@@ -39,15 +36,6 @@ def ask_about_trials(timed: TimedTable) -> None:
 def ask_about_finer_time(timed: TimedTable, key: Sequence[Evidence]) -> None:
     """Twelve numbered rows in each year may be months, or twelve places."""
     time = [timed.table.names[place] for place in timed.time.places]
-    if parts := [each for each in key if each.kind == "number" and part_named(each.title)]:
-        raise questions.question(
-            f"In {timed.table.name}, {timed.time.title} and {name_some(titles(parts))} seem to be parts of "
-            "the time, but they make no date together. Add a column with the year, if it is missing.",
-            [
-                ("rows that are steps", {"drop": [*time, *titles(parts)]}),
-                (f"a series for each {name_some(titles(key))}", {"series": titles(key)}),
-            ],
-        )
     for column in key:
         is_unnamed = column in timed.numbers and not column.is_named(words.PLACE)
         if is_unnamed and (part := finer_part(timed.rows.times, column)):
@@ -59,14 +47,31 @@ def ask_about_finer_time(timed: TimedTable, key: Sequence[Evidence]) -> None:
                     ("a series for each of its values", {"series": titles(key)}),
                 ],
             )
+    if parts := [each for each in key if each.kind == "number" and _names_period(each)]:
+        raise questions.question(
+            f"In {timed.table.name}, {timed.time.title} and {name_some(titles(parts))} seem to be parts of "
+            "the time, but they make no date together. Add a column of whole dates.",
+            [
+                ("rows that are steps", {"drop": [*time, *titles(parts)]}),
+                (f"a series for each {name_some(titles(key))}", {"series": titles(key)}),
+            ],
+        )
+    if periods := [each for each in key if _names_period(each)]:
+        warn(
+            f"{timed.table.name}: {name_some(titles(periods))} seems to be a part of the time, but was taken "
+            "for the name of the series. If the rows follow one another, add a column of whole dates."
+        )
+
+
+def _names_period(column: Evidence) -> bool:
+    return bool(part_named(column.title)) or column.is_named(words.PERIOD)
 
 
 def ask_about_places(timed: TimedTable) -> None:
     """Stations that follow one another have one row at a time, yet need not be one record."""
     for column in timed.columns if timed.given.segment is None and not timed.keeps_bookkeeping else ():
-        is_code = column.kind == "text" or timed.aside.get(column) == IDENTIFIER
-        is_place = column.is_named(words.PLACE) or column.name in ("id", "staid", "name", "unique_id")
-        if is_code and is_place and 1 < column.n_distinct == column.n_changes + 1 <= timed.rows.size / 3:
+        is_place = timed.names_place(column) or column.name in ("id", "unique_id")
+        if is_place and 1 < column.n_distinct == column.n_changes + 1 <= timed.rows.size / 3:
             raise questions.question(
                 f"In {timed.table.name}, the rows of one {column.title!r} end where the next one's begin.",
                 [

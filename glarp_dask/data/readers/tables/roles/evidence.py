@@ -87,7 +87,9 @@ class Evidence:
     @property
     def is_bits(self) -> bool:
         """Whether each cell is a row of yes and no, such as 010000."""
-        return self.has_leading_zeros and all(re.fullmatch("[01]{5,}", cell) for cell in self.distinct_text())
+        if not re.fullmatch("[01]{5,}", str(self.cells[0])) or not self.has_leading_zeros:
+            return False
+        return all(re.fullmatch("[01]{5,}", cell) for cell in self.distinct_text())
 
     def is_fixed_by(self, groups: Array) -> bool:
         """Whether it keeps one value within each of the `groups` (rows,)."""

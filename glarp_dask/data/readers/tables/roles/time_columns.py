@@ -196,7 +196,7 @@ def _fills_steps(times: pd.Index) -> bool:
 
 
 def _from_unnamed_parts(columns: Sequence[Evidence], year: Evidence | None) -> list[Evidence] | None:
-    """A year and the parts that follow it, known by their values, as in a table without a header."""
+    """A year and the parts beside it, known by their values, as in a table without a header."""
     years = [year] if year else [each for each in columns[:6] if each.lies_within(1600, 2200)]
     for first in years:
         after = columns[columns.index(first) + 1 :]
@@ -216,6 +216,11 @@ def _from_unnamed_parts(columns: Sequence[Evidence], year: Evidence | None) -> l
             is_plain = len(parts) > 2 or first.name in ("?", "") or (len(parts) == 1 and not year)
             if len(found) == len(parts) and is_plain and _are_parts(found, parts):
                 return found
+    for one, other, third in zip(columns[:4], columns[1:], columns[2:], strict=False):
+        orders = [[third, one, other], [third, other, one]] * third.lies_within(1600, 2200)
+        for found in orders + [[one, other, third]] * (one.lies_within(0, 99) and third.lies_within(1, 31)):
+            if found[2].n_distinct > 27 and _are_parts(found, ("year", "month", "day")):
+                return found
     return None
 
 
@@ -228,19 +233,32 @@ def _is_day_of_year(year: Evidence, count: Evidence, month: Evidence, day: Evide
 
 
 def _are_parts(columns: list[Evidence], parts: tuple[str, ...]) -> bool:
-    ranges = _RANGES | {"year": (1600, 2200), "hour": (0, 24)}
+    ranges = _RANGES | {"year": (0, 2200), "hour": (0, 24)}
     if not all(column.lies_within(*ranges[part]) for column, part in zip(columns, parts, strict=True)):
         return False
     codes = [column.codes for column in columns]
     if len(parts) > 1 and count_distinct(codes) < 1.5 * count_distinct(codes[:-1]):
         return False
-    if len(parts) == 1 and np.mean(np.abs(np.diff(columns[0].numbers)) <= 1) < 0.8:
-        return False  # a level near 2000 wanders, where years follow one another
-    return _fills_steps(from_parts({part: each.numbers for each, part in zip(columns, parts, strict=True)}))
+    if len(parts) == 1:  # a level near 2000 wanders, where years follow one another
+        steps = np.diff(columns[0].numbers)
+        is_sorted = columns[0].table.has_header and np.isin(steps, (0, 1)).all()
+        if not (is_sorted or max(np.mean(steps == 1), np.mean(steps == -1)) >= 0.8):
+            return False
+    numbers = {part: column.numbers for column, part in zip(columns, parts, strict=True)}
+    return _fills_steps(from_parts(numbers | {"year": numbers["year"] + 1900 * (numbers["year"] < 100)}))
+
+
+def years_as_dates(times: pd.Index) -> pd.Index:
+    """Whole numbers that are years, from a column whose name does not say so. Other times are kept."""
+    is_years = (
+        times.dtype.kind == "f" and times.min() >= 1600 and times.max() <= 2200 and not np.any(times % 1)
+    )
+    return from_parts({"year": times.to_numpy()}) if is_years else times
 
 
 def finer_part(times: pd.Index, column: Evidence) -> str | None:
     """The part of a date that `column` could be, if it counts through each of the `times`."""
+    times = years_as_dates(times)
     if not isinstance(times, pd.DatetimeIndex) or not column.is_whole:
         return None
     levels = np.unique(column.numbers)

@@ -51,7 +51,7 @@ class TimedTable:
         self.aside = {
             column: role
             for column in self.columns
-            if (role := bookkeeping_role(column, self.columns, self.rows.times))
+            if (role := bookkeeping_role(column, self.columns, self.rows.times, min(time.places)))
         }
         self.labels = [
             column
@@ -61,14 +61,27 @@ class TimedTable:
         named = [each for each in self.columns if words.SERIES.fullmatch(each.name)]
         self.named = [each for each in named if each in self.labels or each.is_whole]
         self.named.sort(key=lambda column: column.name == "id")
-        self.numbers = [
+        numbers = [
             column
             for column in self.columns
             if column.kind == "number"
-            and column not in self.aside
             and column not in self.named
-            and not words.OTHER_END.fullmatch(column.name)
+            and not (words.OTHER_END.fullmatch(column.name) and (column.is_whole or not column.name))
         ]
+        if not given.values and all(
+            column in self.aside for column in numbers
+        ):  # a flag needs a value to flag
+            self.aside = {
+                each: role for each, role in self.aside.items() if role != FLAG or each not in numbers
+            }
+        self.numbers = [column for column in numbers if column not in self.aside]
+
+    def names_place(self, column: Evidence) -> bool:
+        """Whether a column says where its rows were recorded: by its name, or as a code before the time."""
+        is_code = self.aside.get(column) == IDENTIFIER
+        is_unnamed = not any(map(column.is_named, (words.CODE, words.PERHAPS_CODE, words.TRIAL)))
+        is_leading = is_code and is_unnamed and column.place < min(self.time.places)
+        return is_leading or ((is_code or column.kind == "text") and column.is_named(words.PLACE))
 
     def column_at(self, place: int) -> Evidence:
         return Evidence(self.table, self.chunk, place, self.table.kind(place))
@@ -92,7 +105,9 @@ class TimedTable:
             for each in apart
             if each.is_whole
             and each not in self.named
-            and (self.aside.get(each) == IDENTIFIER or each.is_named(words.PLACE))
+            and (
+                self.aside.get(each) == IDENTIFIER or each.is_named(words.PLACE) or each.is_named(words.CODE)
+            )
         ]
         places = [each for each in apart if axis_named(each)]
         statuses = [each for each in self.labels if self.aside.get(each) == FLAG]

@@ -31,7 +31,9 @@ def weigh(timed: TimedTable, key: list[Evidence] | None) -> Roles:
         return _long(timed, [*(each for each in key or [] if each.place != always[0].place), *always], True)
     if timed.series:
         return _with_given_series(timed, key)
-    if key and timed.options.agg != "count":
+    # Without bins, `agg` can only be meant for rows that the whole key would keep apart.
+    is_combined = timed.options.agg == "count" or (timed.options.agg and timed.options.every is None)
+    if key and not is_combined:
         ask_about_finer_time(timed, key)
         return _long(timed, key, is_panel=True)
     candidates = [each for each in timed.named or timed.labels if each.n_distinct > 1 or not timed.has_values]
@@ -83,6 +85,9 @@ def _long(timed: TimedTable, key: Sequence[Evidence], is_panel: bool) -> Roles:
     is_counted = options.agg == "count" or not (timed.has_values or options.agg)
     values = [] if roles.values or is_counted else _values_for(timed, key)
     plainly = [column for column in values if words.VALUE.fullmatch(column.name)]
+    if not is_panel and _has_copied_rows(timed, key, values):
+        is_panel = True
+        warn(f"{timed.table.name} has rows that are exact copies of others. Remove them, or give agg='max'.")
     is_panel = is_panel and (timed.table.has_header or not options.every)
     if not roles.values and not is_counted and (options.agg or plainly or (values and is_panel)):
         if len(plainly or values) != 1:
@@ -94,17 +99,23 @@ def _long(timed: TimedTable, key: Sequence[Evidence], is_panel: bool) -> Roles:
                 f"{timed.table.name}: the values were taken from {value.title!r}, not from "
                 f"{name_some(titles(rest))}. Choose with 'value'."
             )
-    elif values and timed.rows.are_days:
+    elif values and (timed.rows.are_days or not all(column.is_whole for column in values)):
         warn(
             f"{timed.table.name}: its rows were counted as events, and the numbers in "
-            f"{name_some(titles(values))} were not used. To add up one of them instead, give it as "
-            "'value', with agg='sum'."
+            f"{name_some(titles(values))} were not used. If one of them is what was measured, give it "
+            "as 'value', and say with 'every' and 'agg' how to combine its rows."
         )
     series = timed.rows.series(key) if roles.values and key else None
     for column in timed.columns:
         if column not in key and column.place not in roles.values:
             roles.left_out[column.place] = _spare_role(timed, column, series, roles)
     return roles
+
+
+def _has_copied_rows(timed: TimedTable, key: Sequence[Evidence], values: Sequence[Evidence]) -> bool:
+    """A panel that was pasted in twice repeats whole rows, where events would differ in their numbers."""
+    rows, varying = timed.rows, [column for column in values if column.n_distinct > 5]
+    return bool(varying) and rows.fill(key) > 0.9 and rows.n_cells([*key, *varying]) == rows.n_cells(key)
 
 
 def _spare_role(timed: TimedTable, column: Evidence, series: Array | None, roles: Roles) -> str:
@@ -135,14 +146,7 @@ def _wide(timed: TimedTable) -> Roles:
 
 def _roles(timed: TimedTable, is_long: bool) -> Roles:
     given = timed.given
-    constant = [each for each in timed.columns if each in timed.labels or each in timed.aside]
-    identity = [
-        label(column.cells[0].as_py())
-        for column in constant
-        if (timed.aside.get(column) == IDENTIFIER or column.is_named(words.PLACE) or column in timed.named)
-        and not column.is_named(words.TRIAL)
-        and column.n_distinct == 1
-    ]
+    places = [column for column in timed.columns if timed.names_place(column) and column.n_distinct == 1]
     return Roles(
         timed.time,
         [place for place in given.free if place not in timed.time.places],
@@ -150,7 +154,7 @@ def _roles(timed: TimedTable, is_long: bool) -> Roles:
         values=list(given.values),
         segment=given.segment,
         left_out=dict.fromkeys(given.dropped, "dropped"),
-        identity=tuple(identity),
+        identity=tuple(label(column.cells[0].as_py()) for column in places),
     )
 
 

@@ -29,23 +29,26 @@ TRIAL = re.compile(
 _PLACES = (
     r"stations?|stn|sta|sites?|sensor|ga[u]?ge|buoy|location|region|county|country|city|district|state|province"
     r"|municipality|area|store|shop|item|product|poste|estaci[oó]n|series|ticker|symbol"
+    r"|stazione|stacja|messstelle|pegel|wban|usaf|wmo"
 )
 # These patterns match a whole name too, as `spaced` spells it.
 PLACE = re.compile(
-    rf"((num|no|id|code) )?({_PLACES})( ?(id|code|no|nr|number|num|name))?|(.* )?station (id|number)"
+    rf"((num|no|id|code) )?({_PLACES})( ?(id|code|no|nr|num(ber|mer)?|name))?|(.* )?station (id|number)"
 )
 CODE = re.compile(
-    r".+ (id|ident|identifier|code|fips|key|uid)|(id|code|cod|codice|codigo|kod) .+|"
+    r".+ (id|ident|identifier|code|fips|key|uid)|(id|code|codice|codigo|kod) .+|"
     r"(sta|sou|geo|obj|object|u|uu)id|identifier|fips|wban|usaf|wmo|zip( ?code)?|post ?code|ags|code ?\d"
 )
 PERHAPS_CODE = re.compile(
     r"id|code|key|no|nr|(.+ )(no|nr|num|number)|subject|participant|session|record|instant"
 )
-SURELY_FLAG = re.compile(r"(.* )?(\w?flags?|qc|qaqc|attributes)( .*)?")
-FLAG = re.compile(
-    r"(.* )?(qa|qual|quality|qualifiers?|qualit(ä|ae)t\w*|status|provisional|definitive|cd"
-    r"|validity|valid|approved|estimated)( .*)?|qn?( .+)?|.+ (qf?|source)"
+# The words that may stand beside the name of a value, as in Q_RR or GHI source, or alone.
+FLAG_WORD = re.compile(
+    r"q[acfn]?|qaqc|qual|quality|qualifiers?|qualit[aäe]\w*|kvalitet|kwaliteit|calidad|status|source"
+    r"|provisional|definitive|validity|valid|estimated|imputed"
 )
+FLAG = re.compile(rf"((data|obs|value|is) )?({FLAG_WORD.pattern})( (code|cd|level|ind|\d))?|q_.+")
+SURELY_FLAG = re.compile(r".*(flags?|flg)( \d+)?|flag .+|.+ (qc|attributes|cd)")
 COORDINATES = {
     "lon": re.compile(r"(.+ )?(lon|long|longitude|lng)( (x|deg|degrees?|dd|e))?"),
     "lat": re.compile(r"(.+ )?(lat|latitude)( (y|deg|degrees?|dd|n))?"),
@@ -54,9 +57,10 @@ COORDINATES = {
     "height": re.compile(r"(station )?(elev|elevation|alt|alti|altitude)( m)?"),
 }
 CALENDAR = re.compile(
-    r"(.* )?(week ?day|dow|day ?of ?(the )?(week|year|month)|week ?of ?year|season|wochentag"
+    r"(.* )?(week ?day|wday|dow|day ?of ?(the )?(week|year|month)|week ?of ?year|season|wochentag"
     r"|dec(imal)? ?(date|year)|(year|yr|month|week|day) (no|nr|num|number|index)|time ?zone|tz|utc offset)"
 )
+PERIOD = re.compile(r"(.+ )?(year|semester|season|quarter|month|week|day|jour|period|half hour)( .+)?")
 DATE = re.compile(r"(.+ )?(date|datum|timestamp|fecha|yyyymm\w*)( .+)?")
 _TIME_WORD = re.compile(
     r"date|datum|time|stamp|zeit|fecha|week|woche|semaine|semana|yyyy|aaaa|^(data|day|tag)$"
