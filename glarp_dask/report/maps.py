@@ -90,6 +90,9 @@ def _draw(axes: Axes, field: xr.DataArray, attrs: Mapping[Any, Any], colours: di
     axes.set_aspect("equal")
     axes.tick_params(labelsize=8)
     if grid is None or len(grid.shape) != 2 or not set(grid.sizes) <= set(grid.coords):
+        axes.set_adjustable(
+            "box" if len(axes.figure.axes) > 1 else "datalim"
+        )  # shared axes allow only the first
         return axes.scatter(
             *_places(field), c=field.values, s=28, edgecolors="0.4", linewidths=0.3, **colours
         )

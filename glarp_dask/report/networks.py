@@ -49,6 +49,7 @@ def network_figure(
         axes.text(0.5, 0.5, f"No edges between {noun}", ha="center")
         return figure
     places = _layout(nx.from_pandas_edgelist(pairs))
+    figure.set_figheight(min(6.5, 1.6 + 0.45 * len(places)))
     outgoing = pairs["weight"].abs().groupby(pairs["source"]).sum().reindex(list(places), fill_value=0)
     areas = 170 + 330 * outgoing / outgoing.max()
     across, up = np.transpose(list(places.values()))

@@ -57,9 +57,10 @@ def write_report(
 
     Counts that are zero in nine tenths of the steps are shown as totals, over a round span in which the
     typical series has an event. A band passes its check if it covers within 4 points of its share, or within
-    chance. The errors pass theirs unless over a fifth of the series have a clear lag-1 autocorrelation above
-    0.15. Forecasts pass if they beat the last value on held-out steps, where the fit has such, and both it
-    and the average on the training steps. Their mean must stay within 10 times the largest recent value.
+    chance. The middle half may be 10 points off, and halves must correlate by 0.5. The errors pass their
+    check unless over a fifth of the series have a clear lag-1 autocorrelation above 0.15. Forecasts pass if
+    they beat the last value on held-out steps, where the fit has such, and both it and the average on the
+    training steps. Their mean must stay within 10 times the largest recent value.
     """
     check_output(path, PAGE, [result, sources_of(result), sources_of(data), anatomy])
     page = contents(result, Wishes(data, refit_halves, test_edges, anatomy))

@@ -148,3 +148,10 @@ def test_the_totals_of_real_tables(real_data):
     table = rows.pivot_table("Fallzahl", "Meldewoche", "name").reset_index(drop=True)
     words = shlex.split(gd.describe(table).suggestion)
     assert sorted(words[4:-2]) == ["--drop", "--drop", "00+", "Deutschland"]
+
+
+def test_counts_that_never_reach_zero_get_a_command_with_their_absent_rows_as_zeros(glarp, tmp_path):
+    days = pd.date_range("2021", periods=60, name="date")
+    counts = pd.DataFrame(np.random.default_rng(0).poisson(2, (60, 3)), days, list("abc"))
+    counts.melt(ignore_index=False).query("value > 0").to_csv(tmp_path / "cases.csv")
+    assert "--absent zero" in glarp("describe", tmp_path / "cases.csv")[1].splitlines()[-1]

@@ -118,6 +118,7 @@ def test_failed_checks_are_said_to_have_failed(opened, fit):
     page = opened(gd.GLARP(family="poisson", penalty=0.5).fit(bursts))
     failed = " ".join(page.locator("#checks .failed").all_inner_texts())
     assert "Failed: the bands" in failed and "too narrow" in failed
+    assert "Failed: the distribution" in failed
     assert "checks failed, on" in page.inner_text("#opening")
     page = opened(gd.backtest(bursts, {"narrow": gd.GLARP(family="poisson", penalty=0.5)}))
     assert "Failed: the bands of narrow" in page.inner_text("#checks")

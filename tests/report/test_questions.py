@@ -75,6 +75,12 @@ def test_a_name_is_matched_exactly_as_source_or_target(opened, shown, fit):
         assert shown("#estimates").values.tolist() == expected.values.tolist()
 
 
+def test_a_name_in_parts_is_found_by_each_of_them(opened, shown, data):
+    parted = data.iloc[:, :3].set_axis(["Bayern / 0-14", "Bayern / 60+", "Bremen / 60+"], axis=1)
+    opened(gd.GEV().fit(parted)).fill("#series input", "Bayern")
+    assert shown("#series")["series"].tolist() == ["Bayern / 0-14", "Bayern / 60+"]
+
+
 def test_the_filter_holds_after_back(opened, shown, fit):
     page = opened(fit)
     page.fill("#estimates input", "1")

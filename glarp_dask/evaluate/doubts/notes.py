@@ -11,6 +11,7 @@ import xarray as xr
 from glarp_dask._core.errors import name_some
 from glarp_dask._core.types import Array
 from glarp_dask.data.readers.cumulative import amounts
+from glarp_dask.data.readers.events.panels import PROBABLY_ZEROS
 from glarp_dask.data.readers.images.geometry import geometry_kind
 from glarp_dask.data.readers.options import TableOptions, listed
 from glarp_dask.data.readers.suspicious_values import likely_codes, series_by_code, without_codes
@@ -55,6 +56,11 @@ def doubts_about(data: xr.DataArray, prepare: Sequence[str]) -> Doubts:
     if data.attrs.get("events") or geometry_kind(data.attrs) not in (None, "grid"):
         return doubts  # counted events and scans have none of these faults
     _note_codes(doubts)
+    if any(PROBABLY_ZEROS in note for note in data.attrs.get("notes", ())):
+        doubts.options["absent"] = "zero"
+        doubts.lines["absent rows"] = (
+            "probably zeros, since no row holds a zero\nRead them so with --absent zero"
+        )
     if geometry_kind(data.attrs) is None and data.size <= _MOST_CELLS_SUMMED:
         _note_totals(doubts)
     if not doubts.given("cumulative") and not any(step.startswith("diff") for step in prepare):

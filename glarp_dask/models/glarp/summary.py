@@ -3,6 +3,7 @@
 import numpy as np
 
 from glarp_dask._core.types import Array
+from glarp_dask.data.provenance import in_words
 from glarp_dask.models.glarp.background.memories import NEIGHBOURS, OWN, TOTAL
 from glarp_dask.models.glarp.options import GLARPOptions
 from glarp_dask.models.glarp.parameters import GLARPParameters
@@ -32,8 +33,11 @@ def pooling_facts(fit: GLARPParameters) -> dict[str, str]:
     }
     own = "its edges"
     if names := [name for name, applies in shrunk.items() if applies]:
-        own += f", and these, shrunk toward the panel's: {', '.join(names)}"
-    return {"shared by all": f"{len(columns.names)} weights for {', '.join(shared)}", "each series' own": own}
+        own += f" and its {in_words(names)}, which {'are' if names[1:] else 'is'} pulled toward the usual one"
+    return {
+        "shared by all": f"{len(columns.names)} weights on longer memories of {in_words(shared)}",
+        "each series' own": own,
+    }
 
 
 def event_facts(fit: GLARPParameters) -> dict[str, str]:

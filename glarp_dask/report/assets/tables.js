@@ -3,6 +3,8 @@
 
 const byName = new Intl.Collator(undefined, { numeric: true }).compare;
 const asNumber = (text) => Number(text.replace("inf", "Infinity"));
+// A name from several columns, such as "Bayern / 60+", is also found by each of its parts.
+const namesIn = (cell) => [cell, ...cell.split(" / ")];
 const folded = (name) => name.trim().normalize("NFKC").toLowerCase();
 
 for (const frame of document.querySelectorAll(".table")) {
@@ -15,7 +17,7 @@ for (const frame of document.querySelectorAll(".table")) {
   function filter() {
     const wanted = search?.value.trim() ?? "";
     const columns = nameColumns.filter((column) => !place?.value || headings[column].textContent === place.value);
-    const has = (cells, spell) => columns.some((column) => spell(cells[column]) === spell(wanted));
+    const has = (cells, spell) => columns.some((column) => namesIn(cells[column]).map(spell).includes(spell(wanted)));
     // Case is ignored only if no name is spelt exactly so, since "a" and "A" may be two series.
     const spell = rows.some(({ cells }) => has(cells, String)) ? String : folded;
     let shown = 0;

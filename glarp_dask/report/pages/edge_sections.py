@@ -35,13 +35,14 @@ def edge_sections(graph: Graph, chosen: Collection[Any] = ()) -> tuple[PageSecti
     tested = None if graph.tested is None or graph.tested.empty else between_first(graph.tested)
     estimates = between_first(graph.estimates)
     state = "were not tested" if graph.tested is None else "belong to pairs that did not pass the test"
+    caution = f"The weights in the table below are not findings. They {state}, and many may be noise."
     return (
         PageSection("Edges", leading * has_findings, tested, " ".join(filter(None, notes))),
         PageSection(
             "Estimates",
             [*leading * (not has_findings), *_matrix_pictures(graph)],
             estimates if len(estimates) else None,
-            f"These are not findings. The weights in this table {state}, and many of them may be noise.",
+            caution if len(estimates) else "",
         ),
     )
 

@@ -27,7 +27,7 @@ from glarp_dask.report.pages.fit_pictures import check_pictures, curves_of, fore
 from glarp_dask.report.pages.graph import Graph, graph_of
 from glarp_dask.report.pages.outlook import Outlook, outlook_of
 from glarp_dask.report.pages.parts import Check, Contents, PageSection, sum_up, titled
-from glarp_dask.report.pages.verdicts import checks_of, skill_check
+from glarp_dask.report.pages.verdicts import checks_of, halves_checks, skill_check
 from glarp_dask.report.pictures import Picture, main_pictures, series_table
 
 _SERIES_DRAWN = 6
@@ -53,6 +53,9 @@ def fit_contents(fit: Fit[Any], wishes: Wishes) -> Contents:
         outlook, curves = outlook_of(fit, data), curves_of(fit._dataset)
         checks, order = checks_of(outlook, curves), _by_interest(outlook, influence)
         edges = edge_sections(graph, list(fit.status.indexes["series"][chosen])) if graph else ()
+        has_halves = isinstance(fit, LDSFit) or wishes.refit_halves
+        halves = _halves(fit, data, wishes.refit_halves) if has_halves else PageSection("Halves")
+        checks += halves_checks(halves.table)
         maps = PageSection("Maps", list(main_pictures(fit, influence, wishes.anatomy)))
         sections = [
             *([maps, *edges[:1]] if isinstance(fit, LDSFit) else [*edges[:1], maps]),
@@ -64,11 +67,7 @@ def fit_contents(fit: Fit[Any], wishes: Wishes) -> Contents:
             ),
             *([_candidates(fit)] if isinstance(fit, AutoFit | AutoGraphFit) else []),
             PageSection("Checks", list(check_pictures(outlook, curves)), checks=checks),
-            *(
-                [_halves(fit, data, wishes.refit_halves)]
-                if isinstance(fit, LDSFit) or wishes.refit_halves
-                else []
-            ),
+            halves,
             *edges[1:],
             PageSection("Series", table=_series_table(outlook, influence)),
         ]
@@ -132,7 +131,7 @@ def _opening(outlook: Outlook, graph: Graph | None, checks: Sequence[Check]) -> 
 def _series_table(outlook: Outlook, influence: pd.DataFrame | None) -> pd.DataFrame:
     table = series_table(outlook.fit, influence)
     if outlook.errors is not None:
-        table = table.join(outlook.errors.skill.add_prefix("RMSE over "), on="series")
+        table = table.join(outlook.errors.skill.add_prefix("RMSE / "), on="series")
     return table.sort_values("status", key=lambda status: status == "converged", kind="stable")
 
 

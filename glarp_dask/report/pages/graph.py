@@ -79,8 +79,8 @@ class Graph:
         return np.asarray(weights).reshape(columns.shape) @ kernels
 
     def findings(self) -> list[str]:
-        n_estimates = len(between(self.estimates))
-        rest = f"{counted(n_estimates, 'weight')} between {self.nodes}"
+        n_estimates = len(between(self.estimates).drop_duplicates(_PAIR))
+        rest = f"weights for {counted(n_estimates, 'pair')} of {self.nodes}"
         if self.tested is None:
             return [self.how, *[f"The fit has {rest}, which may be noise."] * (n_estimates > 0)]
         rate = f"at a false discovery rate of {USUAL_FDR:.0%}"
@@ -94,7 +94,7 @@ class Graph:
             are = "is" if len(leaders) == 1 else "are"
             found.append(f"By these, the most influential {are} {in_words([*map(str, leaders['series'])])}.")
         if n_estimates:
-            found.append(f"The fit has {rest} besides, which are only estimates.")
+            found.append(f"The fit also has {rest} that did not pass, which are only estimates.")
         return [*found, "An edge says what helps to forecast, which need not be a cause."]
 
 

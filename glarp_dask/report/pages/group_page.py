@@ -28,7 +28,8 @@ def group_contents(result: GroupTest) -> Contents:
         PageSection("Subjects", table=result.subjects),
     ]
     n_between, n_own = len(between(edges)), len(edges) - len(between(edges))
-    own = f", and so do {n_own:,} effects of {result.nodes} on themselves" * (n_own > 0)
+    n_selves = len(result.tests) - len(between(result.tests))
+    own = f", and so do {n_own:,} of {n_selves:,} effects of {result.nodes} on themselves" * (n_selves > 0)
     opening = [
         f"At each edge, {len(result.subjects):,} subjects were tested for this effect: "
         f"{result._facts()['effect']}. "

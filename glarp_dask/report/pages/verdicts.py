@@ -24,6 +24,8 @@ _RARE_SCORE = 2.58  # standard errors, which chance exceeds once in a hundred ti
 _COVERAGE_SLACK = 0.04
 _LEAST_MEMORY, _MOST_WITH_MEMORY = 0.15, 0.2
 _MOST_R_HAT = 1.1
+_BEATEN = 0.995  # a ratio of errors that no longer rounds to 1
+_MIDDLE_SLACK, _LEAST_REPEAT = 0.1, 0.5
 _FAR, _MOST_SIZED, _LONGEST_SIZED = 10, 2000, 500
 
 
@@ -36,7 +38,11 @@ def checks_of(outlook: Outlook, curves: dict[str, tuple[pd.Series, bool]]) -> li
     if errors is not None:
         what = "values" if outlook.span.steps == 1 else f"totals over {outlook.span.words}"
         n_cells = int(np.isfinite(errors.pit).sum())
-        checks += [coverage_check(errors.coverage, 0.9, n_cells, what), *_memory(errors)]
+        checks += [
+            coverage_check(errors.coverage, 0.9, n_cells, what),
+            _shape(errors, n_cells, what),
+            *_memory(errors),
+        ]
     return checks
 
 
@@ -52,18 +58,20 @@ def coverage_check(covered: float, band: float, n_cells: float, what: str, subje
 
 def skill_check(fit: Fit[Any], errors: Errors | None) -> Check | None:
     """Passed if the forecasts beat the baselines wherever they were compared."""
-    ratios, findings = [], []
+    found = []
     if held_out := _held_out(fit):
         measure, ratio = held_out
-        ratios.append(ratio)
-        findings.append(f"On held-out steps, the forecasts' {measure} is {against(ratio, 'the last value')}.")
+        where = "On the steps that were held out to tune the model"
+        found.append((ratio, f"{where}, the forecasts' {measure} is {against(ratio, 'the last value')}."))
     if errors is not None and (typical := errors.skill.median()).notna().any():
-        ratios.append(typical.max())
-        findings.append(
-            "On the training steps, which flatter a model, the typical series' one-step RMSE is "
-            f"{against(typical.max(), f'its {typical.idxmax()}')}, the better of two baselines."
-        )
-    return Check("beating the baselines", bool(max(ratios) < 0.995), " ".join(findings)) if ratios else None
+        ratio, baseline = typical.max(), f"its {typical.idxmax()}"
+        where = "On the training steps, the typical series' one-step RMSE"
+        found.append((ratio, f"{where} is {against(ratio, baseline)}, the better of two baselines."))
+    if not found:
+        return None
+    # A comparison that fails is the one to read first.
+    found.sort(key=lambda comparison: comparison[0] < _BEATEN)
+    return Check("beating the baselines", bool(found[0][0] < _BEATEN), " ".join(words for _, words in found))
 
 
 def _held_out(fit: Fit[Any]) -> tuple[str, float] | None:
@@ -75,7 +83,7 @@ def _held_out(fit: Fit[Any]) -> tuple[str, float] | None:
 
 
 def against(ratio: float, baseline: str) -> str:
-    if abs(ratio - 1) < 0.005:
+    if abs(ratio - 1) <= 1 - _BEATEN:
         return f"the same as that of {baseline}"
     if ratio >= 2:
         return f"{ratio:.2g} times that of {baseline}"
@@ -142,12 +150,36 @@ def _forecast_sizes(outlook: Outlook) -> Iterator[Check]:
     yield Check("the size of the forecasts", not n_far, finding + advice)
 
 
+def _shape(errors: Errors, n_cells: int, what: str) -> Check:
+    """The 90% band may be right while the middle of the distribution is not, as with heavy tails."""
+    share = np.count_nonzero(np.abs(errors.pit - 0.5) < 0.25) / n_cells
+    passed = bool(abs(share - 0.5) <= max(_MIDDLE_SLACK, _RARE_SCORE * 0.5 / np.sqrt(n_cells)))
+    verdict = "as it should" if passed else "so the distribution has the wrong shape; try another family"
+    return Check(
+        "the distribution",
+        passed,
+        f"The middle half of the forecasts holds {share:.0%} of the {what}, {verdict}.",
+    )
+
+
+def halves_checks(halves: pd.DataFrame | None) -> Iterator[Check]:
+    if halves is None or (correlations := halves.set_index("part")["correlation"].dropna()).empty:
+        return
+    weak = list(correlations.index[correlations < _LEAST_REPEAT])
+    finding = (
+        f"The {in_words(weak or list(correlations.index))} {'do not ' * bool(weak)}repeat between the halves"
+    )
+    yield Check("repeating", not weak, f"{finding}, by a correlation of at least {_LEAST_REPEAT}.")
+
+
 def _memory(errors: Errors) -> Iterator[Check]:
     lag_one = autocorrelations(errors.errors, np.array([1]))[0]
     if not len(lag_one):
         return
     share = float(np.mean(np.abs(lag_one) > max(_LEAST_MEMORY, _RARE_SCORE / np.sqrt(len(errors.errors)))))
     passed = share <= _MOST_WITH_MEMORY
-    verdict = "so little of the past goes unused" if passed else "so more lags or a season may help"
-    finding = f"In {share:.0%} of the series one error foretells the next, {verdict}."
+    verdict = "so little of the past goes unused" if passed else "so the model misses some of the dynamics"
+    finding = (
+        f"In {share:.0%} of the series successive errors correlate by more than {_LEAST_MEMORY}, {verdict}."
+    )
     yield Check("memory in the errors", passed, finding)

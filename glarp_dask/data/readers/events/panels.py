@@ -13,6 +13,8 @@ from glarp_dask.data.readers.options import Reading
 from glarp_dask.data.time.clock import describe_time
 from glarp_dask.data.time.steps import IrregularTimes, find_step, regular_times
 
+PROBABLY_ZEROS = "The counts go down to 1 but never to 0, so those are probably zeros"
+
 
 def _distinct_times(log: EventLog) -> Array:
     return np.unique(np.concatenate([np.unique(rows.times) for rows in log]))
@@ -61,8 +63,8 @@ def pivot(log: EventLog, labels: list[str], reading: Reading) -> xr.DataArray:
             "a series without a row has a zero", "Where a series had no row, its value was taken as zero."
         )
     elif log.size < len(times) * len(log.labels):
-        are_counts = np.nanmin(values, initial=1) > 0 and not np.any(np.nan_to_num(values) % 1)
-        hint = "No row holds a zero, so they may be zeros: if so," if are_counts else "If they are zeros,"
+        are_counts = np.nanmin(values, initial=2) == 1 and not np.any(np.nan_to_num(values) % 1)
+        hint = f"{PROBABLY_ZEROS}: if so," if are_counts else "If they are zeros,"
         warn(
             f"{log.name}: {len(times) * len(log.labels) - log.size:,} pairs of time and series have no row "
             f"and count as missing. {hint} give absent='zero' (--absent zero)."
