@@ -71,9 +71,9 @@ def read(paths: PathLike | Sequence[PathLike] | pd.DataFrame, **options: Any) ->
         return _read_frame(paths, ReadOptions(**options))
     files, options, labels = with_catalog(paths, options)
     data = _read_files(files, ReadOptions(**options), labels)
-    # A catalog name, folder or pattern says more than the files that it stands for.
+    # A catalog name, folder or pattern says more than the several files that it stands for.
     asked = listed(paths)
-    if len(asked) == 1 and (labels or len(data.attrs["source"]["paths"]) > 1):
+    if len(asked) == 1 and len(data.attrs["source"]["paths"]) > 1:
         return with_provenance(data, name=pattern_name(asked[0]))
     return data
 

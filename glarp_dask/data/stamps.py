@@ -74,8 +74,8 @@ def require_unchanged(stamps: Iterable[Stamp]) -> None:
 
 def changed_error(path: object) -> InputError:
     return InputError(
-        f"{path} has changed since it was opened, so its values could be a mix of old and new. Read it again "
-        "once nothing writes to it, or work on a copy."
+        f"{path} has changed since it was opened: it was written to, replaced or cut short, so its values "
+        "could be a mix of old and new. Read it again once nothing writes to it, or work on a copy."
     )
 
 

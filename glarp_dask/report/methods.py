@@ -9,14 +9,12 @@ import xarray as xr
 from glarp_dask._core.errors import name_some
 from glarp_dask._core.options import purpose
 from glarp_dask.data.prepare.operations import describe_preparation
-from glarp_dask.data.provenance import MOST_NAMED, data_name, in_words, shape_when_read, steps_taken
+from glarp_dask.data.provenance import MOST_NAMED, in_words, shape_when_read, steps_taken
 from glarp_dask.evaluate.auto.fit import AVERAGE, AutoFit
 from glarp_dask.evaluate.auto.graph.fit import AutoGraphFit
 from glarp_dask.models.core.fit import Fit, counted
 from glarp_dask.models.core.gaps import stored_gap_model
 from glarp_dask.models.lds.fit import LDSFit
-
-__all__ = ["data_name", "fit_methods"]
 
 _MOST_CELLS_COUNTED = 200_000_000
 # How each line of a fit's summary that concerns its method reads as a sentence.

@@ -12,7 +12,6 @@ import pytest
 import glarp_dask as gd
 from glarp_dask._core.yaml_file import load_yaml
 from glarp_dask.data.catalog.entries import load_catalog
-from glarp_dask.data.provenance import with_provenance
 
 SHIPPED = Path(__file__).parents[2] / "data_catalog.yaml"
 TABLE = "date,flu,rsv\n01/02/2021,3,1\n02/02/2021,5,0\n03/02/2021,4,2\n"
@@ -39,7 +38,7 @@ def test_a_name_works_wherever_a_path_does(glarp, monkeypatch):
     catalog("cases: {path: raw/cases.csv, read: {dayfirst: true, drop: rsv}, license: CC0, credit: }")
     expected = gd.read("raw/cases.csv", dayfirst=True, drop="rsv")
     monkeypatch.chdir("raw")
-    assert gd.read("cases").identical(with_provenance(expected, name="cases"))
+    assert gd.read("cases").identical(expected)
     assert list(gd.read("cases", drop="flu")["series"].values) == ["rsv"]
     assert glarp("ingest", "cases", "-o", "a.zarr")[0] == 0
     assert gd.read("a.zarr").equals(expected)

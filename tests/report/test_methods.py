@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import glarp_dask as gd
-from glarp_dask.report.methods import data_name, fit_methods
+from glarp_dask.data.provenance import data_name
+from glarp_dask.report.methods import fit_methods
 
 pytestmark = pytest.mark.filterwarnings("ignore::glarp_dask.DataWarning")
 
@@ -130,7 +131,7 @@ def test_names_of_data(tmp_path):
     (tmp_path / "runs").mkdir()
     for name in "ab":
         (tmp_path / f"runs/{name}.csv").write_text("x,y\n1,5\n4,2\n3,7\n")
-    (tmp_path / "data_catalog.yaml").write_text("format_version: 1\ndatasets: {study: {path: runs/a.csv}}")
+    (tmp_path / "data_catalog.yaml").write_text("format_version: 1\ndatasets: {study: {path: runs}}")
     for asked, name in (
         ("runs/a.csv", "a.csv"),
         ("runs", "runs"),

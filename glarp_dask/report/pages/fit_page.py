@@ -12,14 +12,15 @@ import xarray as xr
 from glarp_dask._core.errors import InputError, collect_warnings, warn
 from glarp_dask._core.types import Array
 from glarp_dask.data.names import find, suggest
+from glarp_dask.data.provenance import data_name
 from glarp_dask.evaluate.auto.fit import AutoFit
 from glarp_dask.evaluate.auto.graph.fit import AutoGraphFit
 from glarp_dask.evaluate.halves import MOST_REFITTED_SUBJECTS, split_half
-from glarp_dask.models.core.fit import Fit
+from glarp_dask.models.core.fit import Fit, counted
 from glarp_dask.models.core.network.fit import NetworkFit
 from glarp_dask.models.lds.fit import LDSFit
 from glarp_dask.report import charts
-from glarp_dask.report.methods import data_name, fit_methods
+from glarp_dask.report.methods import fit_methods
 from glarp_dask.report.pages import terms
 from glarp_dask.report.pages.edge_sections import edge_sections
 from glarp_dask.report.pages.explorer import explorer_section
@@ -115,10 +116,10 @@ def _by_interest(outlook: Outlook, influence: pd.DataFrame | None) -> Array:
 
 
 def _opening(outlook: Outlook, graph: Graph | None, checks: Sequence[Check]) -> list[str]:
-    facts = outlook.fit._facts()
-    sentences = [f"The model was fitted to {facts['data'].replace(', ', ' of ', 1)}."]
-    if isinstance(outlook.fit, LDSFit):
-        sentences.append(f"It has {facts['states'].replace(', explaining', ' states, which explain')}.")
+    sizes, n_steps = outlook.fit._dataset.sizes, outlook.fit._dataset.attrs["n_steps"]
+    origin = f"was fitted to {counted(n_steps, 'step')} of" if n_steps else "has given weights for"
+    states = f", with {counted(sizes['state'], 'state')}" if isinstance(outlook.fit, LDSFit) else ""
+    sentences = [f"The model {origin} {sizes['series']:,} series{states}."]
     sentences += graph.findings() if graph else []
     skill = skill_check(outlook.fit, outlook.errors)
     trust = [skill.finding if skill else "The forecasts were not compared with a baseline."]
