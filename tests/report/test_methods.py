@@ -11,7 +11,7 @@ import glarp_dask as gd
 from glarp_dask.data.provenance import data_name
 from glarp_dask.report.methods import fit_methods
 
-pytestmark = pytest.mark.filterwarnings("ignore::glarp_dask.DataWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::glarp_dask.DataWarning")]
 
 
 @pytest.fixture(autouse=True)
@@ -57,7 +57,6 @@ def test_only_the_events_that_were_fitted_are_counted(told):
     assert "1,000" not in text
 
 
-@pytest.mark.slow
 def test_a_fit_of_an_earlier_release_tells_its_options_and_no_wrong_count(told):
     fit = gd.EventRate().fit(write_log())
     attrs = {name: value for name, value in fit._dataset.attrs["data"].items() if name != "provenance"}
@@ -67,7 +66,6 @@ def test_a_fit_of_an_earlier_release_tells_its_options_and_no_wrong_count(told):
     assert data_name(attrs) == "log.csv"
 
 
-@pytest.mark.slow
 def test_the_cleaning_of_a_scan_is_told_even_through_a_store(told, glarp):
     rng = np.random.default_rng(0)
     for name, values in (("bold", rng.normal(100, 5, (4, 4, 4, 80))), ("mask", np.indices((4, 4, 4))[0] < 3)):
@@ -99,7 +97,6 @@ def test_the_cleaning_of_a_scan_is_told_even_through_a_store(told, glarp):
     )
 
 
-@pytest.mark.slow
 def test_totals_blocks_preparation_gaps_inputs_and_tuning_are_told(told):
     rng, days = np.random.default_rng(0), pd.date_range("2024-01-01", periods=240)
     table = pd.DataFrame(rng.poisson(20, (240, 3)).cumsum(axis=0), days, ["north", "south", "spare"])

@@ -12,7 +12,7 @@ from matplotlib.text import Text
 import glarp_dask as gd
 from glarp_dask.report.brains import brain_figure
 
-pytestmark = pytest.mark.filterwarnings("ignore::glarp_dask.DataWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::glarp_dask.DataWarning")]
 
 SHAPE, BLOB = (12, 12, 8), (-14, 2, 2)
 MODEL = gd.LDS(n_states=1, penalty=0, ridge=0, smoothness=0, sparsity=0)
@@ -87,7 +87,6 @@ def test_a_blob_in_the_left_hemisphere_is_on_the_side_marked_l(opened, tmp_path,
     )
 
 
-@pytest.mark.slow
 def test_no_side_is_marked_without_an_orientation(opened, tmp_path):
     fit = MODEL.fit(gd.read(write_scan(tmp_path / "bold.nii", code=0)))
     assert "left and right are unknown" in picture(opened(fit), "maps").inner_text()
@@ -102,7 +101,6 @@ def test_no_side_is_marked_without_an_orientation(opened, tmp_path):
         assert "map: peak at voxel 2, 6, 4" in shown
 
 
-@pytest.mark.slow
 def test_what_lies_beneath(tmp_path, glarp):
     def beneath(data, anatomy=None):
         figure = brain_figure({"map": data.std("time")}, data.attrs, anatomy)
@@ -131,7 +129,6 @@ def test_what_lies_beneath(tmp_path, glarp):
     assert glarp(*report, tmp_path / "T1w.nii")[0] == 0
 
 
-@pytest.mark.slow
 def test_states_have_their_runs_and_seconds(opened, tmp_path):
     fit = MODEL.fit(
         gd.read([write_scan(tmp_path / f"{name}.nii", seed=len(name)) for name in ("rest", "movie")])
@@ -143,7 +140,6 @@ def test_states_have_their_runs_and_seconds(opened, tmp_path):
     assert [text.get_text() for text in axes.texts] == ["rest", "movie"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("n_vertices", [400, 5000])
 def test_a_surface_is_drawn_from_its_mesh(opened, tmp_path, n_vertices):
     from scipy.spatial import ConvexHull
@@ -174,7 +170,6 @@ def test_a_surface_is_drawn_from_its_mesh(opened, tmp_path, n_vertices):
     assert {labels[place].get_text() for place in nearest} == {"L, lateral"}
 
 
-@pytest.mark.slow
 def test_region_means_are_painted_onto_their_atlas(opened, tmp_path):
     scan = write_scan(tmp_path / "bold.nii")
     atlas = np.indices(SHAPE)[0] // 4 + 1
@@ -185,7 +180,6 @@ def test_region_means_are_painted_onto_their_atlas(opened, tmp_path):
     assert {"L", "R", "state 0: peak at x, y, z = -16, 0, 0 mm"} <= set(shown)
 
 
-@pytest.mark.slow
 def test_the_voxels_of_a_cifti_file_are_drawn_beside_its_surface(tmp_path):
     from nibabel.cifti2 import BrainModelAxis, SeriesAxis
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from glarp_dask._core.errors import InputError
 from glarp_dask.data.read import read
 
-pytestmark = pytest.mark.filterwarnings("ignore::glarp_dask.DataWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::glarp_dask.DataWarning")]
 
 ROUNDS = int(os.environ.get("GLARP_FUZZ_ROUNDS", "150"))
 N_STEPS = 40

@@ -8,7 +8,7 @@ import pytest
 import glarp_dask as gd
 from glarp_dask.evaluate import scores
 
-pytestmark = pytest.mark.filterwarnings("ignore::glarp_dask.DataWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::glarp_dask.DataWarning")]
 
 WEIGHTS = np.array([[0.4, 0, 0, 0], [0.5, 0.2, 0, 0], [0, 0.6, 0, 0], [0, 0, 0, 0]])
 
