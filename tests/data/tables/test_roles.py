@@ -354,3 +354,11 @@ def test_agg_alone_combines_the_strata(load):
     np.testing.assert_array_equal(
         load(rows, value="sales", agg="sum"), numbers(240).reshape(60, 2, 2).sum(axis=2)
     )
+
+
+def test_minus_one_and_a_flag_without_a_name_are_kept_with_a_warning(load):
+    spread = np.where(np.arange(60) < 20, -1, numbers(60))
+    rows = pd.DataFrame({"date": DAYS, "level": numbers(60) / 10, "spread": spread, "flag": numbers(60) % 2})
+    data = load(rows.to_csv(index=False, header=False))
+    assert data.shape == (60, 3)
+    assert "'1' often hold -1" in data.attrs["notes"][0] and "'2' look like flags" in data.attrs["notes"][1]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glarp_dask._core.errors import InputError, warn
+from glarp_dask._core.errors import InputError, name_some, warn
 from glarp_dask._core.types import Array
 from glarp_dask.data.labelled import from_values
 from glarp_dask.data.names import distinct, folded
@@ -18,6 +18,7 @@ from glarp_dask.data.readers.tables.roles.record import Roles
 from glarp_dask.data.readers.tables.table import Table
 from glarp_dask.data.readers.tables.turned import read_turned, rows_are_series
 
+_MOST_SCANNED = 100  # columns; publishers who use such codes write narrow tables
 _INDEX = re.compile(r"|#|index|idx|id|row(\.?names| ?id)?|no?\.?|nr\.?|x|level_0|obs")
 
 
@@ -52,6 +53,8 @@ def read_wide(table: Table, roles: Roles, reading: Reading) -> xr.DataArray:
             names = list(range(len(names)))
     if roles.time is None:
         _warn_of_untimed(values, names, table, reading)
+    elif len(names) <= _MOST_SCANNED:
+        _warn_of_codes(values, names, table)
     names = distinct([f"column {place}" if name == "" else name for place, name in enumerate(names)])
     unit = {"time_unit": "s"} if roles.time and roles.time.unit else {}
     return from_values(values, times, names, **unit)
@@ -93,6 +96,26 @@ def _derived_columns(values: Array, names: list[str], table: Table) -> dict[int,
         elif (is_sum and len(values) > 9) or TOTAL.fullmatch(names[column]):
             warn(f"{table.name}: {names[column]!r} looks like a total of other columns. If it is, 'drop' it.")
     return derived
+
+
+def _warn_of_codes(values: Array, names: list[object], table: Table) -> None:
+    """Codes that may as well be measurements, so that they are kept."""
+    coded, flags = [], []
+    for name, column in zip(names, values.T, strict=True):
+        n_minus_ones = np.count_nonzero(column == -1)
+        if n_minus_ones > max(np.count_nonzero(column <= 1) - n_minus_ones, 1) and not np.any(column < -1):
+            coded.append(name)
+        elif not table.has_header and len(names) > 1 and np.isin(column, (0, 1, 9)).all():
+            flags.append(name)
+    if coded:
+        warn(
+            f"{table.name}: {name_some(coded)} often hold -1 and nothing lower. If it stands for no value, "
+            "give missing=-1."
+        )
+    if 0 < len(flags) < len(names):
+        warn(
+            f"{table.name}: the series {name_some(flags)} look like flags. If they are, choose with 'value'."
+        )
 
 
 def _warn_of_untimed(values: Array, names: list[object], table: Table, reading: Reading) -> None:
