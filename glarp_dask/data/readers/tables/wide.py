@@ -102,8 +102,8 @@ def _warn_of_codes(values: Array, names: list[object], table: Table) -> None:
     """Codes that may as well be measurements, so that they are kept."""
     coded, flags = [], []
     for name, column in zip(names, values.T, strict=True):
-        n_minus_ones = np.count_nonzero(column == -1)
-        if n_minus_ones > max(np.count_nonzero(column <= 1) - n_minus_ones, 1) and not np.any(column < -1):
+        n_minus_ones = int(np.count_nonzero(column == -1))
+        if n_minus_ones > max(int(np.sum(column <= 1)) - n_minus_ones, 1) and not np.any(column < -1):
             coded.append(name)
         elif not table.has_header and len(names) > 1 and np.isin(column, (0, 1, 9)).all():
             flags.append(name)
