@@ -1,7 +1,9 @@
 """Options are declared once; arguments, flags, YAML keys and the reference page all come from that."""
 
+import csv
 import difflib
 import inspect
+import io
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -35,6 +37,17 @@ class Options(BaseModel):
 def purpose(record: type[Options]) -> str:
     """The first paragraph of a record's docstring, on one line."""
     return " ".join((inspect.getdoc(record) or "").split("\n\n")[0].split())
+
+
+def as_flag(name: str, value: Any) -> list[str]:
+    """The words that give the flag `name` this value, with a list as one line of CSV."""
+    if isinstance(value, bool):
+        return [f"--{name}" if value else f"--no-{name}"]
+    if isinstance(value, list | tuple):
+        line = io.StringIO()
+        csv.writer(line, lineterminator="").writerow(value)
+        return [f"--{name}", line.getvalue()] if value else []
+    return [f"--{name}", "none" if value is None else str(value)]
 
 
 class OptionError(InputError):

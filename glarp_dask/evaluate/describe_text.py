@@ -1,7 +1,5 @@
 """A description in words, and the command that follows from it."""
 
-import csv
-import io
 import shlex
 from collections.abc import Sequence
 from pathlib import PurePath
@@ -12,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from glarp_dask._core.errors import name_some
+from glarp_dask._core.options import as_flag
 from glarp_dask._core.types import Array
 from glarp_dask.data.names import tidy
 from glarp_dask.data.series import segment_starts
@@ -195,15 +194,5 @@ def _single_model(
 def flag(name: str, value: Any) -> list[str]:
     """The words that give an option this value on the command line."""
     if name in _REPEATED and isinstance(value, list):
-        return [word for item in value for word in _flag(name, [item])]
-    return _flag(name, value)
-
-
-def _flag(name: str, value: Any) -> list[str]:
-    if isinstance(value, bool):
-        return [f"--{name}" if value else f"--no-{name}"]
-    if isinstance(value, list | tuple):
-        line = io.StringIO()
-        csv.writer(line, lineterminator="").writerow(value)
-        return [f"--{name}", line.getvalue()] if value else []
-    return [f"--{name}", "none" if value is None else str(value)]
+        return [word for item in value for word in as_flag(name, [item])]
+    return as_flag(name, value)

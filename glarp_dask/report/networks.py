@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
+from glarp_dask.models.core.fit import counted
 from glarp_dask.report.charts import INK, WARM, short
 from glarp_dask.report.maps import north_stretch
 
@@ -33,7 +34,7 @@ def strongest_pairs(edges: pd.DataFrame, most: int) -> pd.DataFrame:
 def _title(pairs: pd.DataFrame, edges: pd.DataFrame, kind: Kind, noun: str) -> str:
     n_pairs = len(strongest_pairs(edges, len(edges)))
     some = f"The strongest {len(pairs):,} of " * (len(pairs) < n_pairs)
-    return f"{some}{n_pairs:,} pair{'s' * (n_pairs != 1)} of {noun} with {_EDGES[kind]}"
+    return f"{some}{counted(n_pairs, 'pair')} of {noun} with {_EDGES[kind]}"
 
 
 def network_figure(

@@ -1,6 +1,7 @@
 """A fit's edges, parted into those that pass a test and those that are only estimates."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,17 +44,17 @@ class Graph:
     def labels(self) -> pd.Index:
         return self.fit._dataset.indexes["state" if isinstance(self.fit, LDSFit) else "series"]
 
-    @property
+    @cached_property
     def passing(self) -> pd.DataFrame:
         """The tested edges between different nodes."""
         return self.fitted.iloc[:0] if self.tested is None else between(self.tested)
 
-    @property
+    @cached_property
     def estimates(self) -> pd.DataFrame:
         """The fitted weights of the pairs that have no tested edge."""
         return self.fitted if self.tested is None else self.fitted[~joins(self.fitted, self.tested)]
 
-    @property
+    @cached_property
     def influence(self) -> pd.DataFrame | None:
         if self.tested is None or not isinstance(self.fit, NetworkFit):
             return None

@@ -46,10 +46,14 @@ def checks_of(outlook: Outlook, curves: dict[str, tuple[pd.Series, bool]]) -> li
     return checks
 
 
+def _holds_its_share(covered: float, band: float, n_cells: float, slack: float) -> bool:
+    """Whether `covered` is within `slack` of `band`, or within the binomial error of so many cells."""
+    return bool(abs(covered - band) <= max(slack, _RARE_SCORE * np.sqrt(band * (1 - band) / n_cells)))
+
+
 def coverage_check(covered: float, band: float, n_cells: float, what: str, subject: str = "") -> Check:
     """Passed if the band holds its share to within four points, or within chance if the cells are few."""
-    slack = max(_COVERAGE_SLACK, _RARE_SCORE * np.sqrt(band * (1 - band) / n_cells))
-    passed = bool(abs(covered - band) <= slack)
+    passed = _holds_its_share(covered, band, n_cells, _COVERAGE_SLACK)
     verdict = "as it should" if passed else "so it is too narrow" if covered < band else "so it is too wide"
     whose = f" of {subject}" if subject else ""
     finding = f"The {band:.0%} band{whose} holds {covered:.1%} of the {what}, {verdict}."
@@ -153,7 +157,7 @@ def _forecast_sizes(outlook: Outlook) -> Iterator[Check]:
 def _shape(errors: Errors, n_cells: int, what: str) -> Check:
     """The 90% band may be right while the middle of the distribution is not, as with heavy tails."""
     share = np.count_nonzero(np.abs(errors.pit - 0.5) < 0.25) / n_cells
-    passed = bool(abs(share - 0.5) <= max(_MIDDLE_SLACK, _RARE_SCORE * 0.5 / np.sqrt(n_cells)))
+    passed = _holds_its_share(share, 0.5, n_cells, _MIDDLE_SLACK)
     verdict = "as it should" if passed else "so the distribution has the wrong shape; try another family"
     return Check(
         "the distribution",

@@ -81,15 +81,16 @@ def _is_identifier(column: Evidence, others: Sequence[Evidence], time_place: int
         if not column.is_whole or n_rows < 3:
             return False
         # ID may be Idaho and NO nitric oxide. A code keeps to long blocks of rows, or numbers the rows.
-        in_blocks = column.n_changes + 1 == column.n_distinct <= n_rows / 3
         steps = np.diff(column.numbers)
         counts_rows = (
             n_rows >= _LEAST_ROWS and (steps > 0).all() and (np.median(steps) == 1 or column.name == "id")
         )
         if not is_named:
-            return bool(in_blocks and column.numbers.all() and column.n_distinct <= n_rows / _LEAST_ROWS)
+            return bool(
+                column.is_in_blocks and column.numbers.all() and column.n_distinct <= n_rows / _LEAST_ROWS
+            )
         return bool(
-            (in_blocks and column.numbers.any())
+            (column.is_in_blocks and column.numbers.any())
             or (counts_rows and not column.is_named(words.PLACE) and others[1:])
         )
     if time_place < 0 or n_rows < _LEAST_ROWS or len(others) < 2 or column.cells[0] != column.cells[-1]:

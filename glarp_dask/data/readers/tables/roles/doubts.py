@@ -71,7 +71,7 @@ def ask_about_places(timed: TimedTable) -> None:
     """Stations that follow one another have one row at a time, yet need not be one record."""
     for column in timed.columns if timed.given.segment is None and not timed.keeps_bookkeeping else ():
         is_place = timed.names_place(column) or column.name in ("id", "unique_id")
-        if is_place and 1 < column.n_distinct == column.n_changes + 1 <= timed.rows.size / 3:
+        if is_place and column.n_distinct > 1 and column.is_in_blocks:
             raise questions.question(
                 f"In {timed.table.name}, the rows of one {column.title!r} end where the next one's begin.",
                 [

@@ -52,6 +52,11 @@ class Evidence:
     def n_changes(self) -> int:
         return int(np.count_nonzero(np.diff(self.codes)))
 
+    @property
+    def is_in_blocks(self) -> bool:
+        """Whether each distinct cell fills one run of rows, of three or more on average, as codes do."""
+        return self.n_changes + 1 == self.n_distinct <= len(self.cells) / 3
+
     @functools.cached_property
     def numbers(self) -> Array:
         return self._as_numbers(self.cells)

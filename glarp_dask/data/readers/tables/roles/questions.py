@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from glarp_dask._core.errors import InputError, name_some
+from glarp_dask._core.options import as_flag
 from glarp_dask.data.readers.tables.roles.evidence import Evidence, titles
 from glarp_dask.data.readers.tables.roles.keys import Rows
 from glarp_dask.data.readers.tables.table import Table
@@ -22,14 +23,8 @@ def spelt(options: Mapping[str, Any]) -> str:
     for name, given in options.items():
         value = given[0] if isinstance(given, list) and len(given) == 1 else given
         python.append(f"{name}={value!r}")
-        flag = name.replace("_", "-")
-        if isinstance(value, bool):
-            flags.append(f"--{flag}" if value else f"--no-{flag}")
-        else:
-            items = [str(item) for item in value] if isinstance(value, list) else [str(value)]
-            quoted = (f'"{item}"' if "," in item and len(items) > 1 else item for item in items)
-            flags.append(f"--{flag} {shlex.quote(','.join(quoted))}")
-    return f"{', '.join(python)} ({' '.join(flags)})"
+        flags += as_flag(name.replace("_", "-"), value)
+    return f"{', '.join(python)} ({shlex.join(flags)})"
 
 
 def question(doubt: str, ways: Sequence[Way]) -> InputError:
