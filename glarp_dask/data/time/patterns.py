@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from glarp_dask._core.types import Array
+from glarp_dask.data.provenance import in_words
 
 DAY = 86_400 * 10**6
 DAYS_A_YEAR = 365.2425
@@ -147,12 +148,12 @@ class Weekly(Pattern):
         spacings = {run.step if len(run) > 1 else 0 for _, hours in groups for run in hours}
         is_even = len(spacings) == 1 and 0 not in spacings
         for days, hours in groups:
-            text = _listed([" to ".join(_WEEKDAYS[day % 7] for day in _ends(run)) for run in days])
+            text = in_words([" to ".join(_WEEKDAYS[day % 7] for day in _ends(run)) for run in days])
             text = "daily" if len(days[0]) == 7 else text
             if len(hours) > _MOST_LISTED:
                 text += f", {sum(map(len, hours)):,} times a day"
             elif self.has_hours:
-                text += ", " + _listed(
+                text += ", " + in_words(
                     [
                         " to ".join(map(_clock, _ends(run)))
                         + f" every {_length(run.step)}" * (len(run) > 1 and not is_even)
@@ -194,7 +195,7 @@ class Monthly(Pattern):
             if np.ptp(self.gaps) <= 4 * DAY
             else None
         )
-        return f"{name or 'part of'} a month (days {_listed(self._names)})"
+        return f"{name or 'part of'} a month (days {in_words(self._names)})"
 
 
 @dataclass(frozen=True)
@@ -244,10 +245,6 @@ def _runs(values: Sequence[int], spacing: int | None = None) -> list[range]:
 
 def _ends(run: range) -> list[int]:
     return sorted({run[0], run[-1]})
-
-
-def _listed(words: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def _clock(seconds: int) -> str:
